@@ -1,0 +1,79 @@
+"""Run a batch kernel over any leading axes, in blocks that suit the device."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Not a power of two: rows 4096 bytes apart would all fall in the same cache sets.
+CPU_BLOCK = 1040
+_ACCELERATOR_BLOCK_ELEMENTS = 2**25
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def block_size(width: int, platform: str | None = None) -> int:
+    """Batch elements to work on at once, when each holds `width` numbers."""
+    if (platform or jax.default_backend()) == "cpu":
+        return max(1, min(CPU_BLOCK, 2**18 // width))
+    return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
+
+
+def flatten(array: Array, batch: tuple[int, ...], core_dims: int = 0) -> Array:
+    """Broadcast the leading axes of `array` to `batch` and merge them into one."""
+    core = array.shape[array.ndim - core_dims :]
+    return jnp.broadcast_to(array, batch + core).reshape((math.prod(batch), *core))
+
+
+def unflatten(tree: Any, batch: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), tree)
+
+
+def map_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """`kernel(*arguments)`, computed `size` rows at a time. Reverse mode can pass through."""
+    rows = jax.tree.leaves(arguments)[0].shape[0]
+    if 0 < rows <= size:
+        return kernel(*arguments)
+    kernel = jax.jit(kernel)  # traced once, for its shapes and for the loop
+    block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arguments)
+    shapes = jax.eval_shape(kernel, *block)
+    results = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), shapes)
+    if rows == 0:
+        return results
+
+    def fill(index: Array, results: Any) -> Any:
+        # The last block overlaps the one before it, which spares padding a copy of the input.
+        start = jnp.minimum(index * size, rows - size)
+        part = kernel(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), arguments))
+        return jax.tree.map(
+            lambda whole, new: lax.dynamic_update_slice_in_dim(whole, new, start, 0), results, part
+        )
+
+    return lax.fori_loop(0, -(-rows // size), fill, results)
+
+
+def search_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """`map_blocks` for a discrete search: no gradient, and `vmap` just lengthens the batch.
+
+    A plain `vmap` would put the new axis outside the kernel's loops and undo its layout.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def run(*arguments: Any) -> Any:
+        return map_blocks(kernel, size, *arguments)
+
+    @run.def_vmap
+    def merge_axis(length: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
+        arguments = jax.tree.map(
+            lambda x, has_axis: x if has_axis else x[None], arguments, tuple(mapped)
+        )
+        batch = (length, jax.tree.leaves(arguments)[0].shape[1])
+        results = run(*jax.tree.map(lambda x: flatten(x, batch, x.ndim - 2), arguments))
+        return unflatten(results, batch), jax.tree.map(lambda _: True, results)
+
+    return run(*lax.stop_gradient(arguments))

@@ -1,0 +1,86 @@
+"""Problem 2(b): how the relay shares its power among the messages."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from hstc_jax._arguments import (
+    LINK_SNR,
+    RATE,
+    SNR,
+    Values,
+    batch_shape,
+    float_dtype,
+    is_traced,
+    per_user,
+    real,
+)
+from hstc_jax._shannon import LN2, capacity
+from hstc_jax.sic._sinr import rates, sum_after
+
+# Schedules found in float32 can sit this far below the target, and must be accepted.
+_ROUNDING = 1e-5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PowerSplit:
+    """Per user, in decoding order: the `share` of the relay's power and the end-to-end `rate`."""
+
+    share: Float[Array, "*batch users"]
+    rate: Float[Array, "*batch users"]
+
+
+def power_split(snr: Values, rate: Values, *, relay_snr: Values = math.inf) -> PowerSplit:
+    """Split the relay's power so that a schedule's whole sum rate reaches the satellite.
+
+    `snr` is a feasible schedule in decoding order, as `Schedule.take(snr)` gives it. Each user
+    keeps the target `rate`. If the satellite link is the narrower hop, all give up the same
+    fraction of their surplus. The shares are α_k ∝ (2^{r_k} − 1)·2^{Σ_{j>k} r_j}, and the
+    satellite decodes in the relay's order. An empty schedule gets no power.
+    """
+    dtype = float_dtype(snr, rate, relay_snr)
+    snr = per_user("snr", snr, dtype, SNR)
+    rate = real("rate", rate, dtype, RATE)
+    relay_snr = real("relay_snr", relay_snr, dtype, LINK_SNR)
+    batch_shape(snr=snr.shape[:-1], rate=rate.shape, relay_snr=relay_snr.shape)
+    split, decodable, carried = _split(snr, rate, relay_snr)
+    if not is_traced(decodable):
+        if not np.all(decodable):
+            raise ValueError("snr is not a feasible schedule: a user's SINR misses the rate")
+        if not np.all(carried):
+            raise ValueError("relay_snr is too low to carry this many users at this rate")
+    return split
+
+
+@jax.jit
+def _split(snr: Array, rate: Array, relay_snr: Array) -> tuple[PowerSplit, Array, Array]:
+    snr, target, link = jnp.broadcast_arrays(snr, rate[..., None], relay_snr[..., None])
+    first_hop = rates(snr)
+    second_hop = capacity(link[..., :1])
+    owed = jnp.where(snr > 0, target, 0)
+    total_owed = owed.sum(-1, keepdims=True)
+    decodable = (first_hop >= owed * (1 - _ROUNDING)).all(-1, keepdims=True)
+    carried = second_hop >= total_owed * (1 - _ROUNDING)
+
+    surplus = first_hop - owed
+    total_surplus = surplus.sum(-1, keepdims=True)
+    room = jnp.maximum(second_hop - total_owed, 0)
+    narrow = room < total_surplus
+    kept = jnp.where(narrow, room, 1) / jnp.where(narrow, total_surplus, 1)
+    delivered = owed + kept * surplus
+
+    # Dividing through by 2^(sum rate) keeps every weight below 1.
+    before = sum_after(delivered[..., ::-1])[..., ::-1]
+    weight = -jnp.expm1(-LN2 * delivered) * jnp.exp(-LN2 * before)
+    total_weight = weight.sum(-1, keepdims=True)
+    share = weight / jnp.where(total_weight > 0, total_weight, 1)
+
+    valid = decodable & carried & RATE.holds(target) & LINK_SNR.holds(link)
+    split = PowerSplit(jnp.where(valid, share, jnp.nan), jnp.where(valid, delivered, jnp.nan))
+    return split, decodable, carried

@@ -1,0 +1,10 @@
+"""The checker that enforces the package's shape annotations while it is under test."""
+
+from beartype import BeartypeConf, beartype
+
+
+def check(function):
+    # JAX builds result classes from placeholders, so their constructors cannot be checked.
+    if function.__name__ == "__init__":
+        return function
+    return beartype(function, conf=BeartypeConf(is_pep484_tower=True))
