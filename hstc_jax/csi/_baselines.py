@@ -1,0 +1,40 @@
+"""The orthogonal schemes that the paper compares against."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from hstc_jax._arguments import LINK_SNR, SNR, Values, batch_shape, float_dtype, per_user, real
+from hstc_jax._shannon import capacity
+from hstc_jax.csi._chain import under_strongest
+from hstc_jax.csi._problem import checked
+from hstc_jax.csi._schedule import Schedule, solve
+
+
+def opportunistic(snr: Values, rate: Values, *, relay_snr: Values = math.inf) -> Schedule:
+    """The strongest user alone, or nobody if either hop misses the target."""
+    return solve(under_strongest, checked(snr, rate, relay_snr, 1))
+
+
+def tdma(snr: Values, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:
+    """The sum rate when the users present take equal turns: the mean of min(C(S_i), C(S_DR)).
+
+    There is no target and no power boost, and no decoding order, so this returns the rate alone.
+    """
+    dtype = float_dtype(snr, relay_snr)
+    snr = per_user("snr", snr, dtype, SNR)
+    relay_snr = real("relay_snr", relay_snr, dtype, LINK_SNR)
+    batch_shape(snr=snr.shape[:-1], relay_snr=relay_snr.shape)
+    return _tdma(snr, relay_snr)
+
+
+@jax.jit
+def _tdma(snr: Array, relay_snr: Array) -> Array:
+    snr, link = jnp.broadcast_arrays(snr, relay_snr[..., None])
+    present = snr > 0
+    turns = jnp.where(present, capacity(jnp.where(snr <= link, snr, link)), 0)
+    mean = turns.sum(-1) / jnp.maximum(present.sum(-1), 1).astype(snr.dtype)
+    return jnp.where((SNR.holds(snr) & LINK_SNR.holds(link)).all(-1), mean, jnp.nan)

@@ -1,0 +1,72 @@
+"""Theorem 1: how many users can be served, and bounds on the best sum rate."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from hstc_jax._arguments import Values
+from hstc_jax._shannon import required_snr
+from hstc_jax.csi._chain import under_strongest
+from hstc_jax.csi._problem import Request, checked
+from hstc_jax.csi._schedule import search, solve, sum_rate
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bounds:
+    """Bounds on the best sum rate, in bit/s/Hz. Both are 0 if nobody is served."""
+
+    lower: Float[Array, "*batch"]
+    upper: Float[Array, "*batch"]
+
+
+def max_scheduled(
+    snr: Values, rate: Values, *, relay_snr: Values = math.inf
+) -> Int[Array, "*batch"]:
+    """The paper's K: the most users that both hops can serve. -1 marks a bad traced argument."""
+    return served(checked(snr, rate, relay_snr, None))
+
+
+def is_feasible(
+    snr: Values, rate: Values, num_scheduled: Values, *, relay_snr: Values = math.inf
+) -> Bool[Array, "*batch"]:
+    """Theorem 1(i): whether some `num_scheduled` users can all be served at `rate`."""
+    request = checked(snr, rate, relay_snr, num_scheduled)
+    return served(request) >= jnp.maximum(jnp.asarray(request.num_scheduled), 0)
+
+
+@jax.jit
+def served(request: Request) -> Array:
+    return search(lambda problem, chain: jnp.where(problem.valid, chain.length, -1), request)
+
+
+def bounds(
+    snr: Values, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
+) -> Bounds:
+    """Theorem 1(ii) and (iii), each capped by C(S_DR).
+
+    The lower bound is C(S_max + W_{K−1}), with W the sums of the weakest chain. The upper bound
+    is C(S_max·(1 + 1/g) − 1) for g = 2^rate − 1, or C(S_max) when K = 1.
+    """
+    return _bounds(checked(snr, rate, relay_snr, num_scheduled))
+
+
+def largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
+    others = jnp.where(count > 1, strongest / sinr - 1, 0)
+    return jnp.where(count > 0, strongest + others, 0)
+
+
+@jax.jit
+def _bounds(request: Request) -> Bounds:
+    lower = solve(under_strongest, request)
+    strongest, rate, relay_snr, count = jnp.broadcast_arrays(
+        request.snr.max(-1), request.rate, request.relay_snr, lower.num_scheduled
+    )
+    total = largest_total(strongest, required_snr(rate), count)
+    upper = sum_rate(total, relay_snr, ~jnp.isnan(lower.sum_rate))
+    # Where the bounds meet, rounding must not cross them.
+    return Bounds(lower.sum_rate, jnp.where(upper < lower.sum_rate, lower.sum_rate, upper))

@@ -1,0 +1,112 @@
+"""The optimum of Problem 2(a), by trying every subset."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._arguments import Values, is_traced, static_count
+from hstc_jax._blocks import on_cpu
+from hstc_jax._subsets import binomials, check_limit, pop_largest
+from hstc_jax.csi._bounds import served
+from hstc_jax.csi._chain import Chain, Picks, row_of
+from hstc_jax.csi._columns import to_snr
+from hstc_jax.csi._problem import Problem, Request, checked
+from hstc_jax.csi._schedule import Found, Schedule, finish, locate, search
+
+MAX_SUBSETS = 10_000_000
+_MAX_USERS = 1000
+
+
+def exhaustive(
+    snr: Values,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+    max_subsets: int = MAX_SUBSETS,
+) -> Schedule:
+    """The best of all C(N, K) subsets, tried in blocks. `optimal` finds it far sooner.
+
+    A draw with more than `max_subsets` subsets raises `ValueError` before any is tried; under
+    `jit` or `vmap`, where K is not known in time, its sum rate is NaN. N can be 1000 at most.
+    """
+    request = checked(snr, rate, relay_snr, num_scheduled)
+    max_subsets = static_count("max_subsets", max_subsets)
+    check_limit(max_subsets)
+    refuse_large(request, max_subsets)
+    return _exhaustive(request, max_subsets)
+
+
+def refuse_large(request: Request, max_subsets: int) -> None:
+    num_users = request.snr.shape[-1]
+    if num_users > _MAX_USERS:
+        raise ValueError(
+            f"exhaustive takes {_MAX_USERS} users at most, not {num_users}; use optimal"
+        )
+    counts = served(request)
+    for count in [] if is_traced(counts) else np.unique(counts).tolist():
+        if math.comb(num_users, count) > max_subsets:
+            raise ValueError(
+                f"exhaustive would try C({num_users}, {count}) = {math.comb(num_users, count):.3g} "
+                f"subsets for one draw, past max_subsets = {max_subsets:,}; use optimal"
+            )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _exhaustive(request: Request, max_subsets: int) -> Schedule:
+    num_users = request.snr.shape[-1]
+
+    def kernel(problem: Problem, chain: Chain) -> Found:
+        table = binomials(num_users, num_users)
+        within = table[chain.length, num_users] <= max_subsets
+        chain = chain._replace(length=jnp.where(within, chain.length, 0))
+        problem = problem._replace(valid=problem.valid & within)
+        return locate(problem, _enumerate(problem, chain, table))
+
+    return finish(request, search(kernel, request))
+
+
+def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
+    num_users, draws = problem.users.shape
+    ranked = to_snr(jnp.sort(problem.users, axis=0)[::-1])
+    block = min(max(1, (2**15 if on_cpu() else 2**24) // draws), 2 ** min(num_users, 20))
+
+    def try_size(size: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        wanted = chain.length == size
+        subsets = jnp.where(wanted.any(), table[size, num_users], 0)
+
+        def add_user(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            number, total = state
+            rank, number = pop_largest(table, size - row, number)
+            snr = ranked[rank]
+            decodable = snr >= problem.sinr[None] * (1 + total)
+            return number, jnp.where(decodable, total + snr, jnp.inf)
+
+        def try_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            numbers = jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), subsets - 1)
+            empty = jnp.zeros((block, draws), ranked.dtype)
+            _, totals = lax.fori_loop(jnp.int32(0), size, add_user, (numbers, empty))
+            totals = jnp.where(jnp.isfinite(totals), totals, 0)
+            better = wanted & (totals.max(0) > best[0])
+            return (
+                jnp.where(better, totals.max(0), best[0]),
+                jnp.where(better, numbers[totals.argmax(0)], best[1]),
+            )
+
+        return lax.fori_loop(jnp.int32(0), -(-subsets // block), try_block, best)
+
+    nothing = (jnp.zeros_like(problem.strongest), jnp.zeros_like(chain.length))
+    total, number = lax.fori_loop(jnp.int32(1), chain.length.max() + 1, try_size, nothing)
+
+    def recover(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, picks = state
+        size = jnp.maximum(chain.length - row, 1)
+        rank, number = jax.vmap(pop_largest, (None, 0, 0))(table, size, number)
+        return number, picks.at[row].set(row_of(ranked, rank))
+
+    _, picks = lax.fori_loop(jnp.int32(0), chain.length.max(), recover, (number, ranked))
+    return Picks(picks, total, chain.length)

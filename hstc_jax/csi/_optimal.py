@@ -1,0 +1,173 @@
+"""The optimum of Problem 2(a), by depth-first branch and bound."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool
+
+from hstc_jax._arguments import NON_NEGATIVE, Values, batch_shape, real, whole
+from hstc_jax._lanes import run_in_lanes
+from hstc_jax.csi._chain import Chain, Picks
+from hstc_jax.csi._columns import to_snr
+from hstc_jax.csi._gius import greedy_picks
+from hstc_jax.csi._problem import Problem, Request, checked
+from hstc_jax.csi._schedule import Found, Schedule, finish, locate, search
+
+MAX_NODES = 200_000
+TOLERANCE = 1e-6
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OptimalSchedule(Schedule):
+    """A `Schedule`, with `proven` true where the search ended within its node budget."""
+
+    proven: Bool[Array, "*batch"]
+
+
+def optimal(
+    snr: Values,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+    max_nodes: Values = MAX_NODES,
+    tolerance: Values = TOLERANCE,
+) -> OptimalSchedule:
+    """The schedule of K users with the highest sum rate. It is never worse than `gius`.
+
+    Where `proven`, no schedule of K users has a total SNR more than `1 + tolerance` times this
+    one's (or this one already fills the satellite link). Elsewhere it is the best found in
+    `max_nodes` steps of that draw's search.
+    """
+    request = checked(snr, rate, relay_snr, num_scheduled)
+    max_nodes = whole("max_nodes", max_nodes)
+    tolerance = real("tolerance", tolerance, request.snr.dtype, NON_NEGATIVE)
+    batch = batch_shape(snr=request.batch, max_nodes=max_nodes.shape, tolerance=tolerance.shape)
+    if batch != request.batch:
+        request = request._replace(rate=jnp.broadcast_to(request.rate, batch))
+    return _optimal(request, max_nodes, tolerance)
+
+
+@jax.jit
+def _optimal(request: Request, max_nodes: Array, tolerance: Array) -> OptimalSchedule:
+    def kernel(problem: Problem, chain: Chain, nodes: Array, slack: Array) -> tuple[Found, Array]:
+        problem = problem._replace(valid=problem.valid & NON_NEGATIVE.holds(slack))
+        picks, proven = best_picks(problem, chain, nodes, slack)
+        return locate(problem, picks), proven & problem.valid
+
+    found, proven = search(kernel, request, max_nodes, tolerance)
+    return OptimalSchedule(**vars(finish(request, found)), proven=proven)
+
+
+class _Tree(NamedTuple):
+    """What stays fixed in one draw's search. Users are ranked from the strongest."""
+
+    ranked: Array
+    sum_from: Array
+    next_weaker: Array
+    chain: Chain
+    sinr: Array
+    relay_snr: Array
+    max_nodes: Array
+    tolerance: Array
+
+
+class _Walk(NamedTuple):
+    """The path so far. Entry r of each array belongs to the user with r others after it."""
+
+    row: Array
+    cursor: Array
+    rank: Array
+    budget: Array
+    total: Array
+    best_rank: Array
+    best_total: Array
+    nodes: Array
+
+
+def _open(tree: _Tree, walk: _Walk) -> Array:
+    # The optimum holds the strongest user, so climbing back to it ends the search.
+    return (walk.row < tree.chain.length - 1) & (walk.best_total < tree.relay_snr)
+
+
+def _running(tree: _Tree, walk: _Walk) -> Array:
+    return _open(tree, walk) & (walk.nodes < tree.max_nodes)
+
+
+def _step(tree: _Tree, walk: _Walk) -> _Walk:
+    """Try the next user at this depth: descend past it, or climb if it cannot beat the best."""
+    row, size = walk.row, tree.ranked.shape[0]
+
+    def at(values: Array, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+    budget, total = at(walk.budget, row), at(walk.total, row)
+    too_strong = tree.ranked > budget - 1 - at(tree.chain.sum_below, row)
+    rank = jnp.maximum(walk.cursor, too_strong.sum(dtype=jnp.int32))
+    snr = at(tree.ranked, rank)
+    running = _running(tree, walk)
+    allowed = running & (rank < size) & (snr >= at(tree.chain.snr, row))
+
+    # The bound falls with the user's SNR, so the first failure rules out all weaker users too.
+    budget_after = jnp.minimum(budget - snr, snr / tree.sinr)
+    next_strongest = at(tree.sum_from, rank + 1) - at(tree.sum_from, rank + 1 + row)
+    bound = total + snr + jnp.minimum(budget_after - 1, next_strongest)
+    descend = allowed & (row > 0) & (bound > walk.best_total * (1 + tree.tolerance))
+    improved = allowed & (row == 0) & (total + snr > walk.best_total)
+
+    rows = jnp.arange(size, dtype=jnp.int32)
+    ranks, below = jnp.where(rows == row, rank, walk.rank), rows == row - 1
+    return _Walk(
+        jnp.where(descend, row - 1, row + running.astype(jnp.int32)),
+        # An equal user would only repeat the branch just searched.
+        jnp.where(descend, rank + 1, at(tree.next_weaker, at(walk.rank, row + 1))),
+        ranks,
+        jnp.where(below, budget_after, walk.budget),
+        jnp.where(below, total + snr, walk.total),
+        jnp.where(improved, ranks, walk.best_rank),
+        jnp.where(improved, total + snr, walk.best_total),
+        walk.nodes + running.astype(jnp.int32),
+    )
+
+
+def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -> _Tree:
+    ranked = to_snr(lax.sort(problem.users.T, dimension=1, is_stable=False)[:, ::-1])
+    size = ranked.shape[1]
+    padded = jnp.pad(ranked, ((0, 0), (0, 1)))
+    following = lax.broadcasted_iota(jnp.int32, ranked.shape, 1) + 1
+    return _Tree(
+        ranked,
+        lax.cumsum(padded, 1, reverse=True),
+        lax.cummin(jnp.where(padded[:, 1:] < ranked, following, size), 1, reverse=True),
+        Chain(chain.snr.T, chain.sum_below.T, chain.length),
+        problem.sinr,
+        problem.relay_snr,
+        jnp.broadcast_to(max_nodes, chain.length.shape),
+        jnp.broadcast_to(tolerance, chain.length.shape),
+    )
+
+
+def best_picks(
+    problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array
+) -> tuple[Picks, Array]:
+    greedy, tree = greedy_picks(problem, chain), _plant(problem, chain, max_nodes, tolerance)
+    ranks = jnp.zeros_like(tree.next_weaker)
+    start = _Walk(
+        row=jnp.maximum(chain.length - 2, 0),
+        cursor=jnp.ones_like(chain.length),
+        rank=ranks,
+        budget=jnp.broadcast_to((problem.strongest / problem.sinr)[:, None], ranks.shape),
+        total=jnp.broadcast_to(problem.strongest[:, None], ranks.shape),
+        best_rank=ranks,
+        best_total=greedy.total,
+        nodes=jnp.zeros_like(chain.length),
+    )
+    end = run_in_lanes(_step, _running, tree, start)
+    best = jnp.take_along_axis(tree.ranked, end.best_rank, axis=1, mode="clip").T
+    snr = jnp.where((end.best_total > greedy.total)[None], best, greedy.snr)
+    return Picks(snr, end.best_total, chain.length), ~_open(tree, end)

@@ -1,0 +1,90 @@
+"""The arguments that all schedulers share, checked and laid out for the searches."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, UInt
+
+from hstc_jax._arguments import LINK_SNR, RATE, SNR, batch_shape, float_dtype, per_user, real, whole
+from hstc_jax._blocks import flatten
+from hstc_jax._shannon import capacity, required_snr
+from hstc_jax.csi._columns import strongest, to_bits, to_snr
+
+# Whole-dB SNRs meet targets with equality, and rounding must not turn those away.
+_SLACK_ULPS = 4
+
+
+class Request(NamedTuple):
+    snr: Array
+    rate: Array
+    relay_snr: Array
+    num_scheduled: Array | None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return batch_shape(
+            snr=self.snr.shape[:-1],
+            rate=self.rate.shape,
+            relay_snr=self.relay_snr.shape,
+            num_scheduled=() if self.num_scheduled is None else self.num_scheduled.shape,
+        )
+
+
+def checked(snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> Request:
+    dtype = float_dtype(snr, rate, relay_snr)
+    return Request(
+        per_user("snr", snr, dtype, SNR),
+        real("rate", rate, dtype, RATE),
+        real("relay_snr", relay_snr, dtype, LINK_SNR),
+        None if num_scheduled is None else whole("num_scheduled", num_scheduled),
+    )
+
+
+class Target(NamedTuple):
+    """What is asked of a draw: an SINR for each user, and between `fewest` and `most` users."""
+
+    sinr: Array
+    fewest: Array
+    most: Array
+    relay_snr: Array
+    valid: Array
+
+
+def target_of(request: Request) -> Target:
+    """The target, still in the shape of its own arguments, which are usually scalars."""
+    _, rate, relay_snr, asked = request
+    slack = _SLACK_ULPS * float(jnp.finfo(rate.dtype).eps)
+    valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
+    carried = jnp.floor(capacity(relay_snr) / rate * (1 + slack))
+    most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
+    fewest = jnp.int32(0)
+    if asked is not None:
+        valid, fewest, most = valid & (asked >= 0), asked, jnp.minimum(most, asked)
+    return Target(required_snr(rate) * (1 - slack), fewest, most, relay_snr, valid)
+
+
+def flat_rows(request: Request) -> tuple[Float[Array, "draws users"], Target]:
+    batch = request.batch
+    return flatten(request.snr, batch, 1), Target(*(flatten(x, batch) for x in target_of(request)))
+
+
+class Problem(NamedTuple):
+    """A block of draws with users on the major axis, so that every pass vectorises over draws."""
+
+    users: UInt[Array, "users draws"]
+    strongest: Float[Array, " draws"]
+    sinr: Float[Array, " draws"]
+    fewest: Int[Array, " draws"]
+    most: Int[Array, " draws"]
+    relay_snr: Float[Array, " draws"]
+    valid: Bool[Array, " draws"]
+
+
+def lay_out(snr: Float[Array, "draws users"], target: Target) -> Problem:
+    users = to_bits(jnp.where(snr == 0, 0, snr).T)  # −0.0 has its sign bit set
+    top = strongest(users)
+    sinr, fewest, most, relay_snr, valid = (jnp.broadcast_to(x, top.shape) for x in target)
+    # As bit patterns, NaN and every negative number lie above infinity.
+    valid &= top < to_bits(jnp.asarray(jnp.inf, snr.dtype))
+    return Problem(users, to_snr(top), sinr, fewest, jnp.where(valid, most, 0), relay_snr, valid)

@@ -1,0 +1,51 @@
+"""Schedules by plain enumeration in float64. Each is a tuple of SNRs in decoding order."""
+
+import itertools
+import math
+
+SLACK = 1 - 1e-13
+
+
+def decodable(schedule, rate):
+    needed = math.expm1(rate * math.log(2)) * SLACK
+    return all(snr >= needed * (1 + sum(schedule[k + 1 :])) for k, snr in enumerate(schedule))
+
+
+def feasible(snr, rate, count, relay_snr=math.inf):
+    if count * rate * SLACK > math.log2(1 + relay_snr):
+        return []
+    ranked = sorted((float(s) for s in snr), reverse=True)
+    return [subset for subset in itertools.combinations(ranked, count) if decodable(subset, rate)]
+
+
+def largest_feasible(snr, rate, relay_snr=math.inf):
+    """Every feasible schedule of the largest size that has one."""
+    found = [()]
+    for count in range(1, len(snr) + 1):
+        larger = feasible(snr, rate, count, relay_snr)
+        if not larger:
+            break
+        found = larger
+    return found
+
+
+def sum_rate(schedule, relay_snr=math.inf):
+    return math.log2(1 + min(sum(schedule), relay_snr))
+
+
+def algorithm_2(snr, rate, count):
+    """LBUS as the paper loops it, filling from the back and checking the first user."""
+    first, *others = sorted((float(s) for s in snr), reverse=True)
+    if count <= 1:
+        return (first,)[:count]
+    for position, last in enumerate(others):
+        pool, tail = others[:position] + others[position + 1 :], (last,)
+        while len(tail) < count - 1:
+            fits = [s for s in pool if s >= tail[0] and decodable((s, *tail), rate)]
+            if not fits:
+                break
+            pool.remove(min(fits))
+            tail = (min(fits), *tail)
+        if len(tail) == count - 1 and decodable((first, *tail), rate):
+            return (first, *tail)
+    raise AssertionError("no schedule of a feasible size")
