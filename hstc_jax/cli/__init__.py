@@ -1,0 +1,5 @@
+"""The `hstc` command."""
+
+from hstc_jax.cli._app import main
+
+__all__ = ["main"]

@@ -1,0 +1,48 @@
+"""The commands, and the one place where errors become a line of text.
+
+Commands import JAX and the rest only when they run, so that `--help` is quick.
+"""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from hstc_jax import __version__
+from hstc_jax.cli import _devices, _sweep
+from hstc_jax.cli._terminal import fail
+
+app = typer.Typer(
+    help="User scheduling and outage analysis for satellite uplinks through a ground relay.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (_sweep.sweep, _sweep.init, _sweep.plot, _devices.devices):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hstc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Run the `hstc` command on `sys.argv`."""
+    try:
+        app(prog_name="hstc")
+    except OSError as error:
+        sys.exit(fail(f"{error.filename}: {error.strerror}" if error.filename else str(error)))
+    except (ValueError, RuntimeError) as error:
+        sys.exit(fail(str(error)))

@@ -1,0 +1,69 @@
+"""Work through a plan's trials in calls of about a second, between which a sweep can stop."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from hstc_jax.sweep._errors import SweepError
+from hstc_jax.sweep._estimates import next_look, precise_enough
+from hstc_jax.sweep._plan import Part, Plan
+from hstc_jax.sweep._step import blocks_a_call, step
+from hstc_jax.sweep._tally import Tally
+from hstc_jax.sweep._team import Team
+
+_CALL_SECONDS = 1.0
+_MOST_GROWTH = 16
+
+
+def remaining(plan: Plan, tally: Tally) -> np.ndarray:
+    """The trials that each grid point may still need."""
+    return np.where(tally.converged, 0, plan.scenario.trials - tally.trials)
+
+
+def work_through(plan: Plan, tally: Tally, team: Team, block_size: int | None) -> Iterator[None]:
+    """Fill in `tally`, yielding after each call. Shapes take turns, so that all get trials."""
+    itemsize, trials = np.dtype(plan.scenario.precision).itemsize, plan.scenario.trials
+    sizes = [
+        block_size or team.default_block_size(part.experiment.width, itemsize, trials)
+        for part in plan.parts
+    ]
+    blocks = [1] * len(plan.parts)
+    while remaining(plan, tally).any():
+        for index, part in enumerate(plan.parts):
+            if not remaining(plan, tally)[part.rows].any():
+                continue
+            began = time.perf_counter()
+            _advance(plan, part, tally, team, sizes[index], blocks[index])
+            growth = min(_CALL_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
+            wanted = min(
+                int(blocks[index] * growth), blocks_a_call(len(part.rows), len(plan.columns))
+            )
+            blocks[index] = int(team.gather(max(wanted, 1)).min())
+            yield
+
+
+def _advance(
+    plan: Plan, part: Part, tally: Tally, team: Team, block_size: int, blocks: int
+) -> None:
+    scenario = plan.scenario
+    active = ~tally.converged[part.rows]
+    rows = part.rows[active]
+    start = int(tally.trials[rows[0]])
+    look = next_look(scenario.stop, start) if scenario.stop else scenario.trials + 1
+    stop = min(start + blocks * block_size * team.mesh.size, look, scenario.trials)
+
+    span = np.uint32(scenario.seed), np.uint32(start), np.uint32(stop)
+    sums = team.fetch(step(plan.layout(part, block_size), team.mesh, part.points, active, *span))
+    sizes = np.minimum(stop - np.arange(start, stop, block_size), block_size)
+    sums = sums[:, :blocks].swapaxes(0, 1).reshape(-1, *sums.shape[2:])[: len(sizes), active]
+
+    for _, row, column, _ in np.argwhere(~np.isfinite(sums))[:1]:
+        scheduler, metric = plan.columns[column]
+        raise SweepError(
+            f"scheduler {scheduler!r} gave no finite {metric} at {plan.describe(rows[row])}: "
+            f"a draw is past that scheduler's limit, or past the range of {scenario.precision}"
+        )
+    tally.add(rows, sizes, sums)
+    if stop == look:
+        tally.converged[rows] = precise_enough(plan, tally)[rows]

@@ -1,0 +1,83 @@
+"""A sweep's output folder: one writer at a time, and every file replaced in one step."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+import xarray as xr
+
+from hstc_jax._files import write_atomically
+from hstc_jax.sweep import _checkpoint
+from hstc_jax.sweep._errors import SweepError
+from hstc_jax.sweep._plan import Plan
+from hstc_jax.sweep._plot import FIGURE_FORMATS, save_figures
+from hstc_jax.sweep._results import RESULTS, load, to_csv, to_netcdf
+from hstc_jax.sweep._tally import Tally
+
+CHECKPOINT = "checkpoint.npz"
+_TABLE = "results.csv"
+
+
+class Folder:
+    def __init__(self, path: Path, plan: Plan) -> None:
+        self.path, self._plan = path, plan
+        self._lock = filelock.FileLock(path / ".lock", blocking=False)
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except filelock.Timeout:
+            raise SweepError(f"another sweep is running in {self.path}") from None
+        except OSError as error:
+            raise SweepError(
+                f"cannot use {error.filename or self.path}: {error.strerror or error}; "
+                "what was stored before is whole"
+            ) from None
+
+    def open(self, overwrite: bool) -> bytes | None:
+        """Take the folder, and return the checkpoint to resume from if there is one."""
+        with self._explained():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+            if overwrite:
+                figures = (f"results.{suffix}" for suffix in FIGURE_FORMATS)
+                for name in (*figures, _TABLE, RESULTS, CHECKPOINT):
+                    (self.path / name).unlink(missing_ok=True)
+            self._check_results()
+            checkpoint = self.path / CHECKPOINT
+            if not checkpoint.exists():
+                return None
+            data = checkpoint.read_bytes()
+            _checkpoint.from_bytes(self._plan, data, str(checkpoint))
+            return data
+
+    def _check_results(self) -> None:
+        results = self.path / RESULTS
+        if results.exists():
+            stored = load(results)
+            _checkpoint.check_same_sweep(
+                self._plan,
+                stored.attrs["scenario"],
+                stored["scheduler"].values.tolist(),
+                int(stored["trials"].max()),
+                str(results),
+            )
+        elif (self.path / _TABLE).exists() and not (self.path / CHECKPOINT).exists():
+            raise SweepError(
+                f"{self.path / _TABLE} is from an unknown sweep; {_checkpoint.WAY_OUT}"
+            )
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def save_checkpoint(self, tally: Tally) -> None:
+        with self._explained():
+            write_atomically(self.path / CHECKPOINT, _checkpoint.to_bytes(self._plan, tally))
+
+    def save_results(self, results: xr.Dataset) -> None:
+        with self._explained():
+            write_atomically(self.path / RESULTS, to_netcdf(results))
+            write_atomically(self.path / _TABLE, to_csv(results))
+            save_figures(results, self.path)

@@ -1,0 +1,151 @@
+"""A sweep from start to finish: resume, work, checkpoint, stop on a signal, store."""
+
+import contextlib
+import json
+import os
+import signal
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import xarray as xr
+from rich.console import Console
+from rich.progress import Progress
+
+from hstc_jax._arguments import static_count
+from hstc_jax.sweep import _checkpoint
+from hstc_jax.sweep._engine import remaining, work_through
+from hstc_jax.sweep._errors import Interrupted, SweepError
+from hstc_jax.sweep._folder import CHECKPOINT, Folder
+from hstc_jax.sweep._plan import Plan, make_plan
+from hstc_jax.sweep._results import to_dataset
+from hstc_jax.sweep._scenario import Scenario
+from hstc_jax.sweep._tally import Tally
+from hstc_jax.sweep._team import Team
+
+_MAX_BLOCK_SIZE = 2**22
+
+
+def run(
+    scenario: Scenario | str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    schedulers: Mapping[str, Callable[..., Any]] | None = None,
+    overwrite: bool = False,
+    devices: Sequence[Any] | None = None,
+    block_size: int | None = None,
+    checkpoint_seconds: float = 5.0,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run a scenario and return each metric's mean and standard error at every grid point.
+
+    Args:
+        scenario: a `Scenario`, or the path of a scenario file.
+        out: a folder for the results, figure and checkpoint. Work stored there is resumed.
+        schedulers: your own JAX functions by name, to run beside the scenario's on the same
+            draws. Each is called on one draw, like `csi.gius` in a sum-rate study and like
+            `cdi.select` in an outage study, and gets a `key` if it has such an argument.
+        overwrite: discard what `out` holds.
+        devices: the JAX devices to use; by default all, on every process.
+        block_size: trials that a device works on at once; by default chosen for the device.
+        checkpoint_seconds: the least time between checkpoints.
+        progress: show a progress bar if standard error is a terminal.
+
+    Raises:
+        ValueError: the scenario or an argument is bad.
+        SweepError: `out` cannot be used, or a scheduler gave NaN.
+        Interrupted: Ctrl-C or SIGTERM arrived; partial results are stored and attached.
+    """
+    if not isinstance(scenario, Scenario):
+        scenario = Scenario.from_file(scenario)
+    if block_size is not None and static_count("block_size", block_size) > _MAX_BLOCK_SIZE:
+        raise ValueError(f"block_size can be {_MAX_BLOCK_SIZE:,} at most, but it is {block_size:,}")
+    if not checkpoint_seconds >= 0:
+        raise ValueError(f"checkpoint_seconds must be 0 or more, but it is {checkpoint_seconds}")
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(scenario.precision == "float64"))
+        stack.enter_context(jax.threefry_partitionable(True))
+        plan, team = make_plan(scenario, schedulers or {}), Team(devices)
+        _check_agreement(plan, team, block_size, out is not None)
+        tally = Tally.empty(plan.size, len(plan.columns))
+        folder = None if out is None else Folder(Path(out), plan)
+        if folder is not None:
+            stack.callback(folder.close)
+            if stored := team.on_lead(lambda: folder.open(overwrite)):
+                tally = _checkpoint.from_bytes(plan, stored, CHECKPOINT)
+
+        caught = stack.enter_context(_deferred_signals())
+        signal_number, saved_at = 0, time.monotonic()
+        with _progress_bar(plan, tally, progress and team.is_lead) as show_progress:
+            for _ in work_through(plan, tally, team, block_size):
+                show_progress()
+                due = time.monotonic() - saved_at >= checkpoint_seconds
+                signal_number, due = team.gather(max(caught, default=0), due).max(axis=0)
+                if signal_number:
+                    break
+                if due and folder is not None:
+                    team.on_lead(lambda: folder.save_checkpoint(tally))
+                    saved_at = time.monotonic()
+
+        results = to_dataset(plan, tally, team.describe())
+        if folder is not None:
+            team.on_lead(lambda: folder.save_checkpoint(tally))
+            team.on_lead(lambda: folder.save_results(results))
+    if signal_number or caught:
+        raise Interrupted(results, int(signal_number or caught[0]))
+    return results
+
+
+def _check_agreement(plan: Plan, team: Team, *options: Any) -> None:
+    if team.spans_processes:
+        described = [
+            _checkpoint.identity(plan.scenario, plan.schedulers),
+            plan.scenario.trials,
+            options,
+        ]
+        digests = team.gather(zlib.crc32(json.dumps(described).encode()) >> 1)
+        if digests.min() != digests.max():
+            raise SweepError("the processes were given different scenarios or options")
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM for the end of the current call. A second one acts at once."""
+    caught: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.getsignal(number) for number in numbers}
+    previous = {
+        n: handler for n, handler in previous.items() if handler not in (None, signal.SIG_IGN)
+    }
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def note(number: int, _: Any) -> None:
+        caught.append(number)
+        signal.signal(number, previous[signal.Signals(number)])
+
+    for number in previous:
+        signal.signal(number, note)
+    try:
+        yield caught
+    finally:
+        restore()
+
+
+@contextlib.contextmanager
+def _progress_bar(plan: Plan, tally: Tally, wanted: bool) -> Iterator[Callable[[], None]]:
+    console = Console(stderr=True)
+    total = plan.size * plan.scenario.trials
+    with Progress(
+        console=console, transient=True, disable=not (wanted and console.is_terminal)
+    ) as bar:
+        task = bar.add_task("Sweeping", total=total, completed=total - remaining(plan, tally).sum())
+        yield lambda: bar.update(task, completed=total - int(remaining(plan, tally).sum()))

@@ -1,0 +1,79 @@
+"""What the engine needs from a study. The engine itself knows no radio physics."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from hstc_jax.sweep._keys import TrialKeys
+from hstc_jax.sweep._parameters import Parameter
+
+Schedulers = tuple[tuple[str, Callable[..., Any] | None], ...]
+"""Names in order, each with the user's function, or `None` for one of ours."""
+
+
+class Column(NamedTuple):
+    scheduler: str
+    metric: str
+
+
+class Experiment(Hashable, Protocol):
+    """One array shape of a study. Equal experiments share their compiled code."""
+
+    @property
+    def width(self) -> int:
+        """About how many numbers a trial keeps in memory."""
+
+    def draw(self, keys: TrialKeys) -> Any:
+        """The randomness of a block of trials. All grid points share it."""
+
+    def measure(self, draws: Any, point: Any) -> dict[Column, Array]:
+        """One value a trial for each column. Integer columns are added up exactly."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """`out_of` marks a count of events; it names the parameter that holds the tries a trial."""
+
+    label: str
+    out_of: str | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """`validate` checks a scenario's settings together. `set_up` turns the grid points of one
+    shape into an experiment and a pytree of its inputs, with points on the first axis."""
+
+    parameters: Mapping[str, Parameter]
+    lists: tuple[str, ...]
+    schedulers: tuple[str, ...]
+    default_schedulers: tuple[str, ...]
+    metrics: Mapping[str, Metric]
+    headline: str
+    validate: Callable[[Mapping[str, Any], tuple[str, ...]], None]
+    set_up: Callable[[Mapping[str, np.ndarray], Mapping[str, Any], Schedulers, np.dtype], Any]
+
+
+def call_per_trial(
+    name: str,
+    function: Callable[..., Any],
+    per_trial: Array,
+    keys: Array,
+    *shared: Any,
+    **extra: Any,
+) -> Any:
+    """Map a user's scheduler over trials, passing the keywords that it declares."""
+    declared = inspect.signature(function).parameters
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in declared.values())
+    for keyword in extra.keys() - declared.keys():
+        if not takes_all:
+            raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
+
+    def one(values: Array, key: Array) -> Any:
+        return function(values, *shared, **extra, **({"key": key} if "key" in declared else {}))
+
+    return jax.vmap(one)(per_trial, keys)

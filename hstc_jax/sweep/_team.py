@@ -1,0 +1,70 @@
+"""The devices and processes that work on a sweep."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from hstc_jax._blocks import block_size
+from hstc_jax.sweep._errors import SweepError
+from hstc_jax.sweep._step import AXIS
+
+# Working arrays of a step, counted in arrays the size of its draws, with room to spare.
+_COPIES = 64
+_ASSUMED_DEVICE_BYTES = 2**33
+
+
+class Team:
+    """All processes hold the same sums and make the same calls. The lead alone touches files."""
+
+    def __init__(self, devices: Sequence[Any] | None) -> None:
+        self.devices = list(jax.devices() if devices is None else devices)
+        if not self.devices:
+            raise ValueError("devices is empty; leave it out to use every device")
+        self.mesh = Mesh(np.array(self.devices), (AXIS,))
+        self.spans_processes = len({device.process_index for device in self.devices}) > 1
+        self.is_lead = not self.spans_processes or jax.process_index() == 0
+
+    def describe(self) -> str:
+        return f"{len(self.devices)} x {self.devices[0].device_kind}"
+
+    def default_block_size(self, width: int, itemsize: int, trials: int) -> int:
+        """A block that stays in cache on a CPU, and fills an accelerator without exhausting it."""
+        if self.devices[0].platform == "cpu":
+            return block_size(width, "cpu")
+        own = next(d for d in self.devices if d.process_index == jax.process_index())
+        memory = (own.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+        fits = int(self.gather(min(memory // (_COPIES * width * itemsize), 2**20)).min())
+        needed = -(-trials // len(self.devices))
+        return 2 ** min(max(fits, 1).bit_length() - 1, (needed - 1).bit_length())
+
+    def fetch(self, sharded: jax.Array) -> np.ndarray:
+        if not self.spans_processes:
+            return np.asarray(sharded)
+        return multihost_utils.process_allgather(sharded, tiled=True)
+
+    def gather(self, *numbers: int) -> np.ndarray:
+        """Every process's numbers, of shape (processes, numbers)."""
+        own = np.array([numbers], np.int32)
+        return multihost_utils.process_allgather(own, tiled=True) if self.spans_processes else own
+
+    def on_lead(self, action: Callable[[], bytes | None]) -> bytes:
+        """Run `action` on the lead. Every process gets its result, or its `SweepError`."""
+        if not self.spans_processes:
+            return action() or b""
+        data, failed = b"", False
+        if self.is_lead:
+            try:
+                data = action() or b""
+            except SweepError as error:
+                data, failed = str(error).encode(), True
+        size, failed = self.gather(len(data), failed)[0]
+        if size:
+            padded = np.frombuffer(data.ljust(size, b"\0"), np.uint8)
+            data = np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8).tobytes()
+        if failed:
+            raise SweepError(data.decode())
+        return data
