@@ -24,6 +24,11 @@ def block_size(width: int, platform: str | None = None) -> int:
     return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
 
 
+def in_row_order(array: Array) -> Array:
+    """Store `array` row by row now. XLA would otherwise transpose it again at every use."""
+    return lax.optimization_barrier(array.reshape(-1)).reshape(array.shape)
+
+
 def flatten(array: Array, batch: tuple[int, ...], core_dims: int = 0) -> Array:
     """Broadcast the leading axes of `array` to `batch` and merge them into one."""
     core = array.shape[array.ndim - core_dims :]

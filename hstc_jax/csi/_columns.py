@@ -7,6 +7,7 @@ one minimum: no sort, mask or gather.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,7 +27,7 @@ def to_snr(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, jnp.dtype(f"float{8 * bits.dtype.itemsize}"))
 
 
-def _reduce(operation: jnp.ufunc, term: Callable[..., Array], *columns: Array) -> Array:
+def _reduce(operation: Any, term: Callable[..., Array], *columns: Array) -> Array:
     """Reduce `term(*columns)` over the users."""
 
     def over_rows(values: Array, axis: int = 0) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, UInt
 
 from hstc_jax._arguments import LINK_SNR, RATE, SNR, batch_shape, float_dtype, per_user, real, whole
-from hstc_jax._blocks import flatten
+from hstc_jax._blocks import flatten, in_row_order
 from hstc_jax._shannon import capacity, required_snr
 from hstc_jax.csi._columns import strongest, to_bits, to_snr
 
@@ -82,7 +82,12 @@ class Problem(NamedTuple):
 
 
 def lay_out(snr: Float[Array, "draws users"], target: Target) -> Problem:
-    users = to_bits(jnp.where(snr == 0, 0, snr).T)  # −0.0 has its sign bit set
+    columns = in_row_order(snr.T)
+    return in_columns(jnp.where(columns == 0, 0, columns), target)  # −0.0 has its sign bit set
+
+
+def in_columns(snr: Float[Array, "users draws"], target: Target) -> Problem:
+    users = to_bits(snr)
     top = strongest(users)
     sinr, fewest, most, relay_snr, valid = (jnp.broadcast_to(x, top.shape) for x in target)
     # As bit patterns, NaN and every negative number lie above infinity.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -41,18 +42,24 @@ def column_types(experiment: Experiment, points: Any) -> dict[Column, jax.ShapeD
     return _measure_first_point.eval_shape(experiment, points)
 
 
-def _block_sums(values: Array, counted: Array, dtype: str) -> Array:
-    """A centre, and the sums of the deviations from it and of their squares.
+def _block_sums(columns: list[Array], counted: Array, dtype: str) -> Array:
+    """For each column a centre, and the sums of the deviations from it and of their squares.
 
     Deviations keep their precision in float32. A count gets a whole centre, so its sums are exact.
     """
-    is_count = not jnp.issubdtype(values.dtype, jnp.floating)
-    values = values.astype(dtype)
-    from_first = jnp.where(counted, values - values[0], 0)
-    centre = values[0] + from_first.sum() / jnp.maximum(counted.sum(), 1).astype(dtype)
-    centre = jnp.round(centre) if is_count else centre
-    deviation = jnp.where(counted, values - centre, 0)
-    return jnp.stack([centre, deviation.sum(), jnp.square(deviation).sum()])
+    is_count = np.array([not jnp.issubdtype(column.dtype, jnp.floating) for column in columns])
+    values, counted = jnp.stack([column.astype(dtype) for column in columns]), counted[None]
+    from_first = jnp.where(counted, values - values[:, :1], 0)
+    centre = values[:, 0] + _total(from_first) / jnp.maximum(counted.sum(), 1).astype(dtype)
+    centre = jnp.where(is_count, jnp.round(centre), centre)
+    deviation = jnp.where(counted, values - centre[:, None], 0)
+    return jnp.stack([centre, _total(deviation), _total(jnp.square(deviation))], axis=1)
+
+
+def _total(values: Array) -> Array:
+    """Sum the last axis, first across its slices: a CPU adds those as vectors."""
+    slices = max(count for count in range(1, 33) if values.shape[-1] % count == 0)
+    return values.reshape(len(values), slices, -1).sum(1).sum(1)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -76,7 +83,7 @@ def step(
 
             def at_point(point: Any) -> Array:
                 values = experiment.measure(draws, point)
-                return jnp.stack([_block_sums(values[c], trials < stop, dtype) for c in columns])
+                return _block_sums([values[column] for column in columns], trials < stop, dtype)
 
             def if_active(row: tuple[Any, Array]) -> Array:
                 return lax.cond(row[1], at_point, lambda _: nothing, row[0])

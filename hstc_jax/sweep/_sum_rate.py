@@ -12,13 +12,14 @@ from jax import Array
 
 from hstc_jax import channel, csi
 from hstc_jax._arguments import LINK_SNR, MEAN_SNR, RATE
+from hstc_jax._blocks import in_row_order
 from hstc_jax.csi._bounds import largest_total
 from hstc_jax.csi._chain import Chain, under_strongest, weakest_chain
 from hstc_jax.csi._exhaustive import MAX_SUBSETS, refuse_large
 from hstc_jax.csi._gius import greedy_picks
 from hstc_jax.csi._lbus import lower_bound_picks
 from hstc_jax.csi._optimal import MAX_NODES, TOLERANCE, best_picks
-from hstc_jax.csi._problem import Problem, Request, checked, lay_out, target_of
+from hstc_jax.csi._problem import Problem, Request, checked, in_columns, target_of
 from hstc_jax.csi._schedule import sum_rate
 from hstc_jax.sweep._keys import TrialKeys
 from hstc_jax.sweep._parameters import DECIBELS, Parameter, counting, linear, require
@@ -42,7 +43,7 @@ class SumRateExperiment:
         def fades(key: Array) -> Array:
             return channel.sample_snr(key, jnp.ones((), self.dtype), self.num_users)
 
-        return jax.vmap(fades, out_axes=1)(keys.for_one_draw(0)), keys.splittable(1)
+        return in_row_order(jax.vmap(fades, out_axes=1)(keys.for_one_draw(0))), keys.splittable(1)
 
     def measure(
         self, draws: tuple[Array, Array], point: Mapping[str, Array]
@@ -52,9 +53,9 @@ class SumRateExperiment:
         relay_snr = point.get("relay_snr", jnp.asarray(jnp.inf, self.dtype))
         request = Request(snr, point["rate"], relay_snr, point.get("num_scheduled"))
         # The schedulers all start from the weakest chain, so it is grown once.
-        problem = lay_out(snr, target_of(request))
+        problem = in_columns(snr.T, target_of(request))
         chain = weakest_chain(problem)
-        columns = {}
+        columns: dict[Column, Array] = {}
         for name, function in self.schedulers:
             if function is None:
                 metrics = _built_in(name, request, problem, chain, point["max_nodes"])
