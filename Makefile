@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: run test lint bench paper
 
@@ -8,7 +9,8 @@ run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not optimised" --quick-compile
+	$(PYTEST) -m optimised
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -17,6 +19,9 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks
+
+paper: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments.paper
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hstc_jax needs Python 3.11 or later: try make PYTHON=python3.11")'

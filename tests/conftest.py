@@ -1,3 +1,7 @@
+import os
+import sys
+from importlib.metadata import version
+
 import jax
 import pytest
 from hypothesis import settings
@@ -10,14 +14,51 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+os.environ["JAX_PLATFORMS"] = "cpu"
 jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 ARRAY_PACKAGES = ["channel", "sic", "csi", "cdi", "learn"]
 install_import_hook([f"hstc_jax.{name}" for name in ARRAY_PACKAGES], f"{shapes.__name__}.check")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="turn XLA's optimiser off")
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time. Tests marked `optimised` are run without this."""
+    if config.getoption("--quick-compile"):
+        flags = ["--xla_backend_optimization_level=0"]
+        if version("jaxlib").startswith("0.10."):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache_folder(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def hstc(monkeypatch, capsys, tmp_path):
+    """Run the command in an empty folder. Returns its exit status, output and remarks."""
+    from hstc_jax.cli import _runtime, main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_runtime, "_cache_folder", lambda: None)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["hstc", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code or 0, *capsys.readouterr()
+
+    return run

@@ -1,6 +1,20 @@
-"""Units and fading."""
+"""Units and fading.
+
+`HEAVY`, `AVERAGE` and `LIGHT` are the frequent heavy, average and infrequent light shadowing of
+Abdi, Lau, Alouini and Kaveh (2003).
+"""
 
 from hstc_jax.channel._rayleigh import mean_snr, sample_snr
+from hstc_jax.channel._shadowed_rician import AVERAGE, HEAVY, LIGHT, ShadowedRician
 from hstc_jax.channel._units import from_db, to_db
 
-__all__ = ["from_db", "mean_snr", "sample_snr", "to_db"]
+__all__ = [
+    "AVERAGE",
+    "HEAVY",
+    "LIGHT",
+    "ShadowedRician",
+    "from_db",
+    "mean_snr",
+    "sample_snr",
+    "to_db",
+]

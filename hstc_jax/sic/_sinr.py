@@ -54,8 +54,8 @@ def satellite_sinr(share: Values, relay_snr: Values) -> Float[Array, "*batch use
 
 @jax.jit
 def _satellite_sinr(share: Array, relay_snr: Array) -> Array:
-    valid = NON_NEGATIVE.holds(share).all(-1) & LINK_SNR.holds(relay_snr)
     share, link = jnp.broadcast_arrays(share, relay_snr[..., None])
+    valid = (NON_NEGATIVE.holds(share) & LINK_SNR.holds(link)).all(-1)
     after = sum_after(share)
     unlimited = jnp.isinf(link)
     finite_link = jnp.where(unlimited, 1, link)

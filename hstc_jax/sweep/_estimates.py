@@ -51,7 +51,7 @@ def precise_enough(plan: Plan, tally: Tally) -> np.ndarray:
     found = estimate(plan, tally)
     allowed = np.maximum(stop.absolute or 0, (stop.relative or 0) * np.abs(found.mean))
     met = found.informative & ((found.high - found.low) / 2 <= allowed)
-    headline = [column.metric == plan.study.headline for column in plan.columns]
+    headline = [plan.study.metrics[column.metric].sets_precision for column in plan.columns]
     return met[:, headline].all(axis=1) & (tally.trials >= stop.min_trials)
 
 

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+
+from hstc_jax._streams import cipher_key
 
 
 class TrialKeys(NamedTuple):
@@ -14,14 +15,8 @@ class TrialKeys(NamedTuple):
     trials: Array
 
     def for_one_draw(self, stream: int) -> Array:
-        """Threefry-4x32 keys, several times as fast on a CPU as JAX's default.
-
-        Threefry is a cipher, so distinct key words are independent streams with no hashing.
-        Never split these: XLA's CPU compiler fuses the split into code that does not finish.
-        (Philox is as fast, but JAX 0.10 cannot compile it inside `shard_map`.)
-        """
-        words = jnp.broadcast_arrays(self.seed, self.trials, jnp.uint32(stream), jnp.uint32(0))
-        return jax.random.wrap_key_data(jnp.stack(words, -1), impl="threefry4x32")
+        """Fast keys that must not be split."""
+        return cipher_key(self.seed, self.trials, stream, 0)
 
     def splittable(self, stream: int) -> Array:
         """Ordinary keys. They need `jax_threefry_partitionable` pinned, as `run` does."""

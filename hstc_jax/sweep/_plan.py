@@ -69,7 +69,8 @@ def make_plan(scenario: Scenario, own: Mapping[str, Callable[..., Any]]) -> Plan
         name: mesh[name].ravel() if name in axes else np.full(size, value)
         for name, value in scenario.parameters.items()
     }
-    shaping = [values[name] for name in values if study.parameters[name].fixes_shape]
+    static = study.static_for_own if own else ()
+    shaping = [values[n] for n in values if study.parameters[n].fixes_shape or n in static]
     _, shape_of = np.unique(np.stack([np.zeros(size), *shaping], 1), axis=0, return_inverse=True)
 
     lists = {key: getattr(scenario, key) for key in study.lists if getattr(scenario, key)}

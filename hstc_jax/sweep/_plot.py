@@ -78,15 +78,14 @@ def plot(results: xr.Dataset, *, x: str | None = None) -> "Figure":
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for spare in grid[shown:]:
         spare.remove()
+    handles: dict[str, Any] = {}
     for panel, values in zip(grid[:shown], panels, strict=False):
         chosen = dict(zip(others, values, strict=True))
-        handles = _draw_panel(panel, results.sel(chosen), x)
+        handles |= {line.get_label(): line for line in _draw_panel(panel, results.sel(chosen), x)}
         panel.set_title(", ".join(f"{name} = {value}" for name, value in chosen.items()), size=10)
     for panel in grid[::columns]:
         panel.set_ylabel(results[results.attrs["study"]].attrs["long_name"])
-    figure.legend(
-        handles, [h.get_label() for h in handles], loc="outside right center", frameon=False
-    )
+    figure.legend(handles.values(), handles.keys(), loc="outside right center", frameon=False)
 
     notes = ["Partial results"] if results.attrs["status"] == "partial" else []
     notes += [f"first {shown} of {count} panels"] if shown < count else []
@@ -103,7 +102,8 @@ def _draw_panel(panel: "Axes", results: xr.Dataset, x: str | None) -> list[Any]:
     metric = results.attrs["study"]
     numeric = x is not None and results[x].dtype.kind in "iuf" and np.isfinite(results[x]).all()
     results = results.sortby(x) if x is not None and numeric else results
-    handles = []
+    handles: list[Any] = []
+    simulated: list[Any] = []
     for position, scheduler in enumerate(results["scheduler"].values.tolist()):
         one, style = results.sel(scheduler=scheduler), line_style(scheduler)
         mean = np.atleast_1d(one[metric].values)
@@ -114,9 +114,29 @@ def _draw_panel(panel: "Axes", results: xr.Dataset, x: str | None) -> list[Any]:
             panel.errorbar(where, mean, half, fmt="none", color=style["color"], capsize=3)
         handles += panel.plot(where, mean, markevery=max(1, len(mean) // 16), **style)
         panel.fill_between(where, mean - half, mean + half, color=style["color"], alpha=0.2, lw=0)
+        if metric == "outage" and np.isfinite(one["simulated_outage"]).any():
+            simulated = _draw_simulation(panel, one, where, style["color"])
+    if metric == "outage" and (results[metric] > 0).any():
+        panel.set_yscale("log")
     _label_x(panel, results, x, bool(numeric))
     panel.grid(alpha=0.3)
-    return handles
+    return handles + simulated
+
+
+def _draw_simulation(panel: "Axes", one: xr.Dataset, where: np.ndarray, colour: str) -> list[Any]:
+    """Dots with 95% bars. Where no outage was seen, a triangle marks the upper limit."""
+    from matplotlib.lines import Line2D
+
+    share, low, high = (
+        np.atleast_1d(one[f"simulated_outage{end}"].values) for end in ("", "_low", "_high")
+    )
+    seen = share > 0
+    panel.vlines(where[seen], low[seen], high[seen], color=colour, linewidth=0.8)
+    panel.plot(where[seen], share[seen], ".", color=colour, markersize=4)
+    panel.plot(where[~seen], high[~seen], "1", color=colour, markersize=7)
+    keys = {".": "Simulated", "1": "No outage seen: upper limit"}
+    marks = ".1" if np.isfinite(share[~seen]).any() else "."
+    return [Line2D([], [], color="k", marker=m, linestyle="", label=keys[m]) for m in marks]
 
 
 def _label_x(panel: "Axes", results: xr.Dataset, x: str | None, numeric: bool) -> None:

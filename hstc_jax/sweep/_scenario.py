@@ -3,20 +3,20 @@
 import json
 import math
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from hstc_jax._text import decode, unknown
+from hstc_jax._arguments import MEAN_SNR
+from hstc_jax._text import unknown
+from hstc_jax.sweep._toml import read_with_includes
 from hstc_jax.sweep._parameters import DECIBELS, MAX_GRID_POINTS, Parameter, counting
 from hstc_jax.sweep._studies import STUDIES
 
 MAX_TRIALS = 2_000_000_000
 MAX_SHAPES = 64
-_MAX_FILE_BYTES = 10_000_000
 
 
 def _count(name: str, least: int, most: int) -> BeforeValidator:
@@ -25,7 +25,7 @@ def _count(name: str, least: int, most: int) -> BeforeValidator:
 
 
 _Target = Annotated[float, Field(gt=0, allow_inf_nan=False, strict=True)]
-_LISTS = {"user_gains_db": DECIBELS}
+_LISTS = {"user_gains_db": DECIBELS, "group_mean_snr": MEAN_SNR, "group_mean_snr_db": DECIBELS}
 
 
 class Stop(BaseModel):
@@ -63,6 +63,8 @@ class Scenario(BaseModel):
     schedulers: tuple[str, ...] = ()
     parameters: dict[str, Any]
     user_gains_db: tuple[float, ...] | None = None
+    group_mean_snr: tuple[float, ...] | None = None
+    group_mean_snr_db: tuple[float, ...] | None = None
     stop: Stop | None = None
 
     def __init__(self, /, **keys: Any) -> None:
@@ -75,7 +77,7 @@ class Scenario(BaseModel):
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
         """Read a TOML scenario."""
         try:
-            return cls(**_read_toml(Path(path)))
+            return cls(**read_with_includes(Path(path)))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
@@ -122,17 +124,6 @@ def axes_of(parameters: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
 
 def to_json(scenario: Scenario) -> str:
     return json.dumps(scenario.model_dump(exclude_none=True))
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        data = file.read(_MAX_FILE_BYTES + 1)
-    if len(data) > _MAX_FILE_BYTES:
-        raise ValueError(f"a scenario file can hold {_MAX_FILE_BYTES // 10**6} MB at most")
-    try:
-        return tomllib.loads(decode(data))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"not valid TOML: {error}") from None
 
 
 def _check_size(parameters: Mapping[str, Any], known: Mapping[str, Parameter]) -> None:

@@ -37,25 +37,30 @@ class Experiment(Hashable, Protocol):
 
 @dataclass(frozen=True)
 class Metric:
-    """`out_of` marks a count of events; it names the parameter that holds the tries a trial."""
+    """`out_of` marks a count of events; it names the parameter that holds the tries a trial.
+
+    The stopping rule waits for the metrics with `sets_precision`.
+    """
 
     label: str
     out_of: str | None = None
+    sets_precision: bool = False
 
 
 @dataclass(frozen=True)
 class Study:
     """`validate` checks a scenario's settings together. `set_up` turns the grid points of one
-    shape into an experiment and a pytree of its inputs, with points on the first axis."""
+    shape into an experiment and a pytree of its inputs, with points on the first axis.
+    A user's own scheduler gets the parameters in `static_for_own` as plain numbers."""
 
     parameters: Mapping[str, Parameter]
     lists: tuple[str, ...]
     schedulers: tuple[str, ...]
     default_schedulers: tuple[str, ...]
     metrics: Mapping[str, Metric]
-    headline: str
     validate: Callable[[Mapping[str, Any], tuple[str, ...]], None]
     set_up: Callable[[Mapping[str, np.ndarray], Mapping[str, Any], Schedulers, np.dtype], Any]
+    static_for_own: tuple[str, ...] = ()
 
 
 def call_per_trial(

@@ -166,11 +166,10 @@ SUM_RATE = Study(
     ),
     default_schedulers=("gius", "lbus"),
     metrics={
-        "sum_rate": Metric("Sum rate (bit/s/Hz)"),
+        "sum_rate": Metric("Sum rate (bit/s/Hz)", sets_precision=True),
         "users_served": Metric("Users served"),
         "proven": Metric("Share of draws proven optimal"),
     },
-    headline="sum_rate",
     validate=_validate,
     set_up=_set_up,
 )

@@ -91,6 +91,7 @@ def test_float64(case, fixed_count):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.optimised
 def test_float32(case):
     rng = np.random.default_rng(2)
     compare(CASES[case](rng).astype(np.float32), *settings_for(rng, np.float32), None, 5e-7)

@@ -68,6 +68,7 @@ def test_equal_users_are_taken_by_index(scheduler):
 @pytest.mark.parametrize(
     ("scheduler", "users"), [(csi.gius, 20), (csi.lbus, 20), (csi.optimal, 12), (csi.exhaustive, 7)]
 )
+@pytest.mark.optimised
 def test_a_million_float32_schedules_hold_in_float64(scheduler, users):
     rng = np.random.default_rng(5)
     part = 250_000

@@ -1,0 +1,50 @@
+"""−log P(first hop succeeds) for one choice of groups, in the form that optimisers want.
+
+Arrays hold a fixed number of positions, of which the first `count` are in use. So K can be traced,
+and one compilation serves every K.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from hstc_jax._shannon import LN2, required_snr
+
+
+class Positions(NamedTuple):
+    """`growth[k]` is (1 + g)^(K−k): how much B_K grows with the λ in position k."""
+
+    sinr: Array
+    count: Array
+    used: Bool[Array, " positions"]
+    growth: Float[Array, " positions"]
+
+
+def positions(rate: Array, count: Array, size: int) -> Positions:
+    after = count - 1 - jnp.arange(size, dtype=jnp.int32)
+    growth = jnp.exp(LN2 * rate * jnp.maximum(after, 0).astype(rate.dtype))
+    return Positions(required_snr(rate), count, after >= 0, growth)
+
+
+def sum_before(values: Float[Array, " positions"]) -> Float[Array, " positions"]:
+    # Shift, then sum: subtracting a large entry from a total would lose the small ones.
+    return lax.cumsum(jnp.pad(values[:-1], (1, 0)))
+
+
+def cost(lam: Float[Array, " positions"], where: Positions) -> Array:
+    """g·B_K + Σ log(1 + g·B_{k−1}/λ_k). It is convex in log λ."""
+    share = jnp.where(where.used, lam, 1) * where.growth
+    interference = where.sinr / (1 + where.sinr) * (sum_before(share) / share)
+    return jnp.where(where.used, where.sinr * share + jnp.log1p(interference), 0).sum()
+
+
+def slopes(lam: Float[Array, " positions"], where: Positions) -> tuple[Array, Array]:
+    """For each k, the slope in B_k of the cost's later terms, and 1/(λ_k + g·B_{k−1}).
+
+    Together they are the slope in λ_k of the cost plus Σ log λ, which is concave.
+    """
+    share, ratio = jnp.where(where.used, lam, 1) * where.growth, where.sinr / (1 + where.sinr)
+    own = jnp.where(where.used, 1 / (share + ratio * sum_before(share)), 0)
+    return where.growth * (where.sinr + ratio * sum_before(own[::-1])[::-1]), where.growth * own

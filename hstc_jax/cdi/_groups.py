@@ -1,0 +1,108 @@
+"""What all selectors share: groups ranked from the strongest, and the way back to a result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from hstc_jax._arguments import MEAN_SNR, RATE, Values, batch_shape, is_traced, numeric
+from hstc_jax._blocks import block_size, flatten, search_blocks, unflatten
+from hstc_jax.cdi._outage import total_outage
+from hstc_jax.cdi._relaxed import checked_size
+from hstc_jax.cdi._uplink import Uplink, checked
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Selection:
+    """The groups that transmit.
+
+    Attributes:
+        order: group indices in decoding order, strongest first.
+        outage: their first-hop outage, differentiable in `mean_snr` and `rate` with the choice
+            held fixed. NaN, with an `order` of -1, marks a bad traced argument.
+    """
+
+    order: Int[Array, "*batch scheduled"]
+    outage: Float[Array, "*batch"]
+
+    def take(self, values: Values) -> Array:
+        """Per-group `values` of the selected groups, in decoding order; 0 where `order` is -1."""
+        return gather(jnp.asarray(numeric("values", values)), self.order)
+
+
+def gather(values: Array, order: Array) -> Array:
+    if values.ndim == 0:
+        raise ValueError("values needs the groups on its last axis")
+    if not is_traced(order) and np.max(np.asarray(order), initial=0) >= values.shape[-1]:
+        raise ValueError(f"values has too few groups on its last axis: {values.shape}")
+    batch = batch_shape(values=values.shape[:-1], selection=order.shape[:-1])
+    values, order = (jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in (values, order))
+    taken = jnp.take_along_axis(values, jnp.maximum(order, 0), axis=-1)
+    return jnp.where(order >= 0, taken, jnp.zeros_like(taken))
+
+
+class Groups(NamedTuple):
+    """One draw's λ in rising order. Absent groups come last, and repeat the weakest λ."""
+
+    lam: Float[Array, " groups"]
+    index: Int[Array, " groups"]
+    available: Array
+    valid: Array
+
+    def order(self, ranks: Array, count: Array) -> Array:
+        used = jnp.arange(len(ranks)) < count
+        return jnp.where(used & self.valid & (count <= self.available), self.index[ranks], -1)
+
+
+def ranked(mean_snr: Float[Array, " groups"], present: Array) -> Groups:
+    good = MEAN_SNR.holds(mean_snr)
+    # Positive floats order as their bits do, and integers sort faster.
+    usable = jnp.where(present & good, mean_snr, 0)
+    bits = lax.bitcast_convert_type(usable, f"int{8 * usable.dtype.itemsize}")
+    keys, index = lax.sort((-bits, jnp.arange(len(bits), dtype=jnp.int32)), num_keys=1)
+    means = lax.bitcast_convert_type(-keys, usable.dtype)
+    available = (means > 0).sum(dtype=jnp.int32)
+    weakest = jnp.where(available > 0, means[jnp.maximum(available - 1, 0)], 1)
+    return Groups(1 / jnp.maximum(means, weakest), index, available, (good | ~present).all())
+
+
+def checked_choice(
+    mean_snr: Any, rate: Any, num_scheduled: Any, mask: Any, fading: Any = None, power: Any = None
+) -> tuple[Uplink, int]:
+    uplink = checked(mean_snr, rate, mask, fading, power, RATE)
+    size, groups = checked_size(num_scheduled), uplink.mean_snr.shape[-1]
+    if uplink.mask is not None and not is_traced(uplink.mask):
+        groups = int(np.asarray(uplink.mask).sum(-1).min(initial=groups))
+    if size > groups:
+        raise ValueError(f"num_scheduled is {size}, but there are only {groups} groups")
+    return uplink, size
+
+
+def each_draw(kernel: Callable[..., Any], uplink: Uplink, width: int, *extra: Any) -> Any:
+    """`kernel(groups, rate, *extra)` on every draw. `extra` has the batch on its leading axes."""
+
+    def one(mean_snr: Array, present: Array, rate: Array, *extra: Any) -> Any:
+        groups, valid = ranked(mean_snr, present), RATE.holds(rate)
+        return kernel(
+            groups._replace(valid=groups.valid & valid), jnp.where(valid, rate, 1), *extra
+        )
+
+    batch = uplink.batch
+    rows = (
+        flatten(uplink.mean_snr, batch, 1),
+        flatten(uplink.present, batch, 1),
+        flatten(uplink.rate, batch),
+        *jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), extra),
+    )
+    return unflatten(search_blocks(jax.vmap(one), block_size(width), *rows), batch)
+
+
+def first_hop_of(uplink: Uplink, order: Array) -> Array:
+    """The outage of a full `order`, from the caller's own arrays so that it has gradients."""
+    return total_outage(Uplink(gather(uplink.mean_snr, order), None, uplink.rate, None))

@@ -1,0 +1,158 @@
+"""Theorem 2: the outage of each hop, of the whole uplink, and of each user."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from hstc_jax._arguments import Values, batch_shape, float_dtype, real, whole
+from hstc_jax._shannon import required_snr
+from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
+from hstc_jax.cdi._uplink import (
+    OUTAGE_RATE,
+    RELAY_POWER,
+    Link,
+    Uplink,
+    checked,
+    checked_link,
+    link_shapes,
+)
+from hstc_jax.channel import ShadowedRician
+from hstc_jax.channel._shadowed_rician import refuse_inaccurate, tails
+
+
+def first_hop_outage(
+    mean_snr: Values, rate: Values, *, mask: Values | None = None
+) -> Float[Array, "*batch"]:
+    """Theorem 2(i): the chance that the relay fails to decode some user.
+
+    It is 1 − exp(−g·B_K) / Π_k (1 + g·B_{k−1}/λ_k), with g = 2^rate − 1, B_0 = 0 and
+    B_k = (1 + g)·B_{k−1} + λ_k.
+    """
+    return total_outage(checked(mean_snr, rate, mask))
+
+
+def second_hop_outage(
+    fading: ShadowedRician, relay_power: Values, rate: Values, num_scheduled: Values
+) -> Float[Array, "*batch"]:
+    """Theorem 2(ii): the chance that P2·|h|² is below 2^(K·rate) − 1."""
+    dtype = float_dtype(relay_power, rate, *jax.tree.leaves(fading))
+    link = checked_link(fading, relay_power, dtype)
+    if link is None:
+        raise ValueError("second_hop_outage needs fading and relay_power")
+    rate, count = real("rate", rate, dtype, OUTAGE_RATE), whole("num_scheduled", num_scheduled)
+    batch_shape(rate=rate.shape, num_scheduled=count.shape, **link_shapes(link))
+    return refuse_inaccurate(second_hop(link, rate, count)[0])
+
+
+def outage(
+    mean_snr: Values,
+    rate: Values,
+    fading: ShadowedRician | None = None,
+    relay_power: Values | None = None,
+    *,
+    mask: Values | None = None,
+) -> Float[Array, "*batch"]:
+    """Theorem 2(iii): the chance that either hop fails, which is the last user's outage."""
+    return _vouched(total_outage, checked(mean_snr, rate, mask, fading, relay_power))
+
+
+def log_success(
+    mean_snr: Values,
+    rate: Values,
+    fading: ShadowedRician | None = None,
+    relay_power: Values | None = None,
+    *,
+    mask: Values | None = None,
+) -> Float[Array, "*batch"]:
+    """log(1 − outage). Its gradient still points the way where the outage rounds to 1."""
+    return _vouched(_log_success, checked(mean_snr, rate, mask, fading, relay_power))
+
+
+def user_outage(
+    mean_snr: Values,
+    rate: Values,
+    fading: ShadowedRician | None = None,
+    relay_power: Values | None = None,
+    *,
+    mask: Values | None = None,
+) -> Float[Array, "*batch users"]:
+    """Each user's own outage, in O(K²); 0 for a masked entry.
+
+    A user fails if it or an earlier user cannot be decoded under the interference of all later
+    users, or if the second hop fails.
+    """
+    return _vouched(_user_outage, checked(mean_snr, rate, mask, fading, relay_power))
+
+
+def _vouched(function: jax.stages.Wrapped, uplink: Uplink) -> Array:
+    return function(uplink) if uplink.link is None else refuse_inaccurate(function(uplink))
+
+
+def bounded_snr(rate: Array) -> Array:
+    """2^rate − 1, or a constant inf where it would overflow, so that its gradient stays finite."""
+    overflows = rate > jnp.finfo(rate.dtype).maxexp - 8
+    snr = jnp.where(overflows, jnp.inf, required_snr(jnp.where(overflows, 0, rate)))
+    return jnp.where(OUTAGE_RATE.holds(rate), snr, jnp.nan)
+
+
+@jax.jit
+def second_hop(link: Link, rate: Array, count: Array) -> tuple[Array, Array]:
+    """The outage, and the log of its complement."""
+    power, rate, count = jnp.broadcast_arrays(link.power, rate, count)
+    needed = bounded_snr(count.astype(rate.dtype) * rate)
+    endless = jnp.isinf(needed)
+    threshold = jnp.where(endless, 0, needed) / power
+    threshold = jnp.where(endless & jnp.isfinite(power), jnp.inf, threshold)
+    valid = RELAY_POWER.holds(power) & OUTAGE_RATE.holds(rate) & (count >= 0)
+    return tails(link.fading, jnp.where(valid, threshold, jnp.nan))
+
+
+def _second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
+    batch, size = uplink.batch, uplink.mean_snr.shape[-1]
+    if uplink.link is None:
+        zero = jnp.zeros(batch, uplink.rate.dtype)
+        return zero, zero
+    count = jnp.asarray(size) if uplink.mask is None else uplink.mask.sum(-1)
+    shared = batch_shape(rate=uplink.rate.shape, **link_shapes(uplink.link))
+    if math.prod(shared) == 1 and count.size > size:
+        # Only K differs across the batch, so each K is computed once.
+        link, rate = jax.tree.map(lambda x: x.reshape(()), (uplink.link, uplink.rate))
+        failure, log_chance = (x[count] for x in second_hop(link, rate, jnp.arange(size + 1)))
+    else:
+        failure, log_chance = second_hop(uplink.link, uplink.rate, count)
+    return jnp.broadcast_to(failure, batch), jnp.broadcast_to(log_chance, batch)
+
+
+def first_hop_arguments(uplink: Uplink) -> tuple[Array, Array | None, Array]:
+    shape = (*uplink.batch, uplink.mean_snr.shape[-1])
+    mask = None if uplink.mask is None else jnp.broadcast_to(uplink.mask, shape)
+    largest = jnp.finfo(uplink.rate.dtype).max
+    sinr = jnp.broadcast_to(lax.min(bounded_snr(uplink.rate), largest), shape[:-1])
+    return jnp.broadcast_to(uplink.mean_snr, shape), mask, sinr
+
+
+@jax.jit
+def total_outage(uplink: Uplink) -> Array:
+    first, success = failure_and_success(*first_hop_arguments(uplink))
+    if uplink.link is None:
+        return first
+    second, log_second = _second_hop_of(uplink)
+    # Each form keeps the gradient's relative accuracy on its own side.
+    passed = success * jnp.exp(log_second)
+    return jnp.where(passed < 0.5, 1 - passed, first + success * second)
+
+
+@jax.jit
+def _log_success(uplink: Uplink) -> Array:
+    return log_chance(*first_hop_arguments(uplink)) + _second_hop_of(uplink)[1]
+
+
+@jax.jit
+def _user_outage(uplink: Uplink) -> Array:
+    mean_snr, _, sinr = first_hop_arguments(uplink)
+    present = jnp.broadcast_to(uplink.present, mean_snr.shape)
+    second = jnp.where(present, _second_hop_of(uplink)[1][..., None], 0)
+    return 0 - jnp.expm1(log_chance_by_user(mean_snr, present, sinr) + second)

@@ -1,0 +1,122 @@
+"""The recommended selector: AOIUS made monotone, from a start near the relaxed optimum."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._arguments import Values
+from hstc_jax.cdi import _relaxed
+from hstc_jax.cdi._coordinates import one_pass
+from hstc_jax.cdi._cost import Positions, cost, positions, slopes
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
+from hstc_jax.cdi._uplink import Uplink
+
+_REACH = 4
+_MAX_PASSES = 100
+
+
+def select(
+    mean_snr: Values, rate: Values, num_scheduled: int, *, mask: Values | None = None
+) -> Selection:
+    """Choose K of the M groups for the least first-hop outage (Problem 3), deterministically.
+
+    It assigns groups to the relaxed optimum's positions, shifts all positions together while that
+    gains, and then moves one at a time as `aoius` does, but only for the better. Time and memory
+    are about O(M·K).
+    """
+    return _select(*checked_choice(mean_snr, rate, num_scheduled, mask))
+
+
+def width_of(groups: int, size: int) -> int:
+    return size * (groups + size + 32)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _select(uplink: Uplink, size: int) -> Selection:
+    def kernel(groups: Groups, rate: Array) -> Array:
+        return groups.order(good_ranks(groups, rate, jnp.int32(size), size), jnp.int32(size))
+
+    order = each_draw(kernel, uplink, width_of(uplink.mean_snr.shape[-1], size))
+    return Selection(order, first_hop_of(uplink, order))
+
+
+def good_ranks(groups: Groups, rate: Array, count: Array, size: int) -> Array:
+    where = positions(rate, count, size)
+    relaxed = groups.lam[0] * jnp.exp(_relaxed.solve(groups.lam[0], where)[0])
+    shift = functools.partial(_shift_together, groups, where=where)
+    ranks = _until_it_stands(shift, _assign(groups, relaxed, where), _MAX_PASSES)
+    improve = functools.partial(one_pass, groups, where=where, monotone=True)
+    return _until_it_stands(improve, ranks, _MAX_PASSES)
+
+
+def _until_it_stands(change: Callable[[Array], Array], ranks: Array, most: int) -> Array:
+    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ranks, left = state
+        new = change(ranks)
+        return new, jnp.where((new == ranks).all(), 0, left - 1)
+
+    return lax.while_loop(lambda s: s[1] > 0, again, (ranks, jnp.full_like(ranks[0], most)))[0]
+
+
+def _assign(groups: Groups, lam: Array, where: Positions) -> Array:
+    """The rising ranks that minimise Σ (w_k·λ_k − log λ_k), by a running minimum.
+
+    The cost is Σ −log λ_k plus a concave function of λ, whose tangent at `lam` has slopes w. So
+    up to a constant this sum lies above the cost, and touches it there.
+    """
+    weights = jnp.add(*slopes(lam, where))
+    rank = jnp.arange(len(groups.lam), dtype=jnp.int32)
+    log_lam = jnp.log(groups.lam)
+    largest = jnp.sqrt(jnp.finfo(lam.dtype).max)
+    weights = jnp.where(weights < largest, weights, largest)
+
+    def place(totals: Array, slope: Array) -> tuple[Array, Array]:
+        best_before = jnp.concatenate([jnp.full_like(totals[:1], jnp.inf), lax.cummin(totals)[:-1]])
+        new = jnp.where(
+            rank < groups.available, best_before + slope * groups.lam - log_lam, jnp.inf
+        )
+        return new - new.min(), totals  # early positions can cost enough to drown later ones
+
+    first = jnp.where(rank == 0, jnp.zeros_like(log_lam), jnp.inf)
+    _, table = lax.scan(place, first, jnp.roll(weights, -1))
+
+    def trace_back(limit: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        chosen = jnp.argmin(jnp.where(rank < limit, row[0], jnp.inf)).astype(jnp.int32)
+        return jnp.where(row[1], chosen, limit), jnp.where(row[1], chosen, 0)
+
+    return lax.scan(trace_back, groups.available, (table, where.used), reverse=True)[1]
+
+
+def _shift_together(groups: Groups, ranks: Array, where: Positions) -> Array:
+    """The best ranks within `_REACH` of these, by a Viterbi search; these if it finds no better.
+
+    Neighbouring positions pull on each other, so single moves stall where a joint one gains.
+    Each candidate keeps one path to it, judged with the later terms linearised in B.
+    """
+    sinr, offsets = where.sinr, jnp.arange(-_REACH, _REACH + 1, dtype=jnp.int32)
+    candidates = jnp.clip(ranks[:, None] + offsets[None], 0, groups.available - 1)
+
+    def extend(paths: tuple[Array, ...], position: tuple[Array, ...]) -> tuple[Any, Array]:
+        (rank, load, logs), (new_rank, slope, used) = paths, position
+        lam = groups.lam[new_rank][:, None]
+        new_load = (1 + sinr) * load[None] + lam
+        new_logs = logs[None] + jnp.log1p(sinr * load[None] / lam)
+        new_logs = jnp.where(rank[None] < new_rank[:, None], new_logs, jnp.inf)
+        parent = jnp.argmin(new_logs + slope * new_load, axis=1).astype(jnp.int32)
+        own = offsets + _REACH
+        longer = (new_rank, new_load[own, parent], new_logs[own, parent])
+        kept = jax.tree.map(functools.partial(jnp.where, used), longer, paths)
+        return kept, jnp.where(used, parent, own)
+
+    load = groups.lam[0 * candidates[0]]
+    steps = (candidates[1:], slopes(groups.lam[ranks], where)[0][1:], where.used[1:])
+    (_, load, logs), parents = lax.scan(extend, (0 * candidates[0], load, 0 * load), steps)
+    last = jnp.argmin(logs + sinr * load).astype(jnp.int32)
+    _, chosen = lax.scan(lambda at, parent: (parent[at], at), last, parents, reverse=True)
+    found = ranks.at[1:].set(jnp.take_along_axis(candidates[1:], chosen[:, None], 1)[:, 0])
+    old, new = jax.vmap(cost, (0, None))(groups.lam[jnp.stack([ranks, found])], where)
+    return jnp.where((new < old) & jnp.isfinite(logs[last]), found, ranks)

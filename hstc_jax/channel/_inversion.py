@@ -1,0 +1,177 @@
+"""The shadowed-Rician distribution, by inverting its Laplace transform.
+
+In units of the scattered power, Y = |h|²/(2·b0) has the transform
+M(t) = (1 + t)^(m−1) / (1 + t/q)^m, with q = m/(m + κ) and κ = Ω/(2·b0). The paper's series needs
+tens of thousands of terms for a strong, unsteady line of sight. The inverse transform, taken
+along a hyperbola through its saddle point, needs a few dozen nodes everywhere, keeps its relative
+accuracy in both tails, and can be differentiated to any order. Near 0 the series is used.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Bits -> nodes and their spacing, and the estimated relative error past which a value is refused.
+_RULES = {32: (32, 0.145), 64: (80, 0.07)}
+_WORST_ERROR = {32: 1e-3, 64: 1e-8}
+_SERIES_TERMS = {32: 12, 64: 20}
+_BEND = 0.45  # radians from the vertical
+_BISECTIONS = 26
+# Past this many decay lengths times the mean, the exponent alone is the logarithm to working precision.
+_FAR = {32: 1e10, 64: 1e20}
+
+
+class Shape(NamedTuple):
+    """m, δ = κ/(m + κ) and q = 1 − δ, in the shape of the points to evaluate."""
+
+    m: Array
+    delta: Array
+    q: Array
+    kappa: Array
+
+
+def shape_of(m: Array, kappa: Array) -> Shape:
+    return Shape(m, kappa / (m + kappa), m / (m + kappa), kappa)
+
+
+def _bits(y: Array) -> int:
+    return jnp.finfo(y.dtype).bits
+
+
+def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
+    """Where to cross the real axis, as a distance d from the branch point −q, and the width there.
+
+    Both 1/d and, for a tail, the pole 1/t count as part of the integrand, which keeps the path
+    a width away from each.
+    """
+    m, delta, q, _ = shape
+    reach = 3 / y + jnp.sqrt(m * delta / y)
+
+    def distance(x: Array) -> Array:
+        if upper is None:
+            return reach * jnp.exp(x)
+        return jnp.where(upper, q / (1 + jnp.exp(-x)), q + reach * jnp.exp(x))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        d = distance(middle)
+        slope = y - (m * delta / d + 1) / (d + delta) - 1 / d
+        if upper is not None:
+            slope -= jnp.where(upper, -1, 1) / jnp.abs(d - q)
+        rising = slope > 0
+        return jnp.where(rising, bracket[0], middle), jnp.where(rising, middle, bracket[1])
+
+    start = (jnp.full_like(y, -math.log(_FAR[_bits(y)]) - 25), jnp.full_like(y, 12))
+    d = distance(lax.fori_loop(0, _BISECTIONS, halve, start)[0])
+    near = d / (d + delta)
+    curvature = m * delta / (d + delta) * (1 + near) + near**2 + 1
+    if upper is not None:
+        curvature += (d / (d - q)) ** 2
+    return d, d / jnp.sqrt(curvature)
+
+
+def _log_ratio(d: Array, shape: Shape) -> Array:
+    """log((1 + t/q)/(1 + t)) at t = d − q. It is multiplied by m, so it must be exact near 0."""
+    _, delta, q, _ = shape
+    scale = 1 / (q * (d + delta))
+    excess, ratio = delta * (d - q) * scale, d * scale
+    square_less_1 = excess.real * (2 + excess.real) + excess.imag**2
+    small = square_less_1 < -0.5
+    log_square = jnp.where(
+        small,
+        jnp.log(ratio.real**2 + excess.imag**2),
+        jnp.log1p(jnp.where(small, 0, square_less_1)),
+    )
+    return lax.complex(log_square / 2, jnp.arctan2(excess.imag, ratio.real))
+
+
+def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
+    """The log of the density (`upper` is None) or of a tail, and its estimated absolute error."""
+    count, spacing = _RULES[_bits(y)]
+    v = spacing * np.arange(count).reshape(-1, *[1] * y.ndim)
+    path = 2 * (1j * np.sinh(v) * math.cos(_BEND) - (np.cosh(v) - 1) * math.sin(_BEND))
+    weight = 2 * (np.cosh(v) * math.cos(_BEND) + 1j * np.sinh(v) * math.sin(_BEND))
+    weight *= np.where(v == 0, 0.5, 1) * spacing / math.pi
+    dtype = jnp.result_type(y.dtype, jnp.complex64)
+
+    # By Cauchy's theorem the path does not affect the value, so it needs no derivative.
+    centre, width = _saddle(*lax.stop_gradient((y, shape)), upper)
+    offset = jnp.asarray(path, dtype) * width[None]
+    d, wide = centre[None] + offset, Shape(*(x[None] for x in shape))
+    log_ratio = _log_ratio(d, wide)
+    at_centre = lax.stop_gradient(log_ratio[0].real)
+    terms = jnp.exp(offset * y[None] - wide.m * (log_ratio - at_centre[None]))
+    terms *= jnp.asarray(weight, dtype) * (width[None] / (d + wide.delta))
+    if upper is not None:
+        terms *= jnp.where(upper, -1, 1)[None] / (d - wide.q)
+    terms = terms.real
+    total = terms.sum(0)
+    growth = (centre - shape.q) * y
+    value = growth - shape.m * at_centre + jnp.log(total)
+
+    # Halving the spacing squares the error, so every second node gives an estimate of it.
+    coarse = (2 * terms[::2].sum(0) / total - 1) ** 2
+    rounding = jnp.finfo(y.dtype).eps * (1 + jnp.abs(growth)) * jnp.abs(terms).sum(0)
+    return value, lax.stop_gradient(coarse + (rounding + jnp.abs(terms[-1])) / jnp.abs(total))
+
+
+def _series(y: Array, shape: Shape, cumulative: bool) -> Array:
+    """Σ c_n·y^n/n!, with c_n the negative binomial's mass at (or below) n over its mass at 0."""
+
+    def add_term(state: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
+        mass, below, total = state  # the first two carry the factor y^n/n!
+        step = y / (n + 1)
+        total += below if cumulative else mass
+        return (
+            mass * step * ((shape.m + n) * shape.delta / (n + 1)),
+            (below + mass) * step,
+            total,
+        ), None
+
+    start = (jnp.ones_like(y), jnp.zeros_like(y), jnp.zeros_like(y))
+    return lax.scan(add_term, start, jnp.arange(_SERIES_TERMS[_bits(y)], dtype=y.dtype))[0][2]
+
+
+def _regions(y: Array, shape: Shape) -> tuple[Array, Array, Array]:
+    near = y * (1 + shape.m * shape.delta) <= 1
+    far = y * shape.q / (1 + shape.kappa) > _FAR[_bits(y)]
+    return near, far, jnp.where(near | far, 1 + shape.kappa, y)
+
+
+def _far_exponent(y: Array, shape: Shape) -> Array:
+    endless = jnp.isinf(y)
+    return jnp.where(endless, -jnp.inf, -shape.q * jnp.where(endless, 0, y))
+
+
+def _log_mass_at_0(shape: Shape) -> Array:
+    return -shape.m * jnp.log1p(shape.kappa / shape.m)
+
+
+def _vouched(value: Array, error: Array) -> Array:
+    # Far out in a tail the value underflows, and only its logarithm has to be accurate.
+    allowed = _WORST_ERROR[_bits(value)] * jnp.maximum(1, jnp.abs(value) / 100)
+    return jnp.where(error <= allowed, value, jnp.nan)
+
+
+def log_density(y: Array, shape: Shape) -> Array:
+    near, far, middle = _regions(y, shape)
+    small = jnp.where(near, y, 0)
+    from_series = _log_mass_at_0(shape) - small + jnp.log(_series(small, shape, False))
+    inverted = _vouched(*_invert(middle, shape, None))
+    return jnp.where(near, from_series, jnp.where(far, _far_exponent(y, shape), inverted))
+
+
+def cdf_and_log_sf(y: Array, shape: Shape) -> tuple[Array, Array]:
+    near, far, middle = _regions(y, shape)
+    small = jnp.where(near, y, 0)
+    from_series = jnp.exp(_log_mass_at_0(shape) - small) * _series(small, shape, True)
+    # For m < 1 the upper tail starts past the mean, at one decay length.
+    upper = (middle >= 1 + shape.kappa) & (middle * shape.q >= 1)
+    log_tail = _vouched(*_invert(middle, shape, upper))
+    lower = near | ~(upper | far)
+    cdf = jnp.where(near, from_series, jnp.exp(jnp.where(upper, -1, log_tail)))
+    log_sf = jnp.where(far, _far_exponent(y, shape), log_tail)
+    return jnp.where(lower, cdf, -jnp.expm1(log_sf)), jnp.where(lower, jnp.log1p(-cdf), log_sf)

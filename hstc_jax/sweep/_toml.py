@@ -1,0 +1,46 @@
+"""Scenario files, and the files that they include."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from hstc_jax._text import decode
+
+_MAX_FILE_BYTES = 10_000_000
+
+
+def read(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        data = file.read(_MAX_FILE_BYTES + 1)
+    if len(data) > _MAX_FILE_BYTES:
+        raise ValueError(f"a scenario file can hold {_MAX_FILE_BYTES // 10**6} MB at most")
+    try:
+        return tomllib.loads(decode(data))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"not valid TOML: {error}") from None
+
+
+def read_with_includes(path: Path) -> dict[str, Any]:
+    """The file's keys, joined with those of the files that its `include` lists."""
+    keys = read(path)
+    included = keys.pop("include", [])
+    if not isinstance(included, list) or not all(isinstance(name, str) for name in included):
+        raise ValueError('include must be a list of files, such as ["fit.toml"]')
+    for name in included:
+        try:
+            _join(keys, read(path.parent / name))
+        except ValueError as error:
+            raise ValueError(f"included file {name}: {error}") from None
+    return keys
+
+
+def _join(keys: dict[str, Any], more: dict[str, Any]) -> None:
+    for key, value in more.items():
+        if key == "include":
+            raise ValueError("it cannot include further files")
+        if key == "parameters" and isinstance(value, dict) and isinstance(keys.get(key), dict):
+            _join(keys[key], value)
+        elif key in keys:
+            raise ValueError(f"{key} is set twice")
+        else:
+            keys[key] = value

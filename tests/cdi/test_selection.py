@@ -1,0 +1,173 @@
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+from hstc_jax import cdi, channel
+from tests.oracles import fading as fading_oracle
+from tests.oracles import outage as oracle
+
+KEY = jax.random.key(0)
+
+
+def aoius(*arguments, **options):
+    return cdi.aoius(KEY, *arguments, **options)
+
+
+SELECTORS = [cdi.select, cdi.optimal, cdi.exhaustive, aoius]
+
+
+def varied_groups():
+    """Rows of 11 groups, each row with its own rate, and some with absent groups."""
+    rng = np.random.default_rng(0)
+    kinds = [
+        rng.uniform(0, 200, (40, 11)),
+        10 ** rng.uniform(-2, 7, (40, 11)),
+        10 ** (rng.integers(8, 14, (30, 11)) / 10),
+        np.full((2, 11), 30.0),
+    ]
+    mean_snr = np.concatenate(kinds).astype(np.float32)
+    rate = rng.choice([1e-4, 0.02, 0.1, 0.4, 1.0], len(mean_snr)).astype(np.float32)
+    mask = np.arange(11) < rng.choice([4, 8, 11, 11], (len(mean_snr), 1))
+    return mean_snr, rate, rng.permuted(mask, axis=1)
+
+
+@pytest.mark.parametrize("selector", SELECTORS)
+def test_against_enumeration(selector):
+    mean_snr, rate, mask = varied_groups()
+    found = selector(np.where(mask, mean_snr, np.nan), rate, 4, mask=mask)
+    order, taken = np.asarray(found.order), np.asarray(found.take(mean_snr))
+    assert all(len(set(row)) == 4 for row in order.tolist())
+    assert np.take_along_axis(mask, order, 1).all()
+    assert np.all(np.diff(taken) <= 0)
+    true = [oracle.outage(*row) for row in zip(taken, rate, strict=True)]
+    np.testing.assert_allclose(found.outage, true, rtol=3e-6)
+
+    rows = zip(mean_snr, mask, rate.tolist(), strict=True)
+    excess = true / np.array([oracle.least_outage(row[m], r, 4) for row, m, r in rows]) - 1
+    assert excess.min() > -1e-12
+    if selector in (cdi.optimal, cdi.exhaustive):
+        assert excess.max() < 1e-6
+        assert np.all(getattr(found, "proven", True))
+    if selector is cdi.select:
+        assert excess.mean() < 0.003
+
+
+@pytest.mark.parametrize("selector", SELECTORS)
+def test_under_vmap_a_bad_value_spoils_its_own_draw_only(selector):
+    mean_snr, rate = np.tile(np.float32([3, 40, 9]), (5, 1)), np.float32([0.1, 0, 0.1, 100, 0.1])
+    mask = np.ones((5, 3), bool)
+    mean_snr[0, 1], mask[2, 1] = -1, False
+    found = jax.jit(jax.vmap(lambda m, r, a: selector(m, r, 3, mask=a)))(mean_snr, rate, mask)
+    np.testing.assert_allclose(
+        found.outage, [*[np.nan] * 3, 1, oracle.outage([40, 9, 3], 0.1)], 1e-6
+    )
+    assert found.order.tolist() == [[-1, -1, -1]] * 3 + [[1, 2, 0]] * 2
+
+
+@pytest.mark.parametrize("selector", SELECTORS)
+def test_one_group_and_its_gradient(selector):
+    gradient = jax.grad(lambda means: selector(means, 1.0, 1).outage)(np.float32([3, 40, 9]))
+    np.testing.assert_allclose(gradient, [0, -np.exp(-1 / 40) / 1600, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("groups", "count", "draws"), [(40, 10, 16), (200, 4, 3)])
+@pytest.mark.optimised
+def test_select_is_close_to_the_proven_optimum(groups, count, draws):
+    mean_snr = np.random.default_rng(1).uniform(0, 200, (draws, groups)).astype(np.float32)
+    best = cdi.optimal(mean_snr, 0.02, count)
+    assert best.proven.all()
+    excess = cdi.select(mean_snr, 0.02, count).outage / best.outage - 1
+    assert excess.min() > -1e-6
+    assert excess.mean() < 0.003
+
+
+def test_a_hull_past_its_capacity_is_reported():
+    mean_snr = np.random.default_rng(2).uniform(0, 200, (20, 18)).astype(np.float32)
+    found = cdi.optimal(mean_snr, 0.02, 6, capacity=6)
+    least = np.array([oracle.least_outage(row, 0.02, 6) for row in mean_snr])
+    assert not found.proven.any()
+    assert np.all((found.outage > least * (1 - 1e-6)) & (found.outage < 1.3 * least))
+
+
+def test_7000_groups_reach_the_relaxed_bound():
+    mean_snr = np.random.default_rng(3).uniform(0, 200, (3, 7000)).astype(np.float32)
+    mean_snr[:, 0] = 200
+    papers = aoius(mean_snr, 0.02, 15)
+    for found in (papers, cdi.select(mean_snr, 0.02, 15)):
+        assert np.all((found.outage > 0.3183226 * (1 - 1e-6)) & (found.outage < 0.3183226 * 1.001))
+    assert papers.converged.all()
+    np.testing.assert_allclose(papers.history[:, -1], papers.outage, rtol=1e-5)
+    assert np.all(aoius(mean_snr, 0.02, 15, delta=0.01).iterations < papers.iterations)
+
+
+@pytest.mark.usefixtures("float64")
+def test_an_aoius_iteration_is_the_papers():
+    """The oracle finds each zero of h by minimising the outage along that coordinate."""
+    mean_snr = -np.sort(-np.random.default_rng(4).uniform(0, 200, (30, 25)))
+    starts, ends = (aoius(mean_snr, 0.05, 5, max_iterations=n) for n in (0, 1))
+    assert not ends.converged.any()
+    for means, start, end in zip(mean_snr, starts.order.tolist(), ends.order.tolist(), strict=True):
+        ranks = [*start, 25]
+        for k in range(1, 5):
+
+            def along(log_mean, k=k, others=means[ranks[:5]]):
+                return oracle.cost(np.where(np.arange(5) == k, np.exp(log_mean), others), 0.05)
+
+            zero = np.exp(-minimize_scalar(along, bounds=(-9, 9), options={"xatol": 1e-9}).x)
+            between = np.arange(ranks[k - 1] + 1, ranks[k + 1])
+            ranks[k] = between[np.abs(1 / means[between] - zero).argmin()]
+        assert end == ranks[:5]
+
+
+def enumerated_outage(mean_snr, rate, count):
+    needed = np.expm1(count * rate * np.log(2)) / 300
+    passed = fading_oracle.cdf_and_sf(0.063, 0.739, 8.97e-4, needed)[1]
+    return 1 - passed * (1 - oracle.least_outage(mean_snr, rate, count))
+
+
+@pytest.mark.parametrize(("exact", "search_limit"), [(False, 64), (True, 5)])
+def test_the_most_users_that_meet_a_target(exact, search_limit):
+    mean_snr = np.random.default_rng(5).uniform(0, 200, 8).astype(np.float32)
+    least = np.array([enumerated_outage(mean_snr, 0.05, count) for count in range(1, 9)])
+    targets = np.float32([1e-5, 0.002, 0.03, 0.1, 0.2, 0.9])
+    options = {"exact": exact, "search_limit": search_limit}
+    found = cdi.max_scheduled(mean_snr, 0.05, targets, channel.HEAVY, 300, **options)
+    expected = np.minimum((least[None] <= targets[:, None]).sum(1), search_limit)
+    assert found.num_scheduled.tolist() == expected.tolist()
+    assert found.capped.tolist() == (expected == search_limit).tolist()
+    np.testing.assert_allclose(found.outage, np.append(0, least)[expected], rtol=1e-4)
+
+
+def test_the_highest_rate_that_meets_a_target_and_its_gradient():
+    mean_snr = np.random.default_rng(6).uniform(0, 200, 8).astype(np.float32)
+
+    def highest(targets):
+        return cdi.max_rate(mean_snr, 3, targets, channel.HEAVY, 300).rate
+
+    targets = np.float32([1e-8, 0.01, 0.5])
+    rates, slopes = jax.jvp(highest, (targets,), (np.ones(3, np.float32),))
+    for rate, slope, target in zip(rates.tolist(), slopes.tolist(), targets, strict=True):
+        assert enumerated_outage(mean_snr, rate, 3) == pytest.approx(target, rel=1e-4)
+        rise = enumerated_outage(mean_snr, rate * 1.001, 3) - enumerated_outage(mean_snr, rate, 3)
+        assert slope == pytest.approx(0.001 * rate / rise, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        *[(lambda s=s: s([1, 2], 0.1, 3), "num_scheduled is 3.*only 2 groups") for s in SELECTORS],
+        (lambda: cdi.select([1, 2], 0.1, 2, mask=[True, False]), "only 1 groups"),
+        (lambda: cdi.select([1, 0], 0.1, 1), r"mean_snr\[1\] is 0"),
+        (lambda: cdi.select([1, 2], 0, 1), "rate must be positive"),
+        (lambda: cdi.select([1, 2], 0.1, 0), "num_scheduled must be 1 or more"),
+        (lambda: jax.jit(cdi.select)(np.ones(3), 0.1, 2), "make it static"),
+        (lambda: cdi.exhaustive(np.ones(40), 0.1, 10), r"C\(40, 10\).*use optimal"),
+        (lambda: cdi.optimal(np.ones(900), 0.1, 800), "use select"),
+        (lambda: aoius([1, 2], 0.1, 2, delta=-1), "delta must be"),
+        (lambda: cdi.max_scheduled([1, 2], 0.1, 1.5), "max_outage must be between 0 and 1"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

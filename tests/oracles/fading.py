@@ -1,0 +1,31 @@
+"""The shadowed-Rician distribution in 40-digit arithmetic, and a NumPy sampler."""
+
+import mpmath
+import numpy as np
+
+
+def log_pdf(b0, m, omega, x):
+    with mpmath.workdps(40):
+        b0, m, omega, x = (mpmath.mpf(float(value)) for value in (b0, m, omega, x))
+        delta, y = omega / (2 * b0 * m + omega), x / (2 * b0)
+        series = mpmath.hyp1f1(m, 1, delta * y, maxterms=10**6)
+        return float(m * mpmath.log1p(-delta) - y + mpmath.log(series / (2 * b0)))
+
+
+def cdf_and_sf(b0, m, omega, x):
+    """The chance that a Poisson variable exceeds a negative binomial one, and its complement."""
+    with mpmath.workdps(40):
+        b0, m, omega, x = (mpmath.mpf(float(value)) for value in (b0, m, omega, x))
+        delta, y = omega / (2 * b0 * m + omega), x / (2 * b0)
+        poisson, mass, below, total = mpmath.exp(-y), (1 - delta) ** m, 0, 0
+        for n in range(int(y + 15 * mpmath.sqrt(y) + 60)):
+            total += poisson * below
+            below += mass
+            mass *= (m + n) * delta / (n + 1)
+            poisson *= y / (n + 1)
+        return float(total), float(1 - total)
+
+
+def sample(rng, b0, m, omega, size):
+    scattered = rng.normal(0, np.sqrt(b0), (2, size))
+    return (np.sqrt(rng.gamma(m, omega / m, size)) + scattered[0]) ** 2 + scattered[1] ** 2
