@@ -1,0 +1,75 @@
+"""The command in real processes. Every address is on the loopback interface, and is given."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from hstc_jax import sweep
+
+SCENARIO = 'schedulers = ["gius"]\n[parameters]\nnum_users = 4\nrate = [0.5, 2]\nmean_snr = 20\n'
+
+
+@pytest.fixture
+def start(tmp_path):
+    (tmp_path / "s.toml").write_text(SCENARIO)
+    started = []
+
+    def process(*options, **environment):
+        command = [sys.executable, "-m", "hstc_jax", "sweep", "s.toml", *map(str, options)]
+        environment = (
+            os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"} | environment
+        )
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes))
+        return started[-1]
+
+    yield process
+    for child in started:
+        child.kill()
+        child.communicate()
+
+
+def pair(start, *options):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    cluster = ["--coordinator", address, "--bind-address", address, "--num-processes", 2]
+    common = ["--distributed", *cluster, "--timeout", 15, "--checkpoint-seconds", 0, *options]
+    return [start(*common, "--process-id", index) for index in range(2)]
+
+
+def test_losing_a_process_ends_the_other_and_the_pair_resumes(start, tmp_path):
+    lead, other = pair(start, "--trials", 10**9)
+    checkpoint, deadline = tmp_path / "results" / "checkpoint.npz", time.monotonic() + 120
+    while not checkpoint.exists():
+        assert lead.poll() is None, lead.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    other.kill()
+    remarks = lead.communicate(timeout=120)[1]
+    assert lead.returncode != 0
+    assert "run it again to resume" in remarks
+
+    with np.load(checkpoint) as stored:
+        trials = int(stored["trials"].max()) + 10_001
+    processes = pair(start, "--trials", trials)
+    outputs = [process.communicate(timeout=120) for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], outputs
+    assert ["gius" in printed for printed, _ in outputs] == [True, False]
+    found = sweep.load(tmp_path / "results")
+    alone = sweep.run(sweep.Scenario.from_file(tmp_path / "s.toml").replace(trials=trials))
+    assert found.attrs["device"].startswith("2 x")
+    xr.testing.assert_allclose(found, alone, rtol=1e-6)
+    xr.testing.assert_equal(found.users_served, alone.users_served)
+
+
+def test_a_second_run_reuses_the_compiled_code(start, tmp_path):
+    options = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    logs = [start("--out", out, **options).communicate(timeout=120)[1] for out in ("a", "b")]
+    assert ["compilation cache hit for 'jit_step'" in log for log in logs] == [False, True]

@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+from hstc_jax import csi, sweep
+from hstc_jax.sweep import Scenario
+
+SUM_RATE = Scenario(
+    trials=3001, schedulers=["gius"], parameters={"num_users": 8, "rate": [0.5, 2], "mean_snr": 20}
+)
+OUTAGE = Scenario(
+    study="outage",
+    trials=301,
+    schedulers=["aoius"],
+    stop={"relative": 0.2, "min_trials": 50},
+    parameters={
+        **{"num_groups": 6, "max_mean_snr": 200, "num_scheduled": 3, "rate": [0.01, 0.5]},
+        **{"relay_power": 100, "shadowing": "heavy", "fades_per_trial": 7},
+    },
+)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "count"), [(SUM_RATE, "users_served"), (OUTAGE, "simulated_outage")]
+)
+def test_devices_and_block_sizes_do_not_change_results(scenario, count):
+    layouts = [(1, 64), (3, 64), (8, 64), (1, 25), (3, 25), (8, 25)]
+    first, *others = (
+        sweep.run(scenario, devices=jax.devices()[:devices], block_size=block)
+        for devices, block in (layouts if scenario is SUM_RATE else layouts[::5] + layouts[1:2])
+    )
+    for other in others:
+        xr.testing.assert_allclose(other, first, rtol=1e-6, atol=1e-12)
+        xr.testing.assert_equal(other[[count, "trials"]], first[[count, "trials"]])
+
+
+def test_the_users_random_settings_neither_matter_nor_change():
+    def lottery(snr, rate, key):
+        return jax.random.uniform(jax.random.split(key, 3)[1], (2,)).sum()
+
+    scenario = SUM_RATE.replace(trials=100, schedulers=["tdma"])
+    usual = sweep.run(scenario, schedulers={"lottery": lottery})
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"), jax.enable_x64():
+        xr.testing.assert_equal(sweep.run(scenario, schedulers={"lottery": lottery}), usual)
+        assert not jax.config.jax_threefry_partitionable
+    other_seed = sweep.run(scenario.replace(seed=1), schedulers={"lottery": lottery})
+    assert np.all(other_seed.sum_rate != usual.sum_rate)
+
+
+def test_rates_snrs_seeds_and_trial_counts_never_trace_again():
+    traces = []
+
+    def counted(snr, rate):
+        traces.append(snr.shape)
+        return csi.tdma(snr)
+
+    def run(rates, mean_snr, **changes):
+        parameters = {"num_users": 4, "rate": rates, "mean_snr": mean_snr}
+        scenario = Scenario(schedulers=[], parameters=parameters, **changes)
+        sweep.run(scenario, schedulers={"counted": counted}, block_size=50)
+
+    run([1, 2], 20, trials=10)
+    assert 1 <= len(traces) <= 2
+    traces.clear()
+    run([0.1, 3], 5, trials=30_001, seed=7)
+    assert traces == []
