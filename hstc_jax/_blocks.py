@@ -47,7 +47,8 @@ def map_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
     kernel = jax.jit(kernel)  # traced once, for its shapes and for the loop
     block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arguments)
     shapes = jax.eval_shape(kernel, *block)
-    results = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), shapes)
+    like = jax.tree.leaves(arguments)[0]  # inside shard_map, results vary by device as it does
+    results = jax.tree.map(lambda x: jnp.zeros_like(like, x.dtype, (rows, *x.shape[1:])), shapes)
     if rows == 0:
         return results
 

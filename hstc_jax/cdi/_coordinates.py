@@ -75,7 +75,7 @@ def one_pass(groups: Groups, ranks: Array, where: Positions, *, monotone: bool) 
         last = jnp.where(k + 1 < where.count, ranks[(k + 1) % len(ranks)], groups.available) - 1
         cost = _cost_of_position(lam[ranks], where, k)
         zero = _zero_of_h(cost, lam[first], lam[ranks[k]], lam[last])
-        above = jnp.searchsorted(lam, zero, method="scan_unrolled").astype(jnp.int32)
+        above = jnp.searchsorted(lam, zero).astype(jnp.int32)
         around = jnp.clip(jnp.stack([above - 1, above]), first, last)
         if monotone:
             around = jnp.append(ranks[k], around)

@@ -1,0 +1,1 @@
+"""The paper's figures and worked studies, through the public API alone."""

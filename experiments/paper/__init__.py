@@ -1,0 +1,1 @@
+"""Every figure of the paper, and a verdict on each claim in its text."""
