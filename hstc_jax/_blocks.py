@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # Not a power of two: rows 4096 bytes apart would all fall in the same cache sets.
-CPU_BLOCK = 1040
+CPU_BLOCK = 31 * 32
 _ACCELERATOR_BLOCK_ELEMENTS = 2**25
 
 
@@ -20,8 +20,14 @@ def on_cpu() -> bool:
 def block_size(width: int, platform: str | None = None) -> int:
     """Batch elements to work on at once, when each holds `width` numbers."""
     if (platform or jax.default_backend()) == "cpu":
-        return max(1, min(CPU_BLOCK, 2**18 // width))
+        fits = max(1, min(CPU_BLOCK, 2**18 // width))
+        return fits - fits % 8 or fits  # whole vectors
     return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
+
+
+def tiled(values: Array) -> Array:
+    """A CPU block's values as a square. XLA takes three kernels to reduce an axis over 32 long."""
+    return values.reshape(-1, 32) if values.shape == (CPU_BLOCK,) else values
 
 
 def in_row_order(array: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._blocks import on_cpu
+from hstc_jax._blocks import on_cpu, tiled
 
 _CPU_LANES = 64
 _ACCELERATOR_LANES = 16384
@@ -39,4 +39,4 @@ def run_in_lanes(
         advanced = advance(*jax.tree.map(lambda x: x[chosen], (fixed, state)))
         return jax.tree.map(lambda x, new: x.at[chosen].set(new), state, advanced)
 
-    return lax.while_loop(lambda state: unfinished(state).any(), turn, state)
+    return lax.while_loop(lambda state: tiled(unfinished(state)).any(), turn, state)

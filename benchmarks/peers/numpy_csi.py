@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-BLOCK = 8000
+BLOCK = 20_000
 Kernel = Callable[[np.ndarray, np.float32], np.ndarray]
 
 

@@ -61,7 +61,7 @@ def beside_exhaustive(run: Run) -> list[Claim]:
 
 def many_groups(run: Run) -> list[Claim]:
     mean_snr, rates = random_groups(run.pick(100, 4), 5000), [0.04, 0.1, 0.4, 1.0]
-    counts = run.pick([3, 6, 10, 15, 20, 30, 40], [3, 40])
+    counts = run.pick([3, 6, 10, 15, 25, 40], [3, 40])
     data = pd.DataFrame(
         mean_of("aoius", mean_snr, rate, count) for count in counts for rate in rates
     )

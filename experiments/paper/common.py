@@ -34,9 +34,15 @@ class Claim(NamedTuple):
     timed: bool = False
 
 
+_compiled: dict[Any, Any] = {}
+
+
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result of a JAX function and its run time, with compilation left out."""
-    compiled = jax.jit(function).lower(*arguments).compile()
+    key = (function, *map(jax.typeof, arguments))
+    if key not in _compiled:
+        _compiled[key] = jax.jit(function).lower(*arguments).compile()
+    compiled = _compiled[key]
     seconds = []
     while len(seconds) < 3 and sum(seconds) < 0.2:
         began = time.perf_counter()

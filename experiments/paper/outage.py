@@ -1,6 +1,7 @@
 """AOIUS's convergence, and its outage beside simulation and exhaustive search."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -10,7 +11,9 @@ from hstc_jax import cdi, sweep
 
 
 def random_groups(draws: int, groups: int) -> jax.Array:
-    return MAX_MEAN_SNR * (1 - jax.random.uniform(jax.random.key(groups), (draws, groups)))
+    return jnp.asarray(
+        np.random.default_rng(groups).uniform(0, MAX_MEAN_SNR, (draws, groups)), "float32"
+    )
 
 
 def convergence(run: Run) -> list[Claim]:
@@ -37,8 +40,8 @@ def convergence(run: Run) -> list[Claim]:
     panel.set(ylabel="First-hop outage probability", xticks=range(0, shown + 1, 5))
     figures.save(figure, pd.concat(rows), run.folder, "aoius_convergence")
 
-    small = cdi.aoius(jax.random.key(0), random_groups(1000, 10), 0.1, 3).history
-    rose = np.mean((np.diff(small) > 1e-4 * small[:, 1:]).any(-1))
+    small = np.asarray(cdi.aoius(jax.random.key(0), random_groups(5000, 10), 0.1, 3).history)
+    rose = np.sum((np.diff(small) > 1e-4 * small[:, 1:]).any(-1))
     return [
         Claim(
             "At M = 7000 AOIUS converges to the relaxed bound",
@@ -48,7 +51,7 @@ def convergence(run: Run) -> list[Claim]:
         Claim(
             "The outage falls at every iteration",
             f"at M = 7000 it never rises by over {max(rises):.0e} of itself, but at M = 10, K = 3, "
-            f"R = 0.1 it rises on {rose:.0%} of draws",
+            f"R = 0.1 it rises on {rose} of {len(small):,} draws",
             rose == 0,
             expected=False,
         ),
@@ -105,9 +108,10 @@ def against_rate(run: Run) -> list[Claim]:
             deviations < 4,
         ),
         Claim(
-            "AOIUS is almost as good as exhaustive search",
+            "The gap from AOIUS to exhaustive search is negligible (taken as under 5%)",
             f"its mean outage is up to {papers:.1%} higher; that of select, {ours:.2%}",
             papers < 0.05,
+            expected=False,
         ),
         Claim(
             "Outage grows with K",

@@ -84,12 +84,18 @@ def _aoius(key: Array, uplink: Uplink, delta: Array, size: int, most: int) -> Ao
 
 def random_start(key: Array, groups: Groups, count: Array, size: int) -> Array:
     """The strongest group and `count` − 1 others at random, by rank."""
-    rank = jnp.arange(len(groups.lam))
-    lots = jax.random.uniform(key, rank.shape, jnp.float32)
-    _, drawn = lax.top_k(
-        jnp.where(rank == 0, 2, jnp.where(rank < groups.available, lots, -1)), size
-    )
-    return jnp.sort(jnp.where(jnp.arange(size) < count, drawn, len(rank) - 1))
+    place = jnp.arange(size, dtype=jnp.int32)
+    lots = jax.random.bits(key, (size,), jnp.uint32)
+
+    def insert(taken: Array, ranks: Array) -> Array:
+        left = jnp.maximum(groups.available - taken, 1).astype(jnp.uint32)
+        among_left = (lots[taken] % left).astype(jnp.int32)
+        at = ((place < taken) & (ranks - place <= among_left)).sum(dtype=jnp.int32)
+        return jnp.where(
+            place < at, ranks, jnp.where(place == at, among_left + at, jnp.roll(ranks, 1))
+        )
+
+    return lax.fori_loop(jnp.int32(1), count, insert, 0 * groups.available + 0 * place)
 
 
 class _Course(NamedTuple):

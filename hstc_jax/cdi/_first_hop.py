@@ -5,7 +5,7 @@ exp(−g·B_K) / Π(1 + x_k). Users are on the last axis; `sinr` has the shape o
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,95 +18,106 @@ from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
 _UNROLLED = 16
 
 
-def _fold(
-    mean_snr: Array, mask: Array | None, sinr: Array, include: Callable[[Array, Array], Array]
-) -> tuple[Array, Array]:
-    """g·B_K, and the x_k gathered by `include`. The first is NaN if a mean SNR is bad."""
+class _Form(NamedTuple):
+    """`include` gathers the x_k. From g·B_K and that, `finish` gives the value, and the slope of
+    its first part in the log chance."""
 
-    def add_user(state: tuple[Array, Array], user: tuple[Array, Any]) -> tuple[Any, None]:
-        (load, gathered), (mean, present) = state, user
-        rate = jnp.where(MEAN_SNR.holds(mean), 1 / mean, jnp.nan)
-        new = load + (sinr * load + rate), include(gathered, sinr * load * mean)
-        if present is not None:
-            new = jnp.where(present, new[0], load), jnp.where(present, new[1], gathered)
-        return new, None
+    include: Callable[[Array, Array], Array]
+    finish: Callable[[Array, Array], tuple[Any, Array]]
 
+
+def _include_in_product(excess: Array, x: Array) -> Array:
+    return jnp.minimum(excess + x * (1 + excess), jnp.finfo(x.dtype).max / 4)
+
+
+def _finish_product(exponent: Array, excess: Array) -> tuple[Any, Array]:
+    failure = jnp.minimum((excess - jnp.expm1(-exponent)) / (1 + excess), 1)
+    success = jnp.exp(-exponent) / (1 + excess)
+    return (failure, success), jnp.where(success < 8 * jnp.finfo(excess.dtype).tiny, 0, -success)
+
+
+_PRODUCT = _Form(_include_in_product, _finish_product)
+_LOGS = _Form(lambda logs, x: logs + jnp.log1p(x), lambda e, logs: (-e - logs, jnp.ones_like(e)))
+
+
+def _where(present: Array | None, value: Array, otherwise: Any) -> Array:
+    return value if present is None else jnp.where(present, value, otherwise)
+
+
+def _add_user(form: _Form, sinr: Array, state: Any, mean: Array, present: Array | None) -> Any:
+    """The next B and gathered x. A bad mean SNR makes B NaN."""
+    load, gathered = state
+    lam = jnp.where(MEAN_SNR.holds(mean), 1 / mean, jnp.nan)
+    return (
+        _where(present, load + (sinr * load + lam), load),
+        _where(present, form.include(gathered, sinr * load * mean), gathered),
+    )
+
+
+def _value(form: _Form, mean_snr: Array, mask: Array | None, sinr: Array) -> Any:
     state = (jnp.zeros_like(sinr), jnp.zeros_like(sinr))
     if mean_snr.shape[-1] > _UNROLLED:
         users = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (mean_snr, mask))
-        state, _ = lax.scan(add_user, state, users)
+        state, _ = lax.scan(lambda s, user: (_add_user(form, sinr, s, *user), None), state, users)
     else:
         for k in range(mean_snr.shape[-1]):
-            state, _ = add_user(state, (mean_snr[..., k], None if mask is None else mask[..., k]))
-    return sinr * state[0], state[1]
+            present = None if mask is None else mask[..., k]
+            state = _add_user(form, sinr, state, mean_snr[..., k], present)
+    return form.finish(sinr * state[0], state[1])[0]
 
 
-def _slopes_of_block(mean_snr: Array, present: Array, sinr: Array) -> tuple[Array, Array]:
-    """The gradient of the log chance, by one recursion up and its adjoint down."""
-    present = present.T
-    means = jnp.where(present, mean_snr.T, 1)
+def _value_and_tangent(form: _Form, primals: Any, tangents: Any) -> tuple[Any, Array]:
+    """One recursion up the users and its adjoint down, a block of the batch at a time."""
 
-    def up(load: Array, user: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(user[1], load + (sinr * load + 1 / user[0]), load), load
+    def on_block(mean_snr: Array, mask: Array | None, sinr: Array) -> tuple[Any, Array, Array]:
+        present = None if mask is None else mask.T
+        means = _where(present, mean_snr.T, 1)
 
-    def down(state: tuple[Array, Array], user: tuple[Array, ...]) -> tuple[Any, Array]:
-        (adjoint, by_sinr), (mean, here, load) = state, user
-        damping = 1 / (1 + sinr * load * mean)
-        through_load = jnp.where(here, adjoint + mean * damping, 0)
-        by_mean = jnp.where(here, adjoint / mean / mean - sinr * load * damping, 0)
-        return (adjoint + sinr * through_load, by_sinr - load * through_load), by_mean
+        def up(state: Any, user: Any) -> tuple[Any, Array]:
+            return _add_user(form, sinr, state, *user), state[0]
 
-    load, loads = lax.scan(up, jnp.zeros_like(means[0] * sinr), (means, present))
-    start = (sinr + jnp.zeros_like(load), -load)
-    (_, by_sinr), by_mean = lax.scan(down, start, (means, present, loads), reverse=True)
-    return by_mean.T, by_sinr
+        def down(state: tuple[Array, Array], user: Any) -> tuple[Any, Array]:
+            (adjoint, by_sinr), (mean, here, load) = state, user
+            damping = 1 / (1 + sinr * load * mean)
+            through_load = _where(here, adjoint + mean * damping, 0)
+            by_mean = _where(here, adjoint / mean / mean - sinr * load * damping, 0)
+            return (adjoint + sinr * through_load, by_sinr - load * through_load), by_mean
 
+        zero = jnp.zeros_like(means[0] * sinr)
+        (load, gathered), loads = lax.scan(up, (zero, zero), (means, present))
+        value, scale = form.finish(sinr * load, gathered)
+        start = (sinr + zero, -load)
+        (_, by_sinr), by_mean = lax.scan(down, start, (means, present, loads), reverse=True)
+        # Where success has underflowed the log's slope may overflow, and 0·inf would be NaN.
+        by_mean = jnp.where(scale[None] == 0, 0, by_mean) * scale[None]
+        return value, by_mean.T, jnp.where(scale == 0, 0, by_sinr) * scale
 
-def _log_tangent(mean_snr: Array, mask: Array | None, sinr: Array, tangents: Any) -> Array:
-    def on_block(mean_snr: Array, mask: Array | None, sinr: Array) -> tuple[Array, Array]:
-        return _slopes_of_block(
-            mean_snr, jnp.ones_like(mean_snr, bool) if mask is None else mask, sinr
-        )
-
-    batch = sinr.shape
-    rows = jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), (mean_snr, mask, sinr))
-    by_mean, by_sinr = unflatten(map_blocks(on_block, block_size(mean_snr.shape[-1]), *rows), batch)
-    return (by_mean * tangents[0]).sum(-1) + by_sinr * tangents[2]
+    batch, size = primals[2].shape, block_size(primals[0].shape[-1])
+    rows = jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), primals)
+    value, by_mean, by_sinr = unflatten(map_blocks(on_block, size, *rows), batch)
+    return value, (by_mean * tangents[0]).sum(-1) + by_sinr * tangents[2]
 
 
 @jax.custom_jvp
 def log_chance(mean_snr: Array, mask: Array | None, sinr: Array) -> Array:
-    exponent, logs = _fold(mean_snr, mask, sinr, lambda logs, x: logs + jnp.log1p(x))
-    return -exponent - logs
+    return _value(_LOGS, mean_snr, mask, sinr)
 
 
 @log_chance.defjvp
 def _log_chance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return log_chance(*primals), _log_tangent(primals[0], primals[1], primals[2], tangents)
+    return _value_and_tangent(_LOGS, primals, tangents)
 
 
 @jax.custom_jvp
 def failure_and_success(mean_snr: Array, mask: Array | None, sinr: Array) -> tuple[Array, Array]:
     """Both to full relative accuracy. Π(1 + x_k) − 1 is gathered directly, with no logarithm."""
-    largest = jnp.finfo(sinr.dtype).max
-
-    def include(excess: Array, x: Array) -> Array:
-        return jnp.minimum(excess + x * (1 + excess), largest / 4)
-
-    exponent, excess = _fold(mean_snr, mask, sinr, include)
-    failure = jnp.minimum((excess - jnp.expm1(-exponent)) / (1 + excess), 1)
-    return failure, jnp.exp(-exponent) / (1 + excess)
+    return _value(_PRODUCT, mean_snr, mask, sinr)
 
 
 @failure_and_success.defjvp
 def _failure_and_success_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    mean_snr, mask, sinr = primals
-    failure, success = failure_and_success(mean_snr, mask, sinr)
-    # Where success has underflowed the log's slope may overflow, and 0·inf would be NaN.
-    gone = success < 8 * jnp.finfo(sinr.dtype).tiny
-    slope = _log_tangent(mean_snr, mask, jnp.where(gone, 0, sinr), tangents)
-    tangent = jnp.where(gone, 0, success) * slope
-    return (failure, success), (-tangent, tangent)
+    values, tangent = _value_and_tangent(_PRODUCT, primals, tangents)
+    return values, (tangent, -tangent)
 
 
 def log_chance_by_user(mean_snr: Array, present: Array, sinr: Array) -> Array:

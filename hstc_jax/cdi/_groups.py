@@ -48,28 +48,42 @@ def gather(values: Array, order: Array) -> Array:
 
 
 class Groups(NamedTuple):
-    """One draw's λ in rising order. Absent groups come last, and repeat the weakest λ."""
+    """One draw's λ in rising order. Absent groups come last, and repeat the weakest λ.
+
+    `keys` and `ranked_keys` are the groups' sort keys before and after sorting.
+    """
 
     lam: Float[Array, " groups"]
-    index: Int[Array, " groups"]
+    keys: Int[Array, " groups"]
+    ranked_keys: Int[Array, " groups"]
     available: Array
     valid: Array
 
     def order(self, ranks: Array, count: Array) -> Array:
+        """The groups with these ranks; among equals, the lowest indices."""
+        index = jnp.arange(len(self.keys), dtype=jnp.int32)
+
+        def find(last: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
+            unused = index > jnp.where(key == last[0], last[1], -1)
+            found = jnp.where((self.keys == key) & unused, index, len(index)).min()
+            return (key, found), found
+
+        _, found = lax.scan(find, (0 * self.keys[0], 0 * self.available), self.ranked_keys[ranks])
         used = jnp.arange(len(ranks)) < count
-        return jnp.where(used & self.valid & (count <= self.available), self.index[ranks], -1)
+        return jnp.where(used & self.valid & (count <= self.available), found, -1)
 
 
 def ranked(mean_snr: Float[Array, " groups"], present: Array) -> Groups:
     good = MEAN_SNR.holds(mean_snr)
-    # Positive floats order as their bits do, and integers sort faster.
+    # Positive floats order as their bits do, and XLA sorts integers with no payload far faster.
     usable = jnp.where(present & good, mean_snr, 0)
-    bits = lax.bitcast_convert_type(usable, f"int{8 * usable.dtype.itemsize}")
-    keys, index = lax.sort((-bits, jnp.arange(len(bits), dtype=jnp.int32)), num_keys=1)
-    means = lax.bitcast_convert_type(-keys, usable.dtype)
+    keys = -lax.bitcast_convert_type(usable, f"int{8 * usable.dtype.itemsize}")
+    ranked_keys = lax.sort(keys, is_stable=False)
+    means = lax.bitcast_convert_type(-ranked_keys, usable.dtype)
     available = (means > 0).sum(dtype=jnp.int32)
     weakest = jnp.where(available > 0, means[jnp.maximum(available - 1, 0)], 1)
-    return Groups(1 / jnp.maximum(means, weakest), index, available, (good | ~present).all())
+    lam = 1 / jnp.maximum(means, weakest)
+    return Groups(lam, keys, ranked_keys, available, (good | ~present).all())
 
 
 def checked_choice(

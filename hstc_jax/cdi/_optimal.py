@@ -56,8 +56,8 @@ def checked_capacity(capacity: int | None, groups: int, size: int) -> int:
     capacity = static_count("capacity", capacity, 2)
     if width_of(size, capacity) > _MOST_NUMBERS:
         raise ValueError(
-            f"optimal would hold {width_of(size, capacity):,} numbers for a draw, past the limit of "
-            f"{_MOST_NUMBERS:,}; lower capacity, or use select"
+            f"optimal would hold {width_of(size, capacity):,} numbers for a draw, past the "
+            f"limit of {_MOST_NUMBERS:,}; lower capacity, or use select"
         )
     return capacity
 

@@ -20,7 +20,7 @@ _WORST_ERROR = {32: 1e-3, 64: 1e-8}
 _SERIES_TERMS = {32: 12, 64: 20}
 _BEND = 0.45  # radians from the vertical
 _BISECTIONS = 26
-# Past this many decay lengths times the mean, the exponent alone is the logarithm to working precision.
+# Past this many decay lengths times the mean, a tail's logarithm is its exponent alone.
 _FAR = {32: 1e10, 64: 1e20}
 
 

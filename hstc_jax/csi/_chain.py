@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from hstc_jax._blocks import tiled
 from hstc_jax.csi._columns import has_spare_copy, to_bits, to_snr, weakest_from
 from hstc_jax.csi._problem import Problem
 
@@ -73,7 +74,7 @@ def weakest_chain(problem: Problem, floor: Array | None = None) -> Chain:
     rows = jnp.zeros_like(users, zero.dtype)
     below_floor = to_bits(zero) if floor is None else floor - 1
     start = _Growth(jnp.int32(0), Chain(rows, rows, none), zero, below_floor, none)
-    chain = lax.while_loop(lambda state: growing(state).any(), grow, start).chain
+    chain = lax.while_loop(lambda state: tiled(growing(state)).any(), grow, start).chain
     return chain._replace(length=jnp.where(chain.length >= problem.fewest, chain.length, 0))
 
 

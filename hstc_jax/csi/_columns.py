@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt
 
-from hstc_jax._blocks import on_cpu
+from hstc_jax._blocks import on_cpu, tiled
 
 # XLA's CPU compiler rewrites a reduction over more rows into a form ten times slower.
 _ROWS = 32
@@ -85,7 +85,7 @@ def has_spare_copy(
         return wanted & (copies > taken)
 
     # Equal users can share a schedule only below 1 bit/s/Hz, so most steps skip this pass.
-    return lax.cond(wanted.any(), count, lambda: wanted)
+    return lax.cond(tiled(wanted).any(), count, lambda: wanted)
 
 
 def index_of(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._arguments import Values
+from hstc_jax._blocks import tiled
 from hstc_jax.csi._chain import Chain, Picks
 from hstc_jax.csi._columns import has_spare_copy, strongest_up_to, to_bits, to_snr
 from hstc_jax.csi._problem import Problem, checked
@@ -35,7 +36,7 @@ class _Descent(NamedTuple):
 
 def greedy_picks(problem: Problem, chain: Chain) -> Picks:
     users, count = problem.users, chain.length
-    below_top = count.max() - 1
+    below_top = tiled(count).max() - 1
 
     def pick_next(step: Array, state: _Descent) -> _Descent:
         # Draws line up at their last user, so that one row of the chain serves the whole block.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._arguments import Values
+from hstc_jax._blocks import tiled
 from hstc_jax.csi._chain import Chain, Picks, under_strongest, weakest_chain
 from hstc_jax.csi._columns import strongest_up_to, to_bits, weakest_from
 from hstc_jax.csi._problem import Problem, checked
@@ -44,5 +45,5 @@ def lower_bound_picks(problem: Problem, chain: Chain) -> Picks:
     ceiling = jnp.maximum(problem.strongest / growth * _CEILING_MARGIN - 1, chain.snr[0])
     weakest = to_bits(chain.snr[0])
     highest = jnp.where(count > 1, strongest_up_to(users, to_bits(ceiling)), weakest)
-    last, _ = lax.while_loop(lambda b: (b[0] < b[1]).any(), halve, (weakest, highest))
+    last, _ = lax.while_loop(lambda b: tiled(b[0] < b[1]).any(), halve, (weakest, highest))
     return under_strongest(problem, weakest_chain(problem._replace(most=count), last))

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt
 
 from hstc_jax._arguments import LINK_SNR, RATE, SNR, batch_shape, float_dtype, per_user, real, whole
-from hstc_jax._blocks import flatten, in_row_order
+from hstc_jax._blocks import flatten, tiled
 from hstc_jax._shannon import capacity, required_snr
 from hstc_jax.csi._columns import strongest, to_bits, to_snr
 
@@ -82,13 +82,13 @@ class Problem(NamedTuple):
 
 
 def lay_out(snr: Float[Array, "draws users"], target: Target) -> Problem:
-    columns = in_row_order(snr.T)
-    return in_columns(jnp.where(columns == 0, 0, columns), target)  # −0.0 has its sign bit set
+    return in_columns(jnp.where(snr == 0, 0, snr).T, target)  # −0.0 has its sign bit set
 
 
 def in_columns(snr: Float[Array, "users draws"], target: Target) -> Problem:
     users = to_bits(snr)
-    top = strongest(users)
+    # The branch makes XLA read the stored columns; fused, it would transpose them a second time.
+    top = lax.cond(tiled(target.valid).any(), strongest, lambda users: users[0], users)
     sinr, fewest, most, relay_snr, valid = (jnp.broadcast_to(x, top.shape) for x in target)
     # As bit patterns, NaN and every negative number lie above infinity.
     valid &= top < to_bits(jnp.asarray(jnp.inf, snr.dtype))

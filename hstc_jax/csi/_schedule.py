@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._arguments import Values, batch_shape, numeric
-from hstc_jax._blocks import block_size, flatten, search_blocks, unflatten
+from hstc_jax._blocks import block_size, flatten, search_blocks, tiled, unflatten
 from hstc_jax._shannon import capacity
 from hstc_jax.csi._chain import Chain, Picks, row_of, weakest_chain
 from hstc_jax.csi._columns import index_of
@@ -77,7 +77,7 @@ def locate(problem: Problem, picks: Picks) -> Found:
         jnp.zeros_like(picks.total),
         jnp.zeros_like(picks.length),
     )
-    order, mask, _, _ = lax.fori_loop(jnp.int32(0), picks.length.max(), place, start)
+    order, mask, _, _ = lax.fori_loop(jnp.int32(0), tiled(picks.length).max(), place, start)
     return Found(order.T, mask.T, picks.length, picks.total, problem.valid)
 
 

@@ -179,6 +179,12 @@ def _validate(settings: Mapping[str, Any], schedulers: tuple[str, ...]) -> None:
         _exhaustive.refuse_large(int(groups.max()), count)
 
 
+def _shapes(values: Mapping[str, np.ndarray], schedulers: Schedulers, _: int) -> list[np.ndarray]:
+    own = any(function is not None for _, function in schedulers)  # they get K as a plain int
+    names = ["num_groups", "fades_per_trial", *(["num_scheduled"] if own else [])]
+    return [values[name] for name in names if name in values]
+
+
 def _fading(values: Mapping[str, np.ndarray]) -> channel.ShadowedRician:
     if "elevation" in values:
         return channel.ShadowedRician.from_elevation(values["elevation"])
@@ -215,7 +221,7 @@ def _set_up(
 
 OUTAGE = Study(
     parameters={
-        "num_groups": Parameter("Groups M", counting(1, 1_000_000), whole=True, fixes_shape=True),
+        "num_groups": Parameter("Groups M", counting(1, 1_000_000), whole=True),
         "max_mean_snr": Parameter("Largest mean SNR (linear)", MEAN_SNR),
         "max_mean_snr_db": Parameter("Largest mean SNR (dB)", DECIBELS),
         "num_scheduled": Parameter(
@@ -229,9 +235,7 @@ OUTAGE = Study(
         "b0": Parameter("Half the scattered power, b0", DOMAINS["b0"]),
         "m": Parameter("Nakagami parameter m", DOMAINS["m"]),
         "omega": Parameter("Line-of-sight power Ω", DOMAINS["omega"]),
-        "fades_per_trial": Parameter(
-            "Fades a trial", counting(1, 1_000_000), whole=True, fixes_shape=True
-        ),
+        "fades_per_trial": Parameter("Fades a trial", counting(1, 1_000_000), whole=True),
     },
     lists=("group_mean_snr", "group_mean_snr_db"),
     schedulers=("select", "aoius", "optimal", "exhaustive", "relaxed_bound"),
@@ -245,5 +249,5 @@ OUTAGE = Study(
     },
     validate=_validate,
     set_up=_set_up,
-    static_for_own=("num_scheduled",),
+    shapes=_shapes,
 )

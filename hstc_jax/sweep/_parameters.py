@@ -22,12 +22,9 @@ def counting(least: int, most: int) -> Domain:
 
 @dataclass(frozen=True)
 class Parameter:
-    """`fixes_shape` marks a parameter whose every value needs its own compilation."""
-
     label: str
     domain: Domain | None = None
     whole: bool = False
-    fixes_shape: bool = False
     choices: tuple[str, ...] = ()
 
     def parse(self, name: str, given: Any) -> Value | tuple[Value, ...]:

@@ -14,6 +14,8 @@ from hstc_jax.sweep._step import Layout, column_types
 from hstc_jax.sweep._studies import STUDIES
 from hstc_jax.sweep._study import Column, Experiment, Study
 
+MAX_SHAPES = 64
+
 
 @dataclass(frozen=True)
 class Part:
@@ -69,9 +71,12 @@ def make_plan(scenario: Scenario, own: Mapping[str, Callable[..., Any]]) -> Plan
         name: mesh[name].ravel() if name in axes else np.full(size, value)
         for name, value in scenario.parameters.items()
     }
-    static = study.static_for_own if own else ()
-    shaping = [values[n] for n in values if study.parameters[n].fixes_shape or n in static]
+    shaping = study.shapes(values, schedulers, scenario.trials)
     _, shape_of = np.unique(np.stack([np.zeros(size), *shaping], 1), axis=0, return_inverse=True)
+    if shape_of.max() >= MAX_SHAPES:
+        raise ValueError(
+            f"the grid's sizes need {shape_of.max() + 1} compilations; the limit is {MAX_SHAPES}"
+        )
 
     lists = {key: getattr(scenario, key) for key in study.lists if getattr(scenario, key)}
     parts = []

@@ -11,12 +11,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from hstc_jax._arguments import MEAN_SNR
 from hstc_jax._text import unknown
-from hstc_jax.sweep._toml import read_with_includes
 from hstc_jax.sweep._parameters import DECIBELS, MAX_GRID_POINTS, Parameter, counting
 from hstc_jax.sweep._studies import STUDIES
+from hstc_jax.sweep._toml import read_with_includes
 
 MAX_TRIALS = 2_000_000_000
-MAX_SHAPES = 64
 
 
 def _count(name: str, least: int, most: int) -> BeforeValidator:
@@ -106,7 +105,7 @@ class Scenario(BaseModel):
                 raise ValueError(f"{key} belongs above [parameters]")
             raise unknown(f"parameter of the {name} study", str(key), study.parameters)
         parameters = {key: study.parameters[key].parse(key, value) for key, value in listed.items()}
-        _check_size(parameters, study.parameters)
+        _check_size(parameters)
 
         lists = {
             key: _parse_list(key, given[key]) for key in study.lists if given.get(key) is not None
@@ -126,18 +125,11 @@ def to_json(scenario: Scenario) -> str:
     return json.dumps(scenario.model_dump(exclude_none=True))
 
 
-def _check_size(parameters: Mapping[str, Any], known: Mapping[str, Parameter]) -> None:
+def _check_size(parameters: Mapping[str, Any]) -> None:
     axes = axes_of(parameters)
     points = math.prod(len(values) for values in axes.values())
     if points > MAX_GRID_POINTS:
         raise ValueError(f"the grid has {points:,} points; the limit is {MAX_GRID_POINTS:,}")
-    shaping = [name for name in axes if known[name].fixes_shape]
-    shapes = math.prod(len(axes[name]) for name in shaping)
-    if shapes > MAX_SHAPES:
-        raise ValueError(
-            f"the values of {' and '.join(shaping)} need {shapes} compilations; "
-            f"the limit is {MAX_SHAPES}"
-        )
 
 
 def _parse_list(name: str, given: Any) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from hstc_jax._blocks import tiled
 from hstc_jax.sweep._keys import TrialKeys
 from hstc_jax.sweep._study import Column, Experiment
 
@@ -50,7 +51,9 @@ def _block_sums(columns: list[Array], counted: Array, dtype: str) -> Array:
     is_count = np.array([not jnp.issubdtype(column.dtype, jnp.floating) for column in columns])
     values, counted = jnp.stack([column.astype(dtype) for column in columns]), counted[None]
     from_first = jnp.where(counted, values - values[:, :1], 0)
-    centre = values[:, 0] + _total(from_first) / jnp.maximum(counted.sum(), 1).astype(dtype)
+    centre = values[:, 0] + _total(from_first) / jnp.maximum(tiled(counted[0]).sum(), 1).astype(
+        dtype
+    )
     centre = jnp.where(is_count, jnp.round(centre), centre)
     deviation = jnp.where(counted, values - centre[:, None], 0)
     return jnp.stack([centre, _total(deviation), _total(jnp.square(deviation))], axis=1)

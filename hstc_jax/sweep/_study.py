@@ -49,9 +49,9 @@ class Metric:
 
 @dataclass(frozen=True)
 class Study:
-    """`validate` checks a scenario's settings together. `set_up` turns the grid points of one
-    shape into an experiment and a pytree of its inputs, with points on the first axis.
-    A user's own scheduler gets the parameters in `static_for_own` as plain numbers."""
+    """`validate` checks a scenario's settings together. `shapes` labels the grid points, given the
+    schedulers and trials; those with equal labels share a compilation. `set_up` turns such points
+    into an experiment and a pytree of its inputs, with points on the first axis."""
 
     parameters: Mapping[str, Parameter]
     lists: tuple[str, ...]
@@ -60,7 +60,7 @@ class Study:
     metrics: Mapping[str, Metric]
     validate: Callable[[Mapping[str, Any], tuple[str, ...]], None]
     set_up: Callable[[Mapping[str, np.ndarray], Mapping[str, Any], Schedulers, np.dtype], Any]
-    static_for_own: tuple[str, ...] = ()
+    shapes: Callable[[Mapping[str, np.ndarray], Schedulers, int], list[np.ndarray]]
 
 
 def call_per_trial(

@@ -27,6 +27,7 @@ from hstc_jax.sweep._study import Column, Metric, Schedulers, Study, call_per_tr
 
 _PICKERS = {"gius": greedy_picks, "lbus": lower_bound_picks, "lower_bound": under_strongest}
 _PILOT_DRAWS = 256
+_CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class SumRateExperiment:
         self, draws: tuple[Array, Array], point: Mapping[str, Array]
     ) -> dict[Column, Array]:
         gains, keys = draws
-        snr = (gains * point["mean_snr"][:, None]).T
+        present = jnp.arange(self.num_users) < point["num_users"]
+        snr = (gains * jnp.where(present, point["mean_snr"], 0)[:, None]).T
         relay_snr = point.get("relay_snr", jnp.asarray(jnp.inf, self.dtype))
         request = Request(snr, point["rate"], relay_snr, point.get("num_scheduled"))
         # The schedulers all start from the weakest chain, so it is grown once.
@@ -114,16 +116,33 @@ def _validate(settings: Mapping[str, Any], schedulers: tuple[str, ...]) -> None:
         )
 
 
+def _shapes(
+    values: Mapping[str, np.ndarray], schedulers: Schedulers, trials: int
+) -> list[np.ndarray]:
+    """A small N is padded with absent users, where that costs less than compiling for it."""
+    users = values["num_users"]
+    if any(function is not None or name == "exhaustive" for name, function in schedulers):
+        return [users]
+    widths, width = np.zeros_like(users), int(users.max())
+    for count in np.unique(users)[::-1].tolist():
+        points = users == count
+        if (width - count) * trials * int(points.sum()) * len(schedulers) > _CHEAP_PADDING:
+            width = count
+        widths[points] = width
+    return [widths]
+
+
 def _set_up(
     values: Mapping[str, np.ndarray],
     lists: Mapping[str, Any],
     schedulers: Schedulers,
     dtype: np.dtype,
 ) -> tuple[SumRateExperiment, dict[str, np.ndarray]]:
-    experiment = SumRateExperiment(int(values["num_users"][0]), schedulers, dtype)
+    experiment = SumRateExperiment(int(values["num_users"].max()), schedulers, dtype)
     gains = linear(lists, "user_gains", 1.0).reshape(1, -1)
     points = {
         "mean_snr": (linear(values, "mean_snr")[:, None] * gains).astype(dtype),
+        "num_users": values["num_users"].astype(np.int32),
         "rate": values["rate"].astype(dtype),
         "max_nodes": np.full(len(values["rate"]), values.get("max_nodes", MAX_NODES), np.int32),
     }
@@ -150,7 +169,7 @@ def _refuse_hopeless_enumeration(num_users: int, points: Mapping[str, np.ndarray
 
 SUM_RATE = Study(
     parameters={
-        "num_users": Parameter("Users N", counting(1, 100_000), whole=True, fixes_shape=True),
+        "num_users": Parameter("Users N", counting(1, 100_000), whole=True),
         "rate": Parameter("Target rate R (bit/s/Hz)", RATE),
         "mean_snr": Parameter("Mean SNR (linear)", MEAN_SNR),
         "mean_snr_db": Parameter("Mean SNR (dB)", DECIBELS),
@@ -172,4 +191,5 @@ SUM_RATE = Study(
     },
     validate=_validate,
     set_up=_set_up,
+    shapes=_shapes,
 )

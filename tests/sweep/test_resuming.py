@@ -45,7 +45,9 @@ def test_raising_trials_extends_a_finished_run(finished, monkeypatch):
     xr.testing.assert_equal(
         sweep.run(longer, out=finished, **OPTIONS), sweep.run(longer, **OPTIONS)
     )
-    monkeypatch.setattr("hstc_jax.sweep._engine.step", lambda *_: pytest.fail("work was repeated"))
+    monkeypatch.setattr(
+        "hstc_jax.sweep._engine.compile_steps", lambda *_: pytest.fail("work was repeated")
+    )
     assert sweep.run(longer, out=finished, **OPTIONS).attrs["status"] == "complete"
 
 

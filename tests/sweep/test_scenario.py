@@ -69,7 +69,6 @@ def outage(**changes):
         (sum_rate(num_user=3), "did you mean 'num_users'"),
         (sum_rate(trials=3), "belongs above"),
         (sum_rate(rate=range(1, 1001), mean_snr=range(1, 1001)), "1,000,000 points.*limit"),
-        (sum_rate(num_users=range(1, 100)), "99 compilations"),
         (sum_rate() | {"trails": 5}, "did you mean 'trials'"),
         (sum_rate() | {"trials": 0}, "trials must be from 1"),
         (sum_rate() | {"schedulers": ["guis"]}, "did you mean 'gius'"),

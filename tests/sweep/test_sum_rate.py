@@ -130,3 +130,18 @@ def test_hopeless_enumeration_is_refused_at_once():
     parameters = {"num_users": 40, "rate": 0.4, "mean_snr": 20}
     with pytest.raises(ValueError, match="use optimal"):
         sweep.run(Scenario(schedulers=["exhaustive"], parameters=parameters))
+
+
+def test_padding_to_share_a_compilation_changes_nothing():
+    def run(num_users):
+        parameters = {"num_users": num_users, "rate": 0.5, "mean_snr": 20}
+        names = ["optimal", "lbus", "tdma"]
+        return sweep.run(Scenario(trials=99, schedulers=names, parameters=parameters))
+
+    xr.testing.assert_allclose(run([3, 7]).sel(num_users=3), run(3), rtol=1e-6)
+
+
+def test_too_many_compilations_are_refused():
+    parameters = {"num_users": range(1, 100), "rate": 1, "mean_snr": 20}
+    with pytest.raises(ValueError, match="99 compilations; the limit is 64"):
+        sweep.run(Scenario(trials=10**9, parameters=parameters))
