@@ -1,9 +1,11 @@
-"""Units and fading.
+"""Units, fading and its fitting.
 
 `HEAVY`, `AVERAGE` and `LIGHT` are the frequent heavy, average and infrequent light shadowing of
 Abdi, Lau, Alouini and Kaveh (2003).
 """
 
+from hstc_jax.channel._fit_rayleigh import MeanSnrFit, fit_mean_snr
+from hstc_jax.channel._fit_shadowed_rician import FadingFit, fit_shadowed_rician
 from hstc_jax.channel._rayleigh import mean_snr, sample_snr
 from hstc_jax.channel._shadowed_rician import AVERAGE, HEAVY, LIGHT, ShadowedRician
 from hstc_jax.channel._units import from_db, to_db
@@ -12,7 +14,11 @@ __all__ = [
     "AVERAGE",
     "HEAVY",
     "LIGHT",
+    "FadingFit",
+    "MeanSnrFit",
     "ShadowedRician",
+    "fit_mean_snr",
+    "fit_shadowed_rician",
     "from_db",
     "mean_snr",
     "sample_snr",

@@ -3,13 +3,14 @@
 Commands import JAX and the rest only when they run, so that `--help` is quick.
 """
 
+import io
 import sys
 from typing import Annotated
 
 import typer
 
 from hstc_jax import __version__
-from hstc_jax.cli import _devices, _sweep
+from hstc_jax.cli import _devices, _fit, _schedule, _select, _sweep
 from hstc_jax.cli._terminal import fail
 
 app = typer.Typer(
@@ -19,7 +20,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (_sweep.sweep, _sweep.init, _sweep.plot, _devices.devices):
+for command in (
+    *(_sweep.sweep, _sweep.init, _sweep.plot),
+    *(_schedule.schedule, _select.select, _fit.fit, _devices.devices),
+):
     app.command()(command)
 
 
@@ -40,6 +44,10 @@ def _options(
 
 def main() -> None:
     """Run the `hstc` command on `sys.argv`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Data is UTF-8 whatever the locale; a terminal keeps its own encoding.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         app(prog_name="hstc")
     except OSError as error:

@@ -1,14 +1,45 @@
 """What the commands print. Data goes to standard output, and remarks to standard error."""
 
+import enum
+import json
+import math
 import sys
 from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from typer import Option
+
 from hstc_jax._text import printable
+
+
+class Format(enum.StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+FormatOption = Annotated[Format, Option("--format", help="How to print the answer.")]
+RateOption = Annotated[float, Option(help="Each user's target, in bit/s/Hz.")]
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, allow_nan=False))
+
+
+def finite_or_none(value: float) -> float | None:
+    """JSON has no infinity."""
+    return value if math.isfinite(value) else None
+
+
+def from_db_option(name: str, decibels: float) -> float:
+    if not abs(decibels) <= 300:
+        raise ValueError(f"{name} must be between -300 and 300 dB, but it is {decibels}")
+    return 10 ** (decibels / 10)
 
 
 def remark(message: str) -> None:

@@ -1,0 +1,197 @@
+"""Shadowed-Rician parameters by maximum likelihood, with profile-likelihood intervals.
+
+Intervals from the curvature at the maximum would mislead here: Ω = 0 with any m, and m = 1 with
+any split of the power, are all the same Rayleigh channel.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._arguments import NON_NEGATIVE, Values, float_dtype, is_traced, per_user
+from hstc_jax._intervals import Z95
+from hstc_jax.channel._inversion import log_density, shape_of
+from hstc_jax.channel._shadowed_rician import ShadowedRician
+
+FEWEST_SAMPLES = 20
+# The search's range in b0, m and Ω, with the mean power as the unit.
+_LOWEST, _HIGHEST = np.log([1e-5, 0.1, 1e-5]), np.log([5, 1000, 10])
+_STARTS = np.log(
+    [
+        (0.4, 0.5, 0.2),
+        (0.4, 10, 0.2),
+        (0.1, 0.6, 0.8),
+        (0.1, 3, 0.8),
+        (0.1, 50, 0.8),
+        (0.005, 3, 0.99),
+    ]
+)
+_NODES = 64
+_MAX_ITERATIONS = 100
+_PROFILE_STEPS = 11
+_WIDEST_PINNED = 10
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FadingFit:
+    """A fitted link. `low`, `high` and `pinned` have the attributes `b0`, `m` and `omega`.
+
+    Attributes:
+        low, high: each parameter's 95% interval; 0 or inf where the data set no limit.
+        pinned: whether that interval spans less than a factor of 10.
+        log_likelihood: of the samples under `fading`.
+    """
+
+    fading: ShadowedRician
+    low: ShadowedRician
+    high: ShadowedRician
+    pinned: ShadowedRician
+    log_likelihood: Array
+
+
+def fit_shadowed_rician(gain: Values) -> FadingFit:
+    """Fit independent samples of the linear power gain |h|², on the last axis, by optax's L-BFGS.
+
+    The search covers m from 0.1 to 1000. Past 100,000 samples, use float64.
+    """
+    gain = per_user("gain", gain, float_dtype(gain), NON_NEGATIVE)
+    if gain.shape[-1] < FEWEST_SAMPLES:
+        raise ValueError(f"a fit needs {FEWEST_SAMPLES} samples or more, not {gain.shape[-1]}")
+    if not is_traced(gain) and np.any(np.ptp(np.asarray(gain), axis=-1) == 0):
+        raise ValueError("the samples of gain are all equal, so there is no fading to fit")
+    weights, points, mean = _compressed(lax.stop_gradient(gain))
+    return _fit_all(weights, points, mean, jnp.asarray(gain.shape[-1], gain.dtype))
+
+
+@jax.jit
+def _compressed(gain: Array) -> tuple[Array, Array, Array]:
+    """Weights at Chebyshev points, whose weighted sum of any smooth function is its sample mean.
+
+    So the search costs the same for any number of samples.
+    """
+    angles = math.pi * (np.arange(_NODES) + 0.5) / _NODES
+
+    def of_row(gain: Array) -> tuple[Array, Array, Array]:
+        mean = jnp.where(NON_NEGATIVE.holds(gain).all(), gain.mean(), jnp.nan)
+        floor = 1e-3 * jnp.exp(jnp.log(gain / mean + 1e-6).mean())
+        u = jnp.log(gain / mean + floor)
+        centre, half = (u.max() + u.min()) / 2, (u.max() - u.min()) / 2
+        angle = jnp.arccos(jnp.clip((u - centre) / half, -1, 1))
+        moments = lax.map(lambda j: jnp.cos(j * angle).mean(), jnp.arange(1, _NODES, dtype=u.dtype))
+        cosines = jnp.asarray(np.cos(np.outer(np.arange(1, _NODES), angles)), u.dtype)
+        weights = (1 + 2 * (moments[:, None] * cosines).sum(0)) / _NODES
+        points = jnp.exp(centre + half * jnp.asarray(np.cos(angles), u.dtype)) - floor
+        return weights, jnp.maximum(points, 0), mean
+
+    return jnp.vectorize(of_row, signature="(n)->(k),(k),()")(gain)
+
+
+def _minimise(loss: Callable[[Array], Array], start: Array, enough: Array) -> tuple[Array, Array]:
+    import optax  # half a second of start-up that only a fit needs
+
+    search = optax.scale_by_backtracking_linesearch(20, decrease_factor=0.4, increase_factor=10)
+    solver = optax.lbfgs(memory_size=5, linesearch=search)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        z, state, best, least, stalled, count = carry
+        value, gradient = jax.value_and_grad(loss)(z)
+        change, state = solver.update(gradient, state, z, value=value, grad=gradient, value_fn=loss)
+        stalled = jnp.where(value < least - enough, 0, stalled + 1)
+        best, least = jnp.where(value < least, z, best), jnp.fmin(value, least)
+        state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, carry[1])
+        return z + change, state, best, least, stalled, count + 1
+
+    first = (start, solver.init(start), start, jnp.full_like(enough, jnp.inf), 0, 0)
+    with jax.default_matmul_precision("highest"):
+        return lax.while_loop(lambda c: (c[4] < 6) & (c[5] < _MAX_ITERATIONS), step, first)[2:4]
+
+
+class _Search(NamedTuple):
+    """The best fit, and for each end of each interval the distances and scores that bracket it."""
+
+    best: Array
+    least: Array
+    inside: Array
+    inside_score: Array
+    outside: Array
+    outside_score: Array
+
+
+def _crossing(search: _Search, margin: float) -> Array:
+    along = (Z95 - search.inside_score) / (search.outside_score - search.inside_score)
+    return search.inside + jnp.clip(along, margin, 1 - margin) * (search.outside - search.inside)
+
+
+def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Array, Array]:
+    """The log parameters, their lower and upper limits, and the mean negative log-likelihood."""
+    lowest, highest, starts = (jnp.asarray(x, count.dtype) for x in (_LOWEST, _HIGHEST, _STARTS))
+    held = jnp.tile(jnp.eye(3, dtype=bool), (2, 1))
+    sign = jnp.repeat(jnp.asarray([-1, 1], count.dtype), 3)
+
+    def solve(start: Array, fixed: Array) -> tuple[Array, Array]:
+        def within_range(z: Array) -> Array:
+            return jnp.where(fixed, start, lowest + (highest - lowest) * jax.nn.sigmoid(z))
+
+        def loss(z: Array) -> Array:
+            b0, m, omega = (jnp.broadcast_to(x, points.shape) for x in jnp.exp(within_range(z)))
+            logs = log_density(points / (2 * b0), shape_of(m, omega / (2 * b0))) - jnp.log(2 * b0)
+            return -(weights * logs).sum()
+
+        z = jax.scipy.special.logit(jnp.clip((start - lowest) / (highest - lowest), 0.02, 0.98))
+        z, value = _minimise(loss, z, 1e-4 / count)
+        return within_range(z), value
+
+    def probe(search: _Search, first: Array) -> tuple[_Search, None]:
+        """The first round tries six starts, and later ones the six ends: one solver compiles."""
+        best = jnp.tile(search.best, 2)
+        room = sign * (jnp.concatenate([lowest, highest]) - best)
+        growth = jnp.clip(1.1 * Z95 / search.inside_score, 1.3, 8)
+        farther = jnp.where(search.inside > 0, search.inside * growth, 4 / jnp.sqrt(count))
+        distance = jnp.where(
+            jnp.isinf(search.outside), jnp.minimum(farther, room), _crossing(search, 0.1)
+        )
+        moved = jnp.where(held, (best + sign * distance)[:, None], search.best[None])
+        found, losses = lax.map(
+            lambda x: solve(*x), (jnp.where(first, starts, moved), held & ~first)
+        )
+        score = jnp.sqrt(2 * count * jnp.clip(losses - search.least, 0, 1e6))
+        inside, outside = ~first & (score < Z95), ~first & (score >= Z95)
+        return _Search(
+            jnp.where(first, found[losses.argmin()], search.best),
+            jnp.where(first, losses.min(), search.least),
+            jnp.where(inside, distance, search.inside),
+            jnp.where(inside, score, search.inside_score),
+            jnp.where(outside, distance, search.outside),
+            jnp.where(outside, score, search.outside_score),
+        ), None
+
+    start = _Search(starts[0], 0 * count, 0 * sign, 0 * sign, jnp.inf + sign, jnp.inf + sign)
+    end, _ = lax.scan(probe, start, jnp.arange(_PROFILE_STEPS + 1) == 0)
+    low, high = (
+        jnp.tile(end.best, 2) + sign * jnp.where(jnp.isinf(end.outside), jnp.inf, _crossing(end, 0))
+    ).reshape(2, 3)
+
+    # If Rayleigh fading (whose loss is 1) fits, so does every set of parameters that gives it.
+    rayleigh_fits = 2 * count * (1 - end.least) < Z95**2
+    whole_family = jnp.log(jnp.asarray([0.5, jnp.inf, 1], count.dtype))
+    low = jnp.where(rayleigh_fits, -jnp.inf, low)
+    return end.best, low, jnp.where(rayleigh_fits, jnp.maximum(high, whole_family), high), end.least
+
+
+@jax.jit
+def _fit_all(weights: Array, points: Array, mean: Array, count: Array) -> FadingFit:
+    rows = (weights.reshape(-1, _NODES), points.reshape(-1, _NODES))
+    *logs, loss = lax.map(lambda row: _fit(*row, count), rows)
+    unit = jnp.stack([mean, 1 + 0 * mean, mean])
+    best, low, high = (jnp.exp(x.T).reshape(unit.shape) * unit for x in logs)
+    fields = (best, low, high, high < _WIDEST_PINNED * low)
+    log_likelihood = -count * (loss.reshape(mean.shape) + jnp.log(mean))
+    fading, *others = (ShadowedRician.tree_unflatten(None, tuple(x)) for x in fields)
+    return FadingFit(fading, others[0], others[1], others[2], log_likelihood)
