@@ -1,6 +1,7 @@
 """Users' text on its way in and out: decoded once, and never run as a formula or markup."""
 
 import codecs
+import contextlib
 import difflib
 import re
 from collections.abc import Iterable
@@ -13,17 +14,32 @@ _MARKS = [
 ]
 
 
-def decode(data: bytes) -> str:
-    """Text from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with LF line ends."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+def encoding_of(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32 or, failing those, Windows-1252."""
     head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(candidate)
-        except UnicodeDecodeError:
-            continue
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if head.count(0) > len(head) // 4:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        lenient = data.decode(errors="replace")
+        damaged = lenient.count("\ufffd")
+        if len(lenient) - len(lenient.encode("ascii", "ignore")) - damaged < damaged:
+            return "cp1252"
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"line {line} is not UTF-8, though other text is; save it as UTF-8"
+        ) from None
+    return "utf-8"
+
+
+def decode(data: bytes) -> str:
+    """Text with LF line ends."""
+    with contextlib.suppress(UnicodeDecodeError):
+        text = data.decode(encoding_of(data))
         if "\0" not in text:
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     raise ValueError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hstc_jax._text import decode
+from hstc_jax._text import decode, encoding_of
+from hstc_jax.cli._terminal import remark
 
 MAX_BYTES = 200_000_000
 UNCLOSED = ("",)  # stands for a row whose quotation mark swallows the rows after it
@@ -40,6 +41,8 @@ def read_rows(path: Path, score: Callable[[Sequence[str]], int]) -> Rows | None:
         for index, (_, cells) in enumerate(top):
             if (merit := (score(cells), len(cells) > 1)) > best:
                 best, found = merit, Rows(cells, itertools.chain(top[index + 1 :], rows), delimiter)
+    if found and found.delimiter and encoding_of(data) == "cp1252":
+        remark(f"{path} is read as Windows-1252; if its names look wrong, save it as UTF-8")
     return found
 
 

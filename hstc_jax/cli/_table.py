@@ -126,6 +126,12 @@ def _places(header: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:
     return places
 
 
+def _is_blank_or_comment(row: Sequence[str], width: int) -> bool:
+    if width == len(row) == 1:  # a lone "" is an empty cell, and #DIV/0! an unreadable one
+        return row[0].startswith("# ")
+    return not "".join(row).strip() or (len(row) == 1 and row[0].startswith("#"))
+
+
 def _collect(path: Path, rows: Rows, places: Mapping[str, int]) -> Table:
     cells: dict[str, list[str]] = {column: [] for column in places}
     targets = [(cells[column].append, place) for column, place in places.items()]
@@ -133,7 +139,7 @@ def _collect(path: Path, rows: Rows, places: Mapping[str, int]) -> Table:
     for number, row in rows.body:
         if row is UNCLOSED:
             raise ValueError(f"row {number}: a quotation mark is never closed")
-        if not "".join(row).strip() or (len(row) == 1 and row[0].startswith("#")):
+        if _is_blank_or_comment(row, width):
             continue
         if len(row) < width:
             row = [*row, *[""] * (width - len(row))]

@@ -41,6 +41,7 @@ FORMS = {
     "headers": CLEAN.replace("user,snr_db", "User ID,SNR [dB]"),
     "spaces": CLEAN.replace(",", " ,\xa0 ").replace("\n", " \n "),
     "Unicode minus": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("-3.25", "－３．２５"),
     "units": CLEAN.replace("5\n", "5 dB\n"),
     "extra columns": "".join(f'"a, b",{line},x\n' for line in CLEAN.splitlines()),
     "quoted decimal commas": 'user,snr_db\n"007","14,5"\nNA,"-3,25"\nZoe\u0308,7\n\'=1+1,"0,5"',
@@ -104,6 +105,7 @@ def test_the_whole_column_decides_the_decimal_mark(tmp_path, cells, delimiter, v
         ("user,power\na,1\n", "needs a column snr_db or snr"),
         ("a,1\nb,2\n", "no header row"),
         ("", "no header row"),
+        ("user,snr\nZoë,1\nZoé,2\n".encode() + b"\xe9,3", "line 4 is not UTF-8"),
         ("user,snr\n", "no rows under the header"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x81", "not text"),
         (b"\xd0\xcf\x11\xe0 old", r"old \.xls"),
@@ -115,6 +117,13 @@ def test_the_whole_column_decides_the_decimal_mark(tmp_path, cells, delimiter, v
 def test_a_bad_table_gets_an_error_that_says_where(tmp_path, data, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, data)
+
+
+@pytest.mark.parametrize("cell", ['""', "#DIV/0!"])
+def test_a_lone_bad_cell_is_not_taken_for_a_blank_row_or_a_comment(tmp_path, cell):
+    (tmp_path / "table").write_text(f"gain\n1,5\n\n# note\n{cell}\n")
+    with pytest.raises(ValueError, match="row 5, column 'gain'"):
+        read_table(tmp_path / "table", ["gain"]).linear("gain")
 
 
 def test_large_files_are_refused_before_they_are_read(tmp_path, monkeypatch):

@@ -1,0 +1,38 @@
+"""Environments, decoders and labels for learned schedulers.
+
+Their action masks are exact, so no policy can break a rate target. The decoders take `scores`:
+an array (..., N) from any framework's network, or a JAX function from one `Observation` to N
+scores, which is called again for each pick. Their other arguments are those of `csi.gius`.
+"""
+
+from hstc_jax.learn._decoding import greedy_schedule, log_probability, sample_schedule
+from hstc_jax.learn._fair_baselines import (
+    greedy_fair,
+    round_robin,
+    single_user_fair,
+    sum_rate_first,
+)
+from hstc_jax.learn._fair_env import FairEnv, FairObservation
+from hstc_jax.learn._labels import Labels, outage_labels, sum_rate_labels
+from hstc_jax.learn._relaxation import SoftSchedule, soft_schedule
+from hstc_jax.learn._slot import Observation
+from hstc_jax.learn._slot_env import SlotEnv
+
+__all__ = [
+    "FairEnv",
+    "FairObservation",
+    "Labels",
+    "Observation",
+    "SlotEnv",
+    "SoftSchedule",
+    "greedy_fair",
+    "greedy_schedule",
+    "log_probability",
+    "outage_labels",
+    "round_robin",
+    "sample_schedule",
+    "single_user_fair",
+    "soft_schedule",
+    "sum_rate_first",
+    "sum_rate_labels",
+]

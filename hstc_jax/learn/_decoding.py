@@ -1,0 +1,194 @@
+"""From per-user scores to feasible schedules."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._arguments import NUMBER, POSITIVE, Values, batch_shape, numeric, per_user, real
+from hstc_jax._blocks import flatten, unflatten
+from hstc_jax.csi import Schedule
+from hstc_jax.csi._problem import Request, checked
+from hstc_jax.csi._schedule import Found, finish
+from hstc_jax.learn._slot import (
+    Observation,
+    Progress,
+    Slot,
+    begin,
+    is_allowed,
+    observe,
+    open_slot,
+    pick,
+)
+
+Scores: TypeAlias = Values | Callable[[Observation], Array]
+
+
+class Scorer(NamedTuple):
+    """A function of the observation, as a pytree; or else fixed scores."""
+
+    function: Any
+    fixed: Any
+    temperature: Array
+
+    def logits(self, obs: Observation) -> tuple[Array, Array]:
+        """Finite for the users who may come next and −inf for others; and whether none is NaN."""
+        scores = self.fixed if self.function is None else self.function(obs)
+        if jnp.shape(scores) != obs.snr.shape:
+            raise ValueError(f"scores must give one number a user, not shape {jnp.shape(scores)}")
+        scores, largest = scores.astype(obs.snr.dtype), math.sqrt(jnp.finfo(obs.snr.dtype).max)
+        known = ~jnp.isnan(scores)
+        usable = jnp.clip(jnp.where(obs.action_mask & known, scores, 0), -largest, largest)
+        valid = (known | ~obs.action_mask).all() & POSITIVE.holds(self.temperature)
+        return jnp.where(obs.action_mask, usable / self.temperature, -jnp.inf), valid
+
+
+def prepare(
+    scores: Any, request: Request, temperature: Any, **shapes: Any
+) -> tuple[Scorer, Request]:
+    """Check the scores, and widen the request's batch to take them in."""
+    dtype, function, fixed = request.snr.dtype, None, None
+    if callable(scores):
+        function = (
+            scores if isinstance(scores, jax.tree_util.Partial) else jax.tree_util.Partial(scores)
+        )
+    else:
+        fixed = per_user("scores", scores, dtype, NUMBER)
+        if fixed.shape[-1] != request.snr.shape[-1]:
+            raise ValueError(f"scores has {fixed.shape[-1]} users, but snr {request.snr.shape[-1]}")
+        shapes["scores"] = fixed.shape[:-1]
+    temperature = real("temperature", temperature, dtype, POSITIVE)
+    batch = batch_shape(snr=request.batch, temperature=temperature.shape, **shapes)
+    return Scorer(function, fixed, temperature), request._replace(
+        rate=jnp.broadcast_to(request.rate, batch)
+    )
+
+
+def each_slot(kernel: Callable[..., Any], scorer: Scorer, request: Request, *extra: Array) -> Any:
+    """`kernel(slot, scorer, *extra)` on every draw. Each `extra` has one axis after the batch."""
+    batch = request.batch
+    slots = jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), open_slot(request))
+    fixed, extra = jax.tree.map(lambda x: flatten(x, batch, 1), (scorer.fixed, extra))
+    rows = Scorer(scorer.function, fixed, flatten(scorer.temperature, batch))
+    return unflatten(
+        jax.vmap(kernel, (0, Scorer(None, 0, 0), *[0] * len(extra)))(slots, rows, *extra), batch
+    )  # type: ignore[arg-type]
+
+
+def best_user(logits: Array, snr: Array) -> Array:
+    """Of equal scores the strongest user wins, so scores that are all equal give GIUS."""
+    return jnp.where(logits == logits.max(), snr, -1).argmax().astype(jnp.int32)
+
+
+def complete(
+    slot: Slot, scorer: Scorer, progress: Progress, key: Array | None = None
+) -> tuple[Progress, Array]:
+    """Finish the schedule greedily, or with a `key` by sampling; and whether the scores were good."""
+
+    def add(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        progress, valid = state
+        logits, good = lax.stop_gradient(scorer.logits(observe(slot, progress)))
+        if key is not None:
+            step_key = jax.random.fold_in(key, progress.remaining)
+            logits += jax.random.gumbel(step_key, logits.shape, logits.dtype) - logits.max()
+        return pick(slot, progress, best_user(logits, slot.snr), good), valid & good
+
+    slot, progress = lax.stop_gradient((slot, progress))
+    return lax.while_loop(lambda state: state[0].remaining > 0, add, (progress, slot.valid))
+
+
+@jax.jit
+def _decode(scorer: Scorer, request: Request, key: Array | None) -> Schedule:
+    def kernel(slot: Slot, scorer: Scorer, *key_data: Array) -> Found:
+        own = jax.random.wrap_key_data(key_data[0], impl="threefry2x32") if key_data else None
+        end, valid = complete(slot, scorer, begin(slot), own)
+        size, mask = len(slot.snr), valid & (end.position >= 0)
+        users = jnp.arange(size, dtype=jnp.int32)
+        order = (
+            jnp.full_like(users, -1).at[jnp.where(mask, end.position, size)].set(users, mode="drop")
+        )
+        return Found(order, mask, mask.sum(dtype=jnp.int32), end.total, valid)
+
+    keys = () if key is None else (jax.random.bits(key, (*request.batch, 2), jnp.uint32),)
+    return finish(request, each_slot(kernel, scorer, request, *keys))
+
+
+def greedy_schedule(
+    scores: Scores,
+    snr: Values,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+) -> Schedule:
+    """At each step, decode next the allowed user with the highest score.
+
+    With its first argument bound by `functools.partial`, this is a scheduler for `sweep.run`.
+    """
+    return _decode(*prepare(scores, checked(snr, rate, relay_snr, num_scheduled), 1), None)
+
+
+def sample_schedule(
+    key: Array,
+    scores: Scores,
+    snr: Values,
+    rate: Values,
+    *,
+    temperature: Values = 1.0,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+) -> tuple[Schedule, Array]:
+    """Draw each pick from the softmax of the allowed users' scores over `temperature`.
+
+    Returns the schedule and its log-probability, which is differentiable in the scores.
+    """
+    scorer, request = prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature)
+    schedule = _decode(scorer, request, key)
+    return schedule, _log_probability(scorer, request, schedule.order)
+
+
+def log_probability(
+    scores: Scores,
+    snr: Values,
+    rate: Values,
+    order: Values,
+    *,
+    temperature: Values = 1.0,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+) -> Array:
+    """The log of the chance that `sample_schedule` starts with `order`; −inf if it cannot.
+
+    Time grows with the length of `order`, so cut off the columns that hold only -1.
+    """
+    order = jnp.asarray(numeric("order", order))
+    if order.ndim == 0 or order.dtype.kind not in "iu":
+        raise ValueError("order must hold user indices on its last axis")
+    request = checked(snr, rate, relay_snr, num_scheduled)
+    return _log_probability(*prepare(scores, request, temperature, order=order.shape[:-1]), order)
+
+
+def log_chances(logits: Array) -> Array:
+    """Log-softmax, with a finite gradient when nobody is allowed."""
+    return jax.nn.log_softmax(jnp.where(jnp.isfinite(logits).any(), logits, 0))
+
+
+@jax.jit
+def _log_probability(scorer: Scorer, request: Request, order: Array) -> Array:
+    def kernel(slot: Slot, scorer: Scorer, order: Array) -> Array:
+        def follow(progress: Progress, user: Array) -> tuple[Progress, Any]:
+            obs = observe(slot, progress)
+            allowed = is_allowed(obs.action_mask, user)
+            return pick(slot, progress, user, allowed), (obs, allowed)
+
+        _, (seen, allowed) = lax.scan(follow, begin(slot), order)
+        logits, valid = jax.vmap(scorer.logits)(seen)
+        chosen = order[:, None] == jnp.arange(len(slot.snr))[None]
+        logs = jnp.where(chosen & allowed[:, None], jax.vmap(log_chances)(logits), 0).sum()
+        possible = (allowed | ((seen.remaining == 0) & (order == -1))).all()
+        return jnp.where(slot.valid & valid.all(), jnp.where(possible, logs, -jnp.inf), jnp.nan)
+
+    return each_slot(kernel, scorer, request, order.astype(jnp.int32))

@@ -1,0 +1,62 @@
+"""Schedulers for `FairEnv`. Each marks the users of one slot, for `step_slot` or `evaluate`."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool
+
+from hstc_jax import csi
+from hstc_jax._shannon import capacity
+from hstc_jax.learn._fair_env import FairEnv, FairObservation, rates_of, target_sinr
+
+
+def sum_rate_first(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
+    """GIUS, which ignores fairness."""
+    return csi.gius(obs.snr, env.rate).mask
+
+
+def round_robin(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
+    """One user a slot in turn. A user who misses the target passes the turn to the next."""
+    servable = obs.snr >= target_sinr(env)
+    wait = (jnp.arange(env.num_users) - obs.slot) % env.num_users
+    return servable & (wait == jnp.where(servable, wait, env.num_users).min())
+
+
+def _gains(env: FairEnv, obs: FairObservation, rates: Array) -> Array:
+    return jnp.log1p(rates / env.num_slots / (env.floor + obs.throughput))
+
+
+def single_user_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
+    """Classic proportional fair: the one user with the highest rate over throughput."""
+    servable = obs.snr >= target_sinr(env)
+    best = jnp.where(servable, _gains(env, obs, capacity(obs.snr)), -1).argmax()
+    return servable & (jnp.arange(env.num_users) == best)
+
+
+def greedy_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
+    """Add or drop the user who raises this slot's reward most, until none does.
+
+    It climbs from each user as the first, and keeps the best result, in O(N⁴) a step.
+    """
+    alone = jnp.eye(env.num_users, dtype=bool)
+
+    def reward(users: Array) -> Array:
+        rates, feasible = rates_of(env, obs.snr, users)
+        return jnp.where(feasible, _gains(env, obs, rates).sum(), -1)
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        users, value, _ = state
+        changed = users[None] ^ alone
+        values = jax.vmap(reward)(changed)
+        better = values.max() > value
+        return (
+            jnp.where(better, changed[values.argmax()], users),
+            jnp.maximum(values.max(), value),
+            better,
+        )
+
+    def climb(users: Array) -> tuple[Array, ...]:
+        return lax.while_loop(lambda state: state[2], improve, (users, reward(users), users.any()))
+
+    found, values, _ = jax.vmap(climb)(alone)
+    return found[values.argmax()]

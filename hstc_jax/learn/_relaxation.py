@@ -1,0 +1,85 @@
+"""A smooth, deterministic stand-in for `greedy_schedule`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from hstc_jax._arguments import Values
+from hstc_jax.csi._problem import Request, checked
+from hstc_jax.csi._schedule import sum_rate
+from hstc_jax.learn._decoding import (
+    Scorer,
+    Scores,
+    best_user,
+    complete,
+    each_slot,
+    log_chances,
+    prepare,
+)
+from hstc_jax.learn._slot import Slot, begin, observe, pick
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SoftSchedule:
+    """Each user's chance of being scheduled, which adds up to K, and the expected sum rate."""
+
+    membership: Float[Array, "*batch users"]
+    sum_rate: Float[Array, "*batch"]
+
+
+def soft_schedule(
+    scores: Scores,
+    snr: Values,
+    rate: Values,
+    *,
+    temperature: Values = 1.0,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+) -> SoftSchedule:
+    """The exact mean of a random schedule that tends to `greedy_schedule` as `temperature` falls.
+
+    Picks are drawn as in `sample_schedule` until one is not the greedy pick, and are greedy from
+    there on. Every outcome is feasible, so the sum rate cannot pass the optimum, and its gradient
+    sees what a pick does to the later ones. It costs O(N³·K) a draw.
+    """
+    return _soft(*prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature))
+
+
+@jax.jit
+def _soft(scorer: Scorer, request: Request) -> SoftSchedule:
+    return each_slot(_soft_of_one, scorer, request)
+
+
+def _soft_of_one(slot: Slot, scorer: Scorer) -> SoftSchedule:
+    users = jnp.arange(len(slot.snr), dtype=jnp.int32)
+
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        progress, still_greedy = state
+        obs = observe(slot, progress)
+        logits, valid = scorer.logits(obs)
+        greedy = best_user(lax.stop_gradient(logits), slot.snr)
+
+        def members_after(user: Array, allowed: Array) -> Array:
+            return complete(slot, scorer, pick(slot, progress, user, allowed))[0].position >= 0
+
+        members = jax.vmap(members_after)(users, obs.action_mask).astype(slot.snr.dtype)
+        rates = sum_rate((members * slot.snr[None]).sum(1), slot.relay_snr, slot.valid)
+        chances = still_greedy * jnp.where(obs.action_mask, jnp.exp(log_chances(logits)), 0)
+        goes_on = (users == greedy) & (progress.remaining > 1)
+        ends = jnp.where(goes_on, 0, chances)
+        state = (
+            pick(slot, progress, greedy, progress.remaining > 0),
+            jnp.where(goes_on, chances, 0).sum(),
+        )
+        return state, ((ends[:, None] * members).sum(0), (ends * rates).sum(), valid)
+
+    start = (begin(slot), jnp.ones_like(slot.sinr))
+    _, (membership, rates, valid) = lax.scan(step, start, length=len(users))
+    spoilt = jnp.where(slot.valid & valid.all(), 0, jnp.nan)
+    return SoftSchedule(membership.sum(0) + spoilt, rates.sum() + spoilt)

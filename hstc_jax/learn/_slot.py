@@ -1,0 +1,145 @@
+"""A schedule built one user at a time, with the exact mask of who may come next.
+
+With r users still to follow, a user may come next if and only if it is below the last pick, at or
+above the weakest chain's (r+1)-th member, and leaves the budget room for the r members below.
+Among equal SNRs, the lower index counts as the stronger user.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from hstc_jax._blocks import tiled
+from hstc_jax.csi._chain import Chain
+from hstc_jax.csi._columns import index_of
+from hstc_jax.csi._problem import Problem, Request
+from hstc_jax.csi._schedule import search, sum_rate
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Observation:
+    """What a policy sees before a pick.
+
+    Attributes:
+        snr: the users' linear SNRs.
+        action_mask: who may be decoded next. All false once the slot is over.
+        scheduled: who has been picked.
+        remaining: the picks still to make, this one included.
+        budget: the noise and interference that the picks so far can still bear. Before the first
+            it is the most that there can be, 1 + ΣS.
+        reserve: the least SNR that the picks after this one can add up to.
+        target_sinr: 2^rate − 1.
+    """
+
+    snr: Float[Array, "*batch users"]
+    action_mask: Bool[Array, "*batch users"]
+    scheduled: Bool[Array, "*batch users"]
+    remaining: Int[Array, "*batch"]
+    budget: Float[Array, "*batch"]
+    reserve: Float[Array, "*batch"]
+    target_sinr: Float[Array, "*batch"]
+
+
+class Slot(NamedTuple):
+    """What stays fixed while a schedule is built. Entry r of a chain array has r members below."""
+
+    snr: Array
+    chain_snr: Array
+    chain_user: Array
+    sum_below: Array
+    count: Array
+    sinr: Array
+    relay_snr: Array
+    valid: Array
+
+
+class Progress(NamedTuple):
+    """`position` is each user's place in the decoding order, or -1."""
+
+    position: Array
+    remaining: Array
+    budget: Array
+    total: Array
+    last_user: Array
+    last_snr: Array
+
+
+def _chain_users(problem: Problem, chain: Chain) -> Array:
+    """Of equal users, the chain's lowest member is the one with the highest index."""
+    backwards = problem.users[::-1]
+
+    def place(row: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        users, last_snr, last = state
+        found = index_of(backwards, chain.snr[row], jnp.where(chain.snr[row] == last_snr, last, -1))
+        return users.at[row].set(len(backwards) - 1 - found), chain.snr[row], found
+
+    start = (jnp.zeros_like(backwards, jnp.int32), 0 * problem.sinr, 0 * chain.length)
+    return lax.fori_loop(jnp.int32(0), tiled(chain.length).max(), place, start)[0]
+
+
+def open_slot(request: Request) -> Slot:
+    def kernel(problem: Problem, chain: Chain) -> tuple[Array, ...]:
+        members = chain.snr.T, _chain_users(problem, chain).T, chain.sum_below.T
+        return *members, chain.length, problem.sinr, problem.valid
+
+    chain_snr, chain_user, sum_below, count, sinr, valid = search(kernel, request)
+    snr = jnp.broadcast_to(request.snr, chain_snr.shape)
+    link = jnp.broadcast_to(request.relay_snr, count.shape)
+    return Slot(snr, chain_snr, chain_user, sum_below, count, sinr, link, valid)
+
+
+def begin(slot: Slot) -> Progress:
+    zero = jnp.zeros_like(slot.sinr)
+    nobody = jnp.full_like(slot.chain_user, -1)
+    return Progress(nobody, slot.count, zero + jnp.inf, zero, 0 * slot.count, zero + jnp.inf)
+
+
+def weaker_than(snr: Float[Array, " users"], other_snr: Array, other_user: Array) -> Array:
+    later = jnp.arange(len(snr), dtype=jnp.int32) > other_user
+    return (snr < other_snr) | ((snr == other_snr) & later)
+
+
+def entry(values: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def observe(slot: Slot, progress: Progress) -> Observation:
+    snr, row = slot.snr, jnp.maximum(progress.remaining - 1, 0)
+    least, reserve = entry(slot.chain_snr, row), entry(slot.sum_below, row)
+    # Rounding can leave the budget an ulp short of the chain's own member, who always fits.
+    fits = snr <= jnp.maximum(progress.budget - 1 - reserve, least)
+    in_order = weaker_than(snr, progress.last_snr, progress.last_user)
+    mask = in_order & fits & ~weaker_than(snr, least, entry(slot.chain_user, row))
+    budget = jnp.where(jnp.isinf(progress.budget), 1 + snr.sum(), progress.budget)
+    mask &= progress.remaining > 0
+    return Observation(
+        snr, mask, progress.position >= 0, progress.remaining, budget, reserve, slot.sinr
+    )
+
+
+def is_allowed(mask: Bool[Array, " actions"], action: Array) -> Array:
+    return (action >= 0) & (action < len(mask)) & entry(mask, action)
+
+
+def pick(slot: Slot, progress: Progress, user: Array, allowed: Array) -> Progress:
+    """Add `user` if `allowed`; otherwise close the slot as it stands."""
+    snr = entry(slot.snr, user)
+    here = allowed & (jnp.arange(len(slot.snr), dtype=jnp.int32) == user)
+    budget = lax.stop_gradient(jnp.minimum(progress.budget - snr, snr / slot.sinr))
+    return Progress(
+        jnp.where(here, slot.count - progress.remaining, progress.position),
+        jnp.where(allowed, progress.remaining - 1, 0),
+        jnp.where(allowed, budget, progress.budget),
+        progress.total + jnp.where(allowed, snr, 0),
+        user,
+        snr,
+    )
+
+
+def rate_so_far(slot: Slot, progress: Progress) -> Array:
+    return sum_rate(progress.total, slot.relay_snr, slot.valid)
