@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test lint bench paper
+.PHONY: run test lint bench paper studies
 
 run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
@@ -22,6 +22,11 @@ bench: $(VENV)/.installed-dev
 
 paper: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.paper
+
+studies: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments.studies.sum_rate_policy
+	$(BIN)/python -m experiments.studies.fair_policy
+	$(BIN)/python -m experiments.studies.power_control
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hstc_jax needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -12,7 +12,7 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(os.cpu_count()))
 import jax
 import pandas as pd
 
-from benchmarks import outage, sum_rate, sweeps
+from benchmarks import applications, outage, sum_rate, sweeps
 
 BENCHMARKS = {
     function.__name__: function
@@ -20,6 +20,7 @@ BENCHMARKS = {
         *(sum_rate.gius, sum_rate.lbus, sum_rate.optimum, sum_rate.backtracking),
         *(outage.outage, outage.aoius, outage.selection, outage.sampler),
         *(sweeps.whole_sweep, sweeps.more_trials, sweeps.more_users, sweeps.compilation),
+        *(applications.environment, applications.long_trace),
     )
 }
 

@@ -1,10 +1,12 @@
 """Time contenders in turns, check that their answers agree, and report ratios."""
 
+import contextlib
 import functools
 import time
 import tracemalloc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -66,6 +68,13 @@ def _traced_peak(run: Callable[[], Any]) -> int:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def peak_resident_mb(process: int) -> float:
+    """From Linux's /proc, or else NaN. `ru_maxrss` would count the parent's memory too."""
+    with contextlib.suppress(OSError, IndexError):
+        return int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
+    return np.nan
 
 
 def close(tolerance: float, exceptions: float = 0.0) -> Callable[[Any, Any], bool]:

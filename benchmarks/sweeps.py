@@ -1,7 +1,7 @@
 """Whole sweeps, with their sampling, and how cost grows with size."""
 
 import json
-import resource
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.harness import OURS, on_one_device, peer, race, seconds_of
+from benchmarks.harness import OURS, on_one_device, peak_resident_mb, peer, race, seconds_of
 from hstc_jax import cdi, csi, sweep
 
 RATES = np.linspace(0.5, 3, 16)
@@ -101,9 +101,7 @@ def more_users(scale: float) -> Iterator[Any]:
 
 def _measure(chosen: sweep.Scenario) -> dict[str, float]:
     first, *later = (seconds_of(lambda: sweep.run(chosen))[0] for _ in range(4))
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    host = 1e6 * peak_resident_mb(os.getpid())
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host)
     return {"ms": 1000 * min(later), "compile_s": first - min(later), "peak_mb": peak / 1e6}
 

@@ -35,6 +35,7 @@ _STARTS = np.log(
 _NODES = 64
 _MAX_ITERATIONS = 100
 _PROFILE_STEPS = 11
+_CLOSE_ENOUGH = 0.02  # standard deviations from the 95% level
 _WIDEST_PINNED = 10
 
 
@@ -110,7 +111,7 @@ def _minimise(loss: Callable[[Array], Array], start: Array, enough: Array) -> tu
 
     first = (start, solver.init(start), start, jnp.full_like(enough, jnp.inf), 0, 0)
     with jax.default_matmul_precision("highest"):
-        return lax.while_loop(lambda c: (c[4] < 6) & (c[5] < _MAX_ITERATIONS), step, first)[2:4]
+        return lax.while_loop(lambda c: (c[4] < 4) & (c[5] < _MAX_ITERATIONS), step, first)[2:4]
 
 
 class _Search(NamedTuple):
@@ -155,14 +156,19 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
         growth = jnp.clip(1.1 * Z95 / search.inside_score, 1.3, 8)
         farther = jnp.where(search.inside > 0, search.inside * growth, 4 / jnp.sqrt(count))
         distance = jnp.where(
-            jnp.isinf(search.outside), jnp.minimum(farther, room), _crossing(search, 0.1)
+            jnp.isinf(search.outside), jnp.minimum(farther, room), _crossing(search, 0.05)
         )
         moved = jnp.where(held, (best + sign * distance)[:, None], search.best[None])
+        miss = jnp.minimum(Z95 - search.inside_score, search.outside_score - Z95)
+        wanted = first | jnp.where(
+            jnp.isinf(search.outside), search.inside < room, miss > _CLOSE_ENOUGH
+        )
         found, losses = lax.map(
-            lambda x: solve(*x), (jnp.where(first, starts, moved), held & ~first)
+            lambda x: lax.cond(x[0], solve, lambda start, _: (start, 0 * count), *x[1:]),
+            (wanted, jnp.where(first, starts, moved), held & ~first),
         )
         score = jnp.sqrt(2 * count * jnp.clip(losses - search.least, 0, 1e6))
-        inside, outside = ~first & (score < Z95), ~first & (score >= Z95)
+        inside, outside = wanted & ~first & (score < Z95), wanted & ~first & (score >= Z95)
         return _Search(
             jnp.where(first, found[losses.argmin()], search.best),
             jnp.where(first, losses.min(), search.least),

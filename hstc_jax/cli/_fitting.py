@@ -62,7 +62,7 @@ def _correlation_warning(samples: np.ndarray, series: np.ndarray) -> list[str]:
     if len(products) > 20 and products.mean() > variance * max(0.1, 4 / len(products) ** 0.5):
         correlation = products.mean() / variance
         return [
-            f"successive samples are correlated ({correlation:.2f}), so the intervals are too narrow"
+            f"successive samples are correlated ({correlation:.2f}), so intervals are too narrow"
         ]
     return []
 
@@ -105,8 +105,8 @@ def fit_groups(table: Table) -> Fitted:
     notes += _correlation_warning(relative, series[judged])
     if (vague := high - low > 6).any():
         notes.append(
-            f"{vague.sum():,} of the means, such as that of {names[vague][0]!r}, have too few samples "
-            "to be pinned down within 6 dB"
+            f"{vague.sum():,} of the means, such as that of {names[vague][0]!r}, have too few "
+            "samples to be pinned down within 6 dB"
         )
 
     rows = zip(names, mean.tolist(), low, high, counts, strict=True)

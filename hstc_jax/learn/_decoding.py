@@ -68,7 +68,7 @@ def prepare(
 
 
 def each_slot(kernel: Callable[..., Any], scorer: Scorer, request: Request, *extra: Array) -> Any:
-    """`kernel(slot, scorer, *extra)` on every draw. Each `extra` has one axis after the batch."""
+    """`kernel(slot, scorer, *extra)` on every draw. An `extra` has one axis after the batch."""
     batch = request.batch
     slots = jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), open_slot(request))
     fixed, extra = jax.tree.map(lambda x: flatten(x, batch, 1), (scorer.fixed, extra))

@@ -27,7 +27,7 @@ class Environment:
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def to_gymnasium(self) -> Any:
-        """This environment as a `gymnasium.Env`, with `action_masks()` and `info["action_mask"]`."""
+        """This as a `gymnasium.Env`, with `action_masks()` and `info["action_mask"]`."""
         try:
             from hstc_jax.learn._gymnasium import Adapter
         except ModuleNotFoundError as error:

@@ -120,7 +120,7 @@ class FairEnv(Environment):
         return _step(self, key, state, checked_action(action))
 
     def step_slot(self, key: Array, state: FairState, users: Values) -> Transition:
-        """Serve the users marked true for one whole slot; or nobody, if one would miss the target."""
+        """Serve the marked users for one slot; or nobody, if one would miss the target."""
         users = jnp.asarray(users)
         if users.shape != (self.num_users,) or users.dtype != bool:
             raise ValueError(

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from hstc_jax import sweep
 from tests.oracles import fading as fading_oracle
@@ -82,14 +83,16 @@ def test_a_fit_feeds_select_and_scenarios_and_is_not_overwritten(hstc):
     assert status == 0
     assert "warning" not in remarks
     for row in fitted:
-        assert row["low_db"] < 10 * np.log10(means[row["group"]]) < row["high_db"]
+        total = sum(snr for name, snr in rows if name == row["group"])
+        interval = 10 * np.log10(total / stats.gamma.ppf([0.975, 0.025], 500))
+        assert [row["low_db"], row["high_db"]] == pytest.approx(interval, abs=1e-4)
 
     answer = json.loads(
         hstc("select", "s_fit/fit.csv", "--rate", 0.1, "--count", 3, "--format", "json")[1]
     )
     assert [group["group"] for group in answer["groups"]] == list(means)
-    text = 'study = "outage"\ninclude = ["s_fit/fit.toml"]\n[parameters]\nrate = 1\nnum_scheduled = 2\n'
-    Path("s.toml").write_text(text)
+    text = 'study = "outage"\ninclude = ["s_fit/fit.toml"]\n'
+    Path("s.toml").write_text(text + "[parameters]\nrate = 1\nnum_scheduled = 2\n")
     listed = sweep.Scenario.from_file("s.toml").group_mean_snr_db
     assert list(listed) == [row["mean_snr_db"] for row in fitted]
 

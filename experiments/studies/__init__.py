@@ -1,0 +1,1 @@
+"""Worked studies, each short enough to copy from."""

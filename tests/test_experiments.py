@@ -1,0 +1,39 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.paper import __main__ as paper
+from experiments.studies import fair_policy, power_control, sum_rate_policy
+
+
+def test_the_quick_paper_run_upholds_the_verdicts(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper", "--quick", "--out", str(tmp_path)])
+    paper.main()
+    claims = pd.read_csv(tmp_path / "claims.csv")
+    assert len(claims) > 12
+    assert claims.holds.tolist() == claims.expected.tolist()
+    assert not claims.timed.any()
+    assert [len(list(tmp_path.glob(f"*.{kind}"))) for kind in ("png", "pdf", "csv")] == [8, 8, 9]
+
+
+def test_power_control_lowers_the_outage_and_simulation_agrees(tmp_path):
+    table = power_control.main(tmp_path, quick=True)
+    equal, optimised = (rows for _, rows in table.groupby("powers"))
+    assert np.all(optimised.outage < 0.7 * equal.outage)
+    assert np.all((table.simulated - table.outage).abs() < table.high - table.low)
+    assert (10 ** (table.filter(like="_db") / 10)).sum(axis=1).tolist() == pytest.approx(
+        [5] * 16, 1e-5
+    )
+
+
+def test_a_few_steps_of_imitation_beat_the_untrained_policy(tmp_path):
+    gaps = sum_rate_policy.main(tmp_path, quick=True).set_index(["num_users", "scheduler"]).gap[20]
+    assert 0 <= gaps["learned"] < min(gaps["untrained"], gaps["random masked play"])
+
+
+def test_the_fair_study_runs_and_ranks_its_baselines(tmp_path):
+    sums = fair_policy.main(tmp_path, quick=True).set_index("scheduler").sum_of_logs
+    assert np.isfinite(sums["Learned policy"])
+    assert sums["Greedy multi-user PF"] > sums["Single-user PF"] > sums["Round robin"]
