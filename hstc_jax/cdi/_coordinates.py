@@ -72,7 +72,7 @@ def one_pass(groups: Groups, ranks: Array, where: Positions, *, monotone: bool) 
 
     def move(k: Array, ranks: Array) -> Array:
         first = ranks[k - 1] + 1
-        last = jnp.where(k + 1 < where.count, ranks[(k + 1) % len(ranks)], groups.available) - 1
+        last = jnp.where(k + 1 < where.num_used, ranks[(k + 1) % len(ranks)], groups.available) - 1
         cost = _cost_of_position(lam[ranks], where, k)
         zero = _zero_of_h(cost, lam[first], lam[ranks[k]], lam[last])
         above = jnp.searchsorted(lam, zero).astype(jnp.int32)
@@ -84,4 +84,4 @@ def one_pass(groups: Groups, ranks: Array, where: Positions, *, monotone: bool) 
             scores = jnp.abs(lam[around] - zero)
         return ranks.at[k].set(around[jnp.argmin(scores)])
 
-    return lax.fori_loop(jnp.int32(1), jnp.minimum(where.count, groups.available), move, ranks)
+    return lax.fori_loop(jnp.int32(1), jnp.minimum(where.num_used, groups.available), move, ranks)

@@ -1,6 +1,6 @@
 """−log P(first hop succeeds) for one choice of groups, in the form that optimisers want.
 
-Arrays hold a fixed number of positions, of which the first `count` are in use. So K can be traced,
+Arrays hold a fixed number of positions, of which the first `num_used` are in use. So K can be traced,
 and one compilation serves every K.
 """
 
@@ -17,7 +17,7 @@ class Positions(NamedTuple):
     """`growth[k]` is (1 + g)^(K−k): how much B_K grows with the λ in position k."""
 
     sinr: Array
-    count: Array
+    num_used: Array
     used: Bool[Array, " positions"]
     growth: Float[Array, " positions"]
 

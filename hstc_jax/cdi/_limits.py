@@ -110,7 +110,7 @@ def _max_scheduled(uplink: Uplink, target: Array, size: int, exact: bool) -> Lim
     place = jnp.arange(size, dtype=jnp.int32)
 
     def kernel(groups: Groups, rate: Array, link: Link | None, target: Array) -> tuple[Array, ...]:
-        def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def halve(state: Any) -> Any:
             meets, might_meet, best, doubt, valid = state
             count = (meets + might_meet + 1) // 2
             ranks, unproven = choose(groups, rate, count)
@@ -155,7 +155,7 @@ def _max_rate(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
     count = jnp.int32(size)
 
     def kernel(groups: Groups, _: Array, link: Link | None, target: Array) -> tuple[Array, ...]:
-        def again(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def again(state: Any) -> Any:
             best, rate, _, left = state
             # The first round has no rate to choose for, and tries the strongest groups.
             ranks, doubt = choose(groups, jnp.where(rate > 0, rate, 1), count)

@@ -123,7 +123,7 @@ def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
         return (state.change > 2 * jnp.sqrt(eps)) & (state.iteration < _MAX_ITERATIONS)
 
     # At low rates the optimum is geometric in k; at high rates the noise term caps each λ.
-    ramp = -jnp.log(least) * index / where.count.astype(least.dtype)
+    ramp = -jnp.log(least) * index / where.num_used.astype(least.dtype)
     ceiling = -jnp.log(least * where.sinr * where.growth)
     x = jnp.where(held, 0, jnp.maximum(jnp.minimum(ramp, ceiling), 0))
     start = _Newton(

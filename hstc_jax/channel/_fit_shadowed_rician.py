@@ -194,7 +194,7 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
 @jax.jit
 def _fit_all(weights: Array, points: Array, mean: Array, count: Array) -> FadingFit:
     rows = (weights.reshape(-1, _NODES), points.reshape(-1, _NODES))
-    *logs, loss = lax.map(lambda row: _fit(*row, count), rows)
+    *logs, loss = lax.map(lambda row: _fit(row[0], row[1], count), rows)
     unit = jnp.stack([mean, 1 + 0 * mean, mean])
     best, low, high = (jnp.exp(x.T).reshape(unit.shape) * unit for x in logs)
     fields = (best, low, high, high < _WIDEST_PINNED * low)

@@ -8,7 +8,7 @@ accuracy in both tails, and can be differentiated to any order. Near 0 the serie
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -121,7 +121,7 @@ def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
 def _series(y: Array, shape: Shape, cumulative: bool) -> Array:
     """Σ c_n·y^n/n!, with c_n the negative binomial's mass at (or below) n over its mass at 0."""
 
-    def add_term(state: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
+    def add_term(state: Any, n: Array) -> tuple[Any, None]:
         mass, below, total = state  # the first two carry the factor y^n/n!
         step = y / (n + 1)
         total += below if cumulative else mass

@@ -46,7 +46,7 @@ def _draw_cdf(panel: Any, samples: np.ndarray, cdf: Callable[[Any], Any], model:
     panel.grid(alpha=0.3)
     panel.legend(frameon=False)
     # Reports in whole dB are tied, and the model need only pass through each step.
-    below, up_to = (np.searchsorted(ordered, points, side) / count for side in ("left", "right"))  # type: ignore[call-overload]
+    below, up_to = (np.searchsorted(ordered, points, side) / count for side in ("left", "right"))
     distance = np.maximum(below - expected, expected - up_to).max()
     if distance * count**0.5 > _MISFIT:
         return [

@@ -115,14 +115,15 @@ def read_table(path: Path, columns: Sequence[str]) -> Table:
 
 
 def _places(header: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:
-    places = {}
+    places: dict[str, int] = {}
     for key, column in wanted.items():
         matches = [place for place, cell in enumerate(header) if _canonical(cell) == key]
         exact = [place for place in matches if header[place].strip().casefold() == column]
         if len(exact or matches) > 1:
             named = " and ".join(repr(header[place]) for place in exact or matches)
             raise ValueError(f"the columns {named} both mean {column}; keep one")
-        places |= dict.fromkeys([column], (exact or matches)[0]) if matches else {}
+        if matches:
+            places[column] = (exact or matches)[0]
     return places
 
 

@@ -32,7 +32,7 @@ class Scorer(NamedTuple):
 
     function: Any
     fixed: Any
-    temperature: Array
+    temperature: Any
 
     def logits(self, obs: Observation) -> tuple[Array, Array]:
         """Finite for the users who may come next and −inf for others; and whether none is NaN."""
@@ -75,7 +75,7 @@ def each_slot(kernel: Callable[..., Any], scorer: Scorer, request: Request, *ext
     rows = Scorer(scorer.function, fixed, flatten(scorer.temperature, batch))
     return unflatten(
         jax.vmap(kernel, (0, Scorer(None, 0, 0), *[0] * len(extra)))(slots, rows, *extra), batch
-    )  # type: ignore[arg-type]
+    )
 
 
 def best_user(logits: Array, snr: Array) -> Array:
@@ -86,7 +86,7 @@ def best_user(logits: Array, snr: Array) -> Array:
 def complete(
     slot: Slot, scorer: Scorer, progress: Progress, key: Array | None = None
 ) -> tuple[Progress, Array]:
-    """Finish the schedule greedily, or with a `key` by sampling; and whether the scores were good."""
+    """Finish the schedule greedily, or by sampling with `key`; and whether no score was NaN."""
 
     def add(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
         progress, valid = state

@@ -14,7 +14,7 @@ def _space_of(array: Any) -> spaces.Space[Any]:
     return spaces.Box(0, np.finfo(np.float32).max, array.shape or (1,), np.float32)
 
 
-class Adapter(gymnasium.Env[dict[str, np.ndarray], int]):
+class Adapter(gymnasium.Env[Any, Any]):
     """An observation is a dict with the fields of the JAX one; a scalar becomes an array of one."""
 
     def __init__(self, env: Any) -> None:
@@ -28,9 +28,8 @@ class Adapter(gymnasium.Env[dict[str, np.ndarray], int]):
         self.action_space = spaces.Discrete(env.num_actions)
 
     def _key(self) -> jax.Array:
-        return jax.random.wrap_key_data(
-            self.np_random.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
-        )
+        words: Any = self.np_random.integers(2**32, size=2, dtype=np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def _convert(
         self, obs: Any, info: dict[str, Any]

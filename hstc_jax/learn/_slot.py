@@ -52,7 +52,7 @@ class Slot(NamedTuple):
     chain_snr: Array
     chain_user: Array
     sum_below: Array
-    count: Array
+    num_scheduled: Array
     sinr: Array
     relay_snr: Array
     valid: Array
@@ -96,7 +96,9 @@ def open_slot(request: Request) -> Slot:
 def begin(slot: Slot) -> Progress:
     zero = jnp.zeros_like(slot.sinr)
     nobody = jnp.full_like(slot.chain_user, -1)
-    return Progress(nobody, slot.count, zero + jnp.inf, zero, 0 * slot.count, zero + jnp.inf)
+    return Progress(
+        nobody, slot.num_scheduled, zero + jnp.inf, zero, 0 * slot.num_scheduled, zero + jnp.inf
+    )
 
 
 def weaker_than(snr: Float[Array, " users"], other_snr: Array, other_user: Array) -> Array:
@@ -132,7 +134,7 @@ def pick(slot: Slot, progress: Progress, user: Array, allowed: Array) -> Progres
     here = allowed & (jnp.arange(len(slot.snr), dtype=jnp.int32) == user)
     budget = lax.stop_gradient(jnp.minimum(progress.budget - snr, snr / slot.sinr))
     return Progress(
-        jnp.where(here, slot.count - progress.remaining, progress.position),
+        jnp.where(here, slot.num_scheduled - progress.remaining, progress.position),
         jnp.where(allowed, progress.remaining - 1, 0),
         jnp.where(allowed, budget, progress.budget),
         progress.total + jnp.where(allowed, snr, 0),
