@@ -10,7 +10,7 @@ MAX_NODES = 200_000
 
 
 class Outcome(NamedTuple):
-    """`schedule` holds SNRs in decoding order, or is None if the search hit its cap."""
+    """`schedule` holds SNRs in decoding order: none if there is no way, None at the cap."""
 
     schedule: tuple[float, ...] | None
     steps: int
@@ -28,6 +28,8 @@ def backtracking_gius(
     while len(path) < count:
         limit = budget - 1 - reserve[count - len(path) - 1]
         index = bisect.bisect_right(users, limit, hi=below) - 1
+        if index < 0 and not path:
+            return Outcome((), nodes)
         if index < 0:
             below, budget = path.pop()
             continue
@@ -57,4 +59,4 @@ def looping_lbus(snr: Sequence[float], rate: float, count: int) -> Outcome:
             total += users[index]
         if len(chain) == count - 1 and first >= target * (1 + total):
             return Outcome((first, *reversed(chain)), steps + 1)
-    raise ValueError(f"{count} users cannot be served")
+    return Outcome((), steps)

@@ -1,6 +1,6 @@
 """−log P(first hop succeeds) for one choice of groups, in the form that optimisers want.
 
-Arrays hold a fixed number of positions, of which the first `num_used` are in use. So K can be traced,
+Arrays hold a fixed number of positions, and the first `num_used` count. So K can be traced,
 and one compilation serves every K.
 """
 

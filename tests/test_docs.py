@@ -1,0 +1,49 @@
+"""Run the manual: its Python, its scenario files and its `hstc` commands, in order."""
+
+import importlib
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def blocks_of(page):
+    return re.findall(r"```(python|toml|sh)\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)])
+def test_a_page_works_as_written(page, hstc, capsys):
+    shutil.copytree(ROOT / "samples", "samples")
+    names = {}
+    for language, code in blocks_of(page):
+        if language == "toml":
+            Path(code.splitlines()[0].removeprefix("# ")).write_text(code, "utf-8")
+        elif language == "python":
+            exec(code, names)
+            promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+            assert capsys.readouterr().out.splitlines() == promised
+        else:
+            for command in re.findall(r"^hstc (.*)$", code, re.MULTILINE):
+                status, _, remarks = hstc(*shlex.split(command, comments=True))
+                assert status == 0, remarks
+                assert "warning" not in remarks
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    for path in PAGES.values():
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text("utf-8")):
+            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+    readme = PAGES["README.md"].read_text("utf-8")
+    assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in readme] == []
+
+
+@pytest.mark.parametrize("package", ["channel", "sic", "csi", "cdi", "learn", "sweep"])
+def test_the_api_page_lists_every_public_name(package):
+    section = PAGES["api.md"].read_text("utf-8").split(f"## `{package}`")[1].split("\n## ")[0]
+    names = importlib.import_module(f"hstc_jax.{package}").__all__
+    assert [name for name in names if not re.search(rf"`{name}[`(]", section)] == []
