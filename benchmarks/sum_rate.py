@@ -11,7 +11,7 @@ from experiments.paper import reference
 from hstc_jax import csi
 
 RATE = 0.9
-# A target met to within rounding can go either way, about once in 100,000 draws.
+# A target met to within rounding can go either way, on rare draws.
 SAME_SCHEDULES = close(2e-6, exceptions=1e-4)
 
 

@@ -79,7 +79,7 @@ def compilation(scale: float) -> Iterator[Any]:
 def more_users(scale: float) -> Iterator[Any]:
     rng, key = np.random.default_rng(0), jax.random.key(0)
     for name, scheduler in (("GIUS", csi.gius), ("LBUS", csi.lbus)):
-        shapes = [(int(2000 * scale), 100), (int(2000 * scale), 1000), (1, 10_000)]
+        shapes = [(int(10_000 * scale), 100), (int(10_000 * scale), 1000), (1, 10_000)]
         contenders = {
             f"{users:,} users, {draws:,} draws": on_one_device(
                 scheduler, rng.exponential(20, (draws, users)).astype(np.float32), 0.9

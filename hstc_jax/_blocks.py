@@ -20,8 +20,9 @@ def on_cpu() -> bool:
 def block_size(width: int, platform: str | None = None) -> int:
     """Batch elements to work on at once, when each holds `width` numbers."""
     if (platform or jax.default_backend()) == "cpu":
-        fits = max(1, min(CPU_BLOCK, 2**18 // width))
-        return fits - fits % 8 or fits  # whole vectors
+        fits = max(1, 2**18 // width)
+        odd_number_of_vectors = fits - (fits - 8) % 16
+        return min(CPU_BLOCK, odd_number_of_vectors if fits > 8 else fits)
     return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
 
 

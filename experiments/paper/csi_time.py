@@ -26,6 +26,14 @@ def draws(count: int, users: int) -> jax.Array:
     )
 
 
+def agree_in_float64(name: str, users: list[float], rate: float) -> bool:
+    """In float32, a target that is met to within rounding can go either way."""
+    algorithm, ours = PLAIN[name]
+    with jax.enable_x64():
+        expected = tuple(users[i] for i in OURS[ours](users, rate).order.tolist() if i >= 0)
+    return algorithm(users, rate, len(expected)).schedule == expected
+
+
 def plain_runs(name: str, snr: jax.Array, rate: float) -> pd.DataFrame:
     """Each draw's time and steps, and whether it gives the library's schedule."""
     algorithm, ours = PLAIN[name]
@@ -37,7 +45,8 @@ def plain_runs(name: str, snr: jax.Array, rate: float) -> pd.DataFrame:
         found, steps = algorithm(users, rate, len(expected))
         seconds = time.perf_counter() - began
         row = {"served": len(expected), "seconds": seconds, "steps": steps, "capped": found is None}
-        rows.append(row | {"differs": found is not None and found != expected})
+        differs = found is not None and found != expected
+        rows.append(row | {"differs": differs and not agree_in_float64(name, users, rate)})
     return pd.DataFrame(rows)
 
 
@@ -82,9 +91,8 @@ def against_users(run: Run) -> list[Claim]:
     return [
         Claim(
             "The paper's corrected loops give the library's schedules",
-            f"on all but {differing} of {plain.draws.sum():,} runs; the loops use float64, and a "
-            "target met to within float32's rounding can go either way",
-            differing <= 1e-4 * plain.draws.sum(),
+            f"{differing} of {plain.draws.sum():,} runs differ, with near ties redone in float64",
+            differing == 0,
         ),
         Claim(
             "At R = 1.2 exhaustive search is far slower than GIUS, and more so as N grows",

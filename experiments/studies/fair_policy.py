@@ -20,10 +20,10 @@ MEAN_SNR_DB = np.linspace(25, 5, 8)
 ENV = learn.FairEnv(10 ** (MEAN_SNR_DB / 10), 1.5, num_slots=100, correlation=0.9, auto_reset=True)
 EPISODES, SAMPLES, LONGEST, WIDTH = 16, 8, 6, 32
 BASELINES = {
-    "Greedy multi-user PF": (learn.greedy_fair, "s--"),
-    "Single-user PF": (learn.single_user_fair, "^-."),
-    "Round robin": (learn.round_robin, "v:"),
-    "GIUS": (learn.sum_rate_first, "o:"),
+    "Greedy multi-user PF": (learn.greedy_fair, "s--", "#009E73"),
+    "Single-user PF": (learn.single_user_fair, "^-.", "#CC79A7"),
+    "Round robin": (learn.round_robin, "v:", "#E69F00"),
+    "GIUS": (learn.sum_rate_first, "o-", "#0072B2"),
 }
 
 
@@ -126,14 +126,16 @@ def main(folder: Path, quick: bool) -> pd.DataFrame:
     figure, (panel,) = figures.panels()
     panel.plot(MEAN_SNR_DB, learned.mean((0, 1)), "k*-", linewidth=0.9, label="Learned policy")
     rows = [("Learned policy", utilities.mean(), half_width(utilities.mean(1)), np.nan, np.nan)]
-    for name, (baseline, marks) in BASELINES.items():
+    for name, (baseline, marks, colour) in BASELINES.items():
         found = jax.jit(jax.vmap(functools.partial(ENV.evaluate, scheduler=baseline)))(keys)
         theirs = np.asarray(ENV.utility(found), float)
         lead = utilities - theirs[None]
         # The lead is uncertain through both the training seeds and the test episodes.
         margin = np.hypot(half_width(lead.mean(1)), half_width(lead.mean(0)))
         rows.append((name, theirs.mean(), half_width(theirs), lead.mean(), margin))
-        panel.plot(MEAN_SNR_DB, found.mean(0), marks, mfc="none", ms=3.5, lw=0.9, label=name)
+        panel.plot(
+            MEAN_SNR_DB, found.mean(0), marks, c=colour, mfc="none", ms=3.5, lw=0.9, label=name
+        )
     panel.set(xlabel="User's mean SNR (dB)", ylabel="Throughput (bit/s/Hz)", yscale="log")
     columns = ["scheduler", "sum_of_logs", "half_width_95", "learned_lead", "lead_half_width_95"]
     table = pd.DataFrame(rows, columns=columns)

@@ -30,8 +30,8 @@ def to_snr(bits: Array) -> Array:
 def _reduce(operation: Any, term: Callable[..., Array], *columns: Array) -> Array:
     """Reduce `term(*columns)` over the users."""
 
-    def over_rows(values: Array, axis: int = 0) -> Array:
-        return operation.reduce(values, axis=axis).astype(values.dtype)
+    def over_rows(values: Array) -> Array:
+        return operation.reduce(values, axis=0).astype(values.dtype)
 
     rows = columns[0].shape[0]
     if rows <= _ROWS or not on_cpu():
@@ -41,8 +41,8 @@ def _reduce(operation: Any, term: Callable[..., Array], *columns: Array) -> Arra
         pieces = ([c[top : top + height] for c in columns] for top in range(0, rows, height))
         return functools.reduce(operation, (over_rows(term(*piece)) for piece in pieces))
     whole = rows - rows % _ROWS
-    stacked = (c[:whole].reshape(-1, _ROWS, *c.shape[1:]) for c in columns)
-    result = _reduce(operation, lambda x: x, over_rows(term(*stacked), axis=1))
+    stacked = (c[:whole].reshape(_ROWS, -1, *c.shape[1:]) for c in columns)
+    result = _reduce(operation, lambda x: x, over_rows(term(*stacked)))
     if whole == rows:
         return result
     return operation(result, over_rows(term(*(c[whole:] for c in columns))))

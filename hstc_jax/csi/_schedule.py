@@ -17,6 +17,9 @@ from hstc_jax.csi._chain import Chain, Picks, row_of, weakest_chain
 from hstc_jax.csi._columns import index_of
 from hstc_jax.csi._problem import Problem, Request, Target, flat_rows, lay_out
 
+# Past this, a scatter marks a scheduled user sooner than a comparison with every user does.
+_FEW_USERS = 128
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class Found(NamedTuple):
 def locate(problem: Problem, picks: Picks) -> Found:
     """Find the users that have the picked SNRs. XLA drops this where only rates are used."""
     index = lax.broadcasted_iota(jnp.int32, problem.users.shape, 0)
+    draws = jnp.arange(len(picks.length), dtype=jnp.int32)
 
     def place(position: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         order, mask, last_snr, last_user = state
@@ -69,7 +73,14 @@ def locate(problem: Problem, picks: Picks) -> Found:
         user = index_of(problem.users, snr, jnp.where(snr == last_snr, last_user, -1))
         user = jnp.where(position < picks.length, user, -1)
         order = lax.dynamic_update_index_in_dim(order, user, position, 0)
-        return order, mask | (index == user[None]), snr, user
+        if len(mask) <= _FEW_USERS:
+            return order, mask | (index == user[None]), snr, user
+        return (
+            order,
+            mask.at[jnp.where(user < 0, len(mask), user), draws].set(True, mode="drop"),
+            snr,
+            user,
+        )
 
     start = (
         jnp.full_like(problem.users, -1, jnp.int32),

@@ -113,7 +113,10 @@ def test_many_users_match_the_plain_algorithms(users):
     snr = np.round(rng.exponential(8, (40, users)), 1).astype(np.float32)
     for row, picks in zip(snr, taken(csi.lbus(snr, 0.7), snr), strict=True):
         assert picks == oracle.algorithm_2(row, np.float32(0.7), len(picks))
-    pairs = taken(csi.gius(snr, 0.7, num_scheduled=2), snr)
+    found = csi.gius(snr, 0.7, num_scheduled=np.arange(40) % 5)
+    members = (np.asarray(found.order)[:, :, None] == np.arange(users)).sum(1)
+    np.testing.assert_array_equal(found.mask, members)
+    pairs = taken(csi.gius(snr, 0.7, num_scheduled=np.full(40, 2)), snr)
     assert pairs == [max(oracle.feasible(row, np.float32(0.7), 2)) for row in snr]
 
 
