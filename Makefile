@@ -3,14 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test lint bench paper studies
+.PHONY: run test test-all lint bench paper studies
 
 run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not optimised" --quick-compile
-	$(PYTEST) -m optimised
+	$(PYTEST) -m "not optimised and not slow" --quick-compile
+	$(PYTEST) -m "optimised and not slow"
+
+test-all: $(VENV)/.installed-dev
+	$(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -5,7 +6,6 @@ from importlib.metadata import version
 import jax
 import pytest
 from hypothesis import settings
-from jaxtyping import install_import_hook
 
 from tests import shapes
 
@@ -20,7 +20,7 @@ jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 ARRAY_PACKAGES = ["channel", "sic", "csi", "cdi", "learn"]
-install_import_hook([f"hstc_jax.{name}" for name in ARRAY_PACKAGES], f"{shapes.__name__}.check")
+shapes.enforce_in([f"hstc_jax.{name}" for name in ARRAY_PACKAGES])
 
 
 def pytest_addoption(parser):
@@ -30,10 +30,12 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Compiling is most of the suite's time. Tests marked `optimised` are run without this."""
     if config.getoption("--quick-compile"):
-        flags = ["--xla_backend_optimization_level=0"]
+        flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
         if version("jaxlib").startswith("0.10."):
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

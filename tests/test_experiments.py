@@ -28,11 +28,13 @@ def test_power_control_lowers_the_outage_and_simulation_agrees(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_few_steps_of_imitation_beat_the_untrained_policy(tmp_path):
     gaps = sum_rate_policy.main(tmp_path, quick=True).set_index(["num_users", "scheduler"]).gap[20]
     assert 0 <= gaps["learned"] < min(gaps["untrained"], gaps["random masked play"])
 
 
+@pytest.mark.slow
 def test_the_fair_study_runs_and_ranks_its_baselines(tmp_path):
     sums = fair_policy.main(tmp_path, quick=True).set_index("scheduler").sum_of_logs
     assert np.isfinite(sums["Learned policy"])

@@ -71,7 +71,9 @@ def test_one_group_and_its_gradient(selector):
     np.testing.assert_allclose(gradient, [0, -np.exp(-1 / 40) / 1600, 0], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("groups", "count", "draws"), [(40, 10, 16), (200, 4, 3)])
+@pytest.mark.parametrize(
+    ("groups", "count", "draws"), [(40, 10, 16), pytest.param(200, 4, 3, marks=pytest.mark.slow)]
+)
 @pytest.mark.optimised
 def test_select_is_close_to_the_proven_optimum(groups, count, draws):
     mean_snr = np.random.default_rng(1).uniform(0, 200, (draws, groups)).astype(np.float32)
@@ -126,7 +128,9 @@ def enumerated_outage(mean_snr, rate, count):
     return 1 - passed * (1 - oracle.least_outage(mean_snr, rate, count))
 
 
-@pytest.mark.parametrize(("exact", "search_limit"), [(False, 64), (True, 5)])
+@pytest.mark.parametrize(
+    ("exact", "search_limit"), [(False, 64), pytest.param(True, 5, marks=pytest.mark.slow)]
+)
 def test_the_most_users_that_meet_a_target(exact, search_limit):
     mean_snr = np.random.default_rng(5).uniform(0, 200, 8).astype(np.float32)
     least = np.array([enumerated_outage(mean_snr, 0.05, count) for count in range(1, 9)])

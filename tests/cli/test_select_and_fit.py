@@ -104,6 +104,7 @@ def test_a_fit_feeds_select_and_scenarios_and_is_not_overwritten(hstc):
     assert "correlated" in remarks
 
 
+@pytest.mark.slow
 def test_heavy_shadowing_gets_a_warning_and_a_usable_link(hstc):
     gain = fading_oracle.sample(np.random.default_rng(1), 0.063, 0.739, 8.97e-4, 2000)
     pd.DataFrame({"Gain (dB)": 10 * np.log10(gain)}).to_csv("link.csv", index=False)

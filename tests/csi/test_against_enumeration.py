@@ -106,7 +106,9 @@ def test_targets_met_with_equality(snr, rate, relay_snr):
     compare(np.float32([snr]), np.float32([rate]), np.float32([relay_snr]), None, 5e-7)
 
 
-@pytest.mark.parametrize("users", [33, 70, 150, 160])
+@pytest.mark.parametrize(
+    "users", [70, 150, *(pytest.param(n, marks=pytest.mark.slow) for n in (33, 160))]
+)
 def test_many_users_match_the_plain_algorithms(users):
     """Long columns are reduced in pieces; every piece must take part."""
     rng = np.random.default_rng(users)

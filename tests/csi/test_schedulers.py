@@ -66,7 +66,13 @@ def test_equal_users_are_taken_by_index(scheduler):
 
 
 @pytest.mark.parametrize(
-    ("scheduler", "users"), [(csi.gius, 20), (csi.lbus, 20), (csi.optimal, 12), (csi.exhaustive, 7)]
+    ("scheduler", "users"),
+    [
+        (csi.gius, 20),
+        (csi.lbus, 20),
+        pytest.param(csi.optimal, 12, marks=pytest.mark.slow),
+        pytest.param(csi.exhaustive, 7, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.optimised
 def test_a_million_float32_schedules_hold_in_float64(scheduler, users):

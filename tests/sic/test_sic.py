@@ -65,3 +65,8 @@ def test_bad_snr():
         sic.sinr([-1, 2])
     traced = jax.jit(sic.sinr)(jnp.array([[-1.0, 2], [3, 2]]))
     assert np.isnan(traced).tolist() == [[True, True], [False, False]]
+
+
+def test_shape_annotations_are_enforced_under_test():
+    with pytest.raises(TypeError, match="users"):
+        sic._sinr.sum_after(jnp.ones(()))
