@@ -12,8 +12,9 @@ test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not optimised and not slow" --quick-compile
 	$(PYTEST) -m "optimised and not slow"
 
-test-all: $(VENV)/.installed-dev
-	$(PYTEST)
+test-all: test
+	$(PYTEST) -m "slow and not optimised" --quick-compile
+	$(PYTEST) -m "slow and optimised"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

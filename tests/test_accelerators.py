@@ -167,3 +167,14 @@ def test_the_accelerator_branches_compute_the_same_under_shard_map():
     )
     expected = numpy_csi.sum_rates(numpy_csi.gius_sorted, numpy_csi.ascending, snr, 0.9)
     np.testing.assert_allclose(jax.jit(sharded)(snr), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", DIFFERENTIABLE | OTHERS)
+def test_under_vmap_and_x64_results_follow_the_input(name, dtype):
+    function = (DIFFERENTIABLE | OTHERS)[name]
+    results = jax.eval_shape(jax.vmap(function), np.stack([X] * 3).astype(dtype))
+    kinds = {leaf.dtype for leaf in jax.tree.leaves(results) if leaf.dtype.kind == "f"}
+    assert kinds <= {np.dtype(dtype)}

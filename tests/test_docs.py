@@ -16,7 +16,15 @@ def blocks_of(page):
     return re.findall(r"```(python|toml|sh)\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)])
+@pytest.mark.parametrize(
+    "page",
+    [
+        # That page's fits and selections alone take a minute to compile.
+        pytest.param(page, marks=[pytest.mark.slow] * (page == "measurements.md"))
+        for page in PAGES
+        if blocks_of(page)
+    ],
+)
 def test_a_page_works_as_written(page, hstc, capsys):
     shutil.copytree(ROOT / "samples", "samples")
     names = {}

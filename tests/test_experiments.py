@@ -18,6 +18,7 @@ def test_the_quick_paper_run_upholds_the_verdicts(tmp_path, monkeypatch):
     assert [len(list(tmp_path.glob(f"*.{kind}"))) for kind in ("png", "pdf", "csv")] == [8, 8, 9]
 
 
+@pytest.mark.slow
 def test_power_control_lowers_the_outage_and_simulation_agrees(tmp_path):
     table = power_control.main(tmp_path, quick=True)
     equal, optimised = (rows for _, rows in table.groupby("powers"))

@@ -84,6 +84,10 @@ def _print_summary(results: "xr.Dataset") -> None:
     axes = [str(name) for name in results["trials"].dims]
     schedulers = results["scheduler"].values.tolist()
     mean, stderr = results[metric].values, results[f"{metric}_stderr"].values
+    if "simulated_outage" in results:
+        simulated = results["simulated_outage"].drop_sel(scheduler="relaxed_bound", errors="ignore")
+        schedulers += [f"{name}, simulated" for name in simulated["scheduler"].values]
+        mean = np.concatenate([mean, simulated.values], axis=-1)
     points = list(np.ndindex(mean.shape[:-1]))
     number = "{:.3f}" if metric == "sum_rate" else "{:.3e}"
     rows = [

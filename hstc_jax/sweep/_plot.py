@@ -114,7 +114,7 @@ def _draw_panel(panel: "Axes", results: xr.Dataset, x: str | None) -> list[Any]:
             panel.errorbar(where, mean, half, fmt="none", color=style["color"], capsize=3)
         handles += panel.plot(where, mean, markevery=max(1, len(mean) // 16), **style)
         panel.fill_between(where, mean - half, mean + half, color=style["color"], alpha=0.2, lw=0)
-        if metric == "outage" and np.isfinite(one["simulated_outage"]).any():
+        if np.isfinite(one.get("simulated_outage", np.nan)).any():
             simulated = _draw_simulation(panel, one, where, style["color"])
     if metric == "outage" and (results[metric] > 0).any():
         panel.set_yscale("log")

@@ -18,7 +18,7 @@ def test_the_worked_example():
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("users", [1, 4, 20])
+@pytest.mark.parametrize("users", [4, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 20))])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 1e-4)])
 @pytest.mark.optimised
 def test_first_hop_against_mpmath(users, dtype, tolerance):

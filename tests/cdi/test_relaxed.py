@@ -14,7 +14,9 @@ KNOWN = {5: 0.0320930826, 10: 0.1492683021, 15: 0.3183226024}
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("count", [2, 5, 10, 15, 50])
+@pytest.mark.parametrize(
+    "count", [5, 10, 15, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 50))]
+)
 def test_theorem_3_and_the_kkt_signs_hold(count):
     found = cdi.relaxed_optimum(STRONGEST, RATES, count)
     assert found.converged.all()
@@ -40,6 +42,7 @@ def test_the_residual_is_the_slope_of_log_success_in_log_lambda():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_lbfgs_finds_the_same_optimum():
     def loss(x):
         return -cdi.log_success(200 * jnp.exp(-x * x), 0.02)

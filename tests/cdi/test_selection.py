@@ -66,15 +66,15 @@ def test_under_vmap_a_bad_value_spoils_its_own_draw_only(selector):
 
 
 @pytest.mark.parametrize("selector", SELECTORS)
+@pytest.mark.slow
 def test_one_group_and_its_gradient(selector):
     gradient = jax.grad(lambda means: selector(means, 1.0, 1).outage)(np.float32([3, 40, 9]))
     np.testing.assert_allclose(gradient, [0, -np.exp(-1 / 40) / 1600, 0], rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("groups", "count", "draws"), [(40, 10, 16), pytest.param(200, 4, 3, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("groups", "count", "draws"), [(40, 10, 16), (200, 4, 3)])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_select_is_close_to_the_proven_optimum(groups, count, draws):
     mean_snr = np.random.default_rng(1).uniform(0, 200, (draws, groups)).astype(np.float32)
     best = cdi.optimal(mean_snr, 0.02, count)
@@ -84,6 +84,7 @@ def test_select_is_close_to_the_proven_optimum(groups, count, draws):
     assert excess.mean() < 0.003
 
 
+@pytest.mark.slow
 def test_a_hull_past_its_capacity_is_reported():
     mean_snr = np.random.default_rng(2).uniform(0, 200, (20, 18)).astype(np.float32)
     found = cdi.optimal(mean_snr, 0.02, 6, capacity=6)

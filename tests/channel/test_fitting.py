@@ -38,6 +38,7 @@ def as_rows(fading):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_shadowed_rician_fits_recover_the_truth_and_match_scipy():
     rng = np.random.default_rng(1)
     gain = np.array([oracle.sample(rng, *truth, 4000) for truth in TRUTHS], np.float32)

@@ -93,6 +93,7 @@ def test_samples_pass_kolmogorov_smirnov_and_a_numpy_sampler():
         assert stats.ks_2samp(drawn, other).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_sample_gradients_match_the_moments():
     """E|h|⁴ = Ω²(1 + 1/m) + 8·b0·Ω + 8·b0²."""
     fading = ShadowedRician(jnp.array([0.1, 0.1]), jnp.array([1.5, 1.5]), jnp.array([1.0, 0.0]))

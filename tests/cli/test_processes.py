@@ -69,6 +69,7 @@ def test_losing_a_process_ends_the_other_and_the_pair_resumes(start, tmp_path):
     xr.testing.assert_equal(found.users_served, alone.users_served)
 
 
+@pytest.mark.slow
 def test_a_second_run_reuses_the_compiled_code(start, tmp_path):
     options = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     logs = [start("--out", out, **options).communicate(timeout=120)[1] for out in ("a", "b")]

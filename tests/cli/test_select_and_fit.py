@@ -41,6 +41,7 @@ def test_the_worked_example_with_a_link_and_a_rotation(hstc):
     assert len(hstc(*options, "--format", "csv")[1].splitlines()) == 7
 
 
+@pytest.mark.slow
 def test_an_outage_target_sets_the_count(hstc):
     Path("in.csv").write_text(GROUPS)
     answer = json.loads(hstc(*SELECT, "--max-outage", 0.02, "--format", "json")[1])

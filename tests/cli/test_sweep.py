@@ -60,3 +60,14 @@ def test_bad_input_gets_one_line(hstc, arguments, message):
     status, printed, remarks = hstc(*arguments)
     assert (status, printed, remarks.count("\n")) == (1, "", 1)
     assert message in remarks
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "simulated"), [("exhaustive", True), ("relaxed_bound", False)]
+)
+def test_an_outage_summary_shows_the_simulation_where_there_is_one(hstc, scheduler, simulated):
+    keys = f'study = "outage"\nschedulers = ["{scheduler}"]\ngroup_mean_snr = [200, 50, 10]\n'
+    Path("s.toml").write_text(keys + "[parameters]\nrate = 0.1\nnum_scheduled = 3\n")
+    status, printed, _ = hstc("sweep", "s.toml")
+    assert status == 0
+    assert (f"{scheduler}, simulated" in printed, "4.395e-02" in printed) == (simulated, simulated)

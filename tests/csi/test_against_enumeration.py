@@ -122,6 +122,7 @@ def test_many_users_match_the_plain_algorithms(users):
     assert pairs == [max(oracle.feasible(row, np.float32(0.7), 2)) for row in snr]
 
 
+@pytest.mark.slow
 def test_optimal_matches_exhaustive_on_deeper_trees():
     snr = np.random.default_rng(3).exponential(20, (200, 18)).astype(np.float32)
     best, greedy = csi.exhaustive(snr, 0.5), csi.gius(snr, 0.5)

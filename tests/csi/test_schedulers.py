@@ -9,6 +9,10 @@ from jax.test_util import check_grads
 from hstc_jax import channel, csi
 
 SCHEDULERS = [csi.gius, csi.lbus, csi.optimal, csi.exhaustive]
+# These paths are shared by all schedulers, and each case costs several compilations.
+gius_then_the_others = pytest.mark.parametrize(
+    "scheduler", [csi.gius, *(pytest.param(s, marks=pytest.mark.slow) for s in SCHEDULERS[1:])]
+)
 every_scheduler = pytest.mark.parametrize("scheduler", SCHEDULERS)
 
 
@@ -69,7 +73,7 @@ def test_equal_users_are_taken_by_index(scheduler):
     ("scheduler", "users"),
     [
         (csi.gius, 20),
-        (csi.lbus, 20),
+        pytest.param(csi.lbus, 20, marks=pytest.mark.slow),
         pytest.param(csi.optimal, 12, marks=pytest.mark.slow),
         pytest.param(csi.exhaustive, 7, marks=pytest.mark.slow),
     ],
@@ -124,7 +128,7 @@ def test_exhaustive_refuses_too_many_subsets():
     assert traced[1] == pytest.approx(float(csi.optimal(draws(40), 3.0).sum_rate))
 
 
-@every_scheduler
+@gius_then_the_others
 def test_vmap_and_broadcasting_agree_with_single_draws(scheduler):
     snr, rates = draws((3, 6)), jnp.array([0.5, 1.5])
     batched = scheduler(snr, rates[:, None])
@@ -141,7 +145,7 @@ def test_an_empty_batch():
 
 
 @pytest.mark.usefixtures("float64")
-@every_scheduler
+@gius_then_the_others
 def test_gradients_match_finite_differences(scheduler):
     snr = jnp.array([[31.0, 24, 15, 3, 1.5], [18, 10, 9, 7, 5], [0.1, 0.2, 0.1, 0.3, 0.1]])
     relay_snr = jnp.array([1000.0, 20.0, 5.0])

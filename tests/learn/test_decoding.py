@@ -68,6 +68,7 @@ def test_samples_follow_their_log_probabilities():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_gradients_reach_a_policys_parameters():
     snr = SNR[:3].astype(float)
     snr[2] = 0.1  # nobody is servable
@@ -103,6 +104,7 @@ def test_a_policy_runs_in_a_sweep():
     np.testing.assert_allclose(rates[:, 1], rates[:, 0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_outage_labels_are_optimal():
     labels = learn.outage_labels(KEY, 5, 7, 0.1, 3, 200.0)
     least = [outage_oracle.least_outage(row, 0.1, 3) for row in np.asarray(labels.inputs)]

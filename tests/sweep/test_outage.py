@@ -45,6 +45,7 @@ def test_listed_groups_give_the_enumerated_optimum_at_every_k():
     assert sweep.plot(results).axes[0].get_yscale() == "log"
 
 
+@pytest.mark.slow
 def test_random_groups_and_own_schedulers_share_their_draws():
     def strongest(mean_snr, rate, num_scheduled):
         return jnp.argsort(-mean_snr)[:num_scheduled]

@@ -125,6 +125,7 @@ def test_a_failing_disk_leaves_earlier_data_whole(finished, monkeypatch, number)
     assert contents(finished) == before
 
 
+@pytest.mark.slow
 def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([killed_run.__name__])

@@ -38,6 +38,7 @@ def test_the_published_table_of_means():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_float32_keeps_its_accuracy_over_1e8_trials():
     def offset(snr, rate):
         return 1000 + jnp.minimum(snr[0], 1)
@@ -132,6 +133,7 @@ def test_hopeless_enumeration_is_refused_at_once():
         sweep.run(Scenario(schedulers=["exhaustive"], parameters=parameters))
 
 
+@pytest.mark.slow
 def test_padding_to_share_a_compilation_changes_nothing():
     def run(num_users):
         parameters = {"num_users": num_users, "rate": 0.5, "mean_snr": 20}
