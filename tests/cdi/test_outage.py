@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import jax
@@ -152,4 +153,4 @@ def test_a_bad_traced_value_spoils_its_own_element_only():
 def test_bad_arguments_are_named(arguments, message):
     usual = {"mean_snr": [3, 1], "rate": 1, "fading": channel.HEAVY, "relay_power": 10}
     with pytest.raises(ValueError, match=message):
-        cdi.outage(**usual | arguments)
+        inspect.unwrap(cdi.outage)(**usual | arguments)  # as users get it, with no type checker
