@@ -77,6 +77,10 @@ def sweep(
         remark(f"Wrote results.nc, results.csv, results.png and results.pdf in {out}")
 
 
+def _short(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def _print_summary(results: "xr.Dataset") -> None:
     import numpy as np
 
@@ -91,7 +95,7 @@ def _print_summary(results: "xr.Dataset") -> None:
     points = list(np.ndindex(mean.shape[:-1]))
     number = "{:.3f}" if metric == "sum_rate" else "{:.3e}"
     rows = [
-        [str(results[name].values[i]) for name, i in zip(axes, point, strict=True)]
+        [_short(results[name].values[i]) for name, i in zip(axes, point, strict=True)]
         + [number.format(value) for value in mean[point]]
         for point in points[:_MOST_ROWS]
     ]
