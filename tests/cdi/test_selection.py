@@ -105,6 +105,7 @@ def test_7000_groups_reach_the_relaxed_bound():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_an_aoius_iteration_is_the_papers():
     """The oracle finds each zero of h by minimising the outage along that coordinate."""
     mean_snr = -np.sort(-np.random.default_rng(4).uniform(0, 200, (30, 25)))

@@ -75,9 +75,8 @@ def one_link(**changes):
     return Scenario(study="outage", **keys | changes)
 
 
-@pytest.mark.parametrize(
-    "stop", [pytest.param(None, marks=pytest.mark.slow), {"relative": 0.25, "min_trials": 400}]
-)
+@pytest.mark.parametrize("stop", [None, {"relative": 0.25, "min_trials": 400}])
+@pytest.mark.slow
 def test_95_percent_intervals_cover_the_closed_form(stop):
     fading = channel.ShadowedRician.from_elevation(40)
     exact = np.asarray(cdi.outage([100, 10], [0.05, 0.5], fading, 30))

@@ -52,6 +52,7 @@ def test_float32_keeps_its_accuracy_over_1e8_trials():
     assert results.sum_rate_stderr.item() == pytest.approx(stderr, rel=3e-4)
 
 
+@pytest.mark.slow
 def test_built_in_schedulers_are_the_public_functions_on_shared_draws():
     own = {
         "my gius": csi.gius,
