@@ -37,6 +37,7 @@ _MAX_ITERATIONS = 100
 _PROFILE_STEPS = 11
 _CLOSE_ENOUGH = 0.02  # standard deviations from the 95% level
 _WIDEST_PINNED = 10
+_TWO_PARAMETERS_95 = -2 * math.log(0.05)  # of chi-squared; Rayleigh fading has two fewer
 
 
 @jax.tree_util.register_dataclass
@@ -111,7 +112,7 @@ def _minimise(loss: Callable[[Array], Array], start: Array, enough: Array) -> tu
 
     first = (start, solver.init(start), start, jnp.full_like(enough, jnp.inf), 0, 0)
     with jax.default_matmul_precision("highest"):
-        return lax.while_loop(lambda c: (c[4] < 4) & (c[5] < _MAX_ITERATIONS), step, first)[2:4]
+        return lax.while_loop(lambda c: (c[4] < 6) & (c[5] < _MAX_ITERATIONS), step, first)[2:4]
 
 
 class _Search(NamedTuple):
@@ -145,11 +146,15 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
             logs = log_density(points / (2 * b0), shape_of(m, omega / (2 * b0))) - jnp.log(2 * b0)
             return -(weights * logs).sum()
 
-        z = jax.scipy.special.logit(jnp.clip((start - lowest) / (highest - lowest), 0.02, 0.98))
+        # The likelihood is nearly flat at large m, so no search starts there.
+        along = (start - lowest) / (highest - lowest)
+        z = jax.scipy.special.logit(
+            jnp.clip(along, 0.02, jnp.asarray([0.98, 0.6, 0.98], start.dtype))
+        )
         z, value = _minimise(loss, z, 1e-4 / count)
         return within_range(z), value
 
-    def probe(search: _Search, first: Array) -> tuple[_Search, None]:
+    def probe(search: _Search, first: Array) -> tuple[_Search, Array]:
         """The first round tries six starts, and later ones the six ends: one solver compiles."""
         best = jnp.tile(search.best, 2)
         room = sign * (jnp.concatenate([lowest, highest]) - best)
@@ -176,17 +181,21 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
             jnp.where(inside, score, search.inside_score),
             jnp.where(outside, distance, search.outside),
             jnp.where(outside, score, search.outside_score),
-        ), None
+        ), jnp.where((wanted & ~first & (score < Z95 + _CLOSE_ENOUGH))[:, None], found, jnp.nan)
 
     start = _Search(starts[0], 0 * count, 0 * sign, 0 * sign, jnp.inf + sign, jnp.inf + sign)
-    end, _ = lax.scan(probe, start, jnp.arange(_PROFILE_STEPS + 1) == 0)
+    end, plausible = lax.scan(probe, start, jnp.arange(_PROFILE_STEPS + 1) == 0)
     low, high = (
         jnp.tile(end.best, 2) + sign * jnp.where(jnp.isinf(end.outside), jnp.inf, _crossing(end, 0))
     ).reshape(2, 3)
+    # A search along one parameter can stall on the flat ridge in m that another has followed.
+    low = jnp.fmin(low, jnp.nanmin(plausible, axis=(0, 1)))
+    high = jnp.fmax(high, jnp.nanmax(plausible, axis=(0, 1)))
 
     # If Rayleigh fading (whose loss is 1) fits, so does every set of parameters that gives it.
-    rayleigh_fits = 2 * count * (1 - end.least) < Z95**2
+    rayleigh_fits = 2 * count * (1 - end.least) < _TWO_PARAMETERS_95
     whole_family = jnp.log(jnp.asarray([0.5, jnp.inf, 1], count.dtype))
+    whole_family += Z95 / jnp.sqrt(count)  # the mean power is itself uncertain
     low = jnp.where(rayleigh_fits, -jnp.inf, low)
     return end.best, low, jnp.where(rayleigh_fits, jnp.maximum(high, whole_family), high), end.least
 

@@ -49,6 +49,8 @@ def test_shadowed_rician_fits_recover_the_truth_and_match_scipy():
     assert as_rows(found.pinned)[[0, 1, 3], 1].tolist() == [True, True, False]
     assert (low[3, 1], high[3, 1]) == (0, np.inf)
 
+    assert high[3, 0] > gain[3].mean() / 2 * 1.03, "b0's limit must allow for the mean's own error"
+
     samples = gain[0].astype(float)
 
     def most_likely(m=None):
