@@ -1,0 +1,186 @@
+"""What a release promises, as plain data. To pin one, check it out and run:
+
+python -m tests.releases.surface tests/releases/COMMIT
+"""
+
+import csv
+import dataclasses
+import importlib
+import inspect
+import io
+import json
+import subprocess
+import sys
+import tempfile
+import typing
+from pathlib import Path
+
+import jax
+import numpy as np
+import typer
+
+from hstc_jax import cdi, channel, learn, sweep
+from hstc_jax.cli._app import app
+
+SAMPLES = Path(__file__).parents[2] / "samples"
+PACKAGES = ("channel", "sic", "csi", "cdi", "learn", "sweep")
+
+
+def arguments_of(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def members_of(cls):
+    """Each of our own public methods with its arguments, and each other attribute with None."""
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("hstc_jax")]
+    names = {name for base in ours for name in vars(base) if not name.startswith(("_", "model_"))}
+    if dataclasses.is_dataclass(cls):
+        names |= {field.name for field in dataclasses.fields(cls)}
+    if any("__init__" in vars(base) for base in ours):
+        names.add("__init__")
+    found = {name: getattr(cls, name, None) for name in sorted(names)}
+    return {name: arguments_of(x) if callable(x) else None for name, x in found.items()}
+
+
+def python_names():
+    names = {}
+    for package in PACKAGES:
+        module = importlib.import_module(f"hstc_jax.{package}")
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{package}.{name}"
+            if inspect.isclass(thing):
+                names |= {f"{path}.{key}": x for key, x in members_of(thing).items()}
+                names[path] = [base.__name__ for base in thing.__mro__]
+            else:
+                names[path] = arguments_of(thing) if callable(thing) else repr(thing)
+    fields = sweep.Scenario.model_fields
+    return names | {f"sweep.Scenario.{key}": repr(x.default) for key, x in fields.items()}
+
+
+def flags():
+    group, found = typer.main.get_command(app), {}
+    for name, command in {"": group, **group.commands}.items():
+        positions = iter(range(len(command.params)))
+        hints = typing.get_type_hints(inspect.unwrap(command.callback))
+        for given in command.params:
+            spellings = given.opts if given.param_type_name == "option" else [next(positions)]
+            default = None if given.required else getattr(given.default, "value", given.default)
+            for spelling in spellings:
+                found[f"{name} {spelling}"] = "required" if given.required else str(default)
+                for choice in getattr(hints[given.name], "__members__", {}).values():
+                    found[f"{name} {spelling}={choice.value}"] = "accepted"
+    return found
+
+
+def played(env, key):
+    obs, state = env.reset(key)
+    return [obs.snr, env.step(jax.random.fold_in(key, 1), state, env.num_actions - 1)[0].snr]
+
+
+def events_of(simulation):
+    return [x.events for x in vars(simulation).values()]
+
+
+GROUPS = np.geomspace(2, 200, 12)
+DRAWS = {
+    "sample_snr": lambda key: channel.sample_snr(key, [1.0, 20.0], 8),
+    "HEAVY.sample": lambda key: channel.HEAVY.sample(key, 16),
+    "ShadowedRician.sample": lambda key: channel.ShadowedRician([0.1, 0.2], 3, [1, 0]).sample(
+        key, 8
+    ),
+    "simulate": lambda key: events_of(
+        cdi.simulate(key, [100, 10], 0.5, channel.AVERAGE, 10, trials=2000)
+    ),
+    "aoius": lambda key: cdi.aoius(key, [GROUPS] * 4, 0.1, 4, max_iterations=0).order,
+    "sample_schedule": lambda key: (
+        learn.sample_schedule(key, 0 * GROUPS, [GROUPS] * 4, 1.5)[0].order
+    ),
+    "sum_rate_labels": lambda key: learn.sum_rate_labels(key, 2, 4, 1.0, 20.0).inputs,
+    "outage_labels": lambda key: learn.outage_labels(key, 2, 4, 0.1, 1, 200.0).inputs,
+    "SlotEnv": lambda key: played(learn.SlotEnv(4, 5.0, 20.0, auto_reset=True), key),
+    "FairEnv": lambda key: played(learn.FairEnv([50, 5, 2], 0.5), key),
+}
+
+
+def drawn(name):
+    leaves = jax.tree.leaves(DRAWS[name](jax.random.key(7)))
+    return np.concatenate([np.ravel(leaf) for leaf in leaves]).tolist()
+
+
+_LINK = "--link {stored}/link/fit.csv --relay-power-db 20"
+COMMANDS = {
+    "schedule": "schedule {samples}/terminals.csv --rate 1 --relay-snr-db 15",
+    "trace": "schedule {samples}/trace.csv --rate 1.5 --scheduler optimal",
+    "fit groups": "fit {samples}/snr_samples.csv --out groups",
+    "fit link": "fit {samples}/link_samples.csv --out link",
+    "select": f"select {{stored}}/groups/fit.csv --rate 0.1 --count 3 {_LINK}",
+}
+SCENARIOS = {
+    "sum_rate": {
+        "schedulers": ["gius", "optimal", "tdma"],
+        "parameters": {"num_users": 5, "rate": [0.5, 2], "mean_snr_db": 13, "relay_snr": 90},
+    },
+    "outage": {
+        "schedulers": ["aoius", "optimal"],
+        "parameters": {
+            **{"num_groups": 4, "max_mean_snr": 200, "num_scheduled": 2, "rate": [0.1, 0.5]},
+            **{"relay_power_db": 20, "elevation": 40, "fades_per_trial": 10},
+        },
+    },
+}
+
+
+def columns_of(text):
+    header, *rows = csv.reader(io.StringIO(text))
+    return {name: [row[index] for row in rows] for index, name in enumerate(header)}
+
+
+def key_paths(document, above=""):
+    if isinstance(document, list):
+        return sorted({path for item in document for path in key_paths(item, above)})
+    if isinstance(document, dict):
+        return [path for key, x in document.items() for path in key_paths(x, f"{above}/{key}")]
+    return [above]
+
+
+def printed(name, run, stored):
+    """A command's CSV columns and JSON keys. `run` gives the output for some arguments."""
+    words = [word.format(samples=SAMPLES, stored=stored) for word in COMMANDS[name].split()]
+    text, document = (run(*words, "--format", form) for form in ("csv", "json"))
+    return {"columns": columns_of(text), "keys": key_paths(json.loads(document))}
+
+
+def swept(study):
+    with tempfile.TemporaryDirectory() as folder:
+        scenario = sweep.Scenario(study=study, seed=7, trials=60, **SCENARIOS[study])
+        results = sweep.run(scenario, out=folder, devices=jax.devices()[:1])
+        files = [path.name for path in Path(folder).glob("[!.]*")]
+        columns = columns_of((Path(folder) / "results.csv").read_text())
+    return {"columns": columns, "keys": sorted([*results.attrs, *results.variables, *files])}
+
+
+def record(folder):
+    def run(*words):
+        command = [sys.executable, "-m", "hstc_jax", *words]
+        return subprocess.run(command, cwd=folder, check=True, capture_output=True).stdout.decode()
+
+    folder.mkdir()
+    surface = {
+        "names": python_names(),
+        "flags": flags(),
+        "draws": {name: drawn(name) for name in DRAWS},
+        "commands": {name: printed(name, run, folder) for name in COMMANDS},
+        "sweeps": {study: swept(study) for study in SCENARIOS},
+    }
+    for figure in folder.glob("*/fit.png"):
+        figure.unlink()
+    for part, entries in surface.items():
+        lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
+        (folder / f"{part}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]).resolve())

@@ -1,0 +1,123 @@
+"""Programs and files from every release still work. Each folder here pins one."""
+
+import functools
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hstc_jax import sweep
+from tests.releases import surface
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def pinned(release, part):
+    return json.loads((release / f"{part}.json").read_text())
+
+
+def takes_the_same_calls(old, new):
+    """Old arguments keep their names, places and defaults, and new ones can be left out."""
+    old_places, new_places = (
+        [name for name, kind, _ in arguments if kind.startswith("POSITIONAL")]
+        for arguments in (old, new)
+    )
+    now = {name: (kind, default) for name, kind, default in new}
+    kept = all(
+        name in now and now[name][0] in (kind, "POSITIONAL_OR_KEYWORD")
+        for name, kind, _ in old
+    ) and all(default in (None, now[name][1]) for name, _, default in old)
+    added = now.keys() - {name for name, _, _ in old}
+    optional = all(now[name][1] is not None or "VAR" in now[name][0] for name in added)
+    return kept and optional and new_places[: len(old_places)] == old_places
+
+
+def still_works(old, new):
+    if not isinstance(old, list) or not isinstance(new, list):
+        return old == new
+    if old and isinstance(old[0], str):  # a class's bases
+        return set(old) <= set(new)
+    return takes_the_same_calls(old, new)
+
+
+def test_the_check_sees_each_break(release):
+    old = pinned(release, "names")["csi.gius"]
+    snr, rate, relay_snr, count = old[:4]
+    assert still_works(old, [*old, ["weights", "KEYWORD_ONLY", "None"]])
+    for new in (
+        [rate, snr, relay_snr, count],
+        [snr, rate, count],
+        [snr, rate, [*relay_snr[:2], "1e9"], count],
+        [snr, ["rate", "KEYWORD_ONLY", None], relay_snr, count],
+        [*old, ["weights", "KEYWORD_ONLY", None]],
+        "gone",
+    ):
+        assert not still_works(old, new)
+
+
+def test_every_name_argument_and_default_stands(release):
+    now = surface.python_names()
+    old = pinned(release, "names").items()
+    assert [name for name, was in old if not still_works(was, now.get(name, "gone"))] == []
+
+
+def test_every_flag_and_its_default_stands(release):
+    old, now = pinned(release, "flags"), surface.flags()
+    assert {name: now.get(name) for name in old} == old
+    commands = {name.split(" ")[0] for name in old}
+    added = [name for name in now.keys() - old.keys() if name.split(" ")[0] in commands]
+    assert [name for name in added if now[name] == "required"] == []
+
+
+@pytest.mark.parametrize("name", surface.DRAWS)
+def test_a_seed_gives_the_same_draws(release, name):
+    np.testing.assert_allclose(surface.drawn(name), pinned(release, "draws")[name], rtol=1e-5)
+
+
+def assert_output_stands(old, new, tolerance):
+    assert set(old["keys"]) <= set(new["keys"])
+    assert [name for name in new["columns"] if name in old["columns"]] == list(old["columns"])
+    for name, cells in old["columns"].items():
+        try:
+            was, now = ([float(c or "nan") for c in x] for x in (cells, new["columns"][name]))
+        except ValueError:
+            assert new["columns"][name] == cells
+        else:
+            np.testing.assert_allclose(now, was, rtol=tolerance, err_msg=name)
+
+
+def output_of(hstc, *words):
+    status, printed, remarks = hstc(*words)
+    assert status == 0, remarks
+    return printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", surface.COMMANDS)
+def test_a_command_prints_the_same_columns(release, name, hstc):
+    now = surface.printed(name, functools.partial(output_of, hstc), release)
+    # The link's intervals end within 0.02 standard deviations of their level.
+    tolerance = 0.02 if name == "fit link" else 1e-4
+    assert_output_stands(pinned(release, "commands")[name], now, tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", surface.SCENARIOS)
+def test_a_seeded_sweep_stores_the_same_columns(release, study):
+    assert_output_stands(pinned(release, "sweeps")[study], surface.swept(study), 1e-4)
+
+
+def test_stored_fits_open_in_a_scenario(release, tmp_path):
+    folder = shutil.copytree(release, tmp_path / "fits")
+    (folder / "s.toml").write_text(
+        'study = "outage"\ninclude = ["groups/fit.toml", "link/fit.toml"]\n'
+        "[parameters]\nrate = 0.1\nnum_scheduled = 2\nrelay_power = 9\n"
+    )
+    scenario, fits = sweep.Scenario.from_file(folder / "s.toml"), pinned(release, "commands")
+    assert set(scenario.group_mean_snr_db) == set(
+        map(float, fits["fit groups"]["columns"]["mean_snr_db"])
+    )
+    assert scenario.parameters["m"] == float(fits["fit link"]["columns"]["m"][0])
