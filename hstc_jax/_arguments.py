@@ -1,4 +1,4 @@
-"""Turn what callers pass into arrays, and refuse the concrete values that make no sense.
+"""Check arguments, and refuse the concrete values that make no sense.
 
 Traced values cannot be refused. Kernels test them with `Domain.holds` and return NaN.
 """
@@ -7,7 +7,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,41 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-Values: TypeAlias = ArrayLike | Sequence[Any]
+from hstc_jax._conversion import (
+    check_fits,
+    evaluated,
+    first_wrong,
+    float_dtype,
+    indices,
+    is_traced,
+    numeric,
+)
+from hstc_jax._platform import float64_advice
+
+
+@runtime_checkable
+class SupportsArray(Protocol):
+    """Another library's array, such as a pandas Series or a PyTorch tensor."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Values: TypeAlias = ArrayLike | SupportsArray | Sequence[Any]
 
 
 @dataclass(frozen=True)
 class Domain:
-    """An interval of acceptable values, and the words for it in an error."""
+    """An interval of acceptable values, and the words for it in an error.
+
+    `absent` stands in for the masked entries of a masked array, which are otherwise refused.
+    """
 
     wanted: str
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = False
     includes_high: bool = False
+    absent: float | None = None
 
     def holds(self, value: Any) -> Any:
         above = value >= self.low if self.includes_low else value > self.low
@@ -38,7 +61,9 @@ NUMBER = Domain("a number", includes_low=True, includes_high=True)
 POSITIVE = Domain("positive and finite", 0)
 NON_NEGATIVE = Domain("finite and not negative", 0, includes_low=True)
 RATE = Domain("positive and finite, in bit/s/Hz", 0)
-SNR = Domain("finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True)
+SNR = Domain(
+    "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True, absent=0
+)
 MEAN_SNR = Domain("positive and finite (linear: channel.from_db converts dB)", 0)
 LINK_SNR = Domain(
     "0 or more, or inf (linear: channel.from_db converts dB)",
@@ -48,65 +73,55 @@ LINK_SNR = Domain(
 )
 
 
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+def check(name: str, array: Any, domain: Domain, where: Any = None) -> None:
+    """Raise if the concrete `array` leaves `domain`, naming the first value that does.
 
+    `where`, of the same shape, picks the entries that matter.
+    """
 
-def float_dtype(*values: Any) -> np.dtype:
-    """The dtype of the first floating array among `values`, at least float32."""
-    for value in values:
-        dtype = getattr(value, "dtype", None)
-        weak = getattr(value, "weak_type", False)
-        if dtype is not None and not weak and jnp.issubdtype(dtype, jnp.floating):
-            return np.dtype(jax.dtypes.canonicalize_dtype("f8" if dtype.itemsize > 4 else "f4"))
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    def all_hold(values: Any, *where: Any) -> Any:
+        if isinstance(values, jax.Array):  # on several devices, a minimum can lose a NaN
+            values = values.astype(float_dtype(values))
+        elif not where:
+            return domain.holds(values.min()) & domain.holds(values.max())
+        return (domain.holds(values) | ~where[0] if where else domain.holds(values)).all()
 
-
-def numeric(name: str, value: Any) -> Any:
-    """`value` as a real JAX or NumPy array, still concrete if it was."""
-    if isinstance(value, jax.Array):
-        array: Any = value
-    else:
-        try:
-            array = np.asarray(value)
-        except jax.errors.TracerArrayConversionError:
-            array = jnp.asarray(value)
-        except ValueError:
-            raise ValueError(f"{name} has rows of different lengths; pad them to one") from None
-    if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
-
-
-def check(name: str, array: Any, domain: Domain) -> None:
-    """Raise if the concrete `array` leaves `domain`, naming the first value that does."""
-    if is_traced(array) or array.size == 0:
+    given = (array,) if where is None else (array, where)
+    if is_traced(given) or array.size == 0 or evaluated(all_hold, *given):
         return
-    if isinstance(array, jax.Array) and jax.default_backend() != "cpu":
-        with jax.ensure_compile_time_eval():  # spare a copy of the whole array to the host
-            if bool(domain.holds(array).all()):
-                return
     host = np.asarray(array)
-    if domain.holds(host.min()) and domain.holds(host.max()):
-        return
-    index = tuple(np.argwhere(~domain.holds(host))[0].tolist())
-    place = f"{name}{list(index)}" if index else "it"
-    raise ValueError(f"{name} must be {domain.wanted}, but {place} is {host[index]:g}")
+    wrong = ~domain.holds(host) & np.asarray(True if where is None else where)
+    if wrong.any():
+        raise ValueError(f"{name} must be {domain.wanted}, but {first_wrong(name, wrong, host)}")
 
 
-def real(name: str, value: Any, dtype: Any, domain: Domain | None = None) -> Array:
-    array = numeric(name, value)
-    if is_traced(array) or not isinstance(array, jax.Array):
+def narrowed(name: str, value: Any, dtype: Any, domain: Domain | None) -> Any:
+    """`value` checked and in `dtype`, but not yet moved to a device."""
+    array = given = numeric(name, value, None if domain is None else domain.absent)
+    if not isinstance(array, jax.Array):
         with np.errstate(over="ignore"):
-            array = array.astype(dtype) if array.dtype != dtype or is_traced(array) else array
+            array = array.astype(dtype, copy=False)
     if domain is not None:
-        check(name, array, domain)
-    return jnp.asarray(array, dtype)
+        try:
+            check(name, array, domain)
+        except ValueError as error:
+            check(name, given, domain)
+            raise ValueError(f"{error} in {np.dtype(dtype)}; {float64_advice()}") from None
+    return jnp.asarray(array, dtype) if isinstance(array, jax.Array) else array
 
 
-def per_user(name: str, value: Any, dtype: Any, domain: Domain | None) -> Array:
+def real(
+    name: str, value: Any, dtype: Any, domain: Domain | None = None, *, keep_tiny: bool = False
+) -> Array:
+    """`value` as a JAX array. `keep_tiny` is for callers to whom a tiny number and 0 differ."""
+    if keep_tiny and (given := numeric(name, value, absent=0)).dtype.kind == "f":
+        check_fits(name, given, dtype, tiny=True)
+    return jnp.asarray(narrowed(name, value, dtype, domain))
+
+
+def per_user(name: str, value: Any, dtype: Any, domain: Domain | None, **options: bool) -> Array:
     """Like `real`, for an array with users or groups on its last axis."""
-    array = real(name, value, dtype, domain)
+    array = real(name, value, dtype, domain, **options)
     if array.ndim == 0 or array.shape[-1] == 0:
         raise ValueError(
             f"{name} needs one entry or more on its last axis, not shape {array.shape}"
@@ -120,7 +135,7 @@ def whole(name: str, value: Any, least: int = 0) -> Array:
     if array.dtype.kind not in "iu":
         raise ValueError(f"{name} must be a whole number (an int), not {array.dtype}")
     check(name, array, Domain(f"{least} or more, and below 2**31", least, 2**31, includes_low=True))
-    return jnp.asarray(array, jnp.int32)
+    return indices(array)
 
 
 def static_count(name: str, value: Any, least: int = 1) -> int:

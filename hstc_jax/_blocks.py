@@ -8,18 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._platform import on_cpu
+
 # Not a power of two: rows 4096 bytes apart would all fall in the same cache sets.
 CPU_BLOCK = 31 * 32
 _ACCELERATOR_BLOCK_ELEMENTS = 2**25
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def block_size(width: int, platform: str | None = None) -> int:
+def block_size(width: int) -> int:
     """Batch elements to work on at once, when each holds `width` numbers."""
-    if (platform or jax.default_backend()) == "cpu":
+    if on_cpu():
         fits = max(1, 2**18 // width)
         odd_number_of_vectors = fits - (fits - 8) % 16
         return min(CPU_BLOCK, odd_number_of_vectors if fits > 8 else fits)
@@ -73,8 +71,11 @@ def map_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
 def search_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
     """`map_blocks` for a discrete search: no gradient, and `vmap` just lengthens the batch.
 
-    A plain `vmap` would put the new axis outside the kernel's loops and undo its layout.
+    A plain `vmap` would put the new axis outside the kernel's loops and undo its layout. But
+    where the compiler spreads that axis over devices, cutting it into blocks would gather it.
     """
+    if jax.sharding.get_abstract_mesh().auto_axes:
+        return map_blocks(kernel, size, *lax.stop_gradient(arguments))
 
     @jax.custom_batching.custom_vmap
     def run(*arguments: Any) -> Any:

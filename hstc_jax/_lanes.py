@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._blocks import on_cpu, tiled
+from hstc_jax._blocks import tiled
+from hstc_jax._platform import on_cpu
 
 _CPU_LANES = 64
 _ACCELERATOR_LANES = 16384

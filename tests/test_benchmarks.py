@@ -11,6 +11,7 @@ from tests.oracles import outage as oracle
 SNR = np.random.default_rng(0).exponential(20, (200, 9)).astype(np.float32)
 
 
+@pytest.mark.slow
 def test_the_sum_rate_peers():
     greedy = csi.gius(SNR, 0.9)
     for kernel, prepare, expected in [

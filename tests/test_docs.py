@@ -19,8 +19,7 @@ def blocks_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        # That page's fits and selections alone take a minute to compile.
-        pytest.param(page, marks=[pytest.mark.slow] * (page == "measurements.md"))
+        pytest.param(page, marks=[pytest.mark.slow] * (page != "README.md"))
         for page in PAGES
         if blocks_of(page)
     ],

@@ -8,6 +8,7 @@ from experiments.paper import __main__ as paper
 from experiments.studies import fair_policy, power_control, sum_rate_policy
 
 
+@pytest.mark.slow
 def test_the_quick_paper_run_upholds_the_verdicts(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["paper", "--quick", "--out", str(tmp_path)])
     paper.main()

@@ -1,7 +1,5 @@
 """Algorithm 3, the alternating-optimisation iterative user scheduler (AOIUS)."""
 
-import functools
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import NON_NEGATIVE, Values, float_dtype, real, static_count
+from hstc_jax._arguments import NON_NEGATIVE, Values, real, static_count
+from hstc_jax._conversion import float_dtype
+from hstc_jax._derivatives import known_value
+from hstc_jax._elementary import expm1
+from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._take import gather
 from hstc_jax.cdi._coordinates import one_pass
 from hstc_jax.cdi._cost import cost, positions
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
-from hstc_jax.cdi._uplink import Uplink
+from hstc_jax.cdi._outage import total_outage
+from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 MAX_ITERATIONS = 200
 
@@ -55,31 +59,44 @@ def aoius(
     delta = real("delta", delta, float_dtype(uplink.rate), NON_NEGATIVE)
     if delta.ndim:
         raise ValueError(f"delta must be one number, not of shape {delta.shape}")
-    return _aoius(key, uplink, delta, size, static_count("max_iterations", max_iterations, 0))
+    keys = jax.random.bits(key, (*uplink.batch, 2), jnp.uint32)
+    return _aoius(uplink, keys, delta, size, static_count("max_iterations", max_iterations, 0))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _aoius(key: Array, uplink: Uplink, delta: Array, size: int, most: int) -> AoiusSelection:
-    def kernel(groups: Groups, rate: Array, key_data: Array, delta: Array) -> tuple[Array, ...]:
+@kernel(UPLINK_AXES, 1, 0, STATIC, STATIC)
+def _aoius(uplink: Uplink, keys: Array, delta: Array, size: int, most: int) -> AoiusSelection:
+    def course_of(groups: Groups, rate: Array, key_data: Array, delta: Array) -> _Course:
         own_key, count = jax.random.wrap_key_data(key_data, impl="threefry2x32"), jnp.int32(size)
-        end = iterate(groups, rate, count, random_start(own_key, groups, count, size), delta, most)
-        history = jnp.where(jnp.arange(most + 1) > end.iterations, end.outage, end.history)
-        order = groups._replace(valid=groups.valid & NON_NEGATIVE.holds(delta)).order(
-            end.ranks, count
-        )
-        valid = order[0] >= 0
-        return (
-            order,
-            jnp.where(valid, history, jnp.nan),
-            end.iterations,
-            valid & (end.change <= delta),
-        )
+        return iterate(groups, rate, count, random_start(own_key, groups, count, size), delta, most)
 
-    batch = uplink.batch
-    keys = jax.random.bits(key, (math.prod(batch), 2), jnp.uint32).reshape(*batch, 2)
-    width = uplink.mean_snr.shape[-1] + 64 * size
-    order, *course = each_draw(kernel, uplink, width, keys, jnp.broadcast_to(delta, batch))
-    return AoiusSelection(order, first_hop_of(uplink, order), *course)
+    def filled(history: Array, end: _Course) -> Array:
+        return history[jnp.minimum(jnp.arange(most + 1, dtype=jnp.int32), end.iterations)]
+
+    def one_draw(groups: Groups, rate: Array, key_data: Array, delta: Array) -> tuple[Array, ...]:
+        end = course_of(groups, rate, key_data, delta)
+        judged = groups._replace(valid=groups.valid & NON_NEGATIVE.holds(delta))
+        order = judged.order(end.ranks, jnp.int32(size))
+        valid = order[0] >= 0
+        history = jnp.where(valid, filled(end.history, end), jnp.nan)
+        return order, history, end.iterations, valid & (end.change <= delta)
+
+    def every_order(groups: Groups, *arguments: Array) -> Array:
+        end = course_of(groups, *arguments)
+        return jax.vmap(groups.order, (0, None))(filled(end.trail, end), jnp.int32(size))
+
+    def history_of(uplink: Uplink, keys: Array, delta: Array) -> Array:
+        wide = (most + 1) * uplink.mean_snr.shape[-1]
+        orders = each_draw(every_order, uplink, width + wide, keys, delta)
+        chosen = gather(uplink.mean_snr[..., None, :], orders)
+        return total_outage(Uplink(chosen, None, uplink.rate[..., None], None))
+
+    width, extra = (
+        uplink.mean_snr.shape[-1] + 64 * size,
+        (keys, jnp.broadcast_to(delta, uplink.batch)),
+    )
+    order, history, *ending = each_draw(one_draw, uplink, width, *extra)
+    history = known_value(history_of, history, uplink, *extra)
+    return AoiusSelection(order, first_hop_of(uplink, order), history, *ending)
 
 
 def random_start(key: Array, groups: Groups, count: Array, size: int) -> Array:
@@ -99,11 +116,14 @@ def random_start(key: Array, groups: Groups, count: Array, size: int) -> Array:
 
 
 class _Course(NamedTuple):
+    """`trail` holds the ranks behind `history`. XLA drops it unless a derivative needs it."""
+
     ranks: Array
     outage: Array
     change: Array
     iterations: Array
     history: Array
+    trail: Array
 
 
 def iterate(
@@ -112,14 +132,16 @@ def iterate(
     where = positions(rate, count, len(ranks))
 
     def outage_of(ranks: Array) -> Array:
-        return -jnp.expm1(-jnp.nan_to_num(cost(groups.lam[ranks], where), nan=jnp.inf))
+        return -expm1(-jnp.nan_to_num(cost(groups.lam[ranks], where), nan=jnp.inf))
 
     def once_more(state: _Course) -> _Course:
         ranks = one_pass(groups, state.ranks, where, monotone=False)
         outage, done = outage_of(ranks), state.iterations + 1
         change = jnp.abs(outage - state.outage)
-        return _Course(ranks, outage, change, done, state.history.at[done].set(outage))
+        history, trail = state.history.at[done].set(outage), state.trail.at[done].set(ranks)
+        return _Course(ranks, outage, change, done, history, trail)
 
     outage = outage_of(ranks)
-    start = _Course(ranks, outage, 1 - outage, jnp.zeros_like(ranks[0]), jnp.full(most + 1, outage))
+    record = (jnp.broadcast_to(x, (most + 1, *x.shape)) for x in (outage, ranks))
+    start = _Course(ranks, outage, 1 - outage, jnp.zeros_like(ranks[0]), *record)
     return lax.while_loop(lambda s: (s.change > delta) & (s.iterations < most), once_more, start)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._elementary import divide, exp, log, log1p
 from hstc_jax.cdi._cost import Positions, sum_before
 from hstc_jax.cdi._groups import Groups
 
@@ -15,16 +16,18 @@ _MAX_NEWTON_STEPS = 60
 
 def _cost_of_position(lam: Array, where: Positions, k: Array) -> Callable[[Array], Array]:
     """The terms of the cost that depend on position k, as a function of its λ."""
-    index = jnp.arange(len(lam))
+    index = jnp.arange(len(lam), dtype=jnp.int32)
     share = jnp.where(index == k, 0, lam * where.growth)
     before = sum_before(share)
-    ratio, later = where.sinr / (1 + where.sinr), where.used & (index > k)
+    ratio, later = where.ratio, where.used & (index > k)
 
     def cost(own_lam: Array) -> Array:
         own = own_lam * where.growth[k]
-        after = jnp.log1p(ratio * (before + own) / jnp.where(later, share, 1))
+        after = log1p(divide(ratio * (before + own), jnp.where(later, share, 1)))
         return (
-            where.sinr * own + jnp.log1p(ratio * before[k] / own) + jnp.where(later, after, 0).sum()
+            where.sinr * own
+            + log1p(divide(ratio * before[k], own))
+            + jnp.where(later, after, 0).sum()
         )
 
     return cost
@@ -42,14 +45,14 @@ def _zero_of_h(cost: Callable[[Array], Array], low: Array, start: Array, high: A
     """The λ in [low, high] nearest to the zero of h = −d cost/dλ, by guarded Newton in log λ."""
 
     def slope(x: Array) -> Array:
-        return jax.jvp(lambda x: cost(jnp.exp(x)), (x,), (jnp.ones_like(x),))[1]
+        return jax.jvp(lambda x: cost(exp(x)), (x,), (jnp.ones_like(x),))[1]
 
     def improve(state: _Bracket) -> _Bracket:
         x = state.x
         value, curvature = jax.jvp(slope, (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value < 0, x, state.low), jnp.where(value < 0, state.high, x)
         # Newton steps are cut to 1, or they could leap between the flat ends of the slope.
-        new = jnp.clip(x - jnp.clip(value / jnp.abs(curvature), -1, 1), low, high)
+        new = jnp.clip(x - jnp.clip(divide(value, jnp.abs(curvature)), -1, 1), low, high)
         new = jnp.where(jnp.isnan(new), low, new)
         return _Bracket(low, high, new, jnp.abs(new - x), state.steps + 1)
 
@@ -57,9 +60,9 @@ def _zero_of_h(cost: Callable[[Array], Array], low: Array, start: Array, high: A
         tolerance = jnp.sqrt(jnp.finfo(start.dtype).eps)
         return (state.change > tolerance) & (state.steps < _MAX_NEWTON_STEPS)
 
-    x = jnp.log(start)
-    first = _Bracket(jnp.log(low), jnp.log(high), x, jnp.ones_like(x), jnp.zeros_like(x, jnp.int32))
-    return jnp.exp(lax.while_loop(unsettled, improve, first).x)
+    x = log(start)
+    first = _Bracket(log(low), log(high), x, jnp.ones_like(x), jnp.zeros_like(x, jnp.int32))
+    return exp(lax.while_loop(unsettled, improve, first).x)
 
 
 def one_pass(groups: Groups, ranks: Array, where: Positions, *, monotone: bool) -> Array:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._shannon import LN2, required_snr
+from hstc_jax._elementary import LN2, divide, exp, log1p
+from hstc_jax._shannon import required_snr
 
 
 class Positions(NamedTuple):
@@ -21,10 +22,15 @@ class Positions(NamedTuple):
     used: Bool[Array, " positions"]
     growth: Float[Array, " positions"]
 
+    @property
+    def ratio(self) -> Array:
+        """g/(1 + g)."""
+        return divide(self.sinr, 1 + self.sinr)
+
 
 def positions(rate: Array, count: Array, size: int) -> Positions:
     after = count - 1 - jnp.arange(size, dtype=jnp.int32)
-    growth = jnp.exp(LN2 * rate * jnp.maximum(after, 0).astype(rate.dtype))
+    growth = exp(LN2 * rate * jnp.maximum(after, 0).astype(rate.dtype))
     return Positions(required_snr(rate), count, after >= 0, growth)
 
 
@@ -36,8 +42,8 @@ def sum_before(values: Float[Array, " positions"]) -> Float[Array, " positions"]
 def cost(lam: Float[Array, " positions"], where: Positions) -> Array:
     """g·B_K + Σ log(1 + g·B_{k−1}/λ_k). It is convex in log λ."""
     share = jnp.where(where.used, lam, 1) * where.growth
-    interference = where.sinr / (1 + where.sinr) * (sum_before(share) / share)
-    return jnp.where(where.used, where.sinr * share + jnp.log1p(interference), 0).sum()
+    interference = where.ratio * divide(sum_before(share), share)
+    return jnp.where(where.used, where.sinr * share + log1p(interference), 0).sum()
 
 
 def slopes(lam: Float[Array, " positions"], where: Positions) -> tuple[Array, Array]:
@@ -45,6 +51,6 @@ def slopes(lam: Float[Array, " positions"], where: Positions) -> tuple[Array, Ar
 
     Together they are the slope in λ_k of the cost plus Σ log λ, which is concave.
     """
-    share, ratio = jnp.where(where.used, lam, 1) * where.growth, where.sinr / (1 + where.sinr)
-    own = jnp.where(where.used, 1 / (share + ratio * sum_before(share)), 0)
+    share, ratio = jnp.where(where.used, lam, 1) * where.growth, where.ratio
+    own = jnp.where(where.used, divide(1, share + ratio * sum_before(share)), 0)
     return where.growth * (where.sinr + ratio * sum_before(own[::-1])[::-1]), where.growth * own

@@ -1,18 +1,18 @@
 """The optimum of Problem 3, by trying every subset of the groups."""
 
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._arguments import Values, static_count
-from hstc_jax._blocks import on_cpu
+from hstc_jax._elementary import divide, log1p
+from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._platform import on_cpu
 from hstc_jax._shannon import required_snr
 from hstc_jax._subsets import binomials, check_limit, pop_largest
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
-from hstc_jax.cdi._uplink import Uplink
+from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 MAX_SUBSETS = 10_000_000
 
@@ -48,12 +48,12 @@ def block_of(groups: int, size: int) -> int:
     return min(math.comb(groups, min(size, groups // 2)), 8200 if on_cpu() else 2**20)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kernel(UPLINK_AXES, STATIC)
 def _exhaustive(uplink: Uplink, size: int) -> Selection:
-    def kernel(groups: Groups, rate: Array) -> Array:
+    def one_draw(groups: Groups, rate: Array) -> Array:
         return groups.order(enumerate_ranks(groups, rate, jnp.int32(size), size), jnp.int32(size))
 
-    order = each_draw(kernel, uplink, 4 * block_of(uplink.mean_snr.shape[-1], size))
+    order = each_draw(one_draw, uplink, 4 * block_of(uplink.mean_snr.shape[-1], size))
     return Selection(order, first_hop_of(uplink, order))
 
 
@@ -68,7 +68,7 @@ def enumerate_ranks(groups: Groups, rate: Array, count: Array, size: int) -> Arr
         member, numbers = pop_largest(table, count - k, numbers)
         rank = total - 1 - member
         cost += jnp.where(
-            rank < groups.available, jnp.log1p(sinr * load / groups.lam[rank]), jnp.inf
+            rank < groups.available, log1p(divide(sinr * load, groups.lam[rank])), jnp.inf
         )
         return numbers, (1 + sinr) * load + groups.lam[rank], cost
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from hstc_jax._arguments import MEAN_SNR
 from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._elementary import divide, exp, expm1, log1p
 
 # Up to this many users, the whole recursion is written out and becomes one pass over memory.
 _UNROLLED = 16
@@ -31,13 +32,13 @@ def _include_in_product(excess: Array, x: Array) -> Array:
 
 
 def _finish_product(exponent: Array, excess: Array) -> tuple[Any, Array]:
-    failure = jnp.minimum((excess - jnp.expm1(-exponent)) / (1 + excess), 1)
-    success = jnp.exp(-exponent) / (1 + excess)
+    failure = jnp.minimum(divide(excess - expm1(-exponent), 1 + excess), 1)
+    success = divide(exp(-exponent), 1 + excess)
     return (failure, success), jnp.where(success < 8 * jnp.finfo(excess.dtype).tiny, 0, -success)
 
 
 _PRODUCT = _Form(_include_in_product, _finish_product)
-_LOGS = _Form(lambda logs, x: logs + jnp.log1p(x), lambda e, logs: (-e - logs, jnp.ones_like(e)))
+_LOGS = _Form(lambda logs, x: logs + log1p(x), lambda e, logs: (-e - logs, jnp.ones_like(e)))
 
 
 def _where(present: Array | None, value: Array, otherwise: Any) -> Array:
@@ -47,7 +48,7 @@ def _where(present: Array | None, value: Array, otherwise: Any) -> Array:
 def _add_user(form: _Form, sinr: Array, state: Any, mean: Array, present: Array | None) -> Any:
     """The next B and gathered x. A bad mean SNR makes B NaN."""
     load, gathered = state
-    lam = jnp.where(MEAN_SNR.holds(mean), 1 / mean, jnp.nan)
+    lam = jnp.where(MEAN_SNR.holds(mean), divide(1, mean), jnp.nan)
     return (
         _where(present, load + (sinr * load + lam), load),
         _where(present, form.include(gathered, sinr * load * mean), gathered),
@@ -78,9 +79,9 @@ def _value_and_tangent(form: _Form, primals: Any, tangents: Any) -> tuple[Any, A
 
         def down(state: tuple[Array, Array], user: Any) -> tuple[Any, Array]:
             (adjoint, by_sinr), (mean, here, load) = state, user
-            damping = 1 / (1 + sinr * load * mean)
+            damping = divide(1, 1 + sinr * load * mean)
             through_load = _where(here, adjoint + mean * damping, 0)
-            by_mean = _where(here, adjoint / mean / mean - sinr * load * damping, 0)
+            by_mean = _where(here, divide(divide(adjoint, mean), mean) - sinr * load * damping, 0)
             return (adjoint + sinr * through_load, by_sinr - load * through_load), by_mean
 
         zero = jnp.zeros_like(means[0] * sinr)
@@ -129,13 +130,17 @@ def log_chance_by_user(mean_snr: Array, present: Array, sinr: Array) -> Array:
 
     def add_user(state: tuple[Array, Array], user: tuple[Array, ...]) -> tuple[Any, Array]:
         (load, logs), (k, mean, here) = state, user
-        logs += jnp.where(here, jnp.log1p(jnp.minimum(sinr * load, most) * mean), 0)
-        load = jnp.where(here, jnp.minimum(load + (sinr * load + 1 / mean), most), load)
+        logs += jnp.where(here, log1p(jnp.minimum(sinr * load, most) * mean), 0)
+        load = jnp.where(here, jnp.minimum(load + (sinr * load + divide(1, mean)), most), load)
         exponent = jnp.minimum(sinr * load, most)
-        later = jnp.where(present & (index > k), jnp.log1p(exponent[..., None] * means), 0)
+        later = jnp.where(present & (index > k), log1p(exponent[..., None] * means), 0)
         return (load, logs), jnp.where(here, -exponent - logs - later.sum(-1), 0)
 
-    users = (jnp.arange(means.shape[-1]), jnp.moveaxis(means, -1, 0), jnp.moveaxis(present, -1, 0))
+    users = (
+        jnp.arange(means.shape[-1], dtype=jnp.int32),
+        jnp.moveaxis(means, -1, 0),
+        jnp.moveaxis(present, -1, 0),
+    )
     _, by_user = lax.scan(add_user, (jnp.zeros_like(sinr), jnp.zeros_like(sinr)), users)
     valid = MEAN_SNR.holds(means).all(-1, keepdims=True)
     return jnp.where(valid, jnp.moveaxis(by_user, 0, -1), jnp.nan)

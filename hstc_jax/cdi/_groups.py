@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from hstc_jax._arguments import MEAN_SNR, RATE, Values, batch_shape, is_traced, numeric
+from hstc_jax._arguments import MEAN_SNR, RATE, Values
 from hstc_jax._blocks import block_size, flatten, search_blocks, unflatten
+from hstc_jax._conversion import evaluated, is_traced
+from hstc_jax._elementary import divide
+from hstc_jax._take import gather, take
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._relaxed import checked_size
 from hstc_jax.cdi._uplink import Uplink, checked
@@ -33,18 +35,7 @@ class Selection:
 
     def take(self, values: Values) -> Array:
         """Per-group `values` of the selected groups, in decoding order; 0 where `order` is -1."""
-        return gather(jnp.asarray(numeric("values", values)), self.order)
-
-
-def gather(values: Array, order: Array) -> Array:
-    if values.ndim == 0:
-        raise ValueError("values needs the groups on its last axis")
-    if not is_traced(order) and np.max(np.asarray(order), initial=0) >= values.shape[-1]:
-        raise ValueError(f"values has too few groups on its last axis: {values.shape}")
-    batch = batch_shape(values=values.shape[:-1], selection=order.shape[:-1])
-    values, order = (jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in (values, order))
-    taken = jnp.take_along_axis(values, jnp.maximum(order, 0), axis=-1)
-    return jnp.where(order >= 0, taken, jnp.zeros_like(taken))
+        return take(values, self.order)
 
 
 class Groups(NamedTuple):
@@ -59,6 +50,9 @@ class Groups(NamedTuple):
     available: Array
     valid: Array
 
+    def mean_snr(self, ranks: Array) -> Array:
+        return divide(1, self.lam[ranks])
+
     def order(self, ranks: Array, count: Array) -> Array:
         """The groups with these ranks; among equals, the lowest indices."""
         index = jnp.arange(len(self.keys), dtype=jnp.int32)
@@ -69,7 +63,7 @@ class Groups(NamedTuple):
             return (key, found), found
 
         _, found = lax.scan(find, (0 * self.keys[0], 0 * self.available), self.ranked_keys[ranks])
-        used = jnp.arange(len(ranks)) < count
+        used = jnp.arange(len(ranks), dtype=jnp.int32) < count
         return jnp.where(used & self.valid & (count <= self.available), found, -1)
 
 
@@ -82,7 +76,7 @@ def ranked(mean_snr: Float[Array, " groups"], present: Array) -> Groups:
     means = lax.bitcast_convert_type(-ranked_keys, usable.dtype)
     available = (means > 0).sum(dtype=jnp.int32)
     weakest = jnp.where(available > 0, means[jnp.maximum(available - 1, 0)], 1)
-    lam = 1 / jnp.maximum(means, weakest)
+    lam = divide(1, jnp.maximum(means, weakest))
     return Groups(lam, keys, ranked_keys, available, (good | ~present).all())
 
 
@@ -92,18 +86,18 @@ def checked_choice(
     uplink = checked(mean_snr, rate, mask, fading, power, RATE)
     size, groups = checked_size(num_scheduled), uplink.mean_snr.shape[-1]
     if uplink.mask is not None and not is_traced(uplink.mask):
-        groups = int(np.asarray(uplink.mask).sum(-1).min(initial=groups))
+        groups = evaluated(lambda x: x.sum(-1).min(initial=groups), uplink.mask)
     if size > groups:
         raise ValueError(f"num_scheduled is {size}, but there are only {groups} groups")
     return uplink, size
 
 
-def each_draw(kernel: Callable[..., Any], uplink: Uplink, width: int, *extra: Any) -> Any:
-    """`kernel(groups, rate, *extra)` on every draw. `extra` has the batch on its leading axes."""
+def each_draw(choose: Callable[..., Any], uplink: Uplink, width: int, *extra: Any) -> Any:
+    """`choose(groups, rate, *extra)` on every draw. `extra` has the batch on its leading axes."""
 
     def one(mean_snr: Array, present: Array, rate: Array, *extra: Any) -> Any:
         groups, valid = ranked(mean_snr, present), RATE.holds(rate)
-        return kernel(
+        return choose(
             groups._replace(valid=groups.valid & valid), jnp.where(valid, rate, 1), *extra
         )
 

@@ -1,6 +1,5 @@
 """The most users, and the highest rate, that meet an outage target."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,15 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._arguments import RATE, Domain, Values, batch_shape, real
+from hstc_jax._derivatives import known_root
+from hstc_jax._elementary import divide, exp
+from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._take import gather
 from hstc_jax.cdi import _optimal, _select
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, gather
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._relaxed import checked_size
-from hstc_jax.cdi._uplink import Link, Uplink, checked
+from hstc_jax.cdi._uplink import UPLINK_AXES, Link, Uplink, checked
 from hstc_jax.channel import ShadowedRician
 
 PROBABILITY = Domain("between 0 and 1, both excluded", 0, 1)
@@ -104,17 +107,19 @@ def _selector(uplink: Uplink, size: int, exact: bool) -> tuple[Callable[..., Any
     return choose, max(_select.width_of(groups, size), _optimal.width_of(size, capacity))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@kernel(UPLINK_AXES, 0, STATIC, STATIC)
 def _max_scheduled(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
     choose, width = _selector(uplink, size, exact)
     place = jnp.arange(size, dtype=jnp.int32)
 
-    def kernel(groups: Groups, rate: Array, link: Link | None, target: Array) -> tuple[Array, ...]:
+    def one_draw(
+        groups: Groups, rate: Array, link: Link | None, target: Array
+    ) -> tuple[Array, ...]:
         def halve(state: Any) -> Any:
             meets, might_meet, best, doubt, valid = state
             count = (meets + might_meet + 1) // 2
             ranks, unproven = choose(groups, rate, count)
-            outage = total_outage(Uplink(1 / groups.lam[ranks], place < count, rate, link))
+            outage = total_outage(Uplink(groups.mean_snr(ranks), place < count, rate, link))
             good = outage <= target
             return (
                 jnp.where(good, count, meets),
@@ -130,10 +135,18 @@ def _max_scheduled(uplink: Uplink, target: Array, size: int, exact: bool) -> Lim
         capped = doubt | ((count == size) & (size < groups.available))
         return groups._replace(valid=valid).order(ranks, count), capped, valid
 
-    order, capped, valid = each_draw(kernel, uplink, width, uplink.link, target)
+    order, capped, valid = each_draw(one_draw, uplink, width, uplink.link, target)
     chosen = uplink._replace(mean_snr=gather(uplink.mean_snr, order), mask=order >= 0)
     outage = jnp.where(valid, total_outage(chosen), jnp.nan)
     return Limit(order, outage, (order >= 0).sum(-1, dtype=jnp.int32), uplink.rate, capped)
+
+
+def _excess_outage(rate: Array, chosen: Uplink, target: Array) -> Array:
+    return total_outage(chosen._replace(rate=rate)) - target
+
+
+def _over_slope(function: Any, x: Array, y: Array) -> Array:
+    return divide(y, jax.jvp(function, (x,), (jnp.ones_like(x),))[1])
 
 
 def _bearable_rate(mean_snr: Array, link: Link | None, target: Array) -> Array:
@@ -141,26 +154,26 @@ def _bearable_rate(mean_snr: Array, link: Link | None, target: Array) -> Array:
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
-        middle = low * jnp.sqrt(high / low)
+        middle = low * jnp.sqrt(divide(high, low))
         meets = total_outage(Uplink(mean_snr, None, middle, link)) <= target
         return jnp.where(meets, middle, low), jnp.where(meets, high, middle)
 
-    low, high = (jnp.exp(jnp.full_like(target, end)) for end in _LOG_RATES)
+    low, high = (exp(jnp.full_like(target, end)) for end in _LOG_RATES)
     return lax.fori_loop(0, jnp.finfo(target.dtype).nmant + 7, halve, (low, high))[0]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@kernel(UPLINK_AXES, 0, STATIC, STATIC)
 def _max_rate(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
     choose, width = _selector(uplink, size, exact)
     count = jnp.int32(size)
 
-    def kernel(groups: Groups, _: Array, link: Link | None, target: Array) -> tuple[Array, ...]:
+    def one_draw(groups: Groups, _: Array, link: Link | None, target: Array) -> tuple[Array, ...]:
         def again(state: Any) -> Any:
             best, rate, _, left = state
             # The first round has no rate to choose for, and tries the strongest groups.
             ranks, doubt = choose(groups, jnp.where(rate > 0, rate, 1), count)
             ranks = jnp.where(rate > 0, ranks, best)
-            new = _bearable_rate(1 / groups.lam[ranks], link, target)
+            new = _bearable_rate(groups.mean_snr(ranks), link, target)
             rose = new > rate
             return (
                 jnp.where(rose, ranks, best),
@@ -180,17 +193,9 @@ def _max_rate(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
         valid = groups.valid & PROBABILITY.holds(target)
         return groups._replace(valid=valid).order(ranks, count), rate, doubt
 
-    order, rate, doubt = each_draw(kernel, uplink, width, uplink.link, target)
-
-    def outage_at(rate: Array) -> Array:
-        return total_outage(Uplink(gather(uplink.mean_snr, order), None, rate, uplink.link))
-
-    rate = lax.custom_root(
-        lambda rate: outage_at(rate) - target,
-        rate,
-        lambda _, x: x,
-        lambda f, y: y / f(jnp.ones_like(y)),
-    )
-    outage = outage_at(rate)
+    order, rate, doubt = each_draw(one_draw, uplink, width, uplink.link, target)
+    chosen = Uplink(gather(uplink.mean_snr, order), None, rate, uplink.link)
+    rate = known_root(_excess_outage, _over_slope, rate, chosen, target)
+    outage = total_outage(chosen._replace(rate=rate))
     counts = (order >= 0).sum(-1, dtype=jnp.int32)
     return Limit(order, outage, counts, jnp.where(jnp.isnan(outage), jnp.nan, rate), doubt)

@@ -6,7 +6,6 @@ g·(1 + g)^(K−k) per unit of it. Counting that part at once, only choices on t
 lower convex hull of (B, cost) can lead to the optimum.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,9 +16,11 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax._arguments import Values, static_count
+from hstc_jax._elementary import divide, log1p
+from hstc_jax._kernels import STATIC, kernel
 from hstc_jax.cdi._cost import positions
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
-from hstc_jax.cdi._uplink import Uplink
+from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 _MOST_NUMBERS = 2**28
 
@@ -66,14 +67,14 @@ def width_of(size: int, capacity: int) -> int:
     return size * (size + 8) * capacity
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@kernel(UPLINK_AXES, STATIC, STATIC)
 def _optimal(uplink: Uplink, size: int, capacity: int) -> OptimalSelection:
-    def kernel(groups: Groups, rate: Array) -> tuple[Array, Array]:
+    def one_draw(groups: Groups, rate: Array) -> tuple[Array, Array]:
         ranks, proven = best_ranks(groups, rate, jnp.int32(size), size, capacity)
         order = groups.order(ranks, jnp.int32(size))
         return order, proven & (order[0] >= 0)
 
-    order, proven = each_draw(kernel, uplink, width_of(size, capacity))
+    order, proven = each_draw(one_draw, uplink, width_of(size, capacity))
     return OptimalSelection(order, first_hop_of(uplink, order), proven)
 
 
@@ -87,7 +88,7 @@ class _Hull(NamedTuple):
 
 def _above_chord(load: Array, cost: Array, left: Array, right: Array) -> Array:
     # As a fraction of the chord, so that tiny loads and costs do not underflow in a product.
-    along = (load - load[left]) / (load[right] - load[left])
+    along = divide(load - load[left], load[right] - load[left])
     return cost - cost[left] > along * (cost[right] - cost[left])
 
 
@@ -126,7 +127,7 @@ def _merge(kept: _Hull, new: _Hull) -> tuple[_Hull, Array]:
         .at[jnp.where(stays, place, capacity)]
         .set(source, mode="drop")
     )
-    filled = index[:capacity] < stays.sum()
+    filled = index[:capacity] < stays.sum(dtype=jnp.int32)
     load, cost = (jnp.where(filled, x[chosen], jnp.inf) for x in (both.load, both.cost))
     return _Hull(load, cost, both.ranks[chosen]), count <= capacity
 
@@ -146,7 +147,7 @@ def best_ranks(
         lam, shorter = groups.lam[rank], jax.tree.map(lambda x: x[:-1], hulls)
         cost = (
             shorter.cost
-            + jnp.log1p(sinr * shorter.load / lam)
+            + log1p(divide(sinr * shorter.load, lam))
             + sinr * lam * where.growth[1:, None]
         )
         possible = (rows < count) & (count - rows <= groups.available - rank) & (cost < jnp.inf)

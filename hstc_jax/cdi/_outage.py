@@ -7,12 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._arguments import Values, batch_shape, float_dtype, real, whole
+from hstc_jax._arguments import Values, batch_shape, real, whole
+from hstc_jax._conversion import float_dtype
+from hstc_jax._elementary import divide, exp, expm1
+from hstc_jax._kernels import kernel
 from hstc_jax._shannon import required_snr
 from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
 from hstc_jax.cdi._uplink import (
     OUTAGE_RATE,
     RELAY_POWER,
+    UPLINK_AXES,
     Link,
     Uplink,
     checked,
@@ -20,7 +24,8 @@ from hstc_jax.cdi._uplink import (
     link_shapes,
 )
 from hstc_jax.channel import ShadowedRician
-from hstc_jax.channel._shadowed_rician import refuse_inaccurate, tails
+from hstc_jax.channel._gain import tails
+from hstc_jax.channel._shadowed_rician import refuse_inaccurate
 
 
 def first_hop_outage(
@@ -98,13 +103,13 @@ def bounded_snr(rate: Array) -> Array:
     return jnp.where(OUTAGE_RATE.holds(rate), snr, jnp.nan)
 
 
-@jax.jit
+@kernel(0, 0, 0)
 def second_hop(link: Link, rate: Array, count: Array) -> tuple[Array, Array]:
     """The outage, and the log of its complement."""
     power, rate, count = jnp.broadcast_arrays(link.power, rate, count)
     needed = bounded_snr(count.astype(rate.dtype) * rate)
     endless = jnp.isinf(needed)
-    threshold = jnp.where(endless, 0, needed) / power
+    threshold = divide(jnp.where(endless, 0, needed), power)
     threshold = jnp.where(endless & jnp.isfinite(power), jnp.inf, threshold)
     valid = RELAY_POWER.holds(power) & OUTAGE_RATE.holds(rate) & (count >= 0)
     return tails(link.fading, jnp.where(valid, threshold, jnp.nan))
@@ -134,25 +139,25 @@ def first_hop_arguments(uplink: Uplink) -> tuple[Array, Array | None, Array]:
     return jnp.broadcast_to(uplink.mean_snr, shape), mask, sinr
 
 
-@jax.jit
+@kernel(UPLINK_AXES)
 def total_outage(uplink: Uplink) -> Array:
     first, success = failure_and_success(*first_hop_arguments(uplink))
     if uplink.link is None:
         return first
     second, log_second = _second_hop_of(uplink)
     # Each form keeps the gradient's relative accuracy on its own side.
-    passed = success * jnp.exp(log_second)
+    passed = success * exp(log_second)
     return jnp.where(passed < 0.5, 1 - passed, first + success * second)
 
 
-@jax.jit
+@kernel(UPLINK_AXES)
 def _log_success(uplink: Uplink) -> Array:
     return log_chance(*first_hop_arguments(uplink)) + _second_hop_of(uplink)[1]
 
 
-@jax.jit
+@kernel(UPLINK_AXES)
 def _user_outage(uplink: Uplink) -> Array:
     mean_snr, _, sinr = first_hop_arguments(uplink)
     present = jnp.broadcast_to(uplink.present, mean_snr.shape)
     second = jnp.where(present, _second_hop_of(uplink)[1][..., None], 0)
-    return 0 - jnp.expm1(log_chance_by_user(mean_snr, present, sinr) + second)
+    return 0 - expm1(log_chance_by_user(mean_snr, present, sinr) + second)

@@ -2,15 +2,19 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._arguments import MEAN_SNR, RATE, Values, batch_shape, float_dtype, real, static_count
+from hstc_jax._arguments import MEAN_SNR, RATE, Values, batch_shape, real, static_count
 from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._conversion import float_dtype
+from hstc_jax._derivatives import known_root
+from hstc_jax._elementary import divide, exp, expm1, log, power_of_two
+from hstc_jax._kernels import STATIC, kernel
 from hstc_jax.cdi._cost import Positions, cost, positions
 
 MAX_SCHEDULED = 1000
@@ -53,23 +57,18 @@ def checked_size(num_scheduled: int, name: str = "num_scheduled") -> int:
     return size
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@kernel(0, 0, STATIC)
 def _relaxed_optimum(strongest: Array, rate: Array, size: int) -> RelaxedOptimum:
     def one(strongest: Array, rate: Array) -> RelaxedOptimum:
         valid = MEAN_SNR.holds(strongest) & RATE.holds(rate)
+        least = divide(1, strongest)
         where = positions(jnp.where(valid, rate, jnp.nan), jnp.int32(size), size)
-        fixed, bound, converged = solve(*lax.stop_gradient((1 / strongest, where)))
-
-        def residual(x: Array) -> Array:
-            return jnp.where(bound, x, jax.grad(_cost_at)(x, 1 / strongest, where))
-
-        x = lax.custom_root(
-            residual, fixed, lambda _, x: x, lambda f, y: _solve_scaled(jax.jacfwd(f)(y), y)
-        )
+        fixed, bound, converged = solve(*lax.stop_gradient((least, where)))
+        x = known_root(_residual, _over_slope, fixed, bound, least, where)
         x = jnp.where(valid, x, jnp.nan)
-        outage = -jnp.expm1(-_cost_at(x, 1 / strongest, where))
+        outage = -expm1(-_cost_at(x, least, where))
         outage = jnp.where(valid & jnp.isinf(where.growth[0] * where.sinr), 1, outage)
-        return RelaxedOptimum(strongest * jnp.exp(-x), outage, converged)
+        return RelaxedOptimum(strongest * exp(-x), outage, converged)
 
     batch = jnp.broadcast_shapes(strongest.shape, rate.shape)
     rows = flatten(strongest, batch), flatten(rate, batch)
@@ -77,7 +76,15 @@ def _relaxed_optimum(strongest: Array, rate: Array, size: int) -> RelaxedOptimum
 
 
 def _cost_at(x: Array, least: Array, where: Positions) -> Array:
-    return cost(least * jnp.exp(x), where)
+    return cost(least * exp(x), where)
+
+
+def _residual(x: Array, bound: Array, least: Array, where: Positions) -> Array:
+    return jnp.where(bound, x, jax.grad(_cost_at)(x, least, where))
+
+
+def _over_slope(residual: Any, x: Array, y: Array) -> Array:
+    return _solve_scaled(jax.jacfwd(residual)(x), y)
 
 
 def _solve_scaled(matrix: Array, vector: Array) -> Array:
@@ -99,7 +106,7 @@ def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
     index = jnp.arange(size, dtype=least.dtype)
     held = (index == 0) | ~where.used
     objective = functools.partial(_cost_at, least=least, where=where)
-    fractions = 0.5 ** jnp.arange(_HALVINGS, dtype=least.dtype)
+    fractions = power_of_two(-jnp.arange(_HALVINGS, dtype=least.dtype))
 
     def improve(state: _Newton) -> _Newton:
         x = state.x
@@ -123,8 +130,8 @@ def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
         return (state.change > 2 * jnp.sqrt(eps)) & (state.iteration < _MAX_ITERATIONS)
 
     # At low rates the optimum is geometric in k; at high rates the noise term caps each λ.
-    ramp = -jnp.log(least) * index / where.num_used.astype(least.dtype)
-    ceiling = -jnp.log(least * where.sinr * where.growth)
+    ramp = divide(-log(least) * index, where.num_used.astype(least.dtype))
+    ceiling = -log(least * where.sinr * where.growth)
     x = jnp.where(held, 0, jnp.maximum(jnp.minimum(ramp, ceiling), 0))
     start = _Newton(
         x, held | (x < 0), jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x[0], jnp.int32)

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._arguments import Values
+from hstc_jax._elementary import divide, exp, log, log1p
+from hstc_jax._kernels import STATIC, kernel
 from hstc_jax.cdi import _relaxed
 from hstc_jax.cdi._coordinates import one_pass
 from hstc_jax.cdi._cost import Positions, cost, positions, slopes
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
-from hstc_jax.cdi._uplink import Uplink
+from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 _REACH = 4
 _MAX_PASSES = 100
@@ -35,18 +37,18 @@ def width_of(groups: int, size: int) -> int:
     return size * (groups + size + 32)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kernel(UPLINK_AXES, STATIC)
 def _select(uplink: Uplink, size: int) -> Selection:
-    def kernel(groups: Groups, rate: Array) -> Array:
+    def one_draw(groups: Groups, rate: Array) -> Array:
         return groups.order(good_ranks(groups, rate, jnp.int32(size), size), jnp.int32(size))
 
-    order = each_draw(kernel, uplink, width_of(uplink.mean_snr.shape[-1], size))
+    order = each_draw(one_draw, uplink, width_of(uplink.mean_snr.shape[-1], size))
     return Selection(order, first_hop_of(uplink, order))
 
 
 def good_ranks(groups: Groups, rate: Array, count: Array, size: int) -> Array:
     where = positions(rate, count, size)
-    relaxed = groups.lam[0] * jnp.exp(_relaxed.solve(groups.lam[0], where)[0])
+    relaxed = groups.lam[0] * exp(_relaxed.solve(groups.lam[0], where)[0])
     shift = functools.partial(_shift_together, groups, where=where)
     ranks = _until_it_stands(shift, _assign(groups, relaxed, where), _MAX_PASSES)
     improve = functools.partial(one_pass, groups, where=where, monotone=True)
@@ -70,7 +72,7 @@ def _assign(groups: Groups, lam: Array, where: Positions) -> Array:
     """
     weights = jnp.add(*slopes(lam, where))
     rank = jnp.arange(len(groups.lam), dtype=jnp.int32)
-    log_lam = jnp.log(groups.lam)
+    log_lam = log(groups.lam)
     largest = jnp.sqrt(jnp.finfo(lam.dtype).max)
     weights = jnp.where(weights < largest, weights, largest)
 
@@ -104,7 +106,7 @@ def _shift_together(groups: Groups, ranks: Array, where: Positions) -> Array:
         (rank, load, logs), (new_rank, slope, used) = paths, position
         lam = groups.lam[new_rank][:, None]
         new_load = (1 + sinr) * load[None] + lam
-        new_logs = logs[None] + jnp.log1p(sinr * load[None] / lam)
+        new_logs = logs[None] + log1p(divide(sinr * load[None], lam))
         new_logs = jnp.where(rank[None] < new_rank[:, None], new_logs, jnp.inf)
         parent = jnp.argmin(new_logs + slope * new_load, axis=1).astype(jnp.int32)
         own = offsets + _REACH

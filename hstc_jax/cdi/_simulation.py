@@ -1,6 +1,5 @@
 """Monte Carlo outage from the SINR recursions themselves, as a check on Theorem 2."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -11,12 +10,17 @@ from jaxtyping import Float, Int
 
 from hstc_jax import sic
 from hstc_jax._arguments import MEAN_SNR, Values, static_count
-from hstc_jax._blocks import on_cpu
+from hstc_jax._derivatives import refuse_derivative
+from hstc_jax._elementary import LN2, divide, exp
 from hstc_jax._intervals import binomial_interval
-from hstc_jax._shannon import LN2, required_snr
+from hstc_jax._kernels import SHARED, STATIC, kernel
+from hstc_jax._meshes import by_compiler
+from hstc_jax._platform import on_cpu
+from hstc_jax._shannon import required_snr
 from hstc_jax._streams import Streams
-from hstc_jax.cdi._uplink import OUTAGE_RATE, RELAY_POWER, Uplink, checked
+from hstc_jax.cdi._uplink import OUTAGE_RATE, RELAY_POWER, UPLINK_AXES, Uplink, checked
 from hstc_jax.channel import ShadowedRician
+from hstc_jax.channel._gain import draw_gain, mean_gain
 from hstc_jax.channel._rayleigh import unit_exponential
 from hstc_jax.sic._sinr import sum_after
 
@@ -68,7 +72,10 @@ def simulate(
     trials = static_count("trials", trials)
     if trials > _MAX_TRIALS:
         raise ValueError(f"trials can be {_MAX_TRIALS:,} at most, but it is {trials:,}")
-    return _simulate(key, checked(mean_snr, rate, mask, fading, relay_power), trials)
+    uplink = checked(mean_snr, rate, mask, fading, relay_power)
+    counted = _simulate(key, lax.stop_gradient(uplink), trials)
+    reason = "simulate counts events, so it has no derivative; differentiate cdi.outage"
+    return refuse_derivative(reason, counted, uplink)
 
 
 def missed_at_relay(snr: Array, present: Array, rate: Array) -> Array:
@@ -81,8 +88,8 @@ def missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array:
     """Whether any message's SINR at the satellite is below the target."""
     present, rate = jnp.broadcast_arrays(present, rate[..., None])
     before = sum_after(jnp.where(present, rate, 0)[..., ::-1])[..., ::-1]
-    weight = jnp.where(present, jnp.exp(-LN2 * before), 0)
-    share = weight / jnp.maximum(weight.sum(-1, keepdims=True), 1)
+    weight = jnp.where(present, exp(-LN2 * before), 0)
+    share = divide(weight, jnp.maximum(weight.sum(-1, keepdims=True), 1))
     target = required_snr(rate) * (1 - _SLACK_ULPS * jnp.finfo(rate.dtype).eps)
     sinr, target, present = jnp.broadcast_arrays(
         sic.satellite_sinr(share, relay_snr), target, present
@@ -90,7 +97,7 @@ def missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array:
     return (present & (sinr < target)).any(-1)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@kernel(SHARED, UPLINK_AXES, STATIC, way=by_compiler)
 def _simulate(key: Array, uplink: Uplink, trials: int) -> Simulation:
     batch, link = uplink.batch, uplink.link
     shape = (*batch, uplink.mean_snr.shape[-1])
@@ -107,7 +114,7 @@ def _simulate(key: Array, uplink: Uplink, trials: int) -> Simulation:
         first = by_user[..., -1]
         second = jnp.zeros_like(first)
         if link is not None:
-            gain = link.fading.sample(streams[2 * index + 1], block)
+            gain = draw_gain(streams[2 * index + 1], link.fading, (block, *batch))
             second = missed_at_satellite(gain * link.power[None], present, rate)
         events = (first | second, first, second, present[None] & (by_user | second[..., None]))
         counted = jnp.arange(block, dtype=jnp.uint32) < trials - index * block
@@ -121,11 +128,11 @@ def _simulate(key: Array, uplink: Uplink, trials: int) -> Simulation:
 
     valid = (MEAN_SNR.holds(mean_snr) | ~present).all(-1) & OUTAGE_RATE.holds(rate)
     if link is not None:
-        valid &= RELAY_POWER.holds(link.power) & ~jnp.isnan(link.fading.mean)
+        valid &= RELAY_POWER.holds(link.power) & ~jnp.isnan(mean_gain(link.fading))
 
     def proportion(events: Array) -> Proportion:
         known = valid if events.shape == batch else valid[..., None]
-        share = jnp.where(known, events.astype(rate.dtype) / trials, jnp.nan)
+        share = jnp.where(known, divide(events.astype(rate.dtype), float(trials)), jnp.nan)
         return Proportion(events, share, *binomial_interval(share, float(trials)))
 
     return Simulation(*(proportion(events) for events in counts))

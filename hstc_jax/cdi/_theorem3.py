@@ -1,11 +1,12 @@
 """Theorem 3's equations as the paper states them, with no autodiff, to check Problem 4 against."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
 from hstc_jax._arguments import MEAN_SNR, RATE, Values
+from hstc_jax._elementary import LN2, divide, exp
+from hstc_jax._kernels import kernel
 from hstc_jax._shannon import required_snr
 from hstc_jax.cdi._uplink import checked
 
@@ -18,26 +19,30 @@ def theorem3_residual(mean_snr: Values, rate: Values) -> Float[Array, "*batch us
     is 0 where λ_k > λ_min, and negative where λ_k = λ_min, as it always is for k = 1.
     """
     uplink = checked(mean_snr, rate, None, rates=RATE)
+    if uplink.mask is not None:
+        raise ValueError("mean_snr has masked entries; fill them in, or leave them out")
     batch = uplink.batch
     mean_snr = jnp.broadcast_to(uplink.mean_snr, (*batch, uplink.mean_snr.shape[-1]))
     return _residual(mean_snr, jnp.broadcast_to(uplink.rate, batch))
 
 
-@jax.jit
+@kernel(1, 0)
 def _residual(mean_snr: Array, rate: Array) -> Array:
     return jnp.vectorize(_residual_of_one, signature="(k),()->(k)")(mean_snr, rate)
 
 
 def _residual_of_one(mean_snr: Array, rate: Array) -> Array:
-    lam, g, size = 1 / mean_snr, required_snr(rate), len(mean_snr)
+    lam, g, size = divide(1, mean_snr), required_snr(rate), len(mean_snr)
     _, before = lax.scan(lambda b, own: ((1 + g) * b + own, b), jnp.zeros_like(g), lam)
     k = jnp.arange(size, dtype=lam.dtype)
     gap = k[None] - k[:, None]
     # Row k, column i holds λ_k + D_{k,i}.
-    divisor = jnp.where(gap > 0, g * (1 + g) ** jnp.maximum(gap - 1, 0), 1)
-    shifted = (g * before + lam)[None] / divisor
-    inverse_z = jnp.where(gap >= 0, 1 / shifted, 0).sum(1) + g * (1 + g) ** (size - 1 - k)
+    divisor = jnp.where(gap > 0, g * exp(LN2 * rate * jnp.maximum(gap - 1, 0)), 1)
+    shifted = divide((g * before + lam)[None], divisor)
+    inverse_z = jnp.where(gap >= 0, divide(1, shifted), 0).sum(1) + g * exp(
+        LN2 * rate * (size - 1 - k)
+    )
     if size > 1:
-        inverse_z = inverse_z.at[-1].set((g + jnp.sqrt(g * g + 4 / before[-1])) / 2)
+        inverse_z = inverse_z.at[-1].set((g + jnp.sqrt(g * g + divide(4, before[-1]))) / 2)
     valid = MEAN_SNR.holds(mean_snr).all() & RATE.holds(rate)
     return jnp.where(valid, 1 - lam * inverse_z, jnp.nan)

@@ -7,18 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import (
-    MEAN_SNR,
-    Domain,
-    batch_shape,
-    check,
-    float_dtype,
-    is_traced,
-    numeric,
-    per_user,
-    real,
-)
+from hstc_jax._arguments import MEAN_SNR, Domain, batch_shape, check, per_user, real
+from hstc_jax._conversion import float_dtype, masked_entries, numeric, unmasked
 from hstc_jax.channel import ShadowedRician
+from hstc_jax.channel._gain import Parameters
+from hstc_jax.channel._shadowed_rician import checked_parameters
 
 # Outage is 0 at a rate of 0, and its slope there is worth having.
 OUTAGE_RATE = Domain("finite and not negative, in bit/s/Hz", 0, includes_low=True)
@@ -26,7 +19,7 @@ RELAY_POWER = Domain("positive (linear: channel.from_db converts dB)", 0, includ
 
 
 class Link(NamedTuple):
-    fading: ShadowedRician
+    fading: Parameters
     power: Array
 
 
@@ -49,6 +42,9 @@ class Uplink(NamedTuple):
         return jnp.ones(self.mean_snr.shape, bool) if self.mask is None else self.mask
 
 
+UPLINK_AXES = Uplink._make((1, 1, 0, 0))
+
+
 def link_shapes(link: Link | None) -> dict[str, tuple[int, ...]]:
     return {} if link is None else {"fading": link.fading.shape, "relay_power": link.power.shape}
 
@@ -60,8 +56,23 @@ def checked_link(fading: Any, relay_power: Any, dtype: Any) -> Link | None:
         raise ValueError("give fading and relay_power together, or neither for a perfect link")
     if not isinstance(fading, ShadowedRician):
         raise ValueError(f"fading must be a ShadowedRician, such as channel.HEAVY, not {fading!r}")
-    fading = jax.tree.map(lambda parameter: jnp.asarray(parameter, dtype), fading)
-    return Link(fading, real("relay_power", relay_power, dtype, RELAY_POWER))
+    power = real("relay_power", relay_power, dtype, RELAY_POWER)
+    return Link(checked_parameters(fading, dtype), power)
+
+
+def _with_mask(means: Array, mask: Any, hidden: np.ndarray | None) -> tuple[Array, Array]:
+    """Both in one shape, with the `hidden` entries of a masked array absent too."""
+    mask = numeric("mask", mask, absent=False)
+    if mask.dtype != bool:
+        raise ValueError(f"mask must hold booleans, not {mask.dtype}")
+    if mask.shape[-1:] != means.shape[-1:]:
+        raise ValueError(f"mask has shape {mask.shape}, but mean_snr has {means.shape}")
+    shape = (*batch_shape(mean_snr=means.shape[:-1], mask=mask.shape[:-1]), means.shape[-1])
+    with jax.ensure_compile_time_eval():  # constants stay concrete under jit, to be checked
+        means, mask = (jnp.broadcast_to(x, shape) for x in (means, mask))
+        mask = mask if hidden is None else mask & np.broadcast_to(~hidden, shape)
+    check("mean_snr", means, MEAN_SNR, mask)
+    return means, mask
 
 
 def checked(
@@ -73,17 +84,14 @@ def checked(
     rates: Domain = OUTAGE_RATE,
 ) -> Uplink:
     dtype = float_dtype(mean_snr, rate, relay_power, *jax.tree.leaves(fading))
-    means = per_user("mean_snr", mean_snr, dtype, MEAN_SNR if mask is None else None)
-    if mask is not None:
-        mask = numeric("mask", mask)
-        if mask.dtype != bool:
-            raise ValueError(f"mask must hold booleans, not {mask.dtype}")
-        if mask.shape[-1:] != means.shape[-1:]:
-            raise ValueError(f"mask has shape {mask.shape}, but mean_snr has {means.shape}")
-        batch_shape(mean_snr=means.shape[:-1], mask=mask.shape[:-1])
-        if not is_traced(means, mask):
-            check("mean_snr", np.where(mask, means, 1), MEAN_SNR)
-        means, mask = jnp.broadcast_arrays(means, jnp.asarray(mask))
+    hidden = masked_entries(mean_snr)
+    if mask is None and hidden is None:
+        means = per_user("mean_snr", mean_snr, dtype, MEAN_SNR)
+    else:
+        means = per_user("mean_snr", unmasked(mean_snr, 1), dtype, None)
+        means, mask = _with_mask(
+            means, np.ones(means.shape, bool) if mask is None else mask, hidden
+        )
     link = checked_link(fading, relay_power, dtype)
     uplink = Uplink(means, mask, real("rate", rate, dtype, rates), link)
     _ = uplink.batch

@@ -14,8 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._arguments import NON_NEGATIVE, Values, float_dtype, is_traced, per_user
+from hstc_jax._arguments import NON_NEGATIVE, Values, per_user
+from hstc_jax._conversion import evaluated, float_dtype, is_traced
+from hstc_jax._derivatives import refuse_derivative
+from hstc_jax._elementary import divide, exp, log
 from hstc_jax._intervals import Z95
+from hstc_jax._kernels import kernel
 from hstc_jax.channel._inversion import log_density, shape_of
 from hstc_jax.channel._shadowed_rician import ShadowedRician
 
@@ -66,13 +70,14 @@ def fit_shadowed_rician(gain: Values) -> FadingFit:
     gain = per_user("gain", gain, float_dtype(gain), NON_NEGATIVE)
     if gain.shape[-1] < FEWEST_SAMPLES:
         raise ValueError(f"a fit needs {FEWEST_SAMPLES} samples or more, not {gain.shape[-1]}")
-    if not is_traced(gain) and np.any(np.ptp(np.asarray(gain), axis=-1) == 0):
+    if not is_traced(gain) and evaluated(lambda x: (x.max(-1) == x.min(-1)).any(), gain):
         raise ValueError("the samples of gain are all equal, so there is no fading to fit")
     weights, points, mean = _compressed(lax.stop_gradient(gain))
-    return _fit_all(weights, points, mean, jnp.asarray(gain.shape[-1], gain.dtype))
+    fit = _fit_all(weights, points, mean, jnp.asarray(gain.shape[-1], gain.dtype))
+    return refuse_derivative("fit_shadowed_rician has no derivative in its samples", fit, gain)
 
 
-@jax.jit
+@kernel(1)
 def _compressed(gain: Array) -> tuple[Array, Array, Array]:
     """Weights at Chebyshev points, whose weighted sum of any smooth function is its sample mean.
 
@@ -83,13 +88,13 @@ def _compressed(gain: Array) -> tuple[Array, Array, Array]:
     def of_row(gain: Array) -> tuple[Array, Array, Array]:
         mean = jnp.where(NON_NEGATIVE.holds(gain).all(), gain.mean(), jnp.nan)
         floor = 1e-3 * jnp.exp(jnp.log(gain / mean + 1e-6).mean())
-        u = jnp.log(gain / mean + floor)
-        centre, half = (u.max() + u.min()) / 2, (u.max() - u.min()) / 2
-        angle = jnp.arccos(jnp.clip((u - centre) / half, -1, 1))
+        u = log(divide(gain, mean) + floor)
+        centre, half = 0.5 * (u.max() + u.min()), 0.5 * (u.max() - u.min())
+        angle = jnp.arccos(jnp.clip(divide(u - centre, half), -1, 1))
         moments = lax.map(lambda j: jnp.cos(j * angle).mean(), jnp.arange(1, _NODES, dtype=u.dtype))
         cosines = jnp.asarray(np.cos(np.outer(np.arange(1, _NODES), angles)), u.dtype)
-        weights = (1 + 2 * (moments[:, None] * cosines).sum(0)) / _NODES
-        points = jnp.exp(centre + half * jnp.asarray(np.cos(angles), u.dtype)) - floor
+        weights = (1 + 2 * (moments[:, None] * cosines).sum(0)) * (1 / _NODES)
+        points = exp(centre + half * jnp.asarray(np.cos(angles), u.dtype)) - floor
         return weights, jnp.maximum(points, 0), mean
 
     return jnp.vectorize(of_row, signature="(n)->(k),(k),()")(gain)
@@ -111,7 +116,8 @@ def _minimise(loss: Callable[[Array], Array], start: Array, enough: Array) -> tu
         return z + change, state, best, least, stalled, count + 1
 
     first = (start, solver.init(start), start, jnp.full_like(enough, jnp.inf), 0, 0)
-    with jax.default_matmul_precision("highest"):
+    # With x64, optax mixes float64 scalars into a float32 search.
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         return lax.while_loop(lambda c: (c[4] < 6) & (c[5] < _MAX_ITERATIONS), step, first)[2:4]
 
 
@@ -142,8 +148,10 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
             return jnp.where(fixed, start, lowest + (highest - lowest) * jax.nn.sigmoid(z))
 
         def loss(z: Array) -> Array:
-            b0, m, omega = (jnp.broadcast_to(x, points.shape) for x in jnp.exp(within_range(z)))
-            logs = log_density(points / (2 * b0), shape_of(m, omega / (2 * b0))) - jnp.log(2 * b0)
+            b0, m, omega = (jnp.broadcast_to(x, points.shape) for x in exp(within_range(z)))
+            logs = log_density(divide(points, 2 * b0), shape_of(m, divide(omega, 2 * b0))) - log(
+                2 * b0
+            )
             return -(weights * logs).sum()
 
         # The likelihood is nearly flat at large m, so no search starts there.
@@ -200,13 +208,13 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
     return end.best, low, jnp.where(rayleigh_fits, jnp.maximum(high, whole_family), high), end.least
 
 
-@jax.jit
+@kernel(1, 1, 0, 0)
 def _fit_all(weights: Array, points: Array, mean: Array, count: Array) -> FadingFit:
     rows = (weights.reshape(-1, _NODES), points.reshape(-1, _NODES))
     *logs, loss = lax.map(lambda row: _fit(row[0], row[1], count), rows)
     unit = jnp.stack([mean, 1 + 0 * mean, mean])
-    best, low, high = (jnp.exp(x.T).reshape(unit.shape) * unit for x in logs)
+    best, low, high = (exp(x.T).reshape(unit.shape) * unit for x in logs)
     fields = (best, low, high, high < _WIDEST_PINNED * low)
-    log_likelihood = -count * (loss.reshape(mean.shape) + jnp.log(mean))
+    log_likelihood = -count * (loss.reshape(mean.shape) + log(mean))
     fading, *others = (ShadowedRician.tree_unflatten(None, tuple(x)) for x in fields)
     return FadingFit(fading, others[0], others[1], others[2], log_likelihood)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._elementary import divide, exp, expm1, log, log1p
+
 # Bits -> nodes and their spacing, and the estimated relative error past which a value is refused.
 _RULES = {32: (32, 0.145), 64: (80, 0.07)}
 _WORST_ERROR = {32: 1e-3, 64: 1e-8}
@@ -34,7 +36,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(m: Array, kappa: Array) -> Shape:
-    return Shape(m, kappa / (m + kappa), m / (m + kappa), kappa)
+    return Shape(m, divide(kappa, m + kappa), divide(m, m + kappa), kappa)
 
 
 def _bits(y: Array) -> int:
@@ -45,7 +47,7 @@ def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     """Where to cross the real axis, as a distance d from the branch point −q, and the width there.
 
     Both 1/d and, for a tail, the pole 1/t count as part of the integrand, which keeps the path
-    a width away from each.
+    a width away from each. Any point nearby would do, so the hardware's own exp is enough.
     """
     m, delta, q, _ = shape
     reach = 3 / y + jnp.sqrt(m * delta / y)
@@ -73,19 +75,18 @@ def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     return d, d / jnp.sqrt(curvature)
 
 
-def _log_ratio(d: Array, shape: Shape) -> Array:
+def _log_ratio(d: Array, delta: Array, q: Array) -> Array:
     """log((1 + t/q)/(1 + t)) at t = d − q. It is multiplied by m, so it must be exact near 0."""
-    _, delta, q, _ = shape
-    scale = 1 / (q * (d + delta))
+    scale = divide(1, q * (d + delta))
     excess, ratio = delta * (d - q) * scale, d * scale
     square_less_1 = excess.real * (2 + excess.real) + excess.imag**2
     small = square_less_1 < -0.5
     log_square = jnp.where(
         small,
-        jnp.log(ratio.real**2 + excess.imag**2),
-        jnp.log1p(jnp.where(small, 0, square_less_1)),
+        log(ratio.real**2 + excess.imag**2),
+        log1p(jnp.where(small, 0, square_less_1)),
     )
-    return lax.complex(log_square / 2, jnp.arctan2(excess.imag, ratio.real))
+    return lax.complex(0.5 * log_square, jnp.arctan2(excess.imag, ratio.real))
 
 
 def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
@@ -95,26 +96,30 @@ def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     path = 2 * (1j * np.sinh(v) * math.cos(_BEND) - (np.cosh(v) - 1) * math.sin(_BEND))
     weight = 2 * (np.cosh(v) * math.cos(_BEND) + 1j * np.sinh(v) * math.sin(_BEND))
     weight *= np.where(v == 0, 0.5, 1) * spacing / math.pi
-    dtype = jnp.result_type(y.dtype, jnp.complex64)
+    dtype = np.result_type(y.dtype, np.complex64)
 
     # By Cauchy's theorem the path does not affect the value, so it needs no derivative.
     centre, width = _saddle(*lax.stop_gradient((y, shape)), upper)
-    offset = jnp.asarray(path, dtype) * width[None]
-    d, wide = centre[None] + offset, Shape(*(x[None] for x in shape))
-    log_ratio = _log_ratio(d, wide)
+
+    def wide(x: Array) -> Array:
+        return x[None].astype(dtype)
+
+    offset = jnp.asarray(path, dtype) * wide(width)
+    d, (m, delta, q, _) = wide(centre) + offset, map(wide, shape)
+    log_ratio = _log_ratio(d, delta, q)
     at_centre = lax.stop_gradient(log_ratio[0].real)
-    terms = jnp.exp(offset * y[None] - wide.m * (log_ratio - at_centre[None]))
-    terms *= jnp.asarray(weight, dtype) * (width[None] / (d + wide.delta))
+    terms = exp(offset * wide(y) - m * (log_ratio - wide(at_centre)))
+    terms *= jnp.asarray(weight, dtype) * divide(wide(width), d + delta)
     if upper is not None:
-        terms *= jnp.where(upper, -1, 1)[None] / (d - wide.q)
+        terms *= divide(wide(jnp.where(upper, -1, 1)), d - q)
     terms = terms.real
     total = terms.sum(0)
     growth = (centre - shape.q) * y
-    value = growth - shape.m * at_centre + jnp.log(total)
+    value = growth - shape.m * at_centre + log(total)
 
     # Halving the spacing squares the error, so every second node gives an estimate of it.
     coarse = (2 * terms[::2].sum(0) / total - 1) ** 2
-    rounding = jnp.finfo(y.dtype).eps * (1 + jnp.abs(growth)) * jnp.abs(terms).sum(0)
+    rounding = float(jnp.finfo(y.dtype).eps) * (1 + jnp.abs(growth)) * jnp.abs(terms).sum(0)
     return value, lax.stop_gradient(coarse + (rounding + jnp.abs(terms[-1])) / jnp.abs(total))
 
 
@@ -123,10 +128,10 @@ def _series(y: Array, shape: Shape, cumulative: bool) -> Array:
 
     def add_term(state: Any, n: Array) -> tuple[Any, None]:
         mass, below, total = state  # the first two carry the factor y^n/n!
-        step = y / (n + 1)
+        step = divide(y, n + 1)
         total += below if cumulative else mass
         return (
-            mass * step * ((shape.m + n) * shape.delta / (n + 1)),
+            mass * step * divide((shape.m + n) * shape.delta, n + 1),
             (below + mass) * step,
             total,
         ), None
@@ -147,7 +152,7 @@ def _far_exponent(y: Array, shape: Shape) -> Array:
 
 
 def _log_mass_at_0(shape: Shape) -> Array:
-    return -shape.m * jnp.log1p(shape.kappa / shape.m)
+    return -shape.m * log1p(divide(shape.kappa, shape.m))
 
 
 def _vouched(value: Array, error: Array) -> Array:
@@ -159,7 +164,7 @@ def _vouched(value: Array, error: Array) -> Array:
 def log_density(y: Array, shape: Shape) -> Array:
     near, far, middle = _regions(y, shape)
     small = jnp.where(near, y, 0)
-    from_series = _log_mass_at_0(shape) - small + jnp.log(_series(small, shape, False))
+    from_series = _log_mass_at_0(shape) - small + log(_series(small, shape, False))
     inverted = _vouched(*_invert(middle, shape, None))
     return jnp.where(near, from_series, jnp.where(far, _far_exponent(y, shape), inverted))
 
@@ -167,11 +172,11 @@ def log_density(y: Array, shape: Shape) -> Array:
 def cdf_and_log_sf(y: Array, shape: Shape) -> tuple[Array, Array]:
     near, far, middle = _regions(y, shape)
     small = jnp.where(near, y, 0)
-    from_series = jnp.exp(_log_mass_at_0(shape) - small) * _series(small, shape, True)
+    from_series = exp(_log_mass_at_0(shape) - small) * _series(small, shape, True)
     # For m < 1 the upper tail starts past the mean, at one decay length.
     upper = (middle >= 1 + shape.kappa) & (middle * shape.q >= 1)
     log_tail = _vouched(*_invert(middle, shape, upper))
     lower = near | ~(upper | far)
-    cdf = jnp.where(near, from_series, jnp.exp(jnp.where(upper, -1, log_tail)))
+    cdf = jnp.where(near, from_series, exp(jnp.where(upper, -1, log_tail)))
     log_sf = jnp.where(far, _far_exponent(y, shape), log_tail)
-    return jnp.where(lower, cdf, -jnp.expm1(log_sf)), jnp.where(lower, jnp.log1p(-cdf), log_sf)
+    return jnp.where(lower, cdf, -expm1(log_sf)), jnp.where(lower, log1p(-cdf), log_sf)

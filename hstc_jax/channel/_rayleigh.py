@@ -6,15 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._arguments import (
-    NON_NEGATIVE,
-    SNR,
-    Values,
-    batch_shape,
-    float_dtype,
-    real,
-    sample_shape,
-)
+from hstc_jax._arguments import NON_NEGATIVE, SNR, Values, batch_shape, real, sample_shape
+from hstc_jax._conversion import float_dtype
+from hstc_jax._elementary import log
+from hstc_jax._kernels import kernel, sampler
 
 
 def mean_snr(sigma2: Values, power: Values) -> Array:
@@ -23,6 +18,12 @@ def mean_snr(sigma2: Values, power: Values) -> Array:
     sigma2 = real("sigma2", sigma2, dtype, NON_NEGATIVE)
     power = real("power", power, dtype, NON_NEGATIVE)
     batch_shape(sigma2=sigma2.shape, power=power.shape)
+    return _mean_snr(sigma2, power)
+
+
+@kernel(0, 0)
+def _mean_snr(sigma2: Array, power: Array) -> Array:
+    sigma2, power = jnp.broadcast_arrays(sigma2, power)
     valid = NON_NEGATIVE.holds(sigma2) & NON_NEGATIVE.holds(power)
     return jnp.where(valid, 2 * power * sigma2, jnp.nan)
 
@@ -33,8 +34,12 @@ def sample_snr(key: Array, mean_snr: Values, shape: int | Sequence[int] = ()) ->
     The draws are differentiable in `mean_snr`. A mean of 0 gives an absent user.
     """
     mean = real("mean_snr", mean_snr, float_dtype(mean_snr), SNR)
-    unit = unit_exponential(key, sample_shape(shape) + mean.shape, mean)
-    return unit * jnp.broadcast_to(jnp.where(SNR.holds(mean), mean, jnp.nan), unit.shape)
+    return _sample_snr(key, mean, sample_shape(shape) + mean.shape)
+
+
+@sampler
+def _sample_snr(key: Array, mean: Array) -> Array:
+    return unit_exponential(key, mean.shape, mean) * jnp.where(SNR.holds(mean), mean, jnp.nan)
 
 
 def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:
@@ -51,4 +56,4 @@ def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:
     rounded = 1 - distance
     # log1p by one log and a first-order correction, which is cheaper than calling both.
     correction = jnp.where(deep, (distance - (1 - rounded)) / rounded, 0)
-    return correction - jnp.log(jnp.where(deep, rounded, distance))
+    return correction - log(jnp.where(deep, rounded, distance))

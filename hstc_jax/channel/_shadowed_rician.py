@@ -1,6 +1,5 @@
 """Shadowed-Rician fading between the relay and the satellite."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -18,17 +17,15 @@ from hstc_jax._arguments import (
     Values,
     batch_shape,
     check,
-    float_dtype,
-    is_traced,
-    numeric,
+    narrowed,
     real,
     sample_shape,
 )
-from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
-from hstc_jax._streams import Streams
-from hstc_jax.channel._gamma import unit_gamma
-from hstc_jax.channel._inversion import cdf_and_log_sf, log_density, shape_of
-from hstc_jax.channel._rayleigh import unit_exponential
+from hstc_jax._conversion import evaluated, float_dtype, is_traced, numeric
+from hstc_jax._elementary import exp
+from hstc_jax._kernels import kernel
+from hstc_jax._platform import float64_advice
+from hstc_jax.channel._gain import Parameters, draw_gain, log_pdf_of, mean_gain, tails
 
 DOMAINS = {"b0": POSITIVE, "m": POSITIVE, "omega": NON_NEGATIVE}
 ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, True)
@@ -39,7 +36,23 @@ _ELEVATION_FIT = (
     (6.3739e-5, 5.8533e-4, -1.5973e-1, 3.5156),
     (1.4428e-5, -2.3798e-3, 1.2702e-1, -1.4864),
 )
-_NUMBERS_A_POINT = 512
+
+
+class _MixedRanks(tuple[int, ...]):
+    """The unequal ranks that a law's fields were made with, kept beside its leaves.
+
+    `vmap`, `scan` and stacking put new axes before each field's own, where broadcasting would
+    line them up with the wrong ones. A tree without this record, such as `in_axes`, matches any.
+    """
+
+    def __eq__(self, other: Any) -> bool:
+        return other is None or tuple(self) == tuple(other)
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(None)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -58,65 +71,85 @@ class ShadowedRician:
     m: Any
     omega: Any
 
+    _ranks = None
+
     def __post_init__(self) -> None:
         for name, domain in DOMAINS.items():
             array = numeric(name, getattr(self, name))
             check(name, array, domain)
-            if isinstance(getattr(self, name), Sequence):
+            if not isinstance(getattr(self, name), int | float | np.generic):
                 object.__setattr__(self, name, array)
         _ = self.shape
+        ranks = _MixedRanks(map(np.ndim, _fields(self)))
+        if len(set(ranks)) > 1:
+            object.__setattr__(self, "_ranks", ranks)
 
-    def tree_flatten_with_keys(self) -> tuple[Any, None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in DOMAINS], None
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        keys = map(jax.tree_util.GetAttrKey, DOMAINS)
+        return list(zip(keys, _fields(self), strict=True)), self._ranks
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
-        # Gradients and axis specifications take this form too, and must not be checked.
+    def tree_unflatten(cls, ranks: Any, leaves: Any) -> Self:
+        # Gradients and axis specifications take this form too, so values are checked on use.
         fading = object.__new__(cls)
         vars(fading).update(zip(DOMAINS, leaves, strict=True))
+        if ranks is not None:
+            vars(fading)["_ranks"] = ranks
         return fading
 
     @classmethod
     def from_elevation(cls, degrees: Values) -> Self:
         """The fit of Abdi, Lau, Alouini and Kaveh (2003), for elevations of 20° to 80°."""
-        angle = real("degrees", degrees, float_dtype(degrees), ELEVATION)
-        offset = jnp.where(ELEVATION.holds(angle), angle - 20, jnp.nan)
-        # Ω's terms cancel to 1% of their size at 20°, so the cubics are expanded about it.
-        cubics = (np.poly1d(cubic)(np.poly1d([1, 20])).coeffs for cubic in _ELEVATION_FIT)
-        return cls(*(jnp.polyval(jnp.asarray(cubic, angle.dtype), offset) for cubic in cubics))
+        return cls(*_at_elevation(real("degrees", degrees, float_dtype(degrees), ELEVATION)))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The broadcast shape of the parameters."""
-        return batch_shape(**{name: np.shape(getattr(self, name)) for name in DOMAINS})
+        return batch_shape(**dict(zip(DOMAINS, _lined_up_shapes(self), strict=True)))
 
     @property
     def mean(self) -> Array:
         """E|h|² = 2·b0 + Ω."""
-        b0, _, omega, valid = parameters(self, float_dtype(self.b0, self.m, self.omega))
-        return jnp.where(valid, 2 * b0 + omega, jnp.nan)
+        return mean_gain(checked_parameters(self, float_dtype(*_fields(self))))
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `shape + self.shape`, differentiable in the parameters."""
-        dtype = float_dtype(self.b0, self.m, self.omega)
-        return _sample(key, self, sample_shape(shape) + self.shape, dtype)
+        parameters = checked_parameters(self, float_dtype(*_fields(self)))
+        return draw_gain(key, parameters, sample_shape(shape) + self.shape)
 
     def log_pdf(self, x: Values) -> Array:
         """The log of the density at `x`."""
-        return refuse_inaccurate(_log_pdf(self, self._points(x)))
+        return refuse_inaccurate(log_pdf_of(*self._at(x)))
 
     def cdf(self, x: Values) -> Array:
         """P(|h|² ≤ x), with full relative accuracy however small it is."""
-        return refuse_inaccurate(tails(self, self._points(x))[0])
+        return refuse_inaccurate(tails(*self._at(x))[0])
 
     def sf(self, x: Values) -> Array:
         """P(|h|² > x), with full relative accuracy however small it is."""
-        return jnp.exp(refuse_inaccurate(tails(self, self._points(x))[1]))
+        return exp(refuse_inaccurate(tails(*self._at(x))[1]))
 
-    def _points(self, x: Values) -> Array:
-        points = real("x", x, float_dtype(x, self.b0, self.m, self.omega), NUMBER)
+    def _at(self, x: Values) -> tuple[Parameters, Array]:
+        points = real("x", x, float_dtype(x, *_fields(self)), NUMBER)
         batch_shape(x=points.shape, fading=self.shape)
-        return points
+        return checked_parameters(self, points.dtype), points
+
+
+def _fields(fading: ShadowedRician) -> list[Any]:
+    return [getattr(fading, name) for name in DOMAINS]
+
+
+def _lined_up_shapes(fading: ShadowedRician) -> list[tuple[int, ...]]:
+    """The fields' shapes, with the axes that all have gained since they were made in front."""
+    shapes = [np.shape(field) for field in _fields(fading)]
+    if fading._ranks is None:
+        return shapes
+    gained = {len(shape) - rank for shape, rank in zip(shapes, fading._ranks, strict=True)}
+    new = min(gained)
+    if len(gained) > 1 or new <= 0 or len({shape[:new] for shape in shapes}) > 1:
+        return shapes
+    rank = max(map(len, shapes))
+    return [shape[:new] + (1,) * (rank - len(shape)) + shape[new:] for shape in shapes]
 
 
 HEAVY = ShadowedRician(0.063, 0.739, 8.97e-4)
@@ -125,62 +158,28 @@ LIGHT = ShadowedRician(0.158, 19.4, 1.29)
 PRESETS = {"heavy": HEAVY, "average": AVERAGE, "light": LIGHT}
 
 
-def parameters(fading: ShadowedRician, dtype: Any) -> tuple[Array, Array, Array, Array]:
-    """b0, m and Ω in one shape, with 1 in place of bad values, and where they are good."""
-    b0, m, omega = jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in vars(fading).values()))
-    valid = POSITIVE.holds(b0) & POSITIVE.holds(m) & NON_NEGATIVE.holds(omega)
-    return jnp.where(valid, b0, 1), jnp.where(valid, m, 1), jnp.where(valid, omega, 1), valid
+def checked_parameters(fading: ShadowedRician, dtype: Any) -> Parameters:
+    """An optimiser's update makes a law without its constructor, so every use checks again."""
+    arrays = (
+        narrowed(name, getattr(fading, name), dtype, domain) for name, domain in DOMAINS.items()
+    )
+    pairs = zip(arrays, _lined_up_shapes(fading), strict=True)
+    return Parameters(*(x if x.shape == shape else x.reshape(shape) for x, shape in pairs))
 
 
 def refuse_inaccurate(values: Array) -> Array:
-    if not is_traced(values) and np.isnan(values).any():
+    if not is_traced(values) and evaluated(lambda x: (x != x).any(), values):
         raise ValueError(
             f"the shadowed-Rician distribution cannot be computed accurately in {values.dtype} "
             "here: m is too small, or omega/(2·b0) too large"
-            + ("; use float64" if values.dtype == np.float32 else "")
+            + (f"; {float64_advice()}" if values.dtype == np.float32 else "")
         )
     return values
 
 
-def _in_blocks(kernel: Any, fading: ShadowedRician, x: Array) -> Any:
-    def on_block(x: Array, b0: Array, m: Array, omega: Array, valid: Array) -> Any:
-        endless = jnp.isinf(x)
-        y = jnp.where(endless | (x < 0), 0, x) / (2 * b0)
-        y = jnp.where(endless & (x > 0), jnp.inf, y)
-        values = kernel(y, shape_of(m, omega / (2 * b0)))
-        return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values)
-
-    batch = np.broadcast_shapes(x.shape, fading.shape)
-    columns = (flatten(array, batch) for array in (x, *parameters(fading, x.dtype)))
-    # Reverse mode recomputes a block, where it would otherwise store every node of every point.
-    size = block_size(_NUMBERS_A_POINT)
-    kernel_of_block = jax.checkpoint(on_block) if np.prod(batch) > size else on_block
-    return unflatten(map_blocks(kernel_of_block, size, *columns), batch)
-
-
-@jax.jit
-def tails(fading: ShadowedRician, x: Array) -> tuple[Array, Array]:
-    """The CDF, and the log of the survival function."""
-    return _in_blocks(cdf_and_log_sf, fading, x)
-
-
-@jax.jit
-def _log_pdf(fading: ShadowedRician, x: Array) -> Array:
-    density = _in_blocks(log_density, fading, x)
-    scale = jnp.broadcast_to(2 * parameters(fading, x.dtype)[0], density.shape)
-    return density - jnp.log(scale) + jnp.broadcast_to(jnp.where(x < 0, -jnp.inf, 0), scale.shape)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _sample(key: Array, fading: ShadowedRician, shape: tuple[int, ...], dtype: Any) -> Array:
-    b0, m, omega, valid = (jnp.broadcast_to(x, shape) for x in parameters(fading, dtype))
-    streams = Streams(key)
-    direct_power = omega / m * unit_gamma(streams, 2, m, shape)
-    # The square root has no derivative at 0, where the power passes through in its place.
-    present = direct_power > 0
-    direct = jnp.where(present, jnp.sqrt(jnp.where(present, direct_power, 1)), 0)
-    scattered = jnp.sqrt(2 * b0 * unit_exponential(streams[0], shape, b0))
-    half_angle = jax.random.uniform(streams[1], shape, dtype) * (np.pi / 2)
-    # This form of the cosine rule does not cancel in a deep fade.
-    gain = (direct - scattered) ** 2 + 4 * direct * scattered * jnp.sin(half_angle) ** 2
-    return jnp.where(valid, gain + jnp.where(present, 0, direct_power), jnp.nan)
+@kernel(0)
+def _at_elevation(angle: Array) -> list[Array]:
+    offset = jnp.where(ELEVATION.holds(angle), angle - 20, jnp.nan)
+    # Ω's terms cancel to 1% of their size at 20°, so the cubics are expanded about it.
+    cubics = (np.poly1d(cubic)(np.poly1d([1, 20])).coeffs for cubic in _ELEVATION_FIT)
+    return [jnp.polyval(jnp.asarray(cubic, angle.dtype), offset) for cubic in cubics]

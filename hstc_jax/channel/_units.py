@@ -1,18 +1,41 @@
 """Decibels."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import NUMBER, Domain, Values, float_dtype, real
+from hstc_jax._arguments import NUMBER, Domain, Values, real
+from hstc_jax._conversion import float_dtype
+from hstc_jax._elementary import exp, log
+from hstc_jax._kernels import kernel
+from hstc_jax._platform import on_tpu
 
 _POWER_RATIO = Domain("0 or more", 0, includes_low=True, includes_high=True)
+_NEPERS_A_DB = math.log(10) / 10
+_DECADES = 37
 
 
 def from_db(x: Values) -> Array:
     """The power ratio 10^(x/10). −inf dB gives 0, an absent user."""
-    return jnp.power(10.0, real("x", x, float_dtype(x), NUMBER) / 10)
+    x = real("x", x, float_dtype(x), NUMBER)
+    return _from_db_by_decades(x) if on_tpu() else jnp.power(10.0, x / 10)
+
+
+@kernel(0)
+def _from_db_by_decades(x: Array) -> Array:
+    """Whole-dB reports meet targets with equality, so the decades must be exact."""
+    decade = jnp.clip(jnp.round(x * 0.1), -_DECADES, _DECADES)
+    powers = jnp.asarray(10.0 ** np.arange(-_DECADES, _DECADES + 1), x.dtype)
+    return powers[decade.astype(jnp.int32) + _DECADES] * exp((x - 10 * decade) * _NEPERS_A_DB)
 
 
 def to_db(x: Values) -> Array:
     """The power ratio `x` in decibels, 10·log10(x)."""
-    return 10 * jnp.log10(real("x", x, float_dtype(x), _POWER_RATIO))
+    return _to_db(real("x", x, float_dtype(x), _POWER_RATIO, keep_tiny=True))
+
+
+@kernel(0)
+def _to_db(x: Array) -> Array:
+    return log(x) * (1 / _NEPERS_A_DB) if on_tpu() else 10 * jnp.log10(x)

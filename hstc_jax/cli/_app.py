@@ -3,6 +3,7 @@
 Commands import JAX and the rest only when they run, so that `--help` is quick.
 """
 
+import contextlib
 import io
 import sys
 from typing import Annotated
@@ -11,7 +12,7 @@ import typer
 
 from hstc_jax import __version__
 from hstc_jax.cli import _devices, _fit, _schedule, _select, _sweep
-from hstc_jax.cli._terminal import fail
+from hstc_jax.cli._terminal import fail, log_as_remarks
 
 app = typer.Typer(
     help="User scheduling and outage analysis for satellite uplinks through a ground relay.",
@@ -42,6 +43,19 @@ def _options(
     pass
 
 
+def _run_and_flush() -> None:
+    try:
+        app(prog_name="hstc")
+    finally:
+        try:
+            sys.stdout.flush()  # a full disk shows only now
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                sys.stdout.close()  # or Python would try again as it exits
+            if not isinstance(error, BrokenPipeError):
+                raise OSError(error.errno, error.strerror, "standard output") from None
+
+
 def main() -> None:
     """Run the `hstc` command on `sys.argv`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -49,7 +63,8 @@ def main() -> None:
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
-        app(prog_name="hstc")
+        with log_as_remarks():
+            _run_and_flush()
     except OSError as error:
         sys.exit(fail(f"{error.filename}: {error.strerror}" if error.filename else str(error)))
     except (ValueError, RuntimeError) as error:

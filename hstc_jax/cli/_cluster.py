@@ -2,9 +2,23 @@
 
 import contextlib
 import os
+import signal
 from collections.abc import Iterator
 
 from hstc_jax.cli._terminal import fail
+
+
+@contextlib.contextmanager
+def _ctrl_c_ends_the_process() -> Iterator[None]:
+    """Python cannot run its own handler while JAX waits for the other processes."""
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 @contextlib.contextmanager
@@ -30,15 +44,18 @@ def joined(
 
     import jax
 
-    jax.distributed.initialize(
-        coordinator,
-        num_processes,
-        process_id,
-        cluster_detection_method="deactivate" if all(given) else None,
-        coordinator_bind_address=bind_address,
-        initialization_timeout=timeout,
-        heartbeat_timeout_seconds=timeout,
-    )
+    # The service would take SIGTERM for itself, and only a loop that polls it would ever know.
+    jax.config.update("jax_enable_preemption_service", False)
+    with _ctrl_c_ends_the_process():
+        jax.distributed.initialize(
+            coordinator,
+            num_processes,
+            process_id,
+            cluster_detection_method="deactivate" if all(given) else None,
+            coordinator_bind_address=bind_address,
+            initialization_timeout=timeout,
+            heartbeat_timeout_seconds=timeout,
+        )
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:

@@ -1,7 +1,16 @@
 """`hstc devices`."""
 
+import subprocess
+from collections.abc import Iterator
+
+from hstc_jax._text import printable
 from hstc_jax.cli._runtime import configure
+from hstc_jax.cli._slurm import report_gpus
 from hstc_jax.cli._terminal import print_table
+
+# From JAX's installation guide: our extra, JAX's, the least compute capability and Linux driver.
+_CUDA_BUILDS = (("cuda", "cuda13", 7.5, 580), ("cuda12", "cuda12", 5.2, 525))
+_EXAMPLES = {"cuda": "T4, A100, H100 and newer", "cuda12": "P100 and V100 too"}
 
 
 def devices() -> None:
@@ -9,17 +18,45 @@ def devices() -> None:
     configure(use_all_cores=True)
     import jax
 
+    try:
+        found = jax.devices()
+    except RuntimeError:  # a build that does not suit the driver, which is when advice matters
+        _print_builds()
+        raise
     print(f"JAX {jax.__version__}, back end {jax.default_backend()}")
     rows = []
-    for device in jax.devices():
+    for device in found:
         memory = (device.memory_stats() or {}).get("bytes_limit")
         size = f"{memory / 2**30:.1f} GiB" if memory else "-"
         rows.append([str(device.id), device.platform, device.device_kind, size])
     print_table(["device", "platform", "kind", "memory"], rows)
+    report_gpus()
     if jax.default_backend() == "cpu":
+        _print_builds()
+
+
+def _print_builds() -> None:
+    print('JAX sees no GPU or TPU. If this machine has one, run pip install ".[EXTRA]" on Linux:')
+    for extra, build, capability, driver in _CUDA_BUILDS:
         print(
-            "JAX sees no GPU or TPU. If this machine has one, install JAX's build for it:\n"
-            '  NVIDIA GPU:  pip install "jax[cuda13]"   (this project\'s cuda extra)\n'
-            '  TPU:         pip install "jax[tpu]"      (its tpu extra)\n'
-            "and check that JAX_PLATFORMS is not set to cpu."
+            f"  {extra:7} jax[{build}]  compute capability {capability} or more "
+            f"({_EXAMPLES[extra]}), driver {driver} or later"
         )
+    print("  tpu     jax[tpu]     a Cloud TPU\nand check that JAX_PLATFORMS is not set to cpu.")
+    for line in dict.fromkeys(_advice_for_each_gpu()):
+        print(printable(line))
+
+
+def _advice_for_each_gpu() -> Iterator[str]:
+    query = ["nvidia-smi", "--query-gpu=name,compute_cap,driver_version", "--format=csv,noheader"]
+    try:
+        answer = subprocess.run(query, capture_output=True, text=True, timeout=20, check=True)
+        cells = (line.rsplit(", ", 2) for line in answer.stdout.splitlines())
+        gpus = [(name, float(sm), int(driver.split(".")[0])) for name, sm, driver in cells]
+    except (OSError, ValueError, subprocess.SubprocessError):
+        return
+    for name, capability, driver in gpus:
+        suits = (x for x, _, sm, least in _CUDA_BUILDS if capability >= sm and driver >= least)
+        extra = next(suits, None)
+        verdict = f"the {extra} extra suits it" if extra else "it is too old for either extra"
+        yield f"Found {name}, compute capability {capability}, driver {driver}: {verdict}."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from hstc_jax._files import write_atomically
-from hstc_jax.cli._runtime import configure
+from hstc_jax.cli._runtime import configure, in_float64
 from hstc_jax.cli._terminal import (
     Format,
     FormatOption,
@@ -38,15 +38,13 @@ def fit(
 ) -> None:
     """Estimate mean SNRs, or the satellite link's fading, from samples."""
     configure()
-    import jax
-
     from hstc_jax.cli._fitting import fit_groups, fit_link
     from hstc_jax.cli._table import csv_text, read_table
 
     table = read_table(file, ["user", "group", "snr_db", "snr", "gain_db", "gain"])
     if not table.cells.keys() & {"snr_db", "snr", "gain_db", "gain"}:
         table.require("snr_db", "snr", "gain_db", "gain")
-    with jax.enable_x64():
+    with in_float64():
         fitted = fit_groups(table) if "snr" in table or "snr_db" in table else fit_link(table)
     folder, text = out or Path(f"{file.stem}_fit"), csv_text(fitted.frame)
     _store(fitted, text, folder, overwrite)

@@ -1,17 +1,17 @@
 """JAX settings for a process that the command owns. The library itself never changes any."""
 
+import contextlib
 import os
-from pathlib import Path
+from collections.abc import Iterator
+
+from hstc_jax.cli._cache import use_cache
 
 
 def configure(*, use_all_cores: bool = False) -> None:
     """Reuse compiled code between runs, and leave alone whatever the user has set."""
     import jax
 
-    if jax.config.values["jax_compilation_cache_dir"] is None and (cache := _cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    use_cache()
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if use_all_cores and not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         # XLA runs a loop of small operations on one core, so each core becomes a device.
@@ -19,10 +19,12 @@ def configure(*, use_all_cores: bool = False) -> None:
         jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
-def _cache_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hstc_jax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """Tables are computed in float64, which on a TPU host means on its CPU."""
+    import jax
+
+    from hstc_jax._platform import on_tpu
+
+    with jax.enable_x64(), jax.default_device("cpu") if on_tpu() else contextlib.nullcontext():
+        yield

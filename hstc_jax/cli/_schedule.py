@@ -42,7 +42,8 @@ def schedule(
 ) -> None:
     """Choose who transmits, from measured SNRs."""
     configure()
-    from hstc_jax._arguments import RATE, check, numeric
+    from hstc_jax._arguments import RATE, check
+    from hstc_jax._conversion import numeric
     from hstc_jax.cli._table import csv_text, read_table
     from hstc_jax.cli._trace import schedule_table
 

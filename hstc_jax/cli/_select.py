@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from hstc_jax.cli._runtime import configure
+from hstc_jax.cli._runtime import configure, in_float64
 from hstc_jax.cli._terminal import (
     Format,
     FormatOption,
@@ -46,14 +46,12 @@ def select(
     if (count is None) == (max_outage is None):
         raise ValueError("give one of --count and --max-outage")
     configure()
-    import jax
-
     from hstc_jax.cli._groups import chosen_fading, read_groups
 
     groups = read_groups(file)
     if count is not None and not 1 <= count <= len(groups.names):
         raise ValueError(f"--count must be from 1 to the {len(groups.names)} groups, not {count}")
-    with jax.enable_x64():
+    with in_float64():
         fading = chosen_fading(shadowing, elevation, link, (b0, m, omega))
         if (fading is None) != (relay_power_db is None):
             raise ValueError(

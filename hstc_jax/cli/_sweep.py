@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from hstc_jax._files import write_atomically
 from hstc_jax._text import unknown
 from hstc_jax.cli._cluster import joined
 from hstc_jax.cli._runtime import configure
+from hstc_jax.cli._slurm import report_gpus
 from hstc_jax.cli._terminal import print_table, remark
 
 if TYPE_CHECKING:
@@ -59,6 +61,7 @@ def sweep(
         **{key: value for key, value in changes.items() if value is not None}
     )
     with joined(*cluster, timeout) if distributed else contextlib.nullcontext():
+        report_gpus()
         try:
             results = run(
                 scenario,
@@ -117,10 +120,10 @@ def init(
     examples = {path.stem: path for path in _EXAMPLES.glob("*.toml")}
     if study not in examples:
         raise unknown("study", study, sorted(examples))
-    if file.exists():
+    if file.exists() and not (file.is_file() and file.stat().st_size == 0):
         raise ValueError(f"{file} exists already; name another file")
     file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_bytes(examples[study].read_bytes())
+    write_atomically(file, examples[study].read_bytes())
     remark(f"Wrote {file}. Edit it, then run: hstc sweep {file} --out DIR")
 
 

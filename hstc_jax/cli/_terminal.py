@@ -1,10 +1,12 @@
 """What the commands print. Data goes to standard output, and remarks to standard error."""
 
+import contextlib
 import enum
 import json
+import logging
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
 from rich import box
@@ -43,6 +45,21 @@ def from_db_option(name: str, decibels: float) -> float:
 
 def remark(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
+
+
+class _Remarks(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        remark(record.getMessage())
+
+
+@contextlib.contextmanager
+def log_as_remarks() -> Iterator[None]:
+    logger, handler = logging.getLogger("hstc_jax"), _Remarks()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def fail(message: str) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hstc_jax import csi, sic
+from hstc_jax.cli._runtime import in_float64
 from hstc_jax.cli._table import Table
 
 MAX_USERS = 100_000
@@ -42,7 +43,7 @@ def schedule_table(table: Table, scheduler: str, rate: float, relay_snr: float) 
         present = place < sizes[members, None]
         rows = by_slot[np.where(present, starts[members, None] + place, 0)]
         padded = np.where(present, snr[rows], 0)
-        with jax.enable_x64():
+        with in_float64():
             found, of_slots, of_users = jax.device_get(_decide(scheduler, padded, rate, relay_snr))
         slot_parts.append(pd.DataFrame(of_slots | {"strongest": padded.max(1)}, index=members))
         which, position = np.nonzero(found >= 0)

@@ -2,12 +2,14 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._arguments import LINK_SNR, SNR, Values, batch_shape, float_dtype, per_user, real
+from hstc_jax._arguments import LINK_SNR, SNR, Values, batch_shape, per_user, real
+from hstc_jax._conversion import float_dtype
+from hstc_jax._elementary import divide
+from hstc_jax._kernels import kernel
 from hstc_jax._shannon import capacity
 from hstc_jax.csi._chain import under_strongest
 from hstc_jax.csi._problem import checked
@@ -25,16 +27,16 @@ def tdma(snr: Values, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]
     There is no target and no power boost, and no decoding order, so this returns the rate alone.
     """
     dtype = float_dtype(snr, relay_snr)
-    snr = per_user("snr", snr, dtype, SNR)
+    snr = per_user("snr", snr, dtype, SNR, keep_tiny=True)
     relay_snr = real("relay_snr", relay_snr, dtype, LINK_SNR)
     batch_shape(snr=snr.shape[:-1], relay_snr=relay_snr.shape)
     return _tdma(snr, relay_snr)
 
 
-@jax.jit
+@kernel(1, 0)
 def _tdma(snr: Array, relay_snr: Array) -> Array:
     snr, link = jnp.broadcast_arrays(snr, relay_snr[..., None])
     present = snr > 0
     turns = jnp.where(present, capacity(jnp.where(snr <= link, snr, link)), 0)
-    mean = turns.sum(-1) / jnp.maximum(present.sum(-1), 1).astype(snr.dtype)
+    mean = divide(turns.sum(-1), jnp.maximum(present.sum(-1), 1).astype(snr.dtype))
     return jnp.where((SNR.holds(snr) & LINK_SNR.holds(link)).all(-1), mean, jnp.nan)

@@ -9,9 +9,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._arguments import Values
+from hstc_jax._elementary import divide
+from hstc_jax._kernels import kernel
 from hstc_jax._shannon import required_snr
 from hstc_jax.csi._chain import under_strongest
-from hstc_jax.csi._problem import Request, checked
+from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
 from hstc_jax.csi._schedule import search, solve, sum_rate
 
 
@@ -35,11 +37,18 @@ def is_feasible(
     snr: Values, rate: Values, num_scheduled: Values, *, relay_snr: Values = math.inf
 ) -> Bool[Array, "*batch"]:
     """Theorem 1(i): whether some `num_scheduled` users can all be served at `rate`."""
-    request = checked(snr, rate, relay_snr, num_scheduled)
-    return served(request) >= jnp.maximum(jnp.asarray(request.num_scheduled), 0)
+    return _is_feasible(checked(snr, rate, relay_snr, num_scheduled))
 
 
-@jax.jit
+@kernel(REQUEST_AXES)
+def _is_feasible(request: Request) -> Array:
+    count = served(request)
+    return count >= jnp.maximum(
+        jnp.broadcast_to(jnp.asarray(request.num_scheduled), count.shape), 0
+    )
+
+
+@kernel(REQUEST_AXES)
 def served(request: Request) -> Array:
     return search(lambda problem, chain: jnp.where(problem.valid, chain.length, -1), request)
 
@@ -56,11 +65,11 @@ def bounds(
 
 
 def largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
-    others = jnp.where(count > 1, strongest / sinr - 1, 0)
+    others = jnp.where(count > 1, divide(strongest, sinr) - 1, 0)
     return jnp.where(count > 0, strongest + others, 0)
 
 
-@jax.jit
+@kernel(REQUEST_AXES)
 def _bounds(request: Request) -> Bounds:
     lower = solve(under_strongest, request)
     strongest, rate, relay_snr, count = jnp.broadcast_arrays(

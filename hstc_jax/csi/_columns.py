@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt
 
-from hstc_jax._blocks import on_cpu, tiled
+from hstc_jax._blocks import tiled
+from hstc_jax._platform import on_cpu
 
 # XLA's CPU compiler rewrites a reduction over more rows into a form ten times slower.
 _ROWS = 32

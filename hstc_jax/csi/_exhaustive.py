@@ -1,20 +1,20 @@
 """The optimum of Problem 2(a), by trying every subset."""
 
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from hstc_jax._arguments import Values, is_traced, static_count
-from hstc_jax._blocks import on_cpu
+from hstc_jax._arguments import Values, static_count
+from hstc_jax._conversion import evaluated, is_traced
+from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._platform import on_cpu
 from hstc_jax._subsets import binomials, check_limit, pop_largest
 from hstc_jax.csi._bounds import served
 from hstc_jax.csi._chain import Chain, Picks, row_of
 from hstc_jax.csi._columns import to_snr
-from hstc_jax.csi._problem import Problem, Request, checked
+from hstc_jax.csi._problem import REQUEST_AXES, Problem, Request, checked
 from hstc_jax.csi._schedule import Found, Schedule, finish, locate, search
 
 MAX_SUBSETS = 10_000_000
@@ -48,26 +48,31 @@ def refuse_large(request: Request, max_subsets: int) -> None:
             f"exhaustive takes {_MAX_USERS} users at most, not {num_users}; use optimal"
         )
     counts = served(request)
-    for count in [] if is_traced(counts) else np.unique(counts).tolist():
-        if math.comb(num_users, count) > max_subsets:
-            raise ValueError(
-                f"exhaustive would try C({num_users}, {count}) = {math.comb(num_users, count):.3g} "
-                f"subsets for one draw, past max_subsets = {max_subsets:,}; use optimal"
-            )
+    if is_traced(counts):
+        return
+    # C(N, K) = C(N, N − K) grows as K nears N/2.
+    gap = evaluated(lambda k: abs(2 * k - num_users).min(initial=num_users), counts)
+    count = (num_users - gap) // 2
+    if math.comb(num_users, count) > max_subsets:
+        count = count if evaluated(lambda k: (k == count).any(), counts) else num_users - count
+        raise ValueError(
+            f"exhaustive would try C({num_users}, {count}) = {math.comb(num_users, count):.3g} "
+            f"subsets for one draw, past max_subsets = {max_subsets:,}; use optimal"
+        )
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kernel(REQUEST_AXES, STATIC)
 def _exhaustive(request: Request, max_subsets: int) -> Schedule:
     num_users = request.snr.shape[-1]
 
-    def kernel(problem: Problem, chain: Chain) -> Found:
+    def on_block(problem: Problem, chain: Chain) -> Found:
         table = binomials(num_users, num_users)
         within = table[chain.length, num_users] <= max_subsets
         chain = chain._replace(length=jnp.where(within, chain.length, 0))
         problem = problem._replace(valid=problem.valid & within)
         return locate(problem, _enumerate(problem, chain, table))
 
-    return finish(request, search(kernel, request))
+    return finish(request, search(on_block, request))
 
 
 def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:

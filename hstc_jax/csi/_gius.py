@@ -52,7 +52,7 @@ def greedy_picks(problem: Problem, chain: Chain) -> Picks:
         # Rounding can leave the budget an ulp short of the chain's own user, who always fits.
         pick = jnp.where(active, jnp.maximum(pick, to_bits(chain.snr[row])), state.last)
         snr = to_snr(pick)
-        budget = jnp.minimum(state.budget - snr, snr / problem.sinr)
+        budget = jnp.minimum(state.budget - snr, snr * problem.bearing)
         return _Descent(
             lax.dynamic_update_index_in_dim(state.snr, snr, row, 0),
             jnp.where(active, state.total + snr, state.total),
@@ -65,7 +65,7 @@ def greedy_picks(problem: Problem, chain: Chain) -> Picks:
     start = _Descent(
         jnp.broadcast_to(first, users.shape),
         first,
-        first / problem.sinr,
+        first * problem.bearing,
         to_bits(first),
         jnp.ones_like(count),
     )

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from hstc_jax._arguments import Values
 from hstc_jax._blocks import tiled
+from hstc_jax._elementary import accurate_exp, accurate_log1p
 from hstc_jax.csi._chain import Chain, Picks, under_strongest, weakest_chain
 from hstc_jax.csi._columns import strongest_up_to, to_bits, weakest_from
 from hstc_jax.csi._problem import Problem, checked
@@ -41,8 +42,8 @@ def lower_bound_picks(problem: Problem, chain: Chain) -> Picks:
             jnp.where(undecided & ~fits, strongest_up_to(users, floor - 1), might_work),
         )
 
-    growth = sinr * jnp.exp((count - 2).astype(sinr.dtype) * jnp.log1p(sinr))
-    ceiling = jnp.maximum(problem.strongest / growth * _CEILING_MARGIN - 1, chain.snr[0])
+    shrink = problem.bearing * accurate_exp((2 - count).astype(sinr.dtype) * accurate_log1p(sinr))
+    ceiling = jnp.maximum(problem.strongest * shrink * _CEILING_MARGIN - 1, chain.snr[0])
     weakest = to_bits(chain.snr[0])
     highest = jnp.where(count > 1, strongest_up_to(users, to_bits(ceiling)), weakest)
     last, _ = lax.while_loop(lambda b: tiled(b[0] < b[1]).any(), halve, (weakest, highest))

@@ -10,11 +10,12 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax._arguments import NON_NEGATIVE, Values, batch_shape, real, whole
+from hstc_jax._kernels import kernel
 from hstc_jax._lanes import run_in_lanes
 from hstc_jax.csi._chain import Chain, Picks
 from hstc_jax.csi._columns import to_snr
 from hstc_jax.csi._gius import greedy_picks
-from hstc_jax.csi._problem import Problem, Request, checked
+from hstc_jax.csi._problem import REQUEST_AXES, Problem, Request, checked
 from hstc_jax.csi._schedule import Found, Schedule, finish, locate, search
 
 MAX_NODES = 200_000
@@ -53,14 +54,14 @@ def optimal(
     return _optimal(request, max_nodes, tolerance)
 
 
-@jax.jit
+@kernel(REQUEST_AXES, 0, 0)
 def _optimal(request: Request, max_nodes: Array, tolerance: Array) -> OptimalSchedule:
-    def kernel(problem: Problem, chain: Chain, nodes: Array, slack: Array) -> tuple[Found, Array]:
+    def on_block(problem: Problem, chain: Chain, nodes: Array, slack: Array) -> tuple[Found, Array]:
         problem = problem._replace(valid=problem.valid & NON_NEGATIVE.holds(slack))
         picks, proven = best_picks(problem, chain, nodes, slack)
         return locate(problem, picks), proven & problem.valid
 
-    found, proven = search(kernel, request, max_nodes, tolerance)
+    found, proven = search(on_block, request, max_nodes, tolerance)
     return OptimalSchedule(**vars(finish(request, found)), proven=proven)
 
 
@@ -71,7 +72,7 @@ class _Tree(NamedTuple):
     sum_from: Array
     next_weaker: Array
     chain: Chain
-    sinr: Array
+    bearing: Array
     relay_snr: Array
     max_nodes: Array
     tolerance: Array
@@ -114,7 +115,7 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
     allowed = running & (rank < size) & (snr >= at(tree.chain.snr, row))
 
     # The bound falls with the user's SNR, so the first failure rules out all weaker users too.
-    budget_after = jnp.minimum(budget - snr, snr / tree.sinr)
+    budget_after = jnp.minimum(budget - snr, snr * tree.bearing)
     next_strongest = at(tree.sum_from, rank + 1) - at(tree.sum_from, rank + 1 + row)
     bound = total + snr + jnp.minimum(budget_after - 1, next_strongest)
     descend = allowed & (row > 0) & (bound > walk.best_total * (1 + tree.tolerance))
@@ -145,7 +146,7 @@ def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -
         lax.cumsum(padded, 1, reverse=True),
         lax.cummin(jnp.where(padded[:, 1:] < ranked, following, size), 1, reverse=True),
         Chain(chain.snr.T, chain.sum_below.T, chain.length),
-        problem.sinr,
+        problem.bearing,
         problem.relay_snr,
         jnp.broadcast_to(max_nodes, chain.length.shape),
         jnp.broadcast_to(tolerance, chain.length.shape),
@@ -161,7 +162,7 @@ def best_picks(
         row=jnp.maximum(chain.length - 2, 0),
         cursor=jnp.ones_like(chain.length),
         rank=ranks,
-        budget=jnp.broadcast_to((problem.strongest / problem.sinr)[:, None], ranks.shape),
+        budget=jnp.broadcast_to((problem.strongest * problem.bearing)[:, None], ranks.shape),
         total=jnp.broadcast_to(problem.strongest[:, None], ranks.shape),
         best_rank=ranks,
         best_total=greedy.total,

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt
 
-from hstc_jax._arguments import LINK_SNR, RATE, SNR, batch_shape, float_dtype, per_user, real, whole
+from hstc_jax._arguments import LINK_SNR, RATE, SNR, batch_shape, per_user, real, whole
 from hstc_jax._blocks import flatten, tiled
-from hstc_jax._shannon import capacity, required_snr
+from hstc_jax._conversion import float_dtype
+from hstc_jax._elementary import LN2, accurate_divide, accurate_log1p
+from hstc_jax._shannon import required_snr
 from hstc_jax.csi._columns import strongest, to_bits, to_snr
 
 # Whole-dB SNRs meet targets with equality, and rounding must not turn those away.
@@ -31,6 +33,9 @@ class Request(NamedTuple):
         )
 
 
+REQUEST_AXES = Request._make((1, 0, 0, 0))
+
+
 def checked(snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> Request:
     dtype = float_dtype(snr, rate, relay_snr)
     return Request(
@@ -42,9 +47,14 @@ def checked(snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> Request:
 
 
 class Target(NamedTuple):
-    """What is asked of a draw: an SINR for each user, and between `fewest` and `most` users."""
+    """What is asked of a draw: an SINR for each user, and between `fewest` and `most` users.
+
+    A user bears noise and interference of `bearing`, 1/`sinr`, times its SNR. With that at hand a
+    search only adds and multiplies, which every device rounds alike.
+    """
 
     sinr: Array
+    bearing: Array
     fewest: Array
     most: Array
     relay_snr: Array
@@ -56,12 +66,14 @@ def target_of(request: Request) -> Target:
     _, rate, relay_snr, asked = request
     slack = _SLACK_ULPS * float(jnp.finfo(rate.dtype).eps)
     valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
-    carried = jnp.floor(capacity(relay_snr) / rate * (1 + slack))
+    sinr = required_snr(rate) * (1 - slack)
+    rate, link = lax.stop_gradient((rate, relay_snr))
+    carried = jnp.floor(accurate_divide(accurate_log1p(link), rate * (LN2 / (1 + slack))))
     most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
     fewest = jnp.int32(0)
     if asked is not None:
         valid, fewest, most = valid & (asked >= 0), asked, jnp.minimum(most, asked)
-    return Target(required_snr(rate) * (1 - slack), fewest, most, relay_snr, valid)
+    return Target(sinr, accurate_divide(1, sinr), fewest, most, relay_snr, valid)
 
 
 def flat_rows(request: Request) -> tuple[Float[Array, "draws users"], Target]:
@@ -75,6 +87,7 @@ class Problem(NamedTuple):
     users: UInt[Array, "users draws"]
     strongest: Float[Array, " draws"]
     sinr: Float[Array, " draws"]
+    bearing: Float[Array, " draws"]
     fewest: Int[Array, " draws"]
     most: Int[Array, " draws"]
     relay_snr: Float[Array, " draws"]
@@ -89,7 +102,8 @@ def in_columns(snr: Float[Array, "users draws"], target: Target) -> Problem:
     users = to_bits(snr)
     # The branch makes XLA read the stored columns; fused, it would transpose them a second time.
     top = lax.cond(tiled(target.valid).any(), strongest, lambda users: users[0], users)
-    sinr, fewest, most, relay_snr, valid = (jnp.broadcast_to(x, top.shape) for x in target)
+    sinr, bearing, fewest, most, relay_snr, valid = (jnp.broadcast_to(x, top.shape) for x in target)
     # As bit patterns, NaN and every negative number lie above infinity.
     valid &= top < to_bits(jnp.asarray(jnp.inf, snr.dtype))
-    return Problem(users, to_snr(top), sinr, fewest, jnp.where(valid, most, 0), relay_snr, valid)
+    most = jnp.where(valid, most, 0)
+    return Problem(users, to_snr(top), sinr, bearing, fewest, most, relay_snr, valid)

@@ -1,6 +1,5 @@
 """The result of a scheduler, and the way from a search's SNRs to it."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,12 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import Values, batch_shape, numeric
+from hstc_jax._arguments import Values
 from hstc_jax._blocks import block_size, flatten, search_blocks, tiled, unflatten
+from hstc_jax._derivatives import known_value
+from hstc_jax._kernels import STATIC, kernel
 from hstc_jax._shannon import capacity
+from hstc_jax._take import take
 from hstc_jax.csi._chain import Chain, Picks, row_of, weakest_chain
 from hstc_jax.csi._columns import index_of
-from hstc_jax.csi._problem import Problem, Request, Target, flat_rows, lay_out
+from hstc_jax.csi._problem import REQUEST_AXES, Problem, Request, Target, flat_rows, lay_out
 
 # Past this, a scatter marks a scheduled user sooner than a comparison with every user does.
 _FEW_USERS = 128
@@ -41,15 +43,7 @@ class Schedule:
 
     def take(self, values: Values) -> Array:
         """Per-user `values` of the scheduled users, in decoding order, then zeros."""
-        array = jnp.asarray(numeric("values", values))
-        if array.shape[-1:] != self.order.shape[-1:]:
-            raise ValueError(
-                f"values needs {self.order.shape[-1]} users on its last axis, not {array.shape}"
-            )
-        batch_shape(values=array.shape[:-1], schedule=self.order.shape[:-1])
-        array, order = jnp.broadcast_arrays(array, self.order)
-        taken = jnp.take_along_axis(array, jnp.maximum(order, 0), axis=-1)
-        return jnp.where(order >= 0, taken, jnp.zeros_like(taken))
+        return take(values, self.order, self.order.shape[-1])
 
 
 class Found(NamedTuple):
@@ -92,27 +86,20 @@ def locate(problem: Problem, picks: Picks) -> Found:
     return Found(order.T, mask.T, picks.length, picks.total, problem.valid)
 
 
-@jax.custom_jvp
-def _masked_sum(snr: Array, mask: Array, total: Array) -> Array:
-    """The sum of `snr` over `mask`, which the search already knows to be `total`."""
-    return total
-
-
-@_masked_sum.defjvp
-def _masked_sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return _masked_sum(*primals), jnp.where(primals[1], tangents[0], 0).sum(-1)
+def _masked_sum(snr: Array, mask: Array) -> Array:
+    return jnp.where(mask, snr, 0).sum(-1)
 
 
 def sum_rate(total: Array, relay_snr: Array, valid: Array) -> Array:
     return jnp.where(valid, capacity(jnp.where(total <= relay_snr, total, relay_snr)), jnp.nan)
 
 
-def search(kernel: Callable[..., Any], request: Request, *settings: Array) -> Any:
-    """Run `kernel(problem, chain, *settings)` on every draw of the request."""
+def search(find: Callable[..., Any], request: Request, *settings: Array) -> Any:
+    """Run `find(problem, chain, *settings)` on every draw of the request."""
 
     def on_block(snr: Array, target: Target, *settings: Array) -> Any:
         problem = lay_out(snr, target)
-        return kernel(problem, weakest_chain(problem), *settings)
+        return find(problem, weakest_chain(problem), *settings)
 
     batch, size = request.batch, block_size(request.snr.shape[-1])
     flat_settings = (flatten(setting, batch) for setting in settings)
@@ -121,11 +108,11 @@ def search(kernel: Callable[..., Any], request: Request, *settings: Array) -> An
 
 def finish(request: Request, found: Found) -> Schedule:
     snr = jnp.broadcast_to(request.snr, found.mask.shape)
-    total = _masked_sum(snr, found.mask, found.total)
+    total = known_value(_masked_sum, found.total, snr, found.mask)
     rate = sum_rate(total, jnp.broadcast_to(request.relay_snr, total.shape), found.valid)
     return Schedule(found.order, found.mask, found.num_scheduled, rate)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(STATIC, REQUEST_AXES)
 def solve(pick: Callable[[Problem, Chain], Picks], request: Request) -> Schedule:
     return finish(request, search(lambda p, chain: locate(p, pick(p, chain)), request))

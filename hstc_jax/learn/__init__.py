@@ -5,6 +5,8 @@ an array (..., N) from any framework's network, or a JAX function from one `Obse
 scores, which is called again for each pick. Their other arguments are those of `csi.gius`.
 """
 
+import sys
+
 from hstc_jax.learn._decoding import greedy_schedule, log_probability, sample_schedule
 from hstc_jax.learn._fair_baselines import (
     greedy_fair,
@@ -17,6 +19,9 @@ from hstc_jax.learn._labels import Labels, outage_labels, sum_rate_labels
 from hstc_jax.learn._relaxation import SoftSchedule, soft_schedule
 from hstc_jax.learn._slot import Observation
 from hstc_jax.learn._slot_env import SlotEnv
+
+if "gymnasium" in sys.modules:  # others need not wait for it to load
+    from hstc_jax.learn import gymnasium_envs  # noqa: F401
 
 __all__ = [
     "FairEnv",

@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._arguments import NUMBER, POSITIVE, Values, batch_shape, numeric, per_user, real
+from hstc_jax._arguments import NUMBER, POSITIVE, Values, batch_shape, per_user, real
 from hstc_jax._blocks import flatten, unflatten
+from hstc_jax._conversion import check_fits, indices, numeric
+from hstc_jax._elementary import divide, exp, log
+from hstc_jax._kernels import SHARED, kernel
+from hstc_jax._meshes import by_vmap, call_as_written, on_explicit_mesh
 from hstc_jax.csi import Schedule
-from hstc_jax.csi._problem import Request, checked
+from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
 from hstc_jax.csi._schedule import Found, finish
 from hstc_jax.learn._slot import (
     Observation,
@@ -43,7 +47,10 @@ class Scorer(NamedTuple):
         known = ~jnp.isnan(scores)
         usable = jnp.clip(jnp.where(obs.action_mask & known, scores, 0), -largest, largest)
         valid = (known | ~obs.action_mask).all() & POSITIVE.holds(self.temperature)
-        return jnp.where(obs.action_mask, usable / self.temperature, -jnp.inf), valid
+        return jnp.where(obs.action_mask, divide(usable, self.temperature), -jnp.inf), valid
+
+
+SCORER_AXES = Scorer(SHARED, 1, 0)
 
 
 def prepare(
@@ -55,7 +62,12 @@ def prepare(
         function = (
             scores if isinstance(scores, jax.tree_util.Partial) else jax.tree_util.Partial(scores)
         )
+        if on_explicit_mesh(request.snr):
+            function = jax.tree_util.Partial(call_as_written, function)
     else:
+        scores = numeric("scores", scores)
+        if scores.dtype.kind in "iu":  # ranks or times that rounding would tie
+            check_fits("scores", scores, dtype)
         fixed = per_user("scores", scores, dtype, NUMBER)
         if fixed.shape[-1] != request.snr.shape[-1]:
             raise ValueError(f"scores has {fixed.shape[-1]} users, but snr {request.snr.shape[-1]}")
@@ -67,14 +79,14 @@ def prepare(
     )
 
 
-def each_slot(kernel: Callable[..., Any], scorer: Scorer, request: Request, *extra: Array) -> Any:
-    """`kernel(slot, scorer, *extra)` on every draw. An `extra` has one axis after the batch."""
+def each_slot(function: Callable[..., Any], scorer: Scorer, request: Request, *extra: Array) -> Any:
+    """`function(slot, scorer, *extra)` on every draw. An `extra` has one axis after the batch."""
     batch = request.batch
     slots = jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), open_slot(request))
     fixed, extra = jax.tree.map(lambda x: flatten(x, batch, 1), (scorer.fixed, extra))
     rows = Scorer(scorer.function, fixed, flatten(scorer.temperature, batch))
     return unflatten(
-        jax.vmap(kernel, (0, Scorer(None, 0, 0), *[0] * len(extra)))(slots, rows, *extra), batch
+        jax.vmap(function, (0, Scorer(None, 0, 0), *[0] * len(extra)))(slots, rows, *extra), batch
     )
 
 
@@ -93,16 +105,18 @@ def complete(
         logits, good = lax.stop_gradient(scorer.logits(observe(slot, progress)))
         if key is not None:
             step_key = jax.random.fold_in(key, progress.remaining)
-            logits += jax.random.gumbel(step_key, logits.shape, logits.dtype) - logits.max()
+            least = jnp.finfo(logits.dtype).tiny
+            gumbel = -log(-log(jax.random.uniform(step_key, logits.shape, logits.dtype, least)))
+            logits += gumbel - logits.max()
         return pick(slot, progress, best_user(logits, slot.snr), good), valid & good
 
     slot, progress = lax.stop_gradient((slot, progress))
     return lax.while_loop(lambda state: state[0].remaining > 0, add, (progress, slot.valid))
 
 
-@jax.jit
-def _decode(scorer: Scorer, request: Request, key: Array | None) -> Schedule:
-    def kernel(slot: Slot, scorer: Scorer, *key_data: Array) -> Found:
+@kernel(SCORER_AXES, REQUEST_AXES, 1, way=by_vmap)
+def _decode(scorer: Scorer, request: Request, keys: Array | None) -> Schedule:
+    def one_slot(slot: Slot, scorer: Scorer, *key_data: Array) -> Found:
         own = jax.random.wrap_key_data(key_data[0], impl="threefry2x32") if key_data else None
         end, valid = complete(slot, scorer, begin(slot), own)
         size, mask = len(slot.snr), valid & (end.position >= 0)
@@ -112,8 +126,7 @@ def _decode(scorer: Scorer, request: Request, key: Array | None) -> Schedule:
         )
         return Found(order, mask, mask.sum(dtype=jnp.int32), end.total, valid)
 
-    keys = () if key is None else (jax.random.bits(key, (*request.batch, 2), jnp.uint32),)
-    return finish(request, each_slot(kernel, scorer, request, *keys))
+    return finish(request, each_slot(one_slot, scorer, request, *([] if keys is None else [keys])))
 
 
 def greedy_schedule(
@@ -146,7 +159,7 @@ def sample_schedule(
     Returns the schedule and its log-probability, which is differentiable in the scores.
     """
     scorer, request = prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature)
-    schedule = _decode(scorer, request, key)
+    schedule = _decode(scorer, request, jax.random.bits(key, (*request.batch, 2), jnp.uint32))
     return schedule, _log_probability(scorer, request, schedule.order)
 
 
@@ -164,21 +177,24 @@ def log_probability(
 
     Time grows with the length of `order`, so cut off the columns that hold only -1.
     """
-    order = jnp.asarray(numeric("order", order))
+    order = numeric("order", order)
     if order.ndim == 0 or order.dtype.kind not in "iu":
         raise ValueError("order must hold user indices on its last axis")
     request = checked(snr, rate, relay_snr, num_scheduled)
-    return _log_probability(*prepare(scores, request, temperature, order=order.shape[:-1]), order)
+    scorer, request = prepare(scores, request, temperature, order=order.shape[:-1])
+    return _log_probability(scorer, request, indices(order))
 
 
 def log_chances(logits: Array) -> Array:
     """Log-softmax, with a finite gradient when nobody is allowed."""
-    return jax.nn.log_softmax(jnp.where(jnp.isfinite(logits).any(), logits, 0))
+    logits = jnp.where(jnp.isfinite(logits).any(), logits, 0)
+    shifted = logits - lax.stop_gradient(logits.max())
+    return shifted - log(exp(shifted).sum())
 
 
-@jax.jit
+@kernel(SCORER_AXES, REQUEST_AXES, 1, way=by_vmap)
 def _log_probability(scorer: Scorer, request: Request, order: Array) -> Array:
-    def kernel(slot: Slot, scorer: Scorer, order: Array) -> Array:
+    def one_slot(slot: Slot, scorer: Scorer, order: Array) -> Array:
         def follow(progress: Progress, user: Array) -> tuple[Progress, Any]:
             obs = observe(slot, progress)
             allowed = is_allowed(obs.action_mask, user)
@@ -186,9 +202,9 @@ def _log_probability(scorer: Scorer, request: Request, order: Array) -> Array:
 
         _, (seen, allowed) = lax.scan(follow, begin(slot), order)
         logits, valid = jax.vmap(scorer.logits)(seen)
-        chosen = order[:, None] == jnp.arange(len(slot.snr))[None]
+        chosen = order[:, None] == jnp.arange(len(slot.snr), dtype=jnp.int32)[None]
         logs = jnp.where(chosen & allowed[:, None], jax.vmap(log_chances)(logits), 0).sum()
         possible = (allowed | ((seen.remaining == 0) & (order == -1))).all()
         return jnp.where(slot.valid & valid.all(), jnp.where(possible, logs, -jnp.inf), jnp.nan)
 
-    return each_slot(kernel, scorer, request, order.astype(jnp.int32))
+    return each_slot(one_slot, scorer, request, order)

@@ -1,17 +1,30 @@
 """What the environments share: they are pytrees, so a new rate or SNR never recompiles."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import Domain, numeric, real
+from hstc_jax._arguments import Domain, check, real
+from hstc_jax._conversion import indices, numeric
+from hstc_jax._text import unknown
+from hstc_jax.learn import _spaces
+
+Transition = tuple[Any, Any, Array, Array, Array, dict[str, Any]]
 
 
 class Environment:
+    """An environment is also its own gymnax `params`, which take its place where given."""
+
     _static: ClassVar[tuple[str, ...]]
-    _arrays: ClassVar[tuple[str, ...]]
+    _arrays: ClassVar[dict[str, Domain]]
+    auto_reset: bool
+    flat_observation: bool
+    mean_snr: Array
+    rate: Array
 
     def __init_subclass__(cls) -> None:
         def flatten(env: Any) -> tuple[Any, Any]:
@@ -21,18 +34,82 @@ class Environment:
 
         def unflatten(static: Any, arrays: Any) -> Any:
             env = object.__new__(cls)
-            vars(env).update(zip(cls._static + cls._arrays, (*static, *arrays), strict=True))
+            vars(env).update(zip((*cls._static, *cls._arrays), (*static, *arrays), strict=True))
             return env
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
+    @property
+    def num_actions(self) -> int:
+        raise NotImplementedError
+
+    def reset(self, key: Array) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def default_params(self) -> Self:
+        """The environment itself; `replace` gives other parameters."""
+        return self
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some of the constructor's arguments changed."""
+        settings = {name: getattr(self, name) for name in (*self._static, *self._arrays)}
+        for name in changes.keys() - settings.keys():
+            raise unknown(f"argument of {self.name}", name, settings)
+        return type(self)(**settings | changes)
+
+    def action_space(self, params: Self | None = None) -> Any:
+        """gymnax's `Discrete` space of all actions, masked or not."""
+        return _spaces.discrete((params or self).num_actions)
+
+    def observation_space(self, params: Self | None = None) -> Any:
+        """gymnax's `Dict` of the observation's fields, or a `Box` with `flat_observation`."""
+        return _spaces.holding(example_observation(params or self))
+
     def to_gymnasium(self) -> Any:
         """This as a `gymnasium.Env`, with `action_masks()` and `info["action_mask"]`."""
         try:
-            from hstc_jax.learn._gymnasium import Adapter
+            from hstc_jax.learn.gymnasium_envs import Adapter
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("to_gymnasium needs the gymnasium extra") from error
         return Adapter(self)
+
+    def _in_use(self, params: Any) -> Self:
+        """`vmap` and optimisers make environments without the constructor, so check again."""
+        env = self if params is None else params
+        if not isinstance(env, type(self)):
+            raise ValueError(f"params must come from this {self.name}'s default_params")
+        for name, domain in self._arrays.items():
+            if np.ndim(getattr(env, name)) != (name == "mean_snr"):
+                raise ValueError(f"this {self.name} is a batch of them; call it through jax.vmap")
+            check(name, numeric(name, getattr(env, name)), domain)
+        return env
+
+
+def example_observation(env: Environment) -> Any:
+    return jax.eval_shape(lambda env: type(env).reset(env, jax.random.key(0))[0], env)
+
+
+def shown(env: Environment, obs: Any) -> Any:
+    if not env.flat_observation:
+        return obs
+    return jnp.hstack([field.astype(env.rate.dtype) for field in jax.tree.leaves(obs)])
+
+
+def conclude(
+    env: Environment, outcome: tuple[Any, ...], new_episode: Callable[[], tuple[Any, Any]]
+) -> Transition:
+    """A step's six values, from its observation, state, reward, ending and info."""
+    obs, state, reward, terminated, info = outcome
+    obs, truncated = shown(env, obs), jnp.zeros_like(terminated)
+    info = info | {"final_observation": obs, "terminated": terminated, "truncated": truncated}
+    if env.auto_reset:
+        obs, state = either(terminated, new_episode(), (obs, state))
+    return obs, state, reward, terminated, truncated, info
 
 
 def one_number(name: str, value: Any, dtype: Any, domain: Domain) -> Array:
@@ -53,7 +130,7 @@ def checked_action(action: Any) -> Array:
     action = numeric("action", action)
     if action.ndim or action.dtype.kind not in "iu":
         raise ValueError(f"action must be one integer, not {action.dtype} of shape {action.shape}")
-    return jnp.asarray(action, jnp.int32)
+    return indices(action)
 
 
 def either(condition: Array, chosen: Any, otherwise: Any) -> Any:

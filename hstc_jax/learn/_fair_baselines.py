@@ -6,8 +6,9 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax import csi
+from hstc_jax._kernels import SHARED, kernel
 from hstc_jax._shannon import capacity
-from hstc_jax.learn._fair_env import FairEnv, FairObservation, rates_of, target_sinr
+from hstc_jax.learn._fair_env import FairEnv, FairObservation, gains, rates_of, target
 
 
 def sum_rate_first(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
@@ -15,24 +16,23 @@ def sum_rate_first(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     return csi.gius(obs.snr, env.rate).mask
 
 
+@kernel(SHARED, SHARED)
 def round_robin(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     """One user a slot in turn. A user who misses the target passes the turn to the next."""
-    servable = obs.snr >= target_sinr(env)
-    wait = (jnp.arange(env.num_users) - obs.slot) % env.num_users
+    servable = obs.snr >= target(env).sinr
+    wait = (jnp.arange(env.num_users, dtype=jnp.int32) - obs.slot) % env.num_users
     return servable & (wait == jnp.where(servable, wait, env.num_users).min())
 
 
-def _gains(env: FairEnv, obs: FairObservation, rates: Array) -> Array:
-    return jnp.log1p(rates / env.num_slots / (env.floor + obs.throughput))
-
-
+@kernel(SHARED, SHARED)
 def single_user_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     """Classic proportional fair: the one user with the highest rate over throughput."""
-    servable = obs.snr >= target_sinr(env)
-    best = jnp.where(servable, _gains(env, obs, capacity(obs.snr)), -1).argmax()
+    servable = obs.snr >= target(env).sinr
+    best = jnp.where(servable, gains(env, obs, capacity(obs.snr)), -1).argmax()
     return servable & (jnp.arange(env.num_users) == best)
 
 
+@kernel(SHARED, SHARED)
 def greedy_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     """Add or drop the user who raises this slot's reward most, until none does.
 
@@ -42,7 +42,7 @@ def greedy_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
 
     def reward(users: Array) -> Array:
         rates, feasible = rates_of(env, obs.snr, users)
-        return jnp.where(feasible, _gains(env, obs, rates).sum(), -1)
+        return jnp.where(feasible, gains(env, obs, rates).sum(), -1)
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         users, value, _ = state

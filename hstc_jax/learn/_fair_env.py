@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,30 @@ from jaxtyping import Bool, Float, Int
 
 from hstc_jax._arguments import (
     MEAN_SNR,
+    NON_NEGATIVE,
     POSITIVE,
     RATE,
     Domain,
     Values,
-    float_dtype,
     per_user,
+    real,
     static_count,
 )
+from hstc_jax._conversion import float_dtype, numeric
+from hstc_jax._elementary import divide, log, log1p
+from hstc_jax._kernels import SHARED, kernel
 from hstc_jax._shannon import capacity
 from hstc_jax._streams import Streams
-from hstc_jax.csi._problem import Request, target_of
+from hstc_jax.csi._problem import Request, Target, target_of
 from hstc_jax.learn._environment import (
     Environment,
+    Transition,
     checked_action,
+    conclude,
     either,
     for_each_user,
     one_number,
+    shown,
 )
 from hstc_jax.learn._slot import entry, is_allowed, weaker_than
 
@@ -65,9 +72,6 @@ class FairState(NamedTuple):
     obs: FairObservation
 
 
-Transition = tuple[FairObservation, FairState, Array, Array, Array, dict[str, Array]]
-
-
 class FairEnv(Environment):
     """Schedule `num_slots` slots for the largest Σ log(`floor` + throughput).
 
@@ -75,11 +79,16 @@ class FairEnv(Environment):
     (which sets `info["invalid_action"]`). Ending a slot earns the rise in that sum. `floor`, in
     bit/s/Hz, keeps it finite for a starved user. Fading is Gauss-Markov, with `correlation`
     between the coefficients of successive slots. The satellite link sets no limit. Steps after
-    the last slot change nothing, unless `auto_reset` starts a new episode at once.
+    the last slot change nothing. `auto_reset` and `flat_observation` are as in `SlotEnv`.
     """
 
-    _static = ("num_slots", "auto_reset")
-    _arrays = ("mean_snr", "rate", "correlation", "floor")
+    _static = ("num_slots", "auto_reset", "flat_observation")
+    _arrays: ClassVar[dict[str, Domain]] = {
+        "mean_snr": MEAN_SNR,
+        "rate": RATE,
+        "correlation": _CORRELATION,
+        "floor": POSITIVE,
+    }
 
     def __init__(
         self,
@@ -90,6 +99,7 @@ class FairEnv(Environment):
         correlation: Values = 0.9,
         floor: Values = 0.01,
         auto_reset: bool = False,
+        flat_observation: bool = False,
     ) -> None:
         dtype = float_dtype(mean_snr, rate)
         users = per_user("mean_snr", mean_snr, dtype, MEAN_SNR).shape[-1]
@@ -98,6 +108,7 @@ class FairEnv(Environment):
         self.correlation = one_number("correlation", correlation, dtype, _CORRELATION)
         self.floor = one_number("floor", floor, dtype, POSITIVE)
         self.num_slots, self.auto_reset = static_count("num_slots", num_slots), auto_reset
+        self.flat_observation = flat_observation
 
     @property
     def num_users(self) -> int:
@@ -107,26 +118,35 @@ class FairEnv(Environment):
     def num_actions(self) -> int:
         return self.num_users + 1
 
-    def utility(self, throughput: Array) -> Array:
+    @property
+    def max_steps_in_episode(self) -> int:
+        return self.num_slots * self.num_actions
+
+    def utility(self, throughput: Values) -> Array:
         """Σ log(`floor` + throughput) over the last axis."""
-        return jnp.log(self.floor + throughput).sum(-1)
+        throughput = real(
+            "throughput", throughput, float_dtype(throughput, self.floor), NON_NEGATIVE
+        )
+        return _utility(jnp.asarray(self.floor, throughput.dtype), jnp.atleast_1d(throughput))
 
-    def reset(self, key: Array) -> tuple[FairObservation, FairState]:
+    def reset(self, key: Array, params: Self | None = None) -> tuple[Any, FairState]:
         """Start an episode."""
-        return _reset(self, key)
+        return _reset(self._in_use(params), key)
 
-    def step(self, key: Array, state: FairState, action: Values) -> Transition:
+    def step(
+        self, key: Array, state: FairState, action: Values, params: Self | None = None
+    ) -> Transition:
         """Returns obs, state, reward, terminated, truncated, and info with the slot's `rates`."""
-        return _step(self, key, state, checked_action(action))
+        return _step(self._in_use(params), key, state, checked_action(action))
 
     def step_slot(self, key: Array, state: FairState, users: Values) -> Transition:
         """Serve the marked users for one slot; or nobody, if one would miss the target."""
-        users = jnp.asarray(users)
+        users = numeric("users", users)
         if users.shape != (self.num_users,) or users.dtype != bool:
             raise ValueError(
                 f"users must be {self.num_users} booleans, not {users.dtype}{users.shape}"
             )
-        return _step_slot(self, key, state, users)
+        return _step_slot(self._in_use(None), key, state, users)
 
     def evaluate(
         self, key: Array, scheduler: Callable[["FairEnv", FairObservation], Array]
@@ -141,16 +161,26 @@ class FairEnv(Environment):
         return lax.scan(play, self.reset(keys[0])[1], keys[1:])[1].mean(0)
 
 
-def target_sinr(env: FairEnv) -> Array:
-    return target_of(Request(env.mean_snr, env.rate, jnp.inf + env.rate, None)).sinr
+@kernel(0, 1)
+def _utility(floor: Array, throughput: Array) -> Array:
+    return log(jnp.add(*jnp.broadcast_arrays(floor[..., None], throughput))).sum(-1)
+
+
+def target(env: FairEnv) -> Target:
+    return target_of(Request(env.mean_snr, env.rate, jnp.full_like(env.rate, jnp.inf), None))
 
 
 def rates_of(env: FairEnv, snr: Array, users: Array) -> tuple[Array, Array]:
     """The rates of `users` decoded strongest first, and whether all meet the target."""
-    after = jax.vmap(weaker_than, (None, 0, 0))(snr, snr, jnp.arange(len(snr)))
-    sinr = snr / (1 + jnp.where(after & users[None], snr[None], 0).sum(1))
-    feasible = (~users | (sinr >= target_sinr(env) * (1 - _ROUNDING))).all()
-    return jnp.where(users, capacity(sinr), 0), feasible
+    after = jax.vmap(weaker_than, (None, 0, 0))(snr, snr, jnp.arange(len(snr), dtype=jnp.int32))
+    borne = 1 + jnp.where(after & users[None], snr[None], 0).sum(1)
+    feasible = (~users | (snr >= target(env).sinr * (1 - _ROUNDING) * borne)).all()
+    return jnp.where(users, capacity(divide(snr, borne)), 0), feasible
+
+
+def gains(env: FairEnv, obs: FairObservation, rates: Array) -> Array:
+    """How much these rates in this slot add to each user's term of the utility."""
+    return log1p(divide(divide(rates, env.num_slots), env.floor + obs.throughput))
 
 
 def _noise(env: FairEnv, key: Array) -> Array:
@@ -159,62 +189,49 @@ def _noise(env: FairEnv, key: Array) -> Array:
 
 def _new_slot(env: FairEnv, fading: Array, throughput: Array, slot: Array) -> FairState:
     snr = env.mean_snr * jnp.square(fading).sum(0)
-    mask = jnp.append((snr >= target_sinr(env)) & (slot < env.num_slots), True)
+    mask = jnp.append((snr >= target(env).sinr) & (slot < env.num_slots), True)
     return FairState(fading, FairObservation(snr, mask, snr < 0, 1 + snr.sum(), throughput, slot))
 
 
-@jax.jit
-def _reset(env: FairEnv, key: Array) -> tuple[FairObservation, FairState]:
+@kernel(SHARED, SHARED)
+def _reset(env: FairEnv, key: Array) -> tuple[Any, FairState]:
     state = _new_slot(env, _noise(env, key), jnp.zeros_like(env.mean_snr), jnp.int32(0))
-    return state.obs, state
+    return shown(env, state.obs), state
 
 
 def _end_slot(
     env: FairEnv, key: Array, state: FairState, rates: Array, invalid: Array
-) -> Transition:
+) -> tuple[Any, ...]:
     obs, over = state.obs, state.obs.slot >= env.num_slots
     rates, noise = jnp.where(over, 0, rates), _noise(env, key)
     fading = env.correlation * state.fading + jnp.sqrt(1 - env.correlation**2) * noise
-    new = either(
-        over, state, _new_slot(env, fading, obs.throughput + rates / env.num_slots, obs.slot + 1)
-    )
-    reward = jnp.log1p(rates / env.num_slots / (env.floor + obs.throughput)).sum()
-    valid = (
-        MEAN_SNR.holds(env.mean_snr).all()
-        & RATE.holds(env.rate)
-        & _CORRELATION.holds(env.correlation)
-    )
-    terminated = new.obs.slot >= env.num_slots
-    if env.auto_reset:
-        new = either(terminated, _reset(env, key)[1], new)
+    throughput = obs.throughput + divide(rates, env.num_slots)
+    new = either(over, state, _new_slot(env, fading, throughput, obs.slot + 1))
+    valid = jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
+    reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
     info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
-    return (
-        new.obs,
-        new,
-        jnp.where(valid, reward, jnp.nan),
-        terminated,
-        jnp.zeros_like(terminated),
-        info,
-    )
+    return new.obs, new, reward, new.obs.slot >= env.num_slots, info
 
 
-@jax.jit
+@kernel(SHARED, SHARED, SHARED, SHARED)
 def _step_slot(env: FairEnv, key: Array, state: FairState, users: Array) -> Transition:
     rates, feasible = rates_of(env, state.obs.snr, users)
-    return _end_slot(env, key, state, jnp.where(feasible, rates, 0), ~feasible)
+    outcome = _end_slot(env, key, state, jnp.where(feasible, rates, 0), ~feasible)
+    return conclude(env, outcome, lambda: _reset(env, key))
 
 
-@jax.jit
+@kernel(SHARED, SHARED, SHARED, SHARED)
 def _step(env: FairEnv, key: Array, state: FairState, action: Array) -> Transition:
-    obs, sinr = state.obs, target_sinr(env)
+    obs, (sinr, bearing, *_) = state.obs, target(env)
     allowed, snr = is_allowed(obs.action_mask, action), entry(obs.snr, action)
     ended = _end_slot(env, key, state, rates_of(env, obs.snr, obs.scheduled)[0], ~allowed)
 
-    budget = jnp.minimum(jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf), snr / sinr)
+    budget = jnp.minimum(jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf), snr * bearing)
     mask = weaker_than(obs.snr, snr, action) & (obs.snr >= sinr) & (obs.snr <= budget - 1)
-    scheduled = obs.scheduled | (jnp.arange(env.num_users) == action)
+    scheduled = obs.scheduled | (jnp.arange(env.num_users, dtype=jnp.int32) == action)
     new = FairObservation(
         obs.snr, jnp.append(mask, True), scheduled, budget, obs.throughput, obs.slot
     )
     added = (new, FairState(state.fading, new), *jax.tree.map(jnp.zeros_like, ended[2:]))
-    return either(allowed & (action < env.num_users), added, ended)
+    outcome = either(allowed & (action < env.num_users), added, ended)
+    return conclude(env, outcome, lambda: _reset(env, key))

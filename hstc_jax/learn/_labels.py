@@ -10,7 +10,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax import cdi, channel, csi
-from hstc_jax._arguments import MEAN_SNR, SNR, Values, float_dtype, sample_shape, static_count
+from hstc_jax._arguments import MEAN_SNR, SNR, Values, sample_shape, static_count
+from hstc_jax._conversion import float_dtype
 from hstc_jax.learn._environment import for_each_user, one_number
 
 
@@ -53,7 +54,9 @@ def outage_labels(
     """Mean SNRs uniform up to `max_mean_snr` and their least outages, by `cdi.optimal`."""
     groups, dtype = static_count("num_groups", num_groups), float_dtype(max_mean_snr, rate)
     fractions = 1 - jax.random.uniform(key, (*sample_shape(shape), groups), dtype)
-    mean_snr = one_number("max_mean_snr", max_mean_snr, dtype, MEAN_SNR) * fractions
+    mean_snr = channel.mean_snr(
+        0.5 * fractions, one_number("max_mean_snr", max_mean_snr, dtype, MEAN_SNR)
+    )
     best = cdi.optimal(mean_snr, rate, num_scheduled, **options)
     mask = jax.nn.one_hot(best.order, groups, dtype=jnp.int32).sum(-2) > 0
     return Labels(mean_snr, best.order, mask, best.outage, best.proven)

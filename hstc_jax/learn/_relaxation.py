@@ -10,9 +10,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hstc_jax._arguments import Values
-from hstc_jax.csi._problem import Request, checked
+from hstc_jax._elementary import exp
+from hstc_jax._kernels import kernel
+from hstc_jax._meshes import by_vmap
+from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
 from hstc_jax.csi._schedule import sum_rate
 from hstc_jax.learn._decoding import (
+    SCORER_AXES,
     Scorer,
     Scores,
     best_user,
@@ -51,7 +55,7 @@ def soft_schedule(
     return _soft(*prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature))
 
 
-@jax.jit
+@kernel(SCORER_AXES, REQUEST_AXES, way=by_vmap)
 def _soft(scorer: Scorer, request: Request) -> SoftSchedule:
     return each_slot(_soft_of_one, scorer, request)
 
@@ -70,7 +74,7 @@ def _soft_of_one(slot: Slot, scorer: Scorer) -> SoftSchedule:
 
         members = jax.vmap(members_after)(users, obs.action_mask).astype(slot.snr.dtype)
         rates = sum_rate((members * slot.snr[None]).sum(1), slot.relay_snr, slot.valid)
-        chances = still_greedy * jnp.where(obs.action_mask, jnp.exp(log_chances(logits)), 0)
+        chances = still_greedy * jnp.where(obs.action_mask, exp(log_chances(logits)), 0)
         goes_on = (users == greedy) & (progress.remaining > 1)
         ends = jnp.where(goes_on, 0, chances)
         state = (

@@ -14,10 +14,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._blocks import tiled
+from hstc_jax._derivatives import known_value
+from hstc_jax._take import gather
 from hstc_jax.csi._chain import Chain
 from hstc_jax.csi._columns import index_of
-from hstc_jax.csi._problem import Problem, Request
+from hstc_jax.csi._problem import Problem, Request, target_of
 from hstc_jax.csi._schedule import search, sum_rate
+from hstc_jax.sic._sinr import sum_after
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +57,7 @@ class Slot(NamedTuple):
     sum_below: Array
     num_scheduled: Array
     sinr: Array
+    bearing: Array
     relay_snr: Array
     valid: Array
 
@@ -78,19 +82,27 @@ def _chain_users(problem: Problem, chain: Chain) -> Array:
         found = index_of(backwards, chain.snr[row], jnp.where(chain.snr[row] == last_snr, last, -1))
         return users.at[row].set(len(backwards) - 1 - found), chain.snr[row], found
 
-    start = (jnp.zeros_like(backwards, jnp.int32), 0 * problem.sinr, 0 * chain.length)
+    start = (jnp.zeros_like(backwards, jnp.int32), jnp.zeros_like(problem.sinr), 0 * chain.length)
     return lax.fori_loop(jnp.int32(0), tiled(chain.length).max(), place, start)[0]
 
 
-def open_slot(request: Request) -> Slot:
-    def kernel(problem: Problem, chain: Chain) -> tuple[Array, ...]:
-        members = chain.snr.T, _chain_users(problem, chain).T, chain.sum_below.T
-        return *members, chain.length, problem.sinr, problem.valid
+def _sums_below(snr: Array, chain_user: Array) -> Array:
+    return sum_after(gather(snr, chain_user)[..., ::-1])[..., ::-1]
 
-    chain_snr, chain_user, sum_below, count, sinr, valid = search(kernel, request)
-    snr = jnp.broadcast_to(request.snr, chain_snr.shape)
-    link = jnp.broadcast_to(request.relay_snr, count.shape)
-    return Slot(snr, chain_snr, chain_user, sum_below, count, sinr, link, valid)
+
+def open_slot(request: Request) -> Slot:
+    def on_block(problem: Problem, chain: Chain) -> tuple[Array, ...]:
+        members = chain.snr.T, _chain_users(problem, chain).T, chain.sum_below.T
+        return *members, chain.length, problem.valid
+
+    chain_snr, chain_user, sum_below, count, valid = search(on_block, request)
+    snr, target = jnp.broadcast_to(request.snr, chain_snr.shape), target_of(request)
+    sum_below = known_value(_sums_below, sum_below, snr, chain_user)
+    asked = (
+        jnp.broadcast_to(x, count.shape) for x in (target.sinr, target.bearing, target.relay_snr)
+    )
+    sinr, bearing, link = asked
+    return Slot(snr, chain_snr, chain_user, sum_below, count, sinr, bearing, link, valid)
 
 
 def begin(slot: Slot) -> Progress:
@@ -132,7 +144,7 @@ def pick(slot: Slot, progress: Progress, user: Array, allowed: Array) -> Progres
     """Add `user` if `allowed`; otherwise close the slot as it stands."""
     snr = entry(slot.snr, user)
     here = allowed & (jnp.arange(len(slot.snr), dtype=jnp.int32) == user)
-    budget = lax.stop_gradient(jnp.minimum(progress.budget - snr, snr / slot.sinr))
+    budget = jnp.minimum(progress.budget - snr, snr * slot.bearing)
     return Progress(
         jnp.where(here, slot.num_scheduled - progress.remaining, progress.position),
         jnp.where(allowed, progress.remaining - 1, 0),

@@ -5,22 +5,14 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._arguments import (
-    LINK_SNR,
-    RATE,
-    SNR,
-    Values,
-    batch_shape,
-    float_dtype,
-    is_traced,
-    per_user,
-    real,
-)
-from hstc_jax._shannon import LN2, capacity
+from hstc_jax._arguments import LINK_SNR, RATE, SNR, Values, batch_shape, per_user, real
+from hstc_jax._conversion import evaluated, float_dtype, is_traced
+from hstc_jax._elementary import LN2, divide, exp, expm1
+from hstc_jax._kernels import kernel
+from hstc_jax._shannon import capacity
 from hstc_jax.sic._sinr import rates, sum_after
 
 # Schedules found in float32 can sit this far below the target, and must be accepted.
@@ -51,14 +43,14 @@ def power_split(snr: Values, rate: Values, *, relay_snr: Values = math.inf) -> P
     batch_shape(snr=snr.shape[:-1], rate=rate.shape, relay_snr=relay_snr.shape)
     split, decodable, carried = _split(snr, rate, relay_snr)
     if not is_traced(decodable):
-        if not np.all(decodable):
+        if not evaluated(lambda x: x.all(), decodable):
             raise ValueError("snr is not a feasible schedule: a user's SINR misses the rate")
-        if not np.all(carried):
+        if not evaluated(lambda x: x.all(), carried):
             raise ValueError("relay_snr is too low to carry this many users at this rate")
     return split
 
 
-@jax.jit
+@kernel(1, 0, 0)
 def _split(snr: Array, rate: Array, relay_snr: Array) -> tuple[PowerSplit, Array, Array]:
     snr, target, link = jnp.broadcast_arrays(snr, rate[..., None], relay_snr[..., None])
     first_hop = rates(snr)
@@ -72,14 +64,14 @@ def _split(snr: Array, rate: Array, relay_snr: Array) -> tuple[PowerSplit, Array
     total_surplus = surplus.sum(-1, keepdims=True)
     room = jnp.maximum(second_hop - total_owed, 0)
     narrow = room < total_surplus
-    kept = jnp.where(narrow, room, 1) / jnp.where(narrow, total_surplus, 1)
+    kept = divide(jnp.where(narrow, room, 1), jnp.where(narrow, total_surplus, 1))
     delivered = owed + kept * surplus
 
     # Dividing through by 2^(sum rate) keeps every weight below 1.
     before = sum_after(delivered[..., ::-1])[..., ::-1]
-    weight = -jnp.expm1(-LN2 * delivered) * jnp.exp(-LN2 * before)
+    weight = -expm1(-LN2 * delivered) * exp(-LN2 * before)
     total_weight = weight.sum(-1, keepdims=True)
-    share = weight / jnp.where(total_weight > 0, total_weight, 1)
+    share = divide(weight, jnp.where(total_weight > 0, total_weight, 1))
 
     valid = decodable & carried & RATE.holds(target) & LINK_SNR.holds(link)
     split = PowerSplit(jnp.where(valid, share, jnp.nan), jnp.where(valid, delivered, jnp.nan))

@@ -1,20 +1,13 @@
 """The SINR recursions of the two hops."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._arguments import (
-    LINK_SNR,
-    NON_NEGATIVE,
-    SNR,
-    Values,
-    batch_shape,
-    float_dtype,
-    per_user,
-    real,
-)
+from hstc_jax._arguments import LINK_SNR, NON_NEGATIVE, SNR, Values, batch_shape, per_user, real
+from hstc_jax._conversion import float_dtype
+from hstc_jax._elementary import divide
+from hstc_jax._kernels import kernel
 from hstc_jax._shannon import capacity
 
 
@@ -29,10 +22,10 @@ def sinr(snr: Values) -> Float[Array, "*batch users"]:
     return _sinr(per_user("snr", snr, float_dtype(snr), SNR))
 
 
-@jax.jit
+@kernel(1)
 def _sinr(snr: Array) -> Array:
     valid = SNR.holds(snr).all(-1, keepdims=True)
-    return jnp.where(valid, snr / (1 + sum_after(snr)), jnp.nan)
+    return jnp.where(valid, divide(snr, 1 + sum_after(snr)), jnp.nan)
 
 
 def rates(snr: Values) -> Float[Array, "*batch users"]:
@@ -52,7 +45,7 @@ def satellite_sinr(share: Values, relay_snr: Values) -> Float[Array, "*batch use
     return _satellite_sinr(share, relay_snr)
 
 
-@jax.jit
+@kernel(1, 0)
 def _satellite_sinr(share: Array, relay_snr: Array) -> Array:
     share, link = jnp.broadcast_arrays(share, relay_snr[..., None])
     valid = (NON_NEGATIVE.holds(share) & LINK_SNR.holds(link)).all(-1)
@@ -60,5 +53,5 @@ def _satellite_sinr(share: Array, relay_snr: Array) -> Array:
     unlimited = jnp.isinf(link)
     finite_link = jnp.where(unlimited, 1, link)
     noise = jnp.where(unlimited & (share > 0), 0, 1).astype(share.dtype)
-    ratio = share * finite_link / (after * finite_link + noise)
+    ratio = divide(share * finite_link, after * finite_link + noise)
     return jnp.where(valid[..., None], ratio, jnp.nan)

@@ -43,9 +43,12 @@ def from_bytes(plan: Plan, data: bytes, name: str) -> Tally:
             f"{name} is damaged; restore it, or delete it to compute the sweep again"
         ) from error
     check_same_sweep(plan, header["scenario"], header["schedulers"], int(tally.trials.max()), name)
-    if tuple(map(tuple, header["columns"])) != plan.columns:
+    stored = [tuple(column) for column in header["columns"]]
+    # Release 103da19 had no rechecks. Their share of its trials stays unknown.
+    wanted = [x for x in plan.columns if x in stored or not plan.study.metrics[x.metric].failure]
+    if stored != wanted:
         raise SweepError(f"{name} holds other metrics than these schedulers give; {WAY_OUT}")
-    return tally
+    return tally.widened([column in stored for column in plan.columns])
 
 
 def check_version(found: int, newest: int, name: str) -> None:

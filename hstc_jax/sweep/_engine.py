@@ -3,12 +3,16 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.stages import Compiled
 
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._estimates import next_look, precise_enough
+from hstc_jax.sweep._keys import TrialKeys
 from hstc_jax.sweep._plan import Part, Plan
 from hstc_jax.sweep._step import blocks_a_call, step
 from hstc_jax.sweep._tally import Tally
@@ -82,12 +86,15 @@ def _advance(
     sizes = np.minimum(stop - np.arange(start, stop, block_size), block_size)
     sums = sums[:, :blocks].swapaxes(0, 1).reshape(-1, *sums.shape[2:])[: len(sizes), active]
 
-    for _, row, column, _ in np.argwhere(~np.isfinite(sums))[:1]:
+    for block, row, column, _ in np.argwhere(~np.isfinite(sums))[:1]:
         scheduler, metric = plan.columns[column]
-        raise SweepError(
-            f"scheduler {scheduler!r} gave no finite {metric} at {plan.describe(rows[row])}: "
-            f"a draw is past that scheduler's limit, or past the range of {scenario.precision}"
-        )
+        trials = jnp.arange(sizes[block], dtype=jnp.uint32) + np.uint32(start + block * block_size)
+        point = jax.tree.map(itemgetter(np.flatnonzero(active)[row]), part.points)
+        cause = part.experiment.explain(
+            scheduler, TrialKeys(jnp.uint32(scenario.seed), trials), jax.device_put(point)
+        ) or (f"a draw is past that scheduler's limit, or past the range of {scenario.precision}")
+        place = plan.describe(rows[row])
+        raise SweepError(f"scheduler {scheduler!r} gave no finite {metric} at {place}: {cause}")
     tally.add(rows, sizes, sums)
     if stop == look:
         tally.converged[rows] = precise_enough(plan, tally)[rows]

@@ -1,6 +1,11 @@
-"""How a sweep ends early. A bad scenario is a plain `ValueError`."""
+"""How a sweep reports, and ends early. A bad scenario is a plain `ValueError`."""
+
+import logging
 
 import xarray as xr
+
+# Notices are logged as warnings, which Python shows on standard error unless told otherwise.
+LOG = logging.getLogger("hstc_jax.sweep")
 
 
 class SweepError(RuntimeError):

@@ -34,12 +34,13 @@ def estimate(plan: Plan, tally: Tally) -> Estimates:
         mean[:, index] /= tries
         stderr[:, index] /= tries
         share, trials = mean[:, index], np.maximum(tally.trials, 1)
-        # Tries within a trial need not be independent, so count only as many as the spread shows.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            effective = np.nan_to_num(share * (1 - share) / stderr[:, index] ** 2)
-        low[:, index], high[:, index] = binomial_interval(
-            share, np.clip(effective, trials, trials * tries)
-        )
+        effective = trials * tries
+        if not plan.parts[0].experiment.tries_are_independent(column.scheduler):
+            # Count only as many tries as the spread between trials shows.
+            with np.errstate(divide="ignore", invalid="ignore"):
+                shown = np.nan_to_num(share * (1 - share) / stderr[:, index] ** 2)
+            effective = np.clip(shown, trials, effective)
+        low[:, index], high[:, index] = binomial_interval(share, effective)
     return Estimates(mean, stderr, low, high, informative)
 
 

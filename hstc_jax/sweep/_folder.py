@@ -1,35 +1,42 @@
 """A sweep's output folder: one writer at a time, and every file replaced in one step."""
 
 import contextlib
+import errno
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 import xarray as xr
 
-from hstc_jax._files import write_atomically
+from hstc_jax._files import remove_drafts, write_atomically
+from hstc_jax._text import printable
 from hstc_jax.sweep import _checkpoint
-from hstc_jax.sweep._errors import SweepError
+from hstc_jax.sweep._errors import LOG, SweepError
 from hstc_jax.sweep._plan import Plan
 from hstc_jax.sweep._plot import FIGURE_FORMATS, save_figures
-from hstc_jax.sweep._results import RESULTS, load, to_csv, to_netcdf
+from hstc_jax.sweep._results import CHECKPOINT, RESULTS, load, to_csv, to_netcdf
 from hstc_jax.sweep._tally import Tally
 
-CHECKPOINT = "checkpoint.npz"
 _TABLE = "results.csv"
+_FILES = (*(f"results.{suffix}" for suffix in FIGURE_FORMATS), _TABLE, RESULTS, CHECKPOINT)
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class Folder:
     def __init__(self, path: Path, plan: Plan) -> None:
         self.path, self._plan = path, plan
-        self._lock = filelock.FileLock(path / ".lock", blocking=False)
+        # A marker file in place of a real lock would outlive a killed run, and block the next.
+        self._lock = filelock.FileLock(path / ".lock", blocking=False, fallback_to_soft=False)
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
         except filelock.Timeout:
-            raise SweepError(f"another sweep is running in {self.path}") from None
+            raise SweepError(
+                f"another sweep is running in {self.path}, and holds {self._lock.lock_file}; "
+                "wait for it or stop it, or choose another folder"
+            ) from None
         except OSError as error:
             raise SweepError(
                 f"cannot use {error.filename or self.path}: {error.strerror or error}; "
@@ -40,10 +47,9 @@ class Folder:
         """Take the folder, and return the checkpoint to resume from if there is one."""
         with self._explained():
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
+            self._take_lock()
             if overwrite:
-                figures = (f"results.{suffix}" for suffix in FIGURE_FORMATS)
-                for name in (*figures, _TABLE, RESULTS, CHECKPOINT):
+                for name in _FILES:
                     (self.path / name).unlink(missing_ok=True)
             self._check_results()
             checkpoint = self.path / CHECKPOINT
@@ -52,6 +58,19 @@ class Folder:
             data = checkpoint.read_bytes()
             _checkpoint.from_bytes(self._plan, data, str(checkpoint))
             return data
+
+    def _take_lock(self) -> None:
+        try:
+            self._lock.acquire()
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            LOG.warning(
+                "%s cannot be locked, so start only one sweep in it at a time",
+                printable(str(self.path)),
+            )
+        else:
+            remove_drafts(self.path, _FILES)
 
     def _check_results(self) -> None:
         results = self.path / RESULTS

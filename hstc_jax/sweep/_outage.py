@@ -12,16 +12,27 @@ from jax import Array
 
 from hstc_jax import channel
 from hstc_jax._arguments import MEAN_SNR, RATE
+from hstc_jax._elementary import divide, exp
 from hstc_jax.cdi import _aoius, _exhaustive, _optimal, _relaxed, _select
 from hstc_jax.cdi._cost import positions
-from hstc_jax.cdi._groups import Groups, gather, ranked
+from hstc_jax.cdi._groups import Groups, ranked
 from hstc_jax.cdi._outage import second_hop, total_outage
 from hstc_jax.cdi._simulation import missed_at_relay, missed_at_satellite
 from hstc_jax.cdi._uplink import RELAY_POWER, Link, Uplink
+from hstc_jax.channel._gain import Parameters, draw_gain
 from hstc_jax.channel._shadowed_rician import DOMAINS, ELEVATION, PRESETS
 from hstc_jax.sweep._keys import TrialKeys
 from hstc_jax.sweep._parameters import DECIBELS, Parameter, counting, linear, require
-from hstc_jax.sweep._study import Column, Metric, Schedulers, Study, call_per_trial
+from hstc_jax.sweep._rechecks import chosen_means, fault_in, order_of
+from hstc_jax.sweep._study import (
+    Column,
+    Experiment,
+    Metric,
+    Schedulers,
+    Study,
+    call_per_trial,
+    takes_key,
+)
 
 _MOST_FADES = 2**24
 # A selector's loops wait for the slowest trial of a block, so blocks of them are kept small.
@@ -38,7 +49,7 @@ class _Draws(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OutageExperiment:
+class OutageExperiment(Experiment):
     """`size` is the largest K of the grid; a point uses the first K of that many positions."""
 
     num_groups: int
@@ -83,15 +94,13 @@ class OutageExperiment:
     def measure(self, draws: _Draws, point: Mapping[str, Any]) -> dict[Column, Array]:
         rate, count, link = point["rate"], point["num_scheduled"], point.get("link")
         used = jnp.arange(self.size) < count
-        mean_snr = point["mean_snr"][None]  # listed groups are one row, which is solved once
-        if draws.groups is not None:
-            mean_snr = mean_snr * draws.groups
+        mean_snr = _means(draws, point)
         groups = jax.vmap(ranked, (0, None))(mean_snr, jnp.ones(self.num_groups, bool))
 
         second, lost = jnp.zeros_like(rate), jnp.zeros(draws.fades.shape[:2], bool)
         if link is not None:
             second = second_hop(link, rate, count)[0]
-            gains = jax.vmap(lambda key: link.fading.sample(key, self.fades_per_trial))
+            gains = jax.vmap(lambda key: draw_gain(key, link.fading, (self.fades_per_trial,)))
             lost = missed_at_satellite(gains(draws.satellite_keys) * link.power, used, rate)
 
         columns: dict[Column, Array] = {}
@@ -99,10 +108,8 @@ class OutageExperiment:
             if function is None:
                 chosen, metrics = self._built_in(name, groups, draws.scheduler_keys, rate, count)
             else:
-                chosen, metrics = (
-                    self._own(name, function, mean_snr, draws.scheduler_keys, rate),
-                    {},
-                )
+                order = self._own_order(name, mean_snr, draws.scheduler_keys, rate)
+                chosen, metrics = chosen_means(mean_snr, order), {}
             first = total_outage(
                 Uplink(chosen, jnp.broadcast_to(used[None], chosen.shape), rate, None)
             )
@@ -124,7 +131,7 @@ class OutageExperiment:
             metrics = {}
             if name == "relaxed_bound":
                 x, _, _ = _relaxed.solve(groups.lam[0], positions(rate, count, self.size))
-                return jnp.where(groups.valid, jnp.exp(-x) / groups.lam[0], jnp.nan), {}
+                return jnp.where(groups.valid, divide(exp(-x), groups.lam[0]), jnp.nan), {}
             if name == "select":
                 ranks = _select.good_ranks(groups, rate, count, self.size)
             elif name == "aoius":
@@ -137,20 +144,35 @@ class OutageExperiment:
                 )
             else:
                 ranks = _exhaustive.enumerate_ranks(groups, rate, count, self.size)
-            return jnp.where(groups.valid, 1 / groups.lam[ranks], jnp.nan), metrics
+            return jnp.where(groups.valid, groups.mean_snr(ranks), jnp.nan), metrics
 
         rows = len(keys) if name == "aoius" else len(groups.lam)
         groups = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape[1:])), groups)
         return jax.vmap(choose)(groups, keys[:rows])
 
-    def _own(self, name: str, function: Any, mean_snr: Array, keys: Array, rate: Array) -> Array:
+    def _own_order(self, name: str, mean_snr: Array, keys: Array, rate: Array) -> Array:
         mean_snr = jnp.broadcast_to(mean_snr, (len(keys), self.num_groups))
-        result = call_per_trial(name, function, mean_snr, keys, rate, self.size)
-        order = getattr(result, "order", result)
-        if getattr(order, "shape", None) != (len(keys), self.size) or order.dtype.kind not in "iu":
-            raise ValueError(f"scheduler {name!r} must return a Selection or K group indices")
-        repeated = (jnp.diff(jnp.sort(order)) == 0).any(-1, keepdims=True)
-        return jnp.where(repeated, jnp.nan, gather(mean_snr, order))
+        result = call_per_trial(name, dict(self.schedulers)[name], mean_snr, keys, rate, self.size)
+        return order_of(name, result, (len(keys), self.size))
+
+    def tries_are_independent(self, scheduler: str) -> bool:
+        function = dict(self.schedulers)[scheduler]
+        random_choice = scheduler == "aoius" if function is None else takes_key(function)
+        return not (self.random_groups or random_choice)
+
+    def explain(self, scheduler: str, keys: TrialKeys, point: Mapping[str, Any]) -> str | None:
+        if dict(self.schedulers)[scheduler] is None:
+            return None
+        draws = self.draw(keys)
+        order = self._own_order(
+            scheduler, _means(draws, point), draws.scheduler_keys, point["rate"]
+        )
+        return fault_in(np.asarray(order), self.num_groups)
+
+
+def _means(draws: _Draws, point: Mapping[str, Any]) -> Array:
+    listed = point["mean_snr"][None]  # listed groups are one row, which is solved once
+    return listed if draws.groups is None else listed * draws.groups
 
 
 def _validate(settings: Mapping[str, Any], schedulers: tuple[str, ...]) -> None:
@@ -212,7 +234,7 @@ def _set_up(
         "num_scheduled": counts,
     }
     if values.keys() & {"relay_power", "relay_power_db"}:
-        link = Link(_fading(values), linear(values, "relay_power"))
+        link = Link(Parameters(*jax.tree.leaves(_fading(values))), linear(values, "relay_power"))
         points["link"] = jax.tree.map(lambda x: np.asarray(x, dtype), link)
     fades = int(values.get("fades_per_trial", [1])[0])
     size = int(counts.max())

@@ -21,7 +21,7 @@ from hstc_jax.sweep._scenario import axes_of, to_json
 from hstc_jax.sweep._tally import Tally
 
 FORMAT_VERSION = 1
-RESULTS = "results.nc"
+RESULTS, CHECKPOINT = "results.nc", "checkpoint.npz"
 
 
 def to_dataset(plan: Plan, tally: Tally, device: str) -> xr.Dataset:
@@ -45,7 +45,9 @@ def to_dataset(plan: Plan, tally: Tally, device: str) -> xr.Dataset:
             )
     unfinished = remaining(plan, tally) > 0
     reason = np.select(
-        [unfinished, precise_enough(plan, tally)], ["interrupt", "precision"], "trials"
+        [unfinished, tally.converged | precise_enough(plan, tally)],
+        ["interrupt", "precision"],
+        "trials",
     )
     variables["stopped_by"] = (tuple(axes), reason.reshape(shape))
 
@@ -96,11 +98,23 @@ def to_netcdf(results: xr.Dataset) -> bytes:
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """Read stored results, given their folder or the `results.nc` in it."""
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
+    stored = file.with_name(RESULTS)
+    beside = file.name == CHECKPOINT or (file.stem == stored.stem and file != stored)
+    if (file == stored or beside) and not stored.exists() and file.with_name(CHECKPOINT).exists():
+        raise FileNotFoundError(
+            f"{file.parent} holds a checkpoint and no results yet; run the same sweep again with "
+            "this folder as --out (out=), and it resumes"
+        )
     data = file.read_bytes()
     try:
         results = xr.load_dataset(io.BytesIO(data), engine="h5netcdf")
         found = int(results.attrs["format_version"])
     except Exception as error:  # HDF5 raises many kinds for a broken file
+        if beside:
+            raise SweepError(
+                f"{file} is not the stored result; give its folder, {file.parent}, or the "
+                f"{RESULTS} in it"
+            ) from None
         raise SweepError(
             f"{file} is damaged or is not a sweep's result; move it away, and running the sweep "
             "again writes it anew"

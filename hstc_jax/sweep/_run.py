@@ -6,23 +6,27 @@ import os
 import signal
 import threading
 import time
+import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
 from hstc_jax._arguments import static_count
+from hstc_jax._platform import NO_FLOAT64, on_tpu
+from hstc_jax._text import printable
 from hstc_jax.sweep import _checkpoint
 from hstc_jax.sweep._engine import remaining, work_through
-from hstc_jax.sweep._errors import Interrupted, SweepError
-from hstc_jax.sweep._folder import CHECKPOINT, Folder
+from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
+from hstc_jax.sweep._folder import Folder
 from hstc_jax.sweep._plan import Plan, make_plan
-from hstc_jax.sweep._results import to_dataset
+from hstc_jax.sweep._results import CHECKPOINT, to_dataset
 from hstc_jax.sweep._scenario import Scenario
 from hstc_jax.sweep._tally import Tally
 from hstc_jax.sweep._team import Team
@@ -48,7 +52,8 @@ def run(
         out: a folder for the results, figure and checkpoint. Work stored there is resumed.
         schedulers: your own JAX functions by name, to run beside the scenario's on the same
             draws. Each is called on one draw, like `csi.gius` in a sum-rate study and like
-            `cdi.select` in an outage study, and gets a `key` if it has such an argument.
+            `cdi.select` in an outage study, and gets a `key` if it has such an argument. Its
+            users are rechecked, and a warning says if any miss the target.
         overwrite: discard what `out` holds.
         devices: the JAX devices to use; by default all, on every process.
         block_size: trials that a device works on at once; by default chosen for the device.
@@ -68,9 +73,15 @@ def run(
         raise ValueError(f"checkpoint_seconds must be 0 or more, but it is {checkpoint_seconds}")
 
     with contextlib.ExitStack() as stack:
+        team = Team(devices)
+        if devices is not None:
+            stack.enter_context(jax.default_device(team.own_device))
+        if scenario.precision == "float64" and on_tpu():
+            raise ValueError(NO_FLOAT64)
+        stack.enter_context(jax.set_mesh(None))  # the sweep has a mesh of its own
         stack.enter_context(jax.enable_x64(scenario.precision == "float64"))
         stack.enter_context(jax.threefry_partitionable(True))
-        plan, team = make_plan(scenario, schedulers or {}), Team(devices)
+        plan = make_plan(scenario, schedulers or {})
         _check_agreement(plan, team, block_size, out is not None)
         tally = Tally.empty(plan.size, len(plan.columns))
         folder = None if out is None else Folder(Path(out), plan)
@@ -78,6 +89,8 @@ def run(
             stack.callback(folder.close)
             if stored := team.on_lead(lambda: folder.open(overwrite)):
                 tally = _checkpoint.from_bytes(plan, stored, CHECKPOINT)
+                if team.is_lead:
+                    _report_resuming(plan, tally, folder.path / CHECKPOINT)
 
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at = 0, time.monotonic()
@@ -98,7 +111,34 @@ def run(
             team.on_lead(lambda: folder.save_results(results))
     if signal_number or caught:
         raise Interrupted(results, int(signal_number or caught[0]))
+    _warn_of_failed_rechecks(plan, tally)
     return results
+
+
+def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
+    fewest, most = tally.trials.min(), tally.trials.max()
+    done = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    ending = "" if remaining(plan, tally).any() else "; nothing is left to compute"
+    place = printable(str(checkpoint))
+    LOG.warning(f"Resumed from {place}, at {done} of {plan.scenario.trials:,} trials{ending}")
+    for column, origin in zip(plan.columns, tally.origin.T, strict=True):
+        if np.isnan(origin).any():
+            LOG.warning(
+                f"This run began in a release that did not recheck {column.scheduler!r}, so "
+                f"{column.metric} is unknown; --overwrite (overwrite=True) computes it anew"
+            )
+
+
+def _warn_of_failed_rechecks(plan: Plan, tally: Tally) -> None:
+    for (scheduler, metric), share in zip(plan.columns, tally.mean().T, strict=True):
+        failure = plan.study.metrics[metric].failure
+        if failure and (share < 1).any():
+            worst = int(np.nanargmin(share))
+            warnings.warn(
+                f"{100 * (1 - share[worst]):.3g}% of the schedules from {scheduler!r} at "
+                f"{plan.describe(worst)} {failure}; {metric} holds the share that pass",
+                stacklevel=3,
+            )
 
 
 def _check_agreement(plan: Plan, team: Team, *options: Any) -> None:

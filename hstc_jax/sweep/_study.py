@@ -1,7 +1,7 @@
 """What the engine needs from a study. The engine itself knows no radio physics."""
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -21,8 +21,8 @@ class Column(NamedTuple):
     metric: str
 
 
-class Experiment(Hashable, Protocol):
-    """One array shape of a study. Equal experiments share their compiled code."""
+class Experiment(Protocol):
+    """One array shape of a study. It is hashable, and equal ones share their compiled code."""
 
     @property
     def width(self) -> int:
@@ -34,17 +34,27 @@ class Experiment(Hashable, Protocol):
     def measure(self, draws: Any, point: Any) -> dict[Column, Array]:
         """One value a trial for each column. Integer columns are added up exactly."""
 
+    def tries_are_independent(self, scheduler: str) -> bool:
+        """Whether the tries within one of this scheduler's trials share nothing random."""
+        return False
+
+    def explain(self, scheduler: str, keys: TrialKeys, point: Any) -> str | None:
+        """Why the scheduler gave NaN in one of these trials, if that can be told."""
+        return None
+
 
 @dataclass(frozen=True)
 class Metric:
     """`out_of` marks a count of events; it names the parameter that holds the tries a trial.
 
-    The stopping rule waits for the metrics with `sets_precision`.
+    The stopping rule waits for the metrics with `sets_precision`. A metric with a `failure` is
+    the share of trials that pass a recheck, and those words warn of any that do not.
     """
 
     label: str
     out_of: str | None = None
     sets_precision: bool = False
+    failure: str | None = None
 
 
 @dataclass(frozen=True)
@@ -63,9 +73,13 @@ class Study:
     shapes: Callable[[Mapping[str, np.ndarray], Schedulers, int], list[np.ndarray]]
 
 
+def takes_key(function: Callable[..., Any]) -> bool:
+    return "key" in inspect.signature(function).parameters
+
+
 def call_per_trial(
     name: str,
-    function: Callable[..., Any],
+    function: Any,
     per_trial: Array,
     keys: Array,
     *shared: Any,
@@ -79,6 +93,6 @@ def call_per_trial(
             raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
 
     def one(values: Array, key: Array) -> Any:
-        return function(values, *shared, **extra, **({"key": key} if "key" in declared else {}))
+        return function(values, *shared, **extra, **({"key": key} if takes_key(function) else {}))
 
     return jax.vmap(one)(per_trial, keys)

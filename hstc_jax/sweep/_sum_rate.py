@@ -23,7 +23,8 @@ from hstc_jax.csi._problem import Problem, Request, checked, in_columns, target_
 from hstc_jax.csi._schedule import sum_rate
 from hstc_jax.sweep._keys import TrialKeys
 from hstc_jax.sweep._parameters import DECIBELS, Parameter, counting, linear, require
-from hstc_jax.sweep._study import Column, Metric, Schedulers, Study, call_per_trial
+from hstc_jax.sweep._rechecks import schedule_metrics
+from hstc_jax.sweep._study import Column, Experiment, Metric, Schedulers, Study, call_per_trial
 
 _PICKERS = {"gius": greedy_picks, "lbus": lower_bound_picks, "lower_bound": under_strongest}
 _PILOT_DRAWS = 256
@@ -31,7 +32,7 @@ _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 
 
 @dataclass(frozen=True)
-class SumRateExperiment:
+class SumRateExperiment(Experiment):
     num_users: int
     schedulers: Schedulers
     dtype: np.dtype
@@ -64,7 +65,7 @@ class SumRateExperiment:
             else:
                 extra = {key: point[key] for key in ("relay_snr", "num_scheduled") if key in point}
                 result = call_per_trial(name, function, snr, keys, request.rate, **extra)
-                metrics = _metrics_of(name, result, keys.shape)
+                metrics = schedule_metrics(name, result, request)
             columns |= {Column(name, metric): values for metric, values in metrics.items()}
         return columns
 
@@ -93,15 +94,6 @@ def _built_in(
         request.snr, request.rate, relay_snr=request.relay_snr, num_scheduled=request.num_scheduled
     )
     return {"sum_rate": best.sum_rate, "users_served": best.num_scheduled}
-
-
-def _metrics_of(name: str, result: Any, shape: tuple[int, ...]) -> dict[str, Array]:
-    rate = getattr(result, "sum_rate", result)
-    if getattr(rate, "shape", None) != shape:
-        raise ValueError(f"scheduler {name!r} must return a Schedule or one sum rate for a draw")
-    if hasattr(result, "num_scheduled"):
-        return {"sum_rate": rate, "users_served": result.num_scheduled}
-    return {"sum_rate": rate}
 
 
 def _validate(settings: Mapping[str, Any], schedulers: tuple[str, ...]) -> None:
@@ -188,6 +180,10 @@ SUM_RATE = Study(
         "sum_rate": Metric("Sum rate (bit/s/Hz)", sets_precision=True),
         "users_served": Metric("Users served"),
         "proven": Metric("Share of draws proven optimal"),
+        "feasible": Metric(
+            "Share of schedules that pass a recheck",
+            failure="miss the target rate or list their users wrongly, and are scored as 0",
+        ),
     },
     validate=_validate,
     set_up=_set_up,

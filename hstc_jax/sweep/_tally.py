@@ -33,6 +33,13 @@ class Tally:
             total[rows] = np.cumsum(part, axis=0)[-1]
         self.trials[rows] += sizes.sum()
 
+    def widened(self, known: list[bool]) -> Self:
+        """With a column of NaN wherever `known` is false, for points that have had trials."""
+        sums = np.zeros((3, len(self.trials), len(known)))
+        sums[0, self.trials > 0] = np.nan
+        sums[:, :, known] = self.origin, self.deviations, self.squares
+        return type(self)(self.trials, self.converged, *sums)
+
     def _trials_or_nan(self, least: int) -> np.ndarray:
         return np.where(self.trials >= least, self.trials, np.nan)[:, None]
 

@@ -28,15 +28,18 @@ class Team:
         self.spans_processes = len({device.process_index for device in self.devices}) > 1
         self.is_lead = not self.spans_processes or jax.process_index() == 0
 
+    @property
+    def own_device(self) -> Any:
+        return next(d for d in self.devices if d.process_index == jax.process_index())
+
     def describe(self) -> str:
         return f"{len(self.devices)} x {self.devices[0].device_kind}"
 
     def default_block_size(self, width: int, itemsize: int, trials: int) -> int:
         """A block that stays in cache on a CPU, and fills an accelerator without exhausting it."""
         if self.devices[0].platform == "cpu":
-            return block_size(width, "cpu")
-        own = next(d for d in self.devices if d.process_index == jax.process_index())
-        memory = (own.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+            return block_size(width)
+        memory = (self.own_device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
         fits = int(self.gather(min(memory // (_COPIES * width * itemsize), 2**20)).min())
         needed = -(-trials // len(self.devices))
         return 2 ** min(max(fits, 1).bit_length() - 1, (needed - 1).bit_length())

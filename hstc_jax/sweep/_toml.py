@@ -1,5 +1,6 @@
 """Scenario files, and the files that they include."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,13 @@ from typing import Any
 from hstc_jax._text import decode
 
 _MAX_FILE_BYTES = 10_000_000
+# The parser recurses for each bracket, and takes quadratic time for a dotted key.
+_MAX_DEPTH = 20
+_TEXT = re.compile(
+    r'''"""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|"(?:[^"\\\n]|\\.)*+"?'''
+    r"|'''(?:[^']|'(?!''))*+'{3,5}|'[^'\n]*'?|#[^\n]*",
+    re.DOTALL,
+)
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -14,10 +22,21 @@ def read(path: Path) -> dict[str, Any]:
         data = file.read(_MAX_FILE_BYTES + 1)
     if len(data) > _MAX_FILE_BYTES:
         raise ValueError(f"a scenario file can hold {_MAX_FILE_BYTES // 10**6} MB at most")
+    text = decode(data)
+    _check_depth(text)
     try:
-        return tomllib.loads(decode(data))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"not valid TOML: {error}") from None
+
+
+def _check_depth(text: str) -> None:
+    depth = dots = 0
+    for mark in re.findall(r"[][{}.,=\n]", _TEXT.sub("", text)):
+        depth += (mark in "[{") - (mark in "]}")
+        dots = dots + 1 if mark == "." else 0
+        if depth + dots > _MAX_DEPTH:
+            raise ValueError(f"lists, tables and keys can be nested {_MAX_DEPTH} deep at most")
 
 
 def read_with_includes(path: Path) -> dict[str, Any]:

@@ -75,6 +75,7 @@ def everything(function):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_gradients_and_hessians_in_every_argument_match_finite_differences():
     outage = everything(cdi.outage)
     gradient, hessian = jax.jit(jax.grad(outage)), jax.jit(jax.hessian(outage))
@@ -104,6 +105,7 @@ def test_forward_and_reverse_gradients_of_the_first_hop(function):
 
 
 @pytest.mark.parametrize("function", [cdi.outage, lambda *x: cdi.user_outage(*x).sum()])
+@pytest.mark.slow
 def test_float32_gradients_are_finite_at_every_edge(function):
     usual = np.float32([200, 50, 10, 0.2, 0.126, 10.1, 0.835, 100])
     edges = [(3, 0), (3, 1e-20), (3, 30), (3, 50), (3, 500), (6, 0), (7, np.inf), (7, 1e-10)]

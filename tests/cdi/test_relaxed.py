@@ -17,6 +17,7 @@ KNOWN = {5: 0.0320930826, 10: 0.1492683021, 15: 0.3183226024}
 @pytest.mark.parametrize(
     "count", [5, 10, 15, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 50))]
 )
+@pytest.mark.slow
 def test_theorem_3_and_the_kkt_signs_hold(count):
     found = cdi.relaxed_optimum(STRONGEST, RATES, count)
     assert found.converged.all()
@@ -62,6 +63,7 @@ def test_lbfgs_finds_the_same_optimum():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_implicit_gradients_match_finite_differences():
     def solution(strongest, rate):
         found = cdi.relaxed_optimum(strongest, rate, 4)

@@ -54,6 +54,7 @@ def test_against_enumeration(selector):
 
 
 @pytest.mark.parametrize("selector", SELECTORS)
+@pytest.mark.slow
 def test_under_vmap_a_bad_value_spoils_its_own_draw_only(selector):
     mean_snr, rate = np.tile(np.float32([3, 40, 9]), (5, 1)), np.float32([0.1, 0, 0.1, 100, 0.1])
     mask = np.ones((5, 3), bool)
@@ -93,6 +94,7 @@ def test_a_hull_past_its_capacity_is_reported():
     assert np.all((found.outage > least * (1 - 1e-6)) & (found.outage < 1.3 * least))
 
 
+@pytest.mark.slow
 def test_7000_groups_reach_the_relaxed_bound():
     mean_snr = np.random.default_rng(3).uniform(0, 200, (3, 7000)).astype(np.float32)
     mean_snr[:, 0] = 200
@@ -133,6 +135,7 @@ def enumerated_outage(mean_snr, rate, count):
 @pytest.mark.parametrize(
     ("exact", "search_limit"), [(False, 64), pytest.param(True, 5, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_the_most_users_that_meet_a_target(exact, search_limit):
     mean_snr = np.random.default_rng(5).uniform(0, 200, 8).astype(np.float32)
     least = np.array([enumerated_outage(mean_snr, 0.05, count) for count in range(1, 9)])
@@ -145,6 +148,7 @@ def test_the_most_users_that_meet_a_target(exact, search_limit):
     np.testing.assert_allclose(found.outage, np.append(0, least)[expected], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_highest_rate_that_meets_a_target_and_its_gradient():
     mean_snr = np.random.default_rng(6).uniform(0, 200, 8).astype(np.float32)
 

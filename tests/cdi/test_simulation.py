@@ -9,6 +9,7 @@ from hstc_jax._intervals import binomial_interval
 TRIALS = 300_001
 
 
+@pytest.mark.slow
 def test_simulation_agrees_with_every_closed_form():
     mean_snr = np.float32([[200, 50, 10, 3], [8, 8, 8, 8], [5, 40, 2, 9], [1e9, 1e7, 1e5, 1e3]])
     mask = np.array([[1, 1, 1, 1], [1, 1, 1, 1], [1, 0, 1, 0], [1, 1, 1, 1]], bool)

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,14 +15,7 @@ FADINGS = [channel.HEAVY, channel.AVERAGE, channel.LIGHT, UNSTEADY]
 
 @pytest.fixture(scope="module")
 def reference():
-    """Points from deep in one tail to deep in the other, as float32 numbers."""
-    rows = []
-    for m, kappa in itertools.product((0.3, 1, 2.5, 19.4, 200), (0, 1e-3, 0.5, 4, 30, 200)):
-        mean, spread = 1 + kappa, np.sqrt(1 + 2 * kappa + kappa**2 / m)
-        below = mean * np.array([1e-12, 1e-4, 0.003, 0.03, 0.15, 0.35, 0.6, 0.99, 1.01])
-        for y in [*below, *(mean + spread * np.array([1, 4, 9, 25]))]:
-            rows.append((0.063, m, 0.126 * kappa, 0.126 * y))
-    points = np.float32(rows).astype(float)
+    points = oracle.hard_points()
     values = np.array([(*oracle.cdf_and_sf(*row), oracle.log_pdf(*row)) for row in points])
     return points, values
 
@@ -68,6 +59,7 @@ def test_the_ends_of_the_range_have_values_and_finite_gradients():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_the_cdf_has_the_density_as_its_slope_and_true_gradients():
     x = jnp.array([0.01, 0.4, 0.9, 3.0])
     fading = jax.tree.map(lambda *values: jnp.array(values), *FADINGS)
@@ -84,6 +76,7 @@ def test_an_inaccurate_value_is_refused():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_samples_pass_kolmogorov_smirnov_and_a_numpy_sampler():
     rng = np.random.default_rng(0)
     for seed, fading in enumerate([*FADINGS, ShadowedRician(0.5, 3.0, 0.0)]):

@@ -1,6 +1,7 @@
 """The command in real processes. Every address is on the loopback interface, and is given."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -35,15 +36,16 @@ def start(tmp_path):
         child.communicate()
 
 
-def pair(start, *options):
+def pair(start, *options, count=2, **environment):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     cluster = ["--coordinator", address, "--bind-address", address, "--num-processes", 2]
     common = ["--distributed", *cluster, "--timeout", 15, "--checkpoint-seconds", 0, *options]
-    return [start(*common, "--process-id", index) for index in range(2)]
+    return [start(*common, "--process-id", index, **environment) for index in range(count)]
 
 
+@pytest.mark.slow
 def test_losing_a_process_ends_the_other_and_the_pair_resumes(start, tmp_path):
     lead, other = pair(start, "--trials", 10**9)
     checkpoint, deadline = tmp_path / "results" / "checkpoint.npz", time.monotonic() + 120
@@ -70,7 +72,37 @@ def test_losing_a_process_ends_the_other_and_the_pair_resumes(start, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_second_run_reuses_the_compiled_code(start, tmp_path):
-    options = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    logs = [start("--out", out, **options).communicate(timeout=120)[1] for out in ("a", "b")]
-    assert ["compilation cache hit for 'jit_step'" in log for log in logs] == [False, True]
+def test_slurms_report_and_sigterm_just_after_joining(start):
+    slurm = {"SLURM_JOB_ID": "1", "SLURM_NODEID": "0", "SLURM_GPUS_ON_NODE": "4"}
+    processes = pair(start, "--trials", 10**9, **slurm)
+    said = (line for line in processes[0].stderr if "GPU" in line)
+    assert next(said) == "Slurm: each of 2 processes took 0 GPUs\n"
+    assert "4 of the job's 4 GPUs are idle" in next(said)
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        process.communicate(timeout=60)
+        assert process.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM)
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_the_wait_for_a_missing_process(start):
+    (lead,) = pair(start, "--timeout", 300, count=1, JAX_LOGGING_LEVEL="INFO")
+    assert any("Connecting to JAX distributed service" in line for line in lead.stderr)
+    lead.send_signal(signal.SIGINT)
+    lead.communicate(timeout=30)
+    assert lead.returncode == -signal.SIGINT
+
+
+@pytest.mark.slow
+def test_compiled_code_is_reused_and_a_truncated_entry_heals(start, tmp_path):
+    def hit(out):
+        options = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        log = start("--out", out, **options).communicate(timeout=120)[1]
+        assert "Error reading" not in log
+        return "compilation cache hit for 'jit_step'" in log
+
+    assert not hit("a")
+    (entry,) = (tmp_path / "hstc_jax").glob("jit_step-*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert [hit("b"), hit("c")] == [False, True]

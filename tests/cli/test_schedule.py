@@ -67,6 +67,7 @@ def test_names_stay_text(hstc):
     assert "\x1b" not in printed["table"]
 
 
+@pytest.mark.slow
 def test_a_shuffled_trace_with_very_unequal_slots(hstc):
     rng = np.random.default_rng(0)
     slots = {f"{n:03}": rng.exponential(5, rng.integers(1, 7)).tolist() for n in range(150)}

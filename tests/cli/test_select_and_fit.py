@@ -14,6 +14,7 @@ GROUPS = "group,mean_snr,users\nmid,50,m1\nweak,10,w1;w2;w3\nstrong,200,s1; s2\n
 SELECT = ["select", "in.csv", "--rate", 0.1]
 
 
+@pytest.mark.slow
 def test_the_worked_example_with_a_link_and_a_rotation(hstc):
     Path("in.csv").write_text(GROUPS)
     options = [*SELECT, "--count", 3, "--shadowing", "heavy", "--relay-power-db", 30]
@@ -74,6 +75,7 @@ def test_bad_input_gets_one_line(hstc, text, options, message):
     assert message in remarks
 
 
+@pytest.mark.slow
 def test_a_fit_feeds_select_and_scenarios_and_is_not_overwritten(hstc):
     means = {"=1+1": 200, "$\\x 北": 50, "007": 10}
     rng = np.random.default_rng(0)

@@ -7,6 +7,7 @@ from hstc_jax import sweep
 SCENARIO = 'schedulers = ["tdma"]\n[parameters]\nnum_users = 3\nrate = [1, 2]\nmean_snr = 20\n'
 
 
+@pytest.mark.slow
 def test_the_example_runs_with_no_file_and_is_what_init_writes(hstc):
     status, printed, _ = hstc("sweep", "--out", "first", "--trials", 20, "--block-size", 10)
     assert status == 0
@@ -31,6 +32,23 @@ def test_precision_and_drawing_again(hstc):
     Path("results/results.png").unlink()
     assert hstc("plot", "results")[0] == 0
     assert Path("results/results.png").read_bytes() == figure
+
+
+def test_resuming_is_announced_and_plot_points_the_way(hstc):
+    Path("s.toml").write_text(SCENARIO)
+    assert "Resumed" not in hstc("sweep", "s.toml")[2]
+    assert "Resumed from results/checkpoint.npz, at 5,000 of 5,000" in hstc("sweep", "s.toml")[2]
+    status, _, remarks = hstc("plot", "results/results.csv")
+    assert (status, "give its folder, results," in remarks) == (1, True)
+    Path("results/results.nc").unlink()
+    for path in ("results", "results/checkpoint.npz"):
+        status, _, remarks = hstc("plot", path)
+        assert (status, "run the same sweep again" in remarks) == (1, True)
+
+
+def test_a_required_option_is_enforced(hstc):
+    status, _, remarks = hstc("schedule", "table.csv")
+    assert (status, "--rate" in remarks) == (2, True)
 
 
 def test_devices_says_how_to_get_a_gpu(hstc):
@@ -65,6 +83,7 @@ def test_bad_input_gets_one_line(hstc, arguments, message):
 @pytest.mark.parametrize(
     ("scheduler", "simulated"), [("exhaustive", True), ("relaxed_bound", False)]
 )
+@pytest.mark.slow
 def test_an_outage_summary_shows_the_simulation_where_there_is_one(hstc, scheduler, simulated):
     keys = f'study = "outage"\nschedulers = ["{scheduler}"]\ngroup_mean_snr = [200, 50, 10]\n'
     Path("s.toml").write_text(keys + "[parameters]\nrate = 0.1\nnum_scheduled = 3\n")

@@ -84,6 +84,7 @@ def settings_for(rng, dtype=np.float64):
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("fixed_count", [False, True])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_float64(case, fixed_count):
     rng = np.random.default_rng(1)
     count = rng.integers(0, 6, DRAWS) if fixed_count else None
@@ -92,6 +93,7 @@ def test_float64(case, fixed_count):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_float32(case):
     rng = np.random.default_rng(2)
     compare(CASES[case](rng).astype(np.float32), *settings_for(rng, np.float32), None, 5e-7)
@@ -102,6 +104,7 @@ def test_float32(case):
     rate=st.sampled_from([0.25, 0.5, 1.0, 2.0, 3.0]),
     relay_snr=st.sampled_from([math.inf, 1.0, 7.0, 15.0, 63.0]),
 )
+@pytest.mark.slow
 def test_targets_met_with_equality(snr, rate, relay_snr):
     compare(np.float32([snr]), np.float32([rate]), np.float32([relay_snr]), None, 5e-7)
 
@@ -109,6 +112,7 @@ def test_targets_met_with_equality(snr, rate, relay_snr):
 @pytest.mark.parametrize(
     "users", [70, 150, *(pytest.param(n, marks=pytest.mark.slow) for n in (33, 160))]
 )
+@pytest.mark.slow
 def test_many_users_match_the_plain_algorithms(users):
     """Long columns are reduced in pieces; every piece must take part."""
     rng = np.random.default_rng(users)

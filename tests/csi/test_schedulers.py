@@ -79,6 +79,7 @@ def test_equal_users_are_taken_by_index(scheduler):
     ],
 )
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_million_float32_schedules_hold_in_float64(scheduler, users):
     rng = np.random.default_rng(5)
     part = 250_000
@@ -102,6 +103,7 @@ def test_a_million_float32_schedules_hold_in_float64(scheduler, users):
     assert np.min((sinr / target[:, None])[used]) >= 1 - 1e-5
 
 
+@pytest.mark.slow
 def test_the_optimum_is_proven_for_100_users():
     snr = draws((24, 100))
     best = csi.optimal(snr, 0.4)
@@ -146,6 +148,7 @@ def test_an_empty_batch():
 
 @pytest.mark.usefixtures("float64")
 @gius_then_the_others
+@pytest.mark.slow
 def test_gradients_match_finite_differences(scheduler):
     snr = jnp.array([[31.0, 24, 15, 3, 1.5], [18, 10, 9, 7, 5], [0.1, 0.2, 0.1, 0.3, 0.1]])
     relay_snr = jnp.array([1000.0, 20.0, 5.0])

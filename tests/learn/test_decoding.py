@@ -19,6 +19,7 @@ KEY = jax.random.key(0)
 SNR = np.random.default_rng(0).exponential(20, (100, 8)).astype(np.float32)
 
 
+@pytest.mark.slow
 def test_any_scores_give_a_feasible_schedule_and_the_right_ones_any_schedule():
     rng = np.random.default_rng(1)
     wild = rng.choice([-np.inf, -1e30, 0, 1, 1e30, np.inf], SNR.shape)
@@ -39,6 +40,7 @@ def test_any_scores_give_a_feasible_schedule_and_the_right_ones_any_schedule():
     )
 
 
+@pytest.mark.slow
 def test_samples_follow_their_log_probabilities():
     snr, scores = [30.0, 24, 15, 9, 3, 1.5], np.float32([0.2, 1, -0.5, 0.4, 0, 0.3])
     options = {"temperature": 0.7, "num_scheduled": 3}
@@ -83,6 +85,7 @@ def test_gradients_reach_a_policys_parameters():
     check_grads(jax.jit(outputs), (jnp.array(0.3),), 1, ["rev"])
 
 
+@pytest.mark.slow
 def test_the_relaxation_cools_to_greedy_and_its_gradient_finds_what_gius_misses():
     snr = np.float32([17, 10, 9, 7, 5])
     soft = learn.soft_schedule(np.log(snr), snr, 1, temperature=[1e-3, 1, 100])
@@ -96,6 +99,7 @@ def test_the_relaxation_cools_to_greedy_and_its_gradient_finds_what_gius_misses(
     assert learn.greedy_schedule(scores, snr, 1).order.tolist() == [0, 2, 3, -1, -1]
 
 
+@pytest.mark.slow
 def test_a_policy_runs_in_a_sweep():
     parameters = {"num_users": 6, "rate": [0.5, 1], "mean_snr": 20, "relay_snr": 60}
     own = {"policy": functools.partial(learn.greedy_schedule, lambda obs: obs.snr)}

@@ -64,6 +64,7 @@ def test_an_infeasible_set_earns_nothing():
     assert (obs.slot, reward, info["invalid_action"]) == (1, 0, True)
 
 
+@pytest.mark.slow
 def test_baselines_against_enumeration():
     env, excess = learn.FairEnv(MEANS, 0.5, num_slots=30), []
     obs, state = env.reset(KEY)

@@ -44,6 +44,7 @@ def test_the_mask_equals_enumeration(snr, rate, relay_snr, choices):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_100_000_episodes_of_random_masked_play_break_no_target():
     def episode(key, rate):
         env = learn.SlotEnv(12, rate, jnp.geomspace(1, 1e5, 12))

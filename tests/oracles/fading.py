@@ -1,5 +1,7 @@
 """The shadowed-Rician distribution in 40-digit arithmetic, and a NumPy sampler."""
 
+import itertools
+
 import mpmath
 import numpy as np
 
@@ -29,3 +31,14 @@ def cdf_and_sf(b0, m, omega, x):
 def sample(rng, b0, m, omega, size):
     scattered = rng.normal(0, np.sqrt(b0), (2, size))
     return (np.sqrt(rng.gamma(m, omega / m, size)) + scattered[0]) ** 2 + scattered[1] ** 2
+
+
+def hard_points():
+    """Points from deep in one tail to deep in the other, as float32 numbers."""
+    rows = []
+    for m, kappa in itertools.product((0.3, 1, 2.5, 19.4, 200), (0, 1e-3, 0.5, 4, 30, 200)):
+        mean, spread = 1 + kappa, np.sqrt(1 + 2 * kappa + kappa**2 / m)
+        below = mean * np.array([1e-12, 1e-4, 0.003, 0.03, 0.15, 0.35, 0.6, 0.99, 1.01])
+        for y in [*below, *(mean + spread * np.array([1, 4, 9, 25]))]:
+            rows.append((0.063, m, 0.126 * kappa, 0.126 * y))
+    return np.float32(rows).astype(float)

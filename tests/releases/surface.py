@@ -24,6 +24,7 @@ from hstc_jax.cli._app import app
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 PACKAGES = ("channel", "sic", "csi", "cdi", "learn", "sweep")
+_NOT_OURS = ("_", "model_", "tree_")  # private, or called by pydantic and JAX
 
 
 def arguments_of(function):
@@ -36,7 +37,7 @@ def arguments_of(function):
 def members_of(cls):
     """Each of our own public methods with its arguments, and each other attribute with None."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("hstc_jax")]
-    names = {name for base in ours for name in vars(base) if not name.startswith(("_", "model_"))}
+    names = {name for base in ours for name in vars(base) if not name.startswith(_NOT_OURS)}
     if dataclasses.is_dataclass(cls):
         names |= {field.name for field in dataclasses.fields(cls)}
     if any("__init__" in vars(base) for base in ours):

@@ -27,8 +27,7 @@ def takes_the_same_calls(old, new):
     )
     now = {name: (kind, default) for name, kind, default in new}
     kept = all(
-        name in now and now[name][0] in (kind, "POSITIONAL_OR_KEYWORD")
-        for name, kind, _ in old
+        name in now and now[name][0] in (kind, "POSITIONAL_OR_KEYWORD") for name, kind, _ in old
     ) and all(default in (None, now[name][1]) for name, _, default in old)
     added = now.keys() - {name for name, _, _ in old}
     optional = all(now[name][1] is not None or "VAR" in now[name][0] for name in added)

@@ -12,6 +12,7 @@ ONE_DEVICE = jax.devices()[:1]
 GROUPS = [3.0, 150.0, 22.0, 80.0, 9.0, 41.0]
 
 
+@pytest.mark.slow
 def test_listed_groups_give_the_enumerated_optimum_at_every_k():
     scenario = Scenario(
         study="outage",
@@ -90,6 +91,7 @@ def test_95_percent_intervals_cover_the_closed_form(stop):
     assert 0.915 < np.mean(covered) < 0.985
 
 
+@pytest.mark.slow
 def test_a_point_with_no_outages_is_not_converged():
     scenario = one_link(trials=3000, stop={"absolute": 0.05})
     scenario = scenario.replace(parameters=scenario.parameters | {"rate": [1e-9, 0.5]})

@@ -23,8 +23,9 @@ OUTAGE = Scenario(
 
 @pytest.mark.parametrize(
     ("scenario", "count"),
-    [(SUM_RATE, "users_served"), pytest.param(OUTAGE, "simulated_outage", marks=pytest.mark.slow)],
+    [(SUM_RATE, "users_served"), (OUTAGE, "simulated_outage")],
 )
+@pytest.mark.slow
 def test_devices_and_block_sizes_do_not_change_results(scenario, count):
     layouts = [(1, 64), (3, 64), (8, 64), (1, 25), (3, 25), (8, 25)]
     first, *others = (

@@ -1,4 +1,5 @@
 import errno
+import fcntl
 import multiprocessing
 import os
 import shutil
@@ -164,3 +165,23 @@ def test_a_newer_format_asks_for_an_upgrade(finished):
     sweep.load(finished).assign_attrs(format_version=99).to_netcdf(finished / "new.nc")
     with pytest.raises(SweepError, match=r"format 99.*upgrade"):
         sweep.load(finished / "new.nc")
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_does_not_stop_a_sweep(finished, monkeypatch, caplog, number):
+    def fail(*_):
+        raise OSError(number, os.strerror(number))
+
+    (finished / ".lock").write_text("4242\nanother-host\n")  # as a killed run left it
+    monkeypatch.setattr(fcntl, "flock", fail)
+    assert sweep.run(SMALL.replace(trials=1200), out=finished, **OPTIONS).trials.min() == 1200
+    assert "cannot be locked" in caplog.text
+
+
+def test_a_resumed_run_says_from_where_and_clears_drafts(finished, caplog):
+    draft = finished / ".checkpoint.npz.0a1b2c3d.draft"
+    draft.touch()
+    sweep.run(SMALL.replace(trials=1200), out=finished, **OPTIONS)
+    sweep.run(SMALL, out=finished, overwrite=True, **OPTIONS)
+    assert caplog.messages == [f"Resumed from {finished}/checkpoint.npz, at 1,000 of 1,200 trials"]
+    assert not draft.exists()

@@ -89,3 +89,22 @@ def test_a_bad_scenario_gets_one_line_that_names_the_cause(keys, message):
     with pytest.raises(ValueError, match=message) as caught:
         Scenario(**keys)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["a = " + "[" * 100_000, "a = " + "{b=" * 100_000, "a." * 100_000 + "a = 1"],
+    ids=["lists", "tables", "keys"],
+)
+def test_deep_nesting_names_the_file_and_the_limit(tmp_path, text):
+    (tmp_path / "deep.toml").write_text(text)
+    with pytest.raises(ValueError, match=r"deep\.toml: .* nested 20 deep at most"):
+        Scenario.from_file(tmp_path / "deep.toml")
+
+
+def test_brackets_in_comments_and_text_are_not_nesting(tmp_path):
+    many = "[." * 50
+    for text in (f'"\\"{many}"', f"'{many}'", f'"""\n"{many}"""', f"'''\n'{many}'''"):
+        (tmp_path / "s.toml").write_text(f"# it's {many}\nstudy = {text}\n")
+        with pytest.raises(ValueError, match="unknown study"):
+            Scenario.from_file(tmp_path / "s.toml")

@@ -20,6 +20,7 @@ def tdma_mean(mean_snr):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_published_table_of_means():
     names = ["lower_bound", "lbus", "gius", "optimal", "opportunistic", "tdma"]
     parameters = {"num_users": [10, 20], "rate": [0.9, 2.0], "mean_snr": 20}

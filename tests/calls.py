@@ -1,0 +1,216 @@
+"""A call of every public array function, for the tests that hold for all of them.
+
+Each float argument is a batch of four, and none lies near a point where a choice changes.
+"""
+
+import functools
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from hstc_jax import cdi, channel, csi, learn, sic
+from hstc_jax.channel import ShadowedRician
+
+KEY = jax.random.key(0)
+BATCH = 4
+_RNG = np.random.default_rng(0)
+
+
+def _near(*values):
+    centre = np.squeeze(values)
+    return centre * _RNG.uniform(0.9, 1.1, (BATCH, *centre.shape))
+
+
+VALUES = {
+    "snr": _near(21, 60, 2.5, 9, 33, 1.4),
+    "ordered": _near(90, 20, 4),
+    "share": _near(0.6, 0.3, 0.1),
+    "scores": _near(1, 2, 0.5, 3, 1.5, 0.2),
+    "samples": _RNG.gamma(3, size=(BATCH, 24)),
+    "rate": _near(0.8),
+    "low_rate": _near(0.1),
+    "relay_snr": _near(1) * [40, 40, 400, 400],
+    "power": _near(30),
+    "b0": _near(0.15),
+    "m": _near(2.5),
+    "omega": _near(0.8),
+    "x": _near(1) * [0.05, 0.6, 1.5, 4],
+    "degrees": _near(45),
+    "max_outage": _near(0.2),
+    "temperature": _near(0.7),
+    "correlation": _near(0.8),
+    "floor": _near(0.05),
+}
+PRESENT = np.array([True, False, True, True, True, True])
+
+
+def policy(weights, obs):
+    """Scores that use every number in the observation."""
+    return weights * jnp.log1p(obs.snr) * (obs.reserve + obs.target_sinr) / jnp.sqrt(obs.budget)
+
+
+def _two_steps(env):
+    obs, state = env.reset(KEY)
+    obs, state, first, *_ = env.step(KEY, state, obs.action_mask.argmax())
+    obs, _, second, *_ = env.step(
+        KEY, state, len(obs.action_mask) - 1 - obs.action_mask[::-1].argmax()
+    )
+    return first, second, obs.budget, obs.snr
+
+
+def _slot_env(snr, rate, relay_snr):
+    return _two_steps(learn.SlotEnv(6, rate, snr, relay_snr=relay_snr, auto_reset=True))
+
+
+def _fair_env(snr, rate, correlation, floor):
+    return _two_steps(learn.FairEnv(snr, rate, num_slots=2, correlation=correlation, floor=floor))
+
+
+def _baseline(name):
+    def one(ordered, rate):
+        env = learn.FairEnv(ordered, rate, num_slots=2)
+        return env.utility(env.evaluate(KEY, getattr(learn, name)))
+
+    return _each(one)
+
+
+def _each(function):
+    """For functions of one problem, which users map over a batch themselves."""
+
+    @functools.wraps(function)
+    def mapped(**arguments):
+        return jax.vmap(function)(**arguments)
+
+    return mapped
+
+
+def _law(method):
+    return lambda b0, m, omega, x: getattr(ShadowedRician(b0, m, omega), method)(x)
+
+
+def _scheduler(function):
+    return lambda snr, rate, relay_snr: function(snr, rate, relay_snr=relay_snr)
+
+
+def _with_link(function):
+    return lambda snr, low_rate, b0, m, omega, power: function(
+        snr, low_rate, ShadowedRician(b0, m, omega), power, mask=PRESENT
+    )
+
+
+def _selector(function):
+    return lambda snr, low_rate: function(snr, low_rate, 3)
+
+
+def _taken(snr, rate):
+    schedule = csi.opportunistic(snr, rate)
+    return schedule.take(snr), schedule.sum_rate
+
+
+CALLS = {
+    "channel.from_db": lambda x: channel.from_db(x),
+    "channel.to_db": lambda x: channel.to_db(x),
+    "channel.mean_snr": lambda x, power: channel.mean_snr(x, power),
+    "channel.sample_snr": lambda snr: channel.sample_snr(KEY, snr, 2).swapaxes(0, 1),
+    "channel.fit_mean_snr": lambda samples: channel.fit_mean_snr(samples),
+    "channel.fit_shadowed_rician": lambda samples: (
+        channel.fit_shadowed_rician(samples).log_likelihood
+    ),
+    **{f"channel.ShadowedRician.{name}": _law(name) for name in ("cdf", "sf", "log_pdf")},
+    # A draw's derivative in m is right in the mean alone, and has a test of its own.
+    "channel.ShadowedRician.sample": lambda b0, omega: (
+        ShadowedRician(b0, 2.5, omega).sample(KEY, 5).T
+    ),
+    "channel.ShadowedRician.from_elevation": lambda degrees: (
+        ShadowedRician.from_elevation(degrees).mean
+    ),
+    "sic.sinr": lambda snr: sic.sinr(snr),
+    "sic.rates": lambda snr: sic.rates(snr),
+    "sic.satellite_sinr": lambda share, relay_snr: sic.satellite_sinr(share, relay_snr),
+    "sic.power_split": lambda ordered, rate, relay_snr: sic.power_split(
+        ordered, rate, relay_snr=relay_snr
+    ),
+    "csi.tdma": lambda snr, relay_snr: csi.tdma(snr, relay_snr=relay_snr),
+    **{
+        f"csi.{name}": _scheduler(getattr(csi, name))
+        for name in (
+            "gius",
+            "lbus",
+            "optimal",
+            "exhaustive",
+            "bounds",
+            "opportunistic",
+            "max_scheduled",
+        )
+    },
+    "csi.is_feasible": lambda snr, rate: csi.is_feasible(snr, rate, 5),
+    "csi.Schedule.take": _taken,
+    **{
+        f"cdi.{name}": _with_link(getattr(cdi, name))
+        for name in ("outage", "log_success", "user_outage")
+    },
+    "cdi.simulate": _with_link(
+        lambda *given, mask: cdi.simulate(KEY, *given, trials=99, mask=mask)
+    ),
+    **{
+        f"cdi.{name}": _selector(getattr(cdi, name)) for name in ("select", "optimal", "exhaustive")
+    },
+    "cdi.aoius": _selector(lambda *given: cdi.aoius(KEY, *given, max_iterations=4)),
+    "cdi.relaxed_optimum": lambda power, low_rate: cdi.relaxed_optimum(power, low_rate, 3),
+    "cdi.first_hop_outage": lambda snr, low_rate: cdi.first_hop_outage(snr, low_rate),
+    "cdi.second_hop_outage": lambda b0, m, omega, power, rate: cdi.second_hop_outage(
+        ShadowedRician(b0, m, omega), power, rate, 5
+    ),
+    "cdi.theorem3_residual": lambda ordered, rate: cdi.theorem3_residual(ordered, rate),
+    "cdi.max_scheduled": lambda snr, low_rate, max_outage: cdi.max_scheduled(
+        snr, low_rate, max_outage, search_limit=3
+    ),
+    "cdi.max_rate": lambda snr, max_outage: cdi.max_rate(snr, 2, max_outage),
+    "learn.greedy_schedule": lambda scores, snr, rate: learn.greedy_schedule(scores, snr, rate),
+    "learn.sample_schedule": lambda scores, snr, rate, temperature: learn.sample_schedule(
+        KEY, scores, snr, rate, temperature=temperature
+    ),
+    "learn.log_probability": _each(
+        lambda scores, snr, rate: learn.log_probability(
+            jax.tree_util.Partial(policy, scores), snr, rate, [1, 4], num_scheduled=3
+        )
+    ),
+    "learn.soft_schedule": lambda scores, snr, rate, temperature: learn.soft_schedule(
+        scores, snr, rate, temperature=temperature, num_scheduled=3
+    ),
+    "learn.SlotEnv": _each(_slot_env),
+    "learn.FairEnv": _each(_fair_env),
+    "learn.sum_rate_labels": _each(lambda snr, rate: learn.sum_rate_labels(KEY, 2, 6, rate, snr)),
+    "learn.outage_labels": _each(
+        lambda low_rate, power: learn.outage_labels(KEY, 2, 4, low_rate, 2, power)
+    ),
+    **{
+        f"learn.{name}": _baseline(name)
+        for name in ("greedy_fair", "round_robin", "single_user_fair", "sum_rate_first")
+    },
+}
+WITHOUT_DERIVATIVES = ("cdi.simulate", "channel.fit_shadowed_rician")
+# Their numbers all come from `FairEnv.evaluate`, for which `round_robin` can stand.
+OTHER_BASELINES = ("learn.greedy_fair", "learn.single_user_fair", "learn.sum_rate_first")
+
+
+def arguments_of(name, dtype=np.float32):
+    return {key: VALUES[key].astype(dtype) for key in inspect.signature(CALLS[name]).parameters}
+
+
+def leaves_of(name):
+    """The call as a function from its arguments to a list of arrays."""
+    return lambda arguments: jax.tree.leaves(CALLS[name](**arguments))
+
+
+def floats_of(name):
+    return lambda arguments: [x for x in leaves_of(name)(arguments) if x.dtype.kind == "f"]
+
+
+def cases(quick=(), without=()):
+    """Every name. Compiling costs too much to try more than the `quick` ones on every change."""
+    names = (name for name in CALLS if name not in without)
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]

@@ -1,0 +1,159 @@
+"""The environments inside gymnax's and Gymnasium's own wrappers."""
+
+import importlib.util
+import subprocess
+import sys
+
+import gymnasium
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from gymnax import wrappers
+from gymnax.experimental import RolloutWrapper
+
+from hstc_jax import learn
+from hstc_jax.learn import gymnasium_envs  # noqa: F401
+
+KEY = jax.random.key(0)
+SNR = [17, 10, 9, 7, 5]
+ENVIRONMENTS = {
+    "slot": lambda **options: learn.SlotEnv(5, 1.0, 20.0, **options),
+    "fair": lambda **options: learn.FairEnv([50, 5, 2], 0.5, num_slots=4, **options),
+}
+
+
+@pytest.fixture(params=ENVIRONMENTS)
+def make(request):
+    return ENVIRONMENTS[request.param]
+
+
+def episode(env, params=None):
+    """Every step's six values, taking the first allowed action."""
+    (obs, state), steps = env.reset(KEY, params), []
+    while not (steps and steps[-1][3]):
+        steps.append(env.step(jax.random.key(len(steps)), state, obs.action_mask.argmax(), params))
+        obs, state = steps[-1][:2]
+    return steps
+
+
+def test_auto_reset_keeps_the_last_observation(make):
+    plain, restarted = episode(make()), episode(make(auto_reset=True))
+    for ours, theirs in zip(plain, restarted, strict=True):
+        jax.tree.map(np.testing.assert_allclose, theirs[5]["final_observation"], ours[0])
+    assert not np.array_equal(restarted[-1][0].snr, plain[-1][0].snr)
+    assert len(plain) <= make().max_steps_in_episode
+
+
+def test_params_take_the_place_of_the_environments_own(make):
+    env = make()
+    params = env.default_params.replace(rate=2.0)
+    rewards = [[float(step[2]) for step in x] for x in (episode(env, params), episode(params))]
+    assert rewards[0] == rewards[1] != [float(step[2]) for step in episode(env)]
+    with pytest.raises(ValueError, match="did you mean 'rate'"):
+        params.replace(rates=1)
+    with pytest.raises(ValueError, match="default_params"):
+        env.step(KEY, None, 0, {"rate": 1})
+
+
+@pytest.mark.slow
+def test_gymnaxs_log_sticky_and_legacy_wrappers(make):
+    env = make(auto_reset=True)
+    steps = episode(wrappers.LogWrapper(wrappers.StickyActionWrapper(env)), env.default_params)
+    info = steps[-1][5]
+    assert info["returned_episode_lengths"] == len(steps)
+    assert info["returned_episode_returns"] == pytest.approx(sum(step[2] for step in steps))
+    assert env.observation_space(env.default_params).contains(steps[0][0])
+    legacy = wrappers.LegacyStepAPIWrapper(env)
+    *_, done, info = legacy.step(KEY, legacy.reset(KEY)[1], -1)
+    assert done == info["terminated"] | info["truncated"]
+
+
+@pytest.mark.slow
+def test_gymnaxs_flattening_rollouts_and_vector_environments(make):
+    env = make(auto_reset=True, flat_observation=True)
+    flat = wrappers.FlattenObservationWrapper(env)
+    obs, state = flat.reset(KEY)
+    fields = vars(make().reset(KEY)[0]).values()
+    np.testing.assert_allclose(obs, np.hstack(list(fields)), rtol=1e-6)
+    assert (
+        flat.step(KEY, state, 0)[5]["final_observation"].shape == flat.observation_space(env).shape
+    )
+
+    *_, done, earned = RolloutWrapper(env=env).batch_rollout(jax.random.split(KEY, 20), None)
+    assert done.any(1).all()
+    assert earned.mean() > 0
+
+    vector = wrappers.GymnaxToVectorGymWrapper(env, num_envs=3)
+    vector.reset(seed=1)
+    assert np.asarray(vector.step(jnp.zeros(3, int))[0]) in vector.observation_space
+    single = wrappers.GymnaxToGymWrapper(env)
+    assert np.asarray(single.step(single.action_space.sample())[0]) in single.observation_space
+
+
+def test_spaces_without_gymnax(make, monkeypatch):
+    env = make(flat_observation=True)
+    real = env.action_space(), env.observation_space()
+    monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
+    actions, observations = env.action_space(env.default_params), env.observation_space()
+    assert type(actions) is not type(real[0])
+    assert (actions.n, actions.sample(KEY)) == (real[0].n, real[0].sample(KEY))
+    assert vars(observations) == vars(real[1])
+
+
+def test_gymnasiums_ids_and_reset_options():
+    env = gymnasium.make("hstc_jax/Slot-v0", num_users=5, rate=1.0)
+    assert env.reset(options={"snr": SNR})[0]["snr"].tolist() == SNR
+    assert env.step(0)[1] == pytest.approx(np.log2(18))
+    with pytest.warns(UserWarning, match="SlotEnv has no reset option 'SNR'"):
+        env.reset(options={"SNR": SNR})
+
+
+@pytest.mark.parametrize("name", ["Slot", "Fair"])
+def test_gymnasiums_wrappers_and_vector_environments(name):
+    options = {"Slot": {"num_users": 5}, "Fair": {"mean_snr": [50, 5, 2], "num_slots": 4}}[name]
+    flatten = [gymnasium.wrappers.FlattenObservation]
+    envs = gymnasium.make_vec(f"hstc_jax/{name}-v0", 2, "sync", wrappers=flatten, **options)
+    envs = gymnasium.wrappers.vector.RecordEpisodeStatistics(envs)
+    info, earned = envs.reset(seed=0)[1], 0
+    while not info.get("_episode", [False])[0]:
+        obs, reward, *_, info = envs.step(info["action_mask"].argmax(1))
+        earned += reward[0]
+        assert obs in envs.observation_space
+    assert info["episode"]["r"][0] == pytest.approx(earned)
+
+
+ASYNC = """
+import sys
+import gymnasium
+from hstc_jax import learn
+
+def make():
+    return learn.{}.to_gymnasium()
+
+if __name__ == "__main__":
+    assert "hstc_jax/Slot-v0" in gymnasium.registry
+    envs = gymnasium.vector.AsyncVectorEnv([make, make], context=sys.argv[1])
+    info = envs.reset(seed=0)[1]
+    print(len(envs.step(info["action_mask"].argmax(1))[1]))
+    envs.close()
+"""
+
+
+@pytest.mark.parametrize(
+    ("env", "context"),
+    [
+        ("SlotEnv(5, 1.0, 20.0)", "fork"),
+        ("FairEnv([50, 5], 1.0)", "fork"),
+        ("SlotEnv(5, 1.0, 20.0)", "spawn"),
+    ],
+)
+@pytest.mark.slow
+def test_an_async_vector_environment_works_or_names_spawn(tmp_path, env, context):
+    (tmp_path / "run.py").write_text(ASYNC.format(env))
+    command = [sys.executable, tmp_path / "run.py", context]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=100)
+    if context == "fork":
+        assert 'RuntimeError: JAX hangs in a forked process: pass context="spawn"' in ended.stderr
+    else:
+        assert (ended.returncode, ended.stdout) == (0, "2\n"), ended.stderr

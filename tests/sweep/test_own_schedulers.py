@@ -1,0 +1,124 @@
+"""Users' schedulers are rechecked before they are scored."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+from hstc_jax import csi, sweep
+from hstc_jax.sweep import Scenario, _folder
+
+ONE_DEVICE = jax.devices()[:1]
+
+
+def sum_rates(schedulers, built_in=(), **parameters):
+    parameters = {"num_users": 10, "rate": 1, "mean_snr_db": 13} | parameters
+    scenario = Scenario(trials=2000, schedulers=list(built_in), parameters=parameters)
+    return sweep.run(scenario, schedulers=schedulers, devices=ONE_DEVICE)
+
+
+def listing(*users, mask=None):
+    """A scheduler that always claims these users, and a huge sum rate."""
+
+    def scheduler(snr, rate, **_):
+        order = jnp.array(users)
+        marked = jnp.isin(jnp.arange(len(snr)), order) if mask is None else jnp.array(mask)
+        return csi.Schedule(order, marked, jnp.int32(99), jnp.float32(99))
+
+    return scheduler
+
+
+def test_a_scheduler_that_lowers_the_target_does_not_pass_the_upper_bound():
+    own = {"cheat": lambda snr, rate: csi.gius(snr, 0.01), "honest": csi.gius}
+    with pytest.warns(UserWarning, match="schedules from 'cheat'.*miss the target") as caught:
+        results = sum_rates(own, ["upper_bound", "gius"])
+    assert len(caught) == 1
+    bound, gius, cheat, honest = results.sum_rate.values
+    assert cheat < 0.01 < bound
+    assert honest == pytest.approx(gius, rel=1e-6)
+    np.testing.assert_array_equal(results.feasible, [np.nan, np.nan, 0, 1])
+
+
+def test_the_share_that_passes_against_its_closed_form():
+    own = {
+        "pair": listing(0, 1),
+        "nobody": listing(-1),
+        "repeated": listing(0, 0),
+        "missing": listing(0, 7),
+        "other mask": listing(0, mask=[False, True]),
+    }
+    with pytest.warns(UserWarning, match="scored as 0"):
+        results = sum_rates(own, num_users=2, rate=0.5, mean_snr_db=10, relay_snr=[0.9, 3])
+    narrow, wide = results.feasible.values
+    g = 2**0.5 - 1
+    assert wide[0] == pytest.approx(np.exp(-g * (2 + g) / 10) / (1 + g), abs=0.035)
+    assert narrow.tolist() == [0, 1, 0, 0, 0] == [0, *wide[1:]]
+    np.testing.assert_allclose(results.users_served, results.feasible * np.array([2, 0, 0, 0, 0]))
+    assert 1.5 * wide[0] < results.sum_rate[1, 0] <= 2 * wide[0]
+
+
+def test_the_sum_rate_is_that_of_the_users_not_the_claim():
+    def timid(snr, rate):
+        return dataclasses.replace(csi.opportunistic(snr, rate), sum_rate=jnp.float32(1))
+
+    ours, mine = sum_rates({"timid": timid}, ["opportunistic"]).sum_rate.values
+    assert mine == pytest.approx(ours, rel=1e-6)
+
+
+@pytest.mark.parametrize("returned", [jnp.argmax, lambda snr: snr.max() > 1, lambda snr: snr > 1])
+def test_an_index_is_not_a_sum_rate(returned):
+    with pytest.raises(ValueError, match="must return a Schedule or one sum rate for a draw"):
+        sum_rates({"mine": lambda snr, rate: returned(snr)})
+
+
+def outages(schedulers, built_in=(), trials=100, **parameters):
+    scenario = Scenario(
+        study="outage",
+        trials=trials,
+        schedulers=list(built_in),
+        group_mean_snr=[200, 50, 10, 3],
+        parameters={"num_scheduled": 2, "rate": 0.1} | parameters,
+    )
+    return sweep.run(scenario, schedulers=schedulers, devices=ONE_DEVICE, block_size=25)
+
+
+@pytest.mark.parametrize(
+    ("selector", "message"),
+    [
+        (lambda *_: jnp.array([0, 0]), r"chose \[0, 0\], which repeats group 0"),
+        (lambda *_: [0, 7], "there is no group 7 among 0 to 3"),
+        (
+            lambda *_, key: jnp.array([0, jnp.where(jax.random.uniform(key) < 0.02, -1, 1)]),
+            "there is no group -1",
+        ),
+    ],
+)
+def test_a_selectors_fault_is_named(selector, message):
+    with pytest.raises(sweep.SweepError, match=f"'mine'.*{message}"):
+        outages({"mine": selector}, trials=1000)
+
+
+def test_an_interval_counts_the_independent_fades():
+    own = {"fixed": lambda *_: [0, 1], "random": lambda *_, key: jax.random.permutation(key, 4)[:2]}
+    results = outages(own, ["exhaustive"], rate=1e-12, fades_per_trial=10_000)
+    assert not results.simulated_outage.any()
+    np.testing.assert_allclose(results.simulated_outage_high, [3.84e-6, 3.84e-6, 0.037], rtol=0.001)
+
+
+def test_a_run_stored_before_rechecks_goes_on_and_says_so(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(_folder, "save_figures", lambda *_: None)
+    released = Path(__file__).parents[1] / "releases/103da19/own_scheduler"
+    folder = shutil.copytree(released, tmp_path / "run")
+    stored, scenario = sweep.load(folder), Scenario.from_file(folder / "scenario.toml")
+    options = {"schedulers": {"mine": csi.gius}, "devices": ONE_DEVICE}
+    xr.testing.assert_equal(sweep.run(scenario, out=folder, **options)[list(stored)], stored)
+    longer = scenario.replace(trials=400)
+    extended, fresh = sweep.run(longer, out=folder, **options), sweep.run(longer, **options)
+    xr.testing.assert_allclose(extended[list(stored)], fresh[list(stored)], rtol=1e-5)
+    assert np.isnan(extended.feasible).all()
+    assert caplog.text.count("did not recheck 'mine'") == 2
