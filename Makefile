@@ -1,9 +1,11 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-all lint bench paper studies
+.PHONY: run test test-slow test-all test-newest test-oldest lint bench paper studies
 
 run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
@@ -12,9 +14,27 @@ test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not optimised and not slow" --quick-compile
 	$(PYTEST) -m "optimised and not slow"
 
-test-all: test
+test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m "slow and not optimised" --quick-compile
 	$(PYTEST) -m "slow and optimised"
+
+test-all: test test-slow
+
+# gymnax holds JAX and Gymnasium back, so they are upgraded past its limits afterwards.
+test-newest:
+	$(MAKE) .venv-newest/.installed-dev VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+	.venv-newest/bin/pip install --quiet --upgrade --no-warn-conflicts jax gymnasium
+	$(MAKE) test-all VENV=.venv-newest
+
+# Each "name>=version" in pyproject.toml is installed at exactly that version. pip takes minutes
+# to solve for the rest.
+test-oldest:
+	$(MAKE) .venv-oldest/bin/pip VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON)
+	.venv-oldest/bin/pip install --quiet uv
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --editable '.[dev]' \
+		$$(grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/')
+	touch .venv-oldest/.installed-dev
+	$(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
