@@ -126,3 +126,11 @@ def test_sweeps_and_plain_calls_ignore_the_mesh_in_force(mesh):
         xr.testing.assert_equal(sweep.run(scenario), expected[0])
         assert_same(channel.HEAVY.sample(calls.KEY, 3), expected[1])
         assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
+
+
+def test_a_scheduler_with_weights_on_a_mesh_is_told_to_fetch_them(mesh):
+    parameters = {"num_users": 3, "rate": 1, "mean_snr": 20}
+    scenario = sweep.Scenario(trials=9, schedulers=[], parameters=parameters)
+    weights = on(mesh, np.ones(3, np.float32))
+    with pytest.raises(ValueError, match=r"'mine' holds arrays.*jax\.device_get"):
+        sweep.run(scenario, schedulers={"mine": lambda snr, rate: (weights * snr).max()})

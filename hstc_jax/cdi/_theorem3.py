@@ -43,6 +43,6 @@ def _residual_of_one(mean_snr: Array, rate: Array) -> Array:
         LN2 * rate * (size - 1 - k)
     )
     if size > 1:
-        inverse_z = inverse_z.at[-1].set((g + jnp.sqrt(g * g + divide(4, before[-1]))) / 2)
+        inverse_z = inverse_z.at[-1].set(0.5 * (g + jnp.sqrt(g * g + divide(4, before[-1]))))
     valid = MEAN_SNR.holds(mean_snr).all() & RATE.holds(rate)
     return jnp.where(valid, 1 - lam * inverse_z, jnp.nan)

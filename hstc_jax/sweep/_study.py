@@ -95,4 +95,12 @@ def call_per_trial(
     def one(values: Array, key: Array) -> Any:
         return function(values, *shared, **extra, **({"key": key} if takes_key(function) else {}))
 
-    return jax.vmap(one)(per_trial, keys)
+    try:
+        return jax.vmap(one)(per_trial, keys)
+    except NotImplementedError as error:
+        if "Closing over inputs to shard_map" not in str(error):
+            raise
+        raise ValueError(
+            f"scheduler {name!r} holds arrays that live on a mesh, but a sweep has its own; "
+            "give it jax.device_get of them"
+        ) from None
