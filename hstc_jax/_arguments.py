@@ -3,10 +3,8 @@
 Traced values cannot be refused. Kernels test them with `Domain.holds` and return NaN.
 """
 
-import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import jax
@@ -24,6 +22,7 @@ from hstc_jax._conversion import (
     is_traced,
     numeric,
 )
+from hstc_jax._domains import Domain
 from hstc_jax._platform import float64_advice
 
 
@@ -35,42 +34,6 @@ class SupportsArray(Protocol):
 
 
 Values: TypeAlias = ArrayLike | SupportsArray | Sequence[Any]
-
-
-@dataclass(frozen=True)
-class Domain:
-    """An interval of acceptable values, and the words for it in an error.
-
-    `absent` stands in for the masked entries of a masked array, which are otherwise refused.
-    """
-
-    wanted: str
-    low: float = -math.inf
-    high: float = math.inf
-    includes_low: bool = False
-    includes_high: bool = False
-    absent: float | None = None
-
-    def holds(self, value: Any) -> Any:
-        above = value >= self.low if self.includes_low else value > self.low
-        below = value <= self.high if self.includes_high else value < self.high
-        return above & below
-
-
-NUMBER = Domain("a number", includes_low=True, includes_high=True)
-POSITIVE = Domain("positive and finite", 0)
-NON_NEGATIVE = Domain("finite and not negative", 0, includes_low=True)
-RATE = Domain("positive and finite, in bit/s/Hz", 0)
-SNR = Domain(
-    "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True, absent=0
-)
-MEAN_SNR = Domain("positive and finite (linear: channel.from_db converts dB)", 0)
-LINK_SNR = Domain(
-    "0 or more, or inf (linear: channel.from_db converts dB)",
-    0,
-    includes_low=True,
-    includes_high=True,
-)
 
 
 def check(name: str, array: Any, domain: Domain, where: Any = None) -> None:

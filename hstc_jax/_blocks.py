@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._compiler import CPU_BLOCK
 from hstc_jax._platform import on_cpu
 
-# Not a power of two: rows 4096 bytes apart would all fall in the same cache sets.
-CPU_BLOCK = 31 * 32
 _ACCELERATOR_BLOCK_ELEMENTS = 2**25
 
 
@@ -22,16 +22,6 @@ def block_size(width: int) -> int:
         odd_number_of_vectors = fits - (fits - 8) % 16
         return min(CPU_BLOCK, odd_number_of_vectors if fits > 8 else fits)
     return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
-
-
-def tiled(values: Array) -> Array:
-    """A CPU block's values as a square. XLA takes three kernels to reduce an axis over 32 long."""
-    return values.reshape(-1, 32) if values.shape == (CPU_BLOCK,) else values
-
-
-def in_row_order(array: Array) -> Array:
-    """Store `array` row by row now. XLA would otherwise transpose it again at every use."""
-    return lax.optimization_barrier(array.reshape(-1)).reshape(array.shape)
 
 
 def flatten(array: Array, batch: tuple[int, ...], core_dims: int = 0) -> Array:
@@ -45,10 +35,19 @@ def unflatten(tree: Any, batch: tuple[int, ...]) -> Any:
 
 
 def map_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
-    """`kernel(*arguments)`, computed `size` rows at a time. Reverse mode can pass through."""
+    """`kernel(*arguments)`, computed `size` rows at a time. Reverse mode can pass through.
+
+    Any array but the first may have one row that stands for all.
+    """
     rows = jax.tree.leaves(arguments)[0].shape[0]
+
+    def part_of(start: Any, count: int, x: Array) -> Array:
+        if len(x) == 1:
+            return jnp.broadcast_to(x, (count, *x.shape[1:]))
+        return x if count == rows else lax.dynamic_slice_in_dim(x, start, count)
+
     if 0 < rows <= size:
-        return kernel(*arguments)
+        return kernel(*jax.tree.map(partial(part_of, 0, rows), arguments))
     kernel = jax.jit(kernel)  # traced once, for its shapes and for the loop
     block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arguments)
     shapes = jax.eval_shape(kernel, *block)
@@ -60,7 +59,7 @@ def map_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
     def fill(index: Array, results: Any) -> Any:
         # The last block overlaps the one before it, which spares padding a copy of the input.
         start = jnp.minimum(index * size, rows - size)
-        part = kernel(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), arguments))
+        part = kernel(*jax.tree.map(partial(part_of, start, size), arguments))
         return jax.tree.map(
             lambda whole, new: lax.dynamic_update_slice_in_dim(whole, new, start, 0), results, part
         )

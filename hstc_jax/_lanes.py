@@ -1,13 +1,14 @@
 """Run many searches of very unequal length side by side."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._blocks import tiled
+from hstc_jax._compiler import each_search, tiled
 from hstc_jax._platform import on_cpu
 
 _CPU_LANES = 64
@@ -20,9 +21,20 @@ def run_in_lanes(
 ) -> Any:
     """Apply `step(fixed, state)` to each row until it stops `running`.
 
-    `vmap` of a `while_loop` makes every row wait for the slowest. Here a fixed number of lanes
-    takes up whichever rows are unfinished. `step` must leave a finished row as it is.
+    `vmap` of a `while_loop` makes every row wait for the slowest. A CPU takes the rows in turn.
+    Elsewhere a fixed number of lanes takes up whichever are unfinished, so `step` must leave a
+    finished row as it is.
     """
+
+    def alone(fixed: Any, state: Any) -> Any:
+        return lax.while_loop(partial(running, fixed), partial(step, fixed), state)
+
+    return each_search(alone, fixed, state, together=partial(_side_by_side, step, running))
+
+
+def _side_by_side(
+    step: Callable[[Any, Any], Any], running: Callable[[Any, Any], Array], fixed: Any, state: Any
+) -> Any:
     rows = jax.tree.leaves(state)[0].shape[0]
     lanes = _CPU_LANES if on_cpu() else _ACCELERATOR_LANES
 

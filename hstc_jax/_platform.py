@@ -1,5 +1,6 @@
 """Which kind of device the code is being traced for."""
 
+import os
 from typing import Any
 
 import jax
@@ -18,6 +19,10 @@ def on_cpu() -> bool:
 
 def on_tpu() -> bool:
     return platform() == "tpu"
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def float64_advice() -> str:

@@ -105,6 +105,11 @@ def _selector(function):
     return lambda snr, low_rate: function(snr, low_rate, 3)
 
 
+def _presorted(snr, power, rate, relay_snr):
+    users = csi.presort(snr).scaled(power / 30)
+    return csi.gius(users, rate, relay_snr=relay_snr), csi.bounds(users, rate)
+
+
 def _taken(snr, rate):
     schedule = csi.opportunistic(snr, rate)
     return schedule.take(snr), schedule.sum_rate
@@ -146,6 +151,7 @@ CALLS = {
             "max_scheduled",
         )
     },
+    "csi.presort": _presorted,
     "csi.is_feasible": lambda snr, rate: csi.is_feasible(snr, rate, 5),
     "csi.Schedule.take": _taken,
     **{

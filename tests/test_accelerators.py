@@ -1,16 +1,22 @@
 """Every public array function lowers for CUDA and TPU, with nothing that would hurt there."""
 
 import inspect
+import itertools
 import re
+from functools import reduce
+from operator import or_
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.peers import numpy_csi
-from hstc_jax import cdi, channel, csi, learn, sic, sweep
+from hstc_jax import _platform, cdi, channel, csi, learn, sic, sweep
 from hstc_jax.sweep._plan import make_plan
 from hstc_jax.sweep._step import step
 from hstc_jax.sweep._studies import STUDIES
@@ -28,9 +34,13 @@ def as_on_an_accelerator(request):
         yield
 
 
-def faults(function, *arguments):
+def lowered(function, *arguments):
     text = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
-    text = re.sub(r"loc\(.*", "", text)
+    return re.sub(r"loc\(.*", "", text)
+
+
+def faults(function, *arguments):
+    text = lowered(function, *arguments)
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     return re.findall(r"[<x]f64>|callback", text) + [p for p in products if "HIGHEST" not in p]
 
@@ -67,19 +77,88 @@ def test_a_function_and_its_gradient_lower(name):
     assert faults(jax.jit(function), calls.arguments_of(name)) == []
 
 
+def step_of(scenario):
+    team = Team(None)
+    (part,) = make_plan(scenario, {}, team).parts
+    function = jax.jit(lambda *given: step(part.layout, team.mesh, *given))
+    return function, part.points, np.ones(len(part.rows), bool), *np.uint32([0, 0, 10])
+
+
+def every_scheduler(study):
+    parameters = {
+        "sum_rate": {"num_users": [5, 9], "mean_snr": 20, "relay_snr": 50},
+        "outage": {"num_groups": 9, "max_mean_snr": 20, "relay_power": 9, "elevation": 40},
+    }[study] | {"rate": [0.1, 1], "num_scheduled": 3}
+    names = [
+        name for name in STUDIES[study].schedulers if study == "outage" or name != "exhaustive"
+    ]
+    return sweep.Scenario(study=study, trials=60, schedulers=names, parameters=parameters)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("as_on_an_accelerator")
 @pytest.mark.parametrize("study", STUDIES)
 def test_the_sweeps_step_lowers(study):
-    parameters = {
-        "sum_rate": {"num_users": 9, "mean_snr": 20, "relay_snr": 50},
-        "outage": {"num_groups": 9, "max_mean_snr": 20, "relay_power": 9, "elevation": 40},
-    }[study] | {"rate": [1, 2], "num_scheduled": 3}
-    names = STUDIES[study].schedulers
-    plan = make_plan(sweep.Scenario(study=study, schedulers=names, parameters=parameters), {})
-    layout, mesh = plan.layout(plan.parts[0], 4096), Team(None).mesh
-    arguments = (plan.parts[0].points, np.ones(2, bool), *np.uint32([0, 0, 10]))
-    assert faults(jax.jit(lambda *given: step(layout, mesh, *given)), *arguments) == []
+    assert faults(*step_of(every_scheduler(study))) == []
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_a_gius_and_lbus_step_has_no_loop_or_branch_but_those_for_a_block():
+    def control_flow(*names):
+        parameters = {"num_users": 12, "rate": [0.3, 1, 2], "mean_snr": [5, 20], "relay_snr": 50}
+        text = lowered(*step_of(sweep.Scenario(schedulers=names, parameters=parameters)))
+        return re.findall(r"stablehlo\.(while|case|if)\b", text)
+
+    assert control_flow("gius", "lbus", "lower_bound", "upper_bound") == ["while", "case"]
+    assert len(control_flow("optimal")) > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", STUDIES)
+def test_grid_points_in_one_batch_give_what_they_give_in_turn(study):
+    in_turn = sweep.run(every_scheduler(study), devices=jax.devices()[:1])
+    with pretending_to_be("gpu"), mock.patch.object(_platform, "platform", return_value="gpu"):
+        together = sweep.run(every_scheduler(study), devices=jax.devices()[:1])
+    xr.testing.assert_allclose(together, in_turn, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.slow
+@pytest.mark.parametrize("as_on_an_accelerator", ["gpu"], indirect=True)
+@pytest.mark.parametrize("scheduler", [csi.gius, csi.lbus])
+def test_no_fusion_of_the_passes_can_reach_2000_operations(scheduler):
+    """Past that, XLA's emitter takes exponential time. Each value's cone ends at barriers."""
+    sizes, numbers = [], itertools.count()
+
+    def cones_of(program, given):
+        cones = dict(zip(program.invars, given, strict=True))
+        for equation in program.eqns:
+            inputs = [0 if isinstance(x, Literal) else cones.get(x, 0) for x in equation.invars]
+            inner = list(jaxprs_in_params(equation.params))
+            if equation.primitive.name == "jit":
+                found = cones_of(inner[0], inputs)
+            elif inner or equation.primitive.name == "optimization_barrier":
+                for body in inner:
+                    cones_of(body, [0] * len(body.invars))
+                found = [0] * len(equation.outvars)
+            else:
+                found = [reduce(or_, inputs, 1 << next(numbers))] * len(equation.outvars)
+                sizes.append(found[0].bit_count())
+            cones |= zip(equation.outvars, found, strict=True)
+        return [0 if isinstance(x, Literal) else cones.get(x, 0) for x in program.outvars]
+
+    traced = jax.make_jaxpr(lambda snr: scheduler(snr, 0.9).sum_rate)(np.ones((2, 64), np.float32))
+    cones_of(traced.jaxpr, [0])
+    assert 1000 < max(sizes) < 2000
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_an_accelerator_takes_as_many_points_as_fit():
+    share_out = Team(jax.devices()[:1]).share_out
+    assert share_out(40, 4, 5000, 16, None) == (8192, 16)
+    block, points = share_out(40, 4, 10**9, 100_000, None)
+    assert 1 < points < 100_000
+    assert 2**32 < block * points * 40 * 4 * 64 <= 2**33
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")
@@ -89,5 +168,5 @@ def test_the_accelerator_branches_compute_the_same_under_shard_map():
     sharded = jax.shard_map(
         lambda x: csi.gius(x, 0.9).sum_rate, out_specs=PartitionSpec("draws"), **split
     )
-    expected = numpy_csi.sum_rates(numpy_csi.gius_sorted, numpy_csi.ascending, snr, 0.9)
+    expected = numpy_csi.sum_rates(numpy_csi.gius_sorted, snr, 0.9)
     np.testing.assert_allclose(jax.jit(sharded)(snr), expected, rtol=1e-6)

@@ -1,26 +1,33 @@
 """Algorithm 3, the alternating-optimisation iterative user scheduler (AOIUS)."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import NON_NEGATIVE, Values, real, static_count
+from hstc_jax._arguments import Values, real, static_count
 from hstc_jax._conversion import float_dtype
 from hstc_jax._derivatives import known_value
-from hstc_jax._elementary import expm1
+from hstc_jax._domains import NON_NEGATIVE
+from hstc_jax._elementary import divide, expm1
 from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._rows import to_bits, to_float
 from hstc_jax._take import gather
-from hstc_jax.cdi._coordinates import one_pass
-from hstc_jax.cdi._cost import cost, positions
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
+from hstc_jax.cdi._coordinates import coordinate
+from hstc_jax.cdi._cost import Positions, cost, places, positions
+from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_draw, first_hop_of
 from hstc_jax.cdi._outage import total_outage
+from hstc_jax.cdi._unsorted import around, keys_at
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 MAX_ITERATIONS = 200
+_TILE = 64
+_FEWEST_IN_TILES = 4096
 
 
 @jax.tree_util.register_dataclass
@@ -65,83 +72,128 @@ def aoius(
 
 @kernel(UPLINK_AXES, 1, 0, STATIC, STATIC)
 def _aoius(uplink: Uplink, keys: Array, delta: Array, size: int, most: int) -> AoiusSelection:
-    def course_of(groups: Groups, rate: Array, key_data: Array, delta: Array) -> _Course:
-        own_key, count = jax.random.wrap_key_data(key_data, impl="threefry2x32"), jnp.int32(size)
-        return iterate(groups, rate, count, random_start(own_key, groups, count, size), delta, most)
+    def course_of(pool: Pool, rate: Array, keys: Array, delta: Array, record: Any) -> _Course:
+        count, lots = jnp.int32(size), jnp.vectorize(own_lots, signature="(w)->(k)")(keys.T).T
+        return iterate(pool, rate, count, random_start(lots, pool, count), delta, most, record)
 
-    def filled(history: Array, end: _Course) -> Array:
-        return history[jnp.minimum(jnp.arange(most + 1, dtype=jnp.int32), end.iterations)]
-
-    def one_draw(groups: Groups, rate: Array, key_data: Array, delta: Array) -> tuple[Array, ...]:
-        end = course_of(groups, rate, key_data, delta)
-        judged = groups._replace(valid=groups.valid & NON_NEGATIVE.holds(delta))
-        order = judged.order(end.ranks, jnp.int32(size))
+    def one_draw(pool: Pool, rate: Array, keys: Array, delta: Array) -> tuple[Array, ...]:
+        end = course_of(pool, rate, keys, delta, lambda _, outage: outage)
+        judged = pool._replace(valid=pool.valid & NON_NEGATIVE.holds(delta))
+        order = judged.order(end.chosen, jnp.int32(size))
         valid = order[0] >= 0
-        history = jnp.where(valid, filled(end.history, end), jnp.nan)
+        history = jnp.where(valid[None], end.history, jnp.nan)
         return order, history, end.iterations, valid & (end.change <= delta)
 
-    def every_order(groups: Groups, *arguments: Array) -> Array:
-        end = course_of(groups, *arguments)
-        return jax.vmap(groups.order, (0, None))(filled(end.trail, end), jnp.int32(size))
+    def every_order(pool: Pool, rate: Array, keys: Array, delta: Array) -> Array:
+        count = jnp.int32(size)
+        return course_of(pool, rate, keys, delta, lambda at, _: pool.order(at, count)).history
 
     def history_of(uplink: Uplink, keys: Array, delta: Array) -> Array:
-        wide = (most + 1) * uplink.mean_snr.shape[-1]
-        orders = each_draw(every_order, uplink, width + wide, keys, delta)
+        orders = each_draw(every_order, uplink, width + most * size, keys, delta, tile=1)
         chosen = gather(uplink.mean_snr[..., None, :], orders)
         return total_outage(Uplink(chosen, None, uplink.rate[..., None], None))
 
-    width, extra = (
-        uplink.mean_snr.shape[-1] + 64 * size,
-        (keys, jnp.broadcast_to(delta, uplink.batch)),
-    )
-    order, history, *ending = each_draw(one_draw, uplink, width, *extra)
+    def own_lots(key_data: Array) -> Array:
+        return draw_lots(jax.random.wrap_key_data(key_data, impl="threefry2x32"), size)
+
+    groups = uplink.mean_snr.shape[-1]
+    # A CPU's vectors can hold many draws of a few groups, but that takes twice as long to compile.
+    in_tiles = groups <= _TILE and math.prod(uplink.batch) >= _FEWEST_IN_TILES
+    width, tile = groups + 64 * size, _TILE if in_tiles else 1
+    extra = keys, jnp.broadcast_to(delta, uplink.batch)
+    order, history, *ending = each_draw(one_draw, uplink, width, *extra, tile=tile)
     history = known_value(history_of, history, uplink, *extra)
     return AoiusSelection(order, first_hop_of(uplink, order), history, *ending)
 
 
-def random_start(key: Array, groups: Groups, count: Array, size: int) -> Array:
-    """The strongest group and `count` − 1 others at random, by rank."""
-    place = jnp.arange(size, dtype=jnp.int32)
-    lots = jax.random.bits(key, (size,), jnp.uint32)
+def draw_lots(key: Array, size: int) -> Array:
+    return jax.random.bits(key, (size,), jnp.uint32)
+
+
+def random_start(lots: Array, pool: Pool, count: Array) -> Array:
+    """The keys of the strongest group and of `count` − 1 others at random, falling."""
+    place = places(lots)
 
     def insert(taken: Array, ranks: Array) -> Array:
-        left = jnp.maximum(groups.available - taken, 1).astype(jnp.uint32)
-        among_left = (lots[taken] % left).astype(jnp.int32)
-        at = ((place < taken) & (ranks - place <= among_left)).sum(dtype=jnp.int32)
-        return jnp.where(
-            place < at, ranks, jnp.where(place == at, among_left + at, jnp.roll(ranks, 1))
-        )
+        left = jnp.maximum(pool.available - taken, 1).astype(jnp.uint32)
+        among_left = (lots[taken] % left).astype(jnp.int32)[None]
+        at = ((place < taken) & (ranks - place <= among_left)).sum(0, jnp.int32, keepdims=True)
+        later = jnp.where(place == at, among_left + at, jnp.roll(ranks, 1, 0))
+        return jnp.where(place < at, ranks, later)
 
-    return lax.fori_loop(jnp.int32(1), count, insert, 0 * groups.available + 0 * place)
+    start = 0 * pool.available[None] + jnp.zeros_like(lots, jnp.int32)
+    return keys_at(pool, lax.fori_loop(jnp.int32(1), count, insert, start))
+
+
+def _one_pass(pool: Pool, chosen: Array, where: Positions) -> Array:
+    """Move positions 2 to K in turn, each to the free group that is nearest to its zero of h."""
+
+    def move(k: Array, chosen: Array) -> Array:
+        own, stronger = chosen[k], chosen[k - 1]
+        weaker = jnp.where(k + 1 < where.num_used, chosen[(k + 1) % len(chosen)], 0)
+        zero = coordinate(_lam(chosen), where, k).zero_of_h(*map(_lam, (stronger, own, weaker)))
+        aim = to_bits(divide(1, zero))
+        neighbour = jnp.where(aim > own, stronger, weaker)
+        inside = jnp.clip(aim, weaker + 1, stronger - 1)
+        above, below, equals = around(pool, inside, pool.keys == neighbour[None])
+        held = (where.used & (chosen == neighbour[None])).sum(0, jnp.int32)
+        options = [(key, (key > weaker) & (key < stronger)) for key in (above, below)]
+        options.append((neighbour, (neighbour > 0) & (equals > held)))  # a free equal of it
+        for key, free in options:
+            nearer = jnp.abs(_lam(key) - zero) < jnp.abs(_lam(own) - zero)
+            own = jnp.where(free & nearer, key, own)
+        return lax.dynamic_update_index_in_dim(chosen, own, k, 0)
+
+    return lax.fori_loop(jnp.int32(1), where.num_used, move, chosen)
+
+
+def _lam(keys: Array) -> Array:
+    return divide(1, to_float(keys))
 
 
 class _Course(NamedTuple):
-    """`trail` holds the ranks behind `history`. XLA drops it unless a derivative needs it."""
-
-    ranks: Array
+    chosen: Array
     outage: Array
     change: Array
     iterations: Array
     history: Array
-    trail: Array
 
 
 def iterate(
-    groups: Groups, rate: Array, count: Array, ranks: Array, delta: Array, most: int
+    pool: Pool,
+    rate: Array,
+    count: Array,
+    chosen: Array,
+    delta: Array,
+    most: int = MAX_ITERATIONS,
+    record: Callable[[Array, Array], Array] = lambda _, outage: outage,
 ) -> _Course:
-    where = positions(rate, count, len(ranks))
+    """`history` gets `record(chosen, outage)` at the start and after each iteration."""
+    where = positions(rate, count, len(chosen))
 
-    def outage_of(ranks: Array) -> Array:
-        return -expm1(-jnp.nan_to_num(cost(groups.lam[ranks], where), nan=jnp.inf))
+    def outage_of(chosen: Array) -> Array:
+        total = cost(_lam(chosen), where)
+        return jnp.where(total < jnp.inf, -expm1(-total), 1)
+
+    def unsettled(state: _Course) -> Array:
+        return (state.change > delta) & (state.iterations < most)
 
     def once_more(state: _Course) -> _Course:
-        ranks = one_pass(groups, state.ranks, where, monotone=False)
-        outage, done = outage_of(ranks), state.iterations + 1
-        change = jnp.abs(outage - state.outage)
-        history, trail = state.history.at[done].set(outage), state.trail.at[done].set(ranks)
-        return _Course(ranks, outage, change, done, history, trail)
+        going = unsettled(state)
+        chosen = jnp.where(going[None], _one_pass(pool, state.chosen, where), state.chosen)
+        outage, done = outage_of(chosen), state.iterations + going.astype(jnp.int32)
+        history = lax.dynamic_update_index_in_dim(
+            state.history, record(chosen, outage), done.max(), 0
+        )
+        change = jnp.where(going, jnp.abs(outage - state.outage), state.change)
+        return _Course(chosen, outage, change, done, history)
 
-    outage = outage_of(ranks)
-    record = (jnp.broadcast_to(x, (most + 1, *x.shape)) for x in (outage, ranks))
-    start = _Course(ranks, outage, 1 - outage, jnp.zeros_like(ranks[0]), *record)
-    return lax.while_loop(lambda s: (s.change > delta) & (s.iterations < most), once_more, start)
+    outage = outage_of(chosen)
+    first = record(chosen, outage)
+    history = jnp.broadcast_to(first, (most + 1, *first.shape))
+    start = _Course(chosen, outage, 1 - outage, jnp.zeros_like(pool.available), history)
+    end = lax.while_loop(lambda state: unsettled(state).any(), once_more, start)
+    earlier = places(history) < jnp.broadcast_to(end.iterations, history.shape)
+    return end._replace(
+        history=jnp.where(earlier, end.history, record(end.chosen, end.outage)[None])
+    )

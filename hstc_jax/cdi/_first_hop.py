@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._arguments import MEAN_SNR
 from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._domains import MEAN_SNR
 from hstc_jax._elementary import divide, exp, expm1, log1p
 
 # Up to this many users, the whole recursion is written out and becomes one pass over memory.

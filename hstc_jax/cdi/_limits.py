@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import RATE, Domain, Values, batch_shape, real
+from hstc_jax._arguments import Values, batch_shape, real
 from hstc_jax._derivatives import known_root
+from hstc_jax._domains import RATE, Domain
 from hstc_jax._elementary import divide, exp
 from hstc_jax._kernels import STATIC, kernel
 from hstc_jax._take import gather

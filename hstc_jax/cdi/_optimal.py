@@ -3,12 +3,12 @@
 The groups are visited from the strongest. A partial choice of k groups matters to the rest only
 through B_k and its cost so far. What is still to come is concave in B_k, and rises by at least
 g·(1 + g)^(K−k) per unit of it. Counting that part at once, only choices on the falling side of the
-lower convex hull of (B, cost) can lead to the optimum.
+lower convex hull of (B, cost) can lead to the optimum. Most of those are pruned, because
+`_outlook` shows that they cannot beat a good choice that it finds first.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,18 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax._arguments import Values, static_count
-from hstc_jax._elementary import divide, log1p
+from hstc_jax._compiler import each_row
 from hstc_jax._kernels import STATIC, kernel
 from hstc_jax.cdi._cost import positions
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
+from hstc_jax.cdi._hulls import Hull, Point, merge
+from hstc_jax.cdi._outlook import added_cost, follow, outlook
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 _MOST_NUMBERS = 2**28
+_MOST_NODES = 64
+_PATHS_AT_ONCE = 8
+_ROUNDING_ULPS = 32  # that a bound may be too high by, for each position
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +49,8 @@ def optimal(
     """The K groups with the least first-hop outage, decoded strongest first.
 
     A hull with more than `capacity` points is thinned, and the result is then not `proven`. The
-    default is 8·M, up to 2048. Time grows as M·K·capacity, so use `select` for thousands of groups.
+    default is 8·M, up to 2048. Time can grow as M·K·capacity, so use `select` for thousands of
+    groups.
     """
     uplink, size = checked_choice(mean_snr, rate, num_scheduled, mask)
     return _optimal(uplink, size, checked_capacity(capacity, uplink.mean_snr.shape[-1], size))
@@ -78,94 +84,65 @@ def _optimal(uplink: Uplink, size: int, capacity: int) -> OptimalSelection:
     return OptimalSelection(order, first_hop_of(uplink, order), proven)
 
 
-class _Hull(NamedTuple):
-    """Partial choices by rising B. An empty place has an infinite load and cost."""
+def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:
+    """The later groups of each choice: those of its `source`, and `rank` if that is new."""
+    source, longest = hulls.points.source, hulls.size.max()
+    capacity, rows = source.shape[1], jnp.arange(len(source), dtype=jnp.int32)[:, None]
+    width = min(capacity, _PATHS_AT_ONCE)
 
-    load: Array
-    cost: Array
-    ranks: Array
+    def copy(part: Array, paths: Array) -> Array:
+        origin = lax.dynamic_slice_in_dim(source, part * width, width, 1)
+        new = origin >= capacity
+        found = ranks[jnp.maximum(rows - new.astype(jnp.int32), 0), origin % capacity]
+        found = jnp.where(new[..., None] & (rows == rows.T)[:, None], rank, found)
+        return lax.dynamic_update_slice_in_dim(paths, found, part * width, 1)
 
-
-def _above_chord(load: Array, cost: Array, left: Array, right: Array) -> Array:
-    # As a fraction of the chord, so that tiny loads and costs do not underflow in a product.
-    along = divide(load - load[left], load[right] - load[left])
-    return cost - cost[left] > along * (cost[right] - cost[left])
-
-
-def _convex(load: Array, cost: Array, alive: Array) -> Array:
-    """Drop each point that lies above its neighbours' chord, until none does."""
-    size = len(load)
-    index = jnp.arange(size, dtype=jnp.int32)
-
-    def prune(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        alive = state[0]
-        left = lax.cummax(jnp.pad(jnp.where(alive, index, -1)[:-1], (1, 0), constant_values=-1))
-        later = jnp.pad(jnp.where(alive, index, size)[1:], (0, 1), constant_values=size)
-        right = lax.cummin(later, reverse=True)
-        dropped = alive & (left >= 0) & (right < size) & _above_chord(load, cost, left, right)
-        return alive & ~dropped, dropped.any()
-
-    return lax.while_loop(lambda state: state[1], prune, (alive, alive.any()))[0]
-
-
-def _merge(kept: _Hull, new: _Hull) -> tuple[_Hull, Array]:
-    """The hull of both, and whether it fitted."""
-    capacity = len(kept.load)
-    both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), kept, new)
-    index = jnp.arange(2 * capacity, dtype=jnp.int32)
-    load, source = lax.sort((both.load, index), num_keys=1)
-    cost = both.cost[source]
-    falling = cost < jnp.pad(lax.cummin(cost)[:-1], (1, 0), constant_values=jnp.inf)
-    alive = _convex(load, cost, falling)
-
-    number = jnp.cumsum(alive, dtype=jnp.int32) - 1
-    count = number[-1] + 1
-    place = jnp.where(count > capacity, number // 2, number)
-    stays = alive & ((count <= capacity) | (number % 2 != count % 2))
-    chosen = (
-        jnp.zeros_like(source[:capacity])
-        .at[jnp.where(stays, place, capacity)]
-        .set(source, mode="drop")
-    )
-    filled = index[:capacity] < stays.sum(dtype=jnp.int32)
-    load, cost = (jnp.where(filled, x[chosen], jnp.inf) for x in (both.load, both.cost))
-    return _Hull(load, cost, both.ranks[chosen]), count <= capacity
+    return lax.fori_loop(jnp.int32(0), -(-longest // width), copy, ranks)
 
 
 def best_ranks(
     groups: Groups, rate: Array, count: Array, size: int, capacity: int
 ) -> tuple[Array, Array]:
-    """The optimum's ranks, and whether they are proven. Row k holds choices of k + 1 groups."""
+    """The optimum's ranks, and whether they are proven. Row k holds choices of k + 2 groups.
+
+    The cost rises with the first λ, so the strongest group is in the optimum. Its own cost is
+    common to all choices, and is left out.
+    """
     in_order = jnp.arange(size, dtype=jnp.int32)
     if size == 1:
         return in_order, jnp.asarray(True)
-    where = positions(rate, count, size)
-    sinr, rows = where.sinr, in_order[1:, None]
+    where, limits = positions(rate, count, size), jnp.finfo(rate.dtype)
+    nodes = max(2, min(_MOST_NODES, width_of(size, capacity) // (size * len(groups.lam))))
+    grid, bounds = outlook(groups, where, nodes)
+    good_ranks, good_cost = follow(groups, where, grid, bounds)
+    to_beat = good_cost * (1 + _ROUNDING_ULPS * size * limits.eps) + limits.tiny / limits.eps
 
-    def visit(rank: Array, state: tuple[_Hull, Array]) -> tuple[_Hull, Array]:
-        hulls, fitted = state
-        lam, shorter = groups.lam[rank], jax.tree.map(lambda x: x[:-1], hulls)
-        cost = (
-            shorter.cost
-            + log1p(divide(sinr * shorter.load, lam))
-            + sinr * lam * where.growth[1:, None]
-        )
-        possible = (rows < count) & (count - rows <= groups.available - rank) & (cost < jnp.inf)
-        longer = _Hull(
-            jnp.where(possible, (1 + sinr) * shorter.load + lam, jnp.inf),
-            jnp.where(possible, cost, jnp.inf),
-            jnp.where(rows[..., None] == in_order[None, None], rank, shorter.ranks),
-        )
-        merged, fits = jax.vmap(_merge)(jax.tree.map(lambda x: x[1:], hulls), longer)
-        return jax.tree.map(lambda x, new: x.at[1:].set(new), hulls, merged), fitted & fits.all()
+    def visit(rank: Array, state: tuple[Hull, Array, Array]) -> tuple[Hull, Array, Array]:
+        def extend(k: Array, shorter: Hull, kept: Hull) -> tuple[Hull, Array]:
+            share = groups.lam[rank] * where.growth[k]
 
-    # The cost rises with the first λ, so the strongest group is in the optimum. Its own cost is
-    # common to all choices, and is left out.
-    empty = jnp.full((size, capacity), jnp.inf, sinr.dtype)
-    load = empty.at[0, 0].set(groups.lam[0])
-    cost = jnp.where(load < jnp.inf, 0, empty)
-    start = _Hull(load, cost, jnp.zeros_like(load, jnp.int32, (size, capacity, size)))
-    hulls, fitted = lax.fori_loop(jnp.int32(1), groups.available, visit, (start, load[0, 0] > 0))
-    last = jax.tree.map(lambda x: x[count - 1], hulls)
-    found = last.cost.min() < jnp.inf
-    return jnp.where(found, last.ranks[jnp.argmin(last.cost)], in_order), fitted & found
+            def with_group(point: Point) -> Point:
+                cost = point.cost + added_cost(point.load, share, where)
+                return point._replace(load=point.load + share, cost=cost)
+
+            def hopeless(point: Point) -> Array:
+                return point.cost + grid.under(bounds[rank, k], point.load) > to_beat
+
+            shorter = shorter._replace(size=jnp.where(k < count, shorter.size, 0))
+            return merge(kept, shorter, with_group, hopeless)
+
+        hulls, ranks, fitted = state
+        shorter = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, hulls)
+        hulls, fits = each_row(extend, in_order[1:], shorter, hulls)
+        return hulls, _paths(ranks, hulls, rank), fitted & fits.all()
+
+    zeros, no_source = (jnp.zeros_like(x, shape=capacity) for x in (good_cost, groups.available))
+    first = Hull(Point(zeros + grid.loads[0], zeros, no_source), jnp.ones_like(groups.available))
+    empty = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(size - 1, *x.shape)), first)
+    start = (empty, jnp.zeros_like(no_source, shape=(size - 1, capacity, size - 1)), first.size > 0)
+    hulls, ranks, fitted = lax.fori_loop(jnp.int32(1), groups.available, visit, start)
+    best = count - 2, hulls.size[count - 2] - 1
+    found = (count > 1) & (best[1] >= 0) & ~(hulls.points.cost[best] > good_cost)
+    ranks = jnp.where(found, jnp.pad(ranks[best], (1, 0)), good_ranks)
+    finite = found | (good_cost < jnp.inf)
+    return jnp.where(finite, ranks, in_order), fitted & finite

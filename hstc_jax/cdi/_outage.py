@@ -9,13 +9,13 @@ from jaxtyping import Float
 
 from hstc_jax._arguments import Values, batch_shape, real, whole
 from hstc_jax._conversion import float_dtype
+from hstc_jax._domains import RELAY_POWER
 from hstc_jax._elementary import divide, exp, expm1
 from hstc_jax._kernels import kernel
 from hstc_jax._shannon import required_snr
 from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
 from hstc_jax.cdi._uplink import (
     OUTAGE_RATE,
-    RELAY_POWER,
     UPLINK_AXES,
     Link,
     Uplink,

@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._arguments import MEAN_SNR, RATE, Values, batch_shape, real, static_count
+from hstc_jax._arguments import Values, batch_shape, real, static_count
 from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._conversion import float_dtype
 from hstc_jax._derivatives import known_root
-from hstc_jax._elementary import divide, exp, expm1, log, power_of_two
+from hstc_jax._domains import MAX_SCHEDULED, MEAN_SNR, RATE
+from hstc_jax._elementary import divide, exp, expm1, log
 from hstc_jax._kernels import STATIC, kernel
-from hstc_jax.cdi._cost import Positions, cost, positions
+from hstc_jax.cdi._cost import Positions, cost, positions, sum_before
 
-MAX_SCHEDULED = 1000
 _MAX_ITERATIONS = 100
 _LONGEST_STEP = 3.0
 _HALVINGS = 8
@@ -40,7 +41,7 @@ class RelaxedOptimum:
 def relaxed_optimum(max_mean_snr: Values, rate: Values, num_scheduled: int) -> RelaxedOptimum:
     """Solve Problem 4 under its constraint λ_k ≥ λ_min = 1/`max_mean_snr`.
 
-    The problem is convex in log λ. Projected Newton steps find the zero of its autodiff gradient,
+    The problem is convex in log λ. Projected Newton steps find the zero of its gradient,
     and derivatives in the arguments come from the implicit function theorem. K is 1000 at most.
     """
     dtype = float_dtype(max_mean_snr, rate)
@@ -84,13 +85,10 @@ def _residual(x: Array, bound: Array, least: Array, where: Positions) -> Array:
 
 
 def _over_slope(residual: Any, x: Array, y: Array) -> Array:
-    return _solve_scaled(jax.jacfwd(residual)(x), y)
-
-
-def _solve_scaled(matrix: Array, vector: Array) -> Array:
+    matrix = jax.jacfwd(residual)(x)
     scale = 1 / jnp.abs(jnp.diagonal(matrix))
     with jax.default_matmul_precision("highest"):
-        return jnp.linalg.solve(matrix * scale[:, None], vector * scale)
+        return jnp.linalg.solve(matrix * scale[:, None], y * scale)
 
 
 class _Newton(NamedTuple):
@@ -100,31 +98,65 @@ class _Newton(NamedTuple):
     iteration: Array
 
 
+def _newton_step(x: Array, least: Array, where: Positions, held: Array) -> tuple[Array, Array]:
+    """The projected Newton step δ in O(K), and the entries that it leaves at their bound.
+
+    Let y_k be the mean of the earlier δ, weighted by their parts of B: y' = y + q·(δ − y). Then
+    the Hessian's form is Σ a·δ² + b·(δ − y)², so one pass down the positions gives what the later
+    ones cost as α·y²/2 + β·y, and one pass up gives δ.
+    """
+    share = jnp.where(where.used, least * exp(x) * where.growth, 0)
+    before = sum_before(share)
+    load = jnp.where(where.used, where.ratio * before, 0)
+
+    def parts(first: Array, second: Array) -> tuple[Array, Array]:
+        total = jnp.where(where.used, first + second, 1)
+        return divide(first, total), divide(second, total)
+
+    def down(later: Array, position: Array) -> tuple[Array, Array]:
+        (weight, alpha, beta), (a, p, not_p, q, not_q, at_zero, fixed) = later, position
+        gradient, b = a - not_p + q * weight, p * not_p + q * not_q * weight
+        bound = (fixed > 0) | ((at_zero > 0) & (gradient > 0))
+        own, mixed, carried = a + b + alpha * q * q, alpha * q * not_q - b, b + alpha * not_q**2
+        offset = jnp.where(bound, 0, divide(-gradient - beta * q, own))
+        gain = jnp.where(bound, 0, divide(-mixed, own))
+        alpha = jnp.where(bound, carried, a * divide(carried, own) + b * divide(alpha, own))
+        later = jnp.stack([not_p + not_q * weight, alpha, beta * not_q + mixed * offset])
+        return later, jnp.stack([offset, gain, q, bound.astype(x.dtype)])
+
+    def up(mean: Array, position: Array) -> tuple[Array, Array]:
+        offset, gain, q, _ = position
+        step = offset + gain * mean
+        return mean + q * (step - mean), step
+
+    flags = (flag.astype(x.dtype) for flag in (x <= 0, held))
+    table = jnp.stack([where.sinr * share, *parts(share, load), *parts(share, before), *flags], 1)
+    _, rules = lax.scan(down, jnp.zeros_like(table[0, :3]), table, reverse=True)
+    return lax.scan(up, jnp.zeros_like(x[0]), rules)[1], rules[:, 3] > 0
+
+
+def best_lam(least: Array, where: Positions) -> Array:
+    return least * exp(solve(least, where)[0])
+
+
 def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
     """x = log(λ/λ_min) ≥ 0, which of its entries are held at 0, and whether it converged."""
     size, eps = len(where.used), jnp.finfo(least.dtype).eps
     index = jnp.arange(size, dtype=least.dtype)
     held = (index == 0) | ~where.used
     objective = functools.partial(_cost_at, least=least, where=where)
-    fractions = power_of_two(-jnp.arange(_HALVINGS, dtype=least.dtype))
+    fractions = jnp.asarray([*0.5 ** np.arange(_HALVINGS), 0], least.dtype)
 
     def improve(state: _Newton) -> _Newton:
         x = state.x
-        gradient, hessian_times = jax.linearize(jax.grad(objective), x)
-        bound = held | ((x <= 0) & (gradient > 0))
-        identity = jnp.eye(size, dtype=x.dtype)
-        hessian = jnp.where(
-            bound[:, None] | bound[None], identity, jax.vmap(hessian_times)(identity)
-        )
-        step = _solve_scaled(hessian, jnp.where(bound, 0, -gradient))
+        step, bound = _newton_step(x, least, where, held)
         change = jnp.abs(step).max()
         step *= jnp.minimum(1, _LONGEST_STEP / change)
         trials = jnp.maximum(x[None] + fractions[:, None] * step[None], 0)
-        no_worse = jax.vmap(objective)(trials) <= objective(x) * (1 + 16 * eps)
-        chosen = trials[jnp.argmax(no_worse.at[-1].set(True))]
-        return _Newton(
-            jnp.where(jnp.isfinite(change), chosen, x), bound, change, state.iteration + 1
-        )
+        costs = jax.vmap(objective)(trials)
+        no_worse = (costs <= costs[-1] * (1 + 16 * eps)) | (fractions == fractions[-2])
+        chosen = jnp.where(jnp.isfinite(change), trials[jnp.argmax(no_worse)], x)
+        return _Newton(chosen, bound, change, state.iteration + 1)
 
     def unsettled(state: _Newton) -> Array:
         return (state.change > 2 * jnp.sqrt(eps)) & (state.iteration < _MAX_ITERATIONS)

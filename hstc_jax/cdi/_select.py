@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._arguments import Values
-from hstc_jax._elementary import divide, exp, log, log1p
+from hstc_jax._elementary import divide, log, log1p
 from hstc_jax._kernels import STATIC, kernel
 from hstc_jax.cdi import _relaxed
-from hstc_jax.cdi._coordinates import one_pass
+from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, positions, slopes
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
@@ -46,13 +46,31 @@ def _select(uplink: Uplink, size: int) -> Selection:
     return Selection(order, first_hop_of(uplink, order))
 
 
-def good_ranks(groups: Groups, rate: Array, count: Array, size: int) -> Array:
+def good_ranks(
+    groups: Groups, rate: Array, count: Array, size: int, relaxed: Array | None = None
+) -> Array:
+    """`relaxed` is the relaxed optimum's λ, if the caller has it."""
     where = positions(rate, count, size)
-    relaxed = groups.lam[0] * exp(_relaxed.solve(groups.lam[0], where)[0])
+    relaxed = _relaxed.best_lam(groups.lam[0], where) if relaxed is None else relaxed
     shift = functools.partial(_shift_together, groups, where=where)
     ranks = _until_it_stands(shift, _assign(groups, relaxed, where), _MAX_PASSES)
-    improve = functools.partial(one_pass, groups, where=where, monotone=True)
-    return _until_it_stands(improve, ranks, _MAX_PASSES)
+    return _until_it_stands(functools.partial(_move_each, groups, where=where), ranks, _MAX_PASSES)
+
+
+def _move_each(groups: Groups, ranks: Array, where: Positions) -> Array:
+    """Move each position to the better of the groups around its zero of h, if that gains."""
+    lam, index = groups.lam, jnp.arange(len(ranks), dtype=jnp.int32)
+
+    def move(k: Array, ranks: Array) -> Array:
+        first = ranks[k - 1] + 1
+        last = jnp.where(k + 1 < where.num_used, ranks[(k + 1) % len(ranks)], groups.available) - 1
+        along = coordinate(lam[ranks], where, k)
+        zero = along.zero_of_h(lam[first], lam[ranks[k]], lam[last])
+        above = jnp.searchsorted(lam, zero).astype(jnp.int32)
+        around = jnp.clip(jnp.stack([ranks[k], above - 1, above]), first, last)
+        return jnp.where(index == k, around[jnp.argmin(jax.vmap(along.cost)(lam[around]))], ranks)
+
+    return lax.fori_loop(jnp.int32(1), jnp.minimum(where.num_used, groups.available), move, ranks)
 
 
 def _until_it_stands(change: Callable[[Array], Array], ranks: Array, most: int) -> Array:
@@ -119,6 +137,6 @@ def _shift_together(groups: Groups, ranks: Array, where: Positions) -> Array:
     (_, load, logs), parents = lax.scan(extend, (0 * candidates[0], load, 0 * load), steps)
     last = jnp.argmin(logs + sinr * load).astype(jnp.int32)
     _, chosen = lax.scan(lambda at, parent: (parent[at], at), last, parents, reverse=True)
-    found = ranks.at[1:].set(jnp.take_along_axis(candidates[1:], chosen[:, None], 1)[:, 0])
+    found = jnp.append(ranks[0], jnp.take_along_axis(candidates[1:], chosen[:, None], 1))
     old, new = jax.vmap(cost, (0, None))(groups.lam[jnp.stack([ranks, found])], where)
     return jnp.where((new < old) & jnp.isfinite(logs[last]), found, ranks)

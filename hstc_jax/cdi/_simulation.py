@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from hstc_jax import sic
-from hstc_jax._arguments import MEAN_SNR, Values, static_count
+from hstc_jax._arguments import Values, static_count
 from hstc_jax._derivatives import refuse_derivative
+from hstc_jax._domains import MEAN_SNR, RELAY_POWER
 from hstc_jax._elementary import LN2, divide, exp
 from hstc_jax._intervals import binomial_interval
 from hstc_jax._kernels import SHARED, STATIC, kernel
@@ -18,7 +19,7 @@ from hstc_jax._meshes import by_compiler
 from hstc_jax._platform import on_cpu
 from hstc_jax._shannon import required_snr
 from hstc_jax._streams import Streams
-from hstc_jax.cdi._uplink import OUTAGE_RATE, RELAY_POWER, UPLINK_AXES, Uplink, checked
+from hstc_jax.cdi._uplink import OUTAGE_RATE, UPLINK_AXES, Uplink, checked
 from hstc_jax.channel import ShadowedRician
 from hstc_jax.channel._gain import draw_gain, mean_gain
 from hstc_jax.channel._rayleigh import unit_exponential

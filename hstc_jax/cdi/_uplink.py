@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import MEAN_SNR, Domain, batch_shape, check, per_user, real
+from hstc_jax._arguments import batch_shape, check, per_user, real
 from hstc_jax._conversion import float_dtype, masked_entries, numeric, unmasked
+from hstc_jax._domains import MEAN_SNR, RELAY_POWER, Domain
 from hstc_jax.channel import ShadowedRician
 from hstc_jax.channel._gain import Parameters
 from hstc_jax.channel._shadowed_rician import checked_parameters
 
 # Outage is 0 at a rate of 0, and its slope there is worth having.
 OUTAGE_RATE = Domain("finite and not negative, in bit/s/Hz", 0, includes_low=True)
-RELAY_POWER = Domain("positive (linear: channel.from_db converts dB)", 0, includes_high=True)
 
 
 class Link(NamedTuple):

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from hstc_jax._arguments import SNR, Values, per_user
+from hstc_jax._arguments import Values, per_user
 from hstc_jax._conversion import evaluated, float_dtype, is_traced
+from hstc_jax._domains import SNR
 from hstc_jax._elementary import divide
 from hstc_jax._intervals import Z95
 from hstc_jax._kernels import kernel

@@ -5,27 +5,32 @@ any split of the power, are all the same Rayleigh channel.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._arguments import NON_NEGATIVE, Values, per_user
+from hstc_jax._arguments import Values, per_user
+from hstc_jax._blocks import block_size, search_blocks
+from hstc_jax._compiler import each_row, each_search
 from hstc_jax._conversion import evaluated, float_dtype, is_traced
 from hstc_jax._derivatives import refuse_derivative
+from hstc_jax._domains import NON_NEGATIVE
 from hstc_jax._elementary import divide, exp, log
 from hstc_jax._intervals import Z95
 from hstc_jax._kernels import kernel
 from hstc_jax.channel._inversion import log_density, shape_of
+from hstc_jax.channel._minimise import minimise
 from hstc_jax.channel._shadowed_rician import ShadowedRician
 
 FEWEST_SAMPLES = 20
 # The search's range in b0, m and Ω, with the mean power as the unit.
 _LOWEST, _HIGHEST = np.log([1e-5, 0.1, 1e-5]), np.log([5, 1000, 10])
+_HIGHEST_START = np.log([5, 25, 10])
 _STARTS = np.log(
     [
         (0.4, 0.5, 0.2),
@@ -37,8 +42,8 @@ _STARTS = np.log(
     ]
 )
 _NODES = 64
-_MAX_ITERATIONS = 100
-_PROFILE_STEPS = 11
+_NUMBERS_A_FIT = 2**16
+_PROFILE_STEPS = 30
 _CLOSE_ENOUGH = 0.02  # standard deviations from the 95% level
 _WIDEST_PINNED = 10
 _TWO_PARAMETERS_95 = -2 * math.log(0.05)  # of chi-squared; Rayleigh fading has two fewer
@@ -63,7 +68,7 @@ class FadingFit:
 
 
 def fit_shadowed_rician(gain: Values) -> FadingFit:
-    """Fit independent samples of the linear power gain |h|², on the last axis, by optax's L-BFGS.
+    """Fit independent samples of the linear power gain |h|², which are on the last axis.
 
     The search covers m from 0.1 to 1000. Past 100,000 samples, use float64.
     """
@@ -100,27 +105,6 @@ def _compressed(gain: Array) -> tuple[Array, Array, Array]:
     return jnp.vectorize(of_row, signature="(n)->(k),(k),()")(gain)
 
 
-def _minimise(loss: Callable[[Array], Array], start: Array, enough: Array) -> tuple[Array, Array]:
-    import optax  # half a second of start-up that only a fit needs
-
-    search = optax.scale_by_backtracking_linesearch(20, decrease_factor=0.4, increase_factor=10)
-    solver = optax.lbfgs(memory_size=5, linesearch=search)
-
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        z, state, best, least, stalled, count = carry
-        value, gradient = jax.value_and_grad(loss)(z)
-        change, state = solver.update(gradient, state, z, value=value, grad=gradient, value_fn=loss)
-        stalled = jnp.where(value < least - enough, 0, stalled + 1)
-        best, least = jnp.where(value < least, z, best), jnp.fmin(value, least)
-        state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, carry[1])
-        return z + change, state, best, least, stalled, count + 1
-
-    first = (start, solver.init(start), start, jnp.full_like(enough, jnp.inf), 0, 0)
-    # With x64, optax mixes float64 scalars into a float32 search.
-    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
-        return lax.while_loop(lambda c: (c[4] < 6) & (c[5] < _MAX_ITERATIONS), step, first)[2:4]
-
-
 class _Search(NamedTuple):
     """The best fit, and for each end of each interval the distances and scores that bracket it."""
 
@@ -143,24 +127,16 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
     held = jnp.tile(jnp.eye(3, dtype=bool), (2, 1))
     sign = jnp.repeat(jnp.asarray([-1, 1], count.dtype), 3)
 
-    def solve(start: Array, fixed: Array) -> tuple[Array, Array]:
-        def within_range(z: Array) -> Array:
-            return jnp.where(fixed, start, lowest + (highest - lowest) * jax.nn.sigmoid(z))
+    def loss(logs: Array) -> Array:
+        b0, m, omega = (jnp.broadcast_to(x, points.shape) for x in exp(logs))
+        densities = log_density(divide(points, 2 * b0), shape_of(m, divide(omega, 2 * b0)))
+        return -(weights * (densities - log(2 * b0))).sum()
 
-        def loss(z: Array) -> Array:
-            b0, m, omega = (jnp.broadcast_to(x, points.shape) for x in exp(within_range(z)))
-            logs = log_density(divide(points, 2 * b0), shape_of(m, divide(omega, 2 * b0))) - log(
-                2 * b0
-            )
-            return -(weights * logs).sum()
-
+    def solve(start: Array, fixed: Array, wanted: Array) -> tuple[Array, Array]:
+        box = jnp.where(fixed, start, lowest), jnp.where(fixed, start, highest)
         # The likelihood is nearly flat at large m, so no search starts there.
-        along = (start - lowest) / (highest - lowest)
-        z = jax.scipy.special.logit(
-            jnp.clip(along, 0.02, jnp.asarray([0.98, 0.6, 0.98], start.dtype))
-        )
-        z, value = _minimise(loss, z, 1e-4 / count)
-        return within_range(z), value
+        start = jnp.clip(jnp.minimum(start, jnp.asarray(_HIGHEST_START, start.dtype)), *box)
+        return minimise(loss, start, box, 1e-4 / count, wanted)
 
     def probe(search: _Search, first: Array) -> tuple[_Search, Array]:
         """The first round tries six starts, and later ones the six ends: one solver compiles."""
@@ -176,10 +152,7 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
         wanted = first | jnp.where(
             jnp.isinf(search.outside), search.inside < room, miss > _CLOSE_ENOUGH
         )
-        found, losses = lax.map(
-            lambda x: lax.cond(x[0], solve, lambda start, _: (start, 0 * count), *x[1:]),
-            (wanted, jnp.where(first, starts, moved), held & ~first),
-        )
+        found, losses = each_row(solve, jnp.where(first, starts, moved), held & ~first, wanted)
         score = jnp.sqrt(2 * count * jnp.clip(losses - search.least, 0, 1e6))
         inside, outside = wanted & ~first & (score < Z95), wanted & ~first & (score >= Z95)
         return _Search(
@@ -210,8 +183,8 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
 
 @kernel(1, 1, 0, 0)
 def _fit_all(weights: Array, points: Array, mean: Array, count: Array) -> FadingFit:
-    rows = (weights.reshape(-1, _NODES), points.reshape(-1, _NODES))
-    *logs, loss = lax.map(lambda row: _fit(row[0], row[1], count), rows)
+    rows = (weights.reshape(-1, _NODES), points.reshape(-1, _NODES), jnp.full(mean.size, count))
+    *logs, loss = search_blocks(partial(each_search, _fit), block_size(_NUMBERS_A_FIT), *rows)
     unit = jnp.stack([mean, 1 + 0 * mean, mean])
     best, low, high = (exp(x.T).reshape(unit.shape) * unit for x in logs)
     fields = (best, low, high, high < _WIDEST_PINNED * low)

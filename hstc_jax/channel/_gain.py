@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._arguments import (
-    NON_NEGATIVE,
-    POSITIVE,
-)
 from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._derivatives import known_value
+from hstc_jax._domains import NON_NEGATIVE, POSITIVE
 from hstc_jax._elementary import divide, exp, log
 from hstc_jax._kernels import kernel, sampler
 from hstc_jax._streams import Streams

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._arguments import NON_NEGATIVE, SNR, Values, batch_shape, real, sample_shape
+from hstc_jax._arguments import Values, batch_shape, real, sample_shape
 from hstc_jax._conversion import float_dtype
+from hstc_jax._domains import NON_NEGATIVE, SNR
 from hstc_jax._elementary import log
 from hstc_jax._kernels import kernel, sampler
 

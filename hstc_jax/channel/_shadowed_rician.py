@@ -9,26 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import (
-    NON_NEGATIVE,
-    NUMBER,
-    POSITIVE,
-    Domain,
-    Values,
-    batch_shape,
-    check,
-    narrowed,
-    real,
-    sample_shape,
-)
+from hstc_jax._arguments import Values, batch_shape, check, narrowed, real, sample_shape
 from hstc_jax._conversion import evaluated, float_dtype, is_traced, numeric
+from hstc_jax._domains import DOMAINS, ELEVATION, NUMBER, SHADOWINGS
 from hstc_jax._elementary import exp
 from hstc_jax._kernels import kernel
 from hstc_jax._platform import float64_advice
 from hstc_jax.channel._gain import Parameters, draw_gain, log_pdf_of, mean_gain, tails
-
-DOMAINS = {"b0": POSITIVE, "m": POSITIVE, "omega": NON_NEGATIVE}
-ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, True)
 
 # Abdi, Lau, Alouini and Kaveh (2003): cubics in the elevation, highest power first.
 _ELEVATION_FIT = (
@@ -155,7 +142,7 @@ def _lined_up_shapes(fading: ShadowedRician) -> list[tuple[int, ...]]:
 HEAVY = ShadowedRician(0.063, 0.739, 8.97e-4)
 AVERAGE = ShadowedRician(0.126, 10.1, 0.835)
 LIGHT = ShadowedRician(0.158, 19.4, 1.29)
-PRESETS = {"heavy": HEAVY, "average": AVERAGE, "light": LIGHT}
+PRESETS = dict(zip(SHADOWINGS, (HEAVY, AVERAGE, LIGHT), strict=True))
 
 
 def checked_parameters(fading: ShadowedRician, dtype: Any) -> Parameters:

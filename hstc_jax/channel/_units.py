@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import NUMBER, Domain, Values, real
+from hstc_jax._arguments import Values, real
 from hstc_jax._conversion import float_dtype
+from hstc_jax._domains import NUMBER, Domain
 from hstc_jax._elementary import exp, log
 from hstc_jax._kernels import kernel
 from hstc_jax._platform import on_tpu

@@ -15,7 +15,7 @@ _EXAMPLES = {"cuda": "T4, A100, H100 and newer", "cuda12": "P100 and V100 too"}
 
 def devices() -> None:
     """Show the devices that a sweep would use."""
-    configure(use_all_cores=True)
+    configure()
     import jax
 
     try:

@@ -37,15 +37,22 @@ def fit(
     output: FormatOption = Format.table,
 ) -> None:
     """Estimate mean SNRs, or the satellite link's fading, from samples."""
-    configure()
-    from hstc_jax.cli._fitting import fit_groups, fit_link
     from hstc_jax.cli._table import csv_text, read_table
 
     table = read_table(file, ["user", "group", "snr_db", "snr", "gain_db", "gain"])
     if not table.cells.keys() & {"snr_db", "snr", "gain_db", "gain"}:
         table.require("snr_db", "snr", "gain_db", "gain")
+    of_groups = "snr" in table or "snr_db" in table
+    if of_groups:
+        column = "group" if "group" in table else table.require("user", "group")
+        samples = table.names(column), table.linear("snr", allow_zero=False)
+    else:
+        gain = table.linear("gain")
+    configure()
+    from hstc_jax.cli._fitting import fit_groups, fit_link
+
     with in_float64():
-        fitted = fit_groups(table) if "snr" in table or "snr_db" in table else fit_link(table)
+        fitted = fit_groups(table, column, *samples) if of_groups else fit_link(gain)
     folder, text = out or Path(f"{file.stem}_fit"), csv_text(fitted.frame)
     _store(fitted, text, folder, overwrite)
     for warning in fitted.warnings:

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hstc_jax import channel
+from hstc_jax._domains import DOMAINS
 from hstc_jax._text import figure_text, printable
 from hstc_jax.channel._fit_rayleigh import from_totals
-from hstc_jax.channel._shadowed_rician import DOMAINS
 from hstc_jax.cli._table import Table
 
 _MOST_GROUPS_DRAWN = 30
@@ -67,10 +67,10 @@ def _correlation_warning(samples: np.ndarray, series: np.ndarray) -> list[str]:
     return []
 
 
-def fit_groups(table: Table) -> Fitted:
-    column = "group" if "group" in table else table.require("user", "group")
-    group, names = table.names(column)
-    snr = table.linear("snr", allow_zero=False)
+def fit_groups(
+    table: Table, column: str, named: tuple[np.ndarray, np.ndarray], snr: np.ndarray
+) -> Fitted:
+    group, names = named
     found = from_totals(np.bincount(group, snr), np.bincount(group))
     mean, low, high = map(_decibels, (found.mean_snr, found.low, found.high))
     counts = np.asarray(found.samples)
@@ -125,8 +125,7 @@ def _label(name: str) -> str:
     return figure_text(name if len(name) <= 16 else f"{name[:15]}…")
 
 
-def fit_link(table: Table) -> Fitted:
-    gain = table.linear("gain")
+def fit_link(gain: np.ndarray) -> Fitted:
     found = channel.fit_shadowed_rician(gain)
     figure = Figure(figsize=(5, 3.6), layout="constrained")
     panel = figure.subplots()

@@ -2,14 +2,16 @@
 
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hstc_jax._domains import DOMAINS
 from hstc_jax._text import unknown
-from hstc_jax.channel import ShadowedRician
-from hstc_jax.channel._shadowed_rician import DOMAINS, PRESETS
 from hstc_jax.cli._table import Table, read_table
+
+if TYPE_CHECKING:
+    from hstc_jax.channel import ShadowedRician
 
 
 class GroupList(NamedTuple):
@@ -61,7 +63,9 @@ def chosen_fading(
     elevation: float | None,
     file: Path | None,
     parameters: tuple[float | None, ...],
-) -> ShadowedRician | None:
+) -> "ShadowedRician | None":
+    from hstc_jax.channel._shadowed_rician import PRESETS, ShadowedRician
+
     numbers = [value for value in parameters if value is not None]
     if sum(given is not None for given in (shadowing, elevation, file, numbers or None)) > 1:
         raise ValueError("give only one of --shadowing, --elevation, --link, and --b0 --m --omega")

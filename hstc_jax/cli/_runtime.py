@@ -7,16 +7,17 @@ from collections.abc import Iterator
 from hstc_jax.cli._cache import use_cache
 
 
-def configure(*, use_all_cores: bool = False) -> None:
+def configure(*, device_for_each_core: bool = False) -> None:
     """Reuse compiled code between runs, and leave alone whatever the user has set."""
     import jax
 
+    from hstc_jax._platform import usable_cores
+
     use_cache()
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if use_all_cores and not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
-        # XLA runs a loop of small operations on one core, so each core becomes a device.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+    if device_for_each_core and not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
+        # Processes must make their calls in one order, so threads cannot share out the cores.
+        jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from hstc_jax._domains import RATE
 from hstc_jax._text import printable
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
@@ -41,16 +42,17 @@ def schedule(
     output: FormatOption = Format.table,
 ) -> None:
     """Choose who transmits, from measured SNRs."""
-    configure()
-    from hstc_jax._arguments import RATE, check
-    from hstc_jax._conversion import numeric
-    from hstc_jax.cli._table import csv_text, read_table
-    from hstc_jax.cli._trace import schedule_table
+    from hstc_jax.cli._slots import read_slots
+    from hstc_jax.cli._table import csv_text
 
-    check("--rate", numeric("--rate", rate), RATE)
+    if not RATE.holds(rate):
+        raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
-    table = read_table(file, ["user", "snr_db", "snr", "slot"])
-    trace, has_slots = schedule_table(table, scheduler.value, rate, link), "slot" in table
+    given = read_slots(file)
+    configure()
+    from hstc_jax.cli._trace import schedule_slots
+
+    trace, has_slots = schedule_slots(given, scheduler.value, rate, link), given.named
     if "proven" in trace.slots and not trace.slots.proven.all():
         remark(f"warning: the optimum is not proven in {(~trace.slots.proven).sum():,} slots")
     if output == Format.table:

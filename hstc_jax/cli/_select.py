@@ -38,19 +38,19 @@ def select(
     m: Annotated[float | None, Option(help="with the Nakagami parameter")] = None,
     omega: Annotated[float | None, Option(help="and the line of sight's power.")] = None,
     exact: Annotated[
-        bool, Option("--exact", help="Prove the optimum; slow past 200 groups.")
+        bool, Option("--exact", help="Prove the optimum; slow past 1000 groups.")
     ] = False,
     output: FormatOption = Format.table,
 ) -> None:
     """Choose the groups with the least outage, from their mean SNRs."""
     if (count is None) == (max_outage is None):
         raise ValueError("give one of --count and --max-outage")
-    configure()
     from hstc_jax.cli._groups import chosen_fading, read_groups
 
     groups = read_groups(file)
     if count is not None and not 1 <= count <= len(groups.names):
         raise ValueError(f"--count must be from 1 to the {len(groups.names)} groups, not {count}")
+    configure()
     with in_float64():
         fading = chosen_fading(shadowing, elevation, link, (b0, m, omega))
         if (fading is None) != (relay_power_db is None):
@@ -76,7 +76,7 @@ def _choose(
     mean_snr: Any, rate: float, count: int | None, target: Any, link: tuple[Any, Any], exact: bool
 ) -> list[int]:
     from hstc_jax import cdi
-    from hstc_jax.cdi._relaxed import MAX_SCHEDULED
+    from hstc_jax._domains import MAX_SCHEDULED
 
     if count is not None:
         found = (cdi.optimal if exact else cdi.select)(mean_snr, rate, count)

@@ -50,16 +50,18 @@ def sweep(
     cluster = (coordinator, num_processes, process_id, bind_address)
     if not distributed and any(value is not None for value in cluster):
         raise ValueError("--coordinator and the options that go with it need --distributed")
-    configure(use_all_cores=True)
-    import jax
-
-    from hstc_jax.sweep import Interrupted, Scenario, run
+    from hstc_jax.sweep import Interrupted, Scenario
 
     scenario = Scenario.from_file(file or _EXAMPLES / "sum_rate.toml")
     changes = {"trials": trials, "precision": precision}
     scenario = scenario.replace(
         **{key: value for key, value in changes.items() if value is not None}
     )
+    configure(device_for_each_core=distributed)
+    import jax
+
+    from hstc_jax.sweep import run
+
     with joined(*cluster, timeout) if distributed else contextlib.nullcontext():
         report_gpus()
         try:

@@ -9,9 +9,8 @@ import pandas as pd
 
 from hstc_jax import csi, sic
 from hstc_jax.cli._runtime import in_float64
-from hstc_jax.cli._table import Table
+from hstc_jax.cli._slots import Slots
 
-MAX_USERS = 100_000
 _MOST_PADDING = 4
 
 
@@ -22,20 +21,9 @@ class Trace(NamedTuple):
     users: pd.DataFrame
 
 
-def schedule_table(table: Table, scheduler: str, rate: float, relay_snr: float) -> Trace:
-    table.require("user")
-    user, user_names = table.names("user")
-    snr = table.linear("snr")
-    slot, slot_names = (
-        table.names("slot") if "slot" in table else (0 * user, np.array([""], object))
-    )
-    table.refuse_repeats(slot * len(user_names) + user, "user", " of this slot" * ("slot" in table))
+def schedule_slots(given: Slots, scheduler: str, rate: float, relay_snr: float) -> Trace:
+    snr, user, user_names, slot, slot_names, _ = given
     sizes = np.bincount(slot)
-    if sizes.max() > MAX_USERS:
-        raise ValueError(
-            f"{table.path}: a slot has {sizes.max():,} users; the limit is {MAX_USERS:,}"
-        )
-
     by_slot, starts = np.argsort(slot, kind="stable"), np.cumsum(sizes) - sizes
     slot_parts, user_parts = [], []
     for members in _batches(sizes):
@@ -44,7 +32,8 @@ def schedule_table(table: Table, scheduler: str, rate: float, relay_snr: float) 
         rows = by_slot[np.where(present, starts[members, None] + place, 0)]
         padded = np.where(present, snr[rows], 0)
         with in_float64():
-            found, of_slots, of_users = jax.device_get(_decide(scheduler, padded, rate, relay_snr))
+            schedule = getattr(csi, scheduler)(padded, rate, relay_snr=relay_snr)
+            found, of_slots, of_users = jax.device_get(_describe(schedule, padded, rate, relay_snr))
         slot_parts.append(pd.DataFrame(of_slots | {"strongest": padded.max(1)}, index=members))
         which, position = np.nonzero(found >= 0)
         names = user_names[user[rows[which, found[which, position]]]]
@@ -73,18 +62,17 @@ def _batches(sizes: np.ndarray) -> Iterator[np.ndarray]:
         left = left[count:]
 
 
-@jax.jit(static_argnums=0)
-def _decide(
-    scheduler: str, snr: jax.Array, rate: float, relay_snr: float
+@jax.jit
+def _describe(
+    found: csi.Schedule, snr: jax.Array, rate: float, relay_snr: float
 ) -> tuple[jax.Array, dict, dict]:
-    found = getattr(csi, scheduler)(snr, rate, relay_snr=relay_snr)
     taken = found.take(snr)
     split = sic.power_split(taken, rate, relay_snr=relay_snr)
     slots = {
         "sum_rate": found.sum_rate,
         "upper_bound": csi.bounds(snr, rate, relay_snr=relay_snr).upper,
     }
-    slots |= {"proven": found.proven} if scheduler == "optimal" else {}
+    slots |= {"proven": found.proven} if isinstance(found, csi.OptimalSchedule) else {}
     users = {"snr": taken, "sinr": sic.sinr(taken), "rate": split.rate, "power_share": split.share}
     return found.order, slots, users
 

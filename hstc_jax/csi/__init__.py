@@ -2,7 +2,8 @@
 
 The schedulers share these arguments:
 
-- `snr` (..., N): linear received SNRs in any order; 0 is an absent user.
+- `snr` (..., N): linear received SNRs in any order; 0 is an absent user. To schedule the same
+  draws many times, pass `presort(snr)`.
 - `rate`: the target of each scheduled user, in bit/s/Hz.
 - `relay_snr`: the linear SNR from the relay to the satellite.
 - `num_scheduled`: serve exactly this many users, or nobody if that cannot be done.
@@ -17,11 +18,13 @@ from hstc_jax.csi._exhaustive import exhaustive
 from hstc_jax.csi._gius import gius
 from hstc_jax.csi._lbus import lbus
 from hstc_jax.csi._optimal import OptimalSchedule, optimal
+from hstc_jax.csi._presorted import Presorted, presort
 from hstc_jax.csi._schedule import Schedule
 
 __all__ = [
     "Bounds",
     "OptimalSchedule",
+    "Presorted",
     "Schedule",
     "bounds",
     "exhaustive",
@@ -31,5 +34,6 @@ __all__ = [
     "max_scheduled",
     "opportunistic",
     "optimal",
+    "presort",
     "tdma",
 ]

@@ -6,26 +6,32 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._arguments import LINK_SNR, SNR, Values, batch_shape, per_user, real
+from hstc_jax._arguments import Values, batch_shape, per_user, real
 from hstc_jax._conversion import float_dtype
+from hstc_jax._domains import LINK_SNR, SNR
 from hstc_jax._elementary import divide
 from hstc_jax._kernels import kernel
 from hstc_jax._shannon import capacity
-from hstc_jax.csi._chain import under_strongest
+from hstc_jax.csi._presorted import Presorted, Users
 from hstc_jax.csi._problem import checked
-from hstc_jax.csi._schedule import Schedule, solve
+from hstc_jax.csi._schedule import Schedule
+from hstc_jax.csi._solve import LOWER_BOUND, solve
 
 
-def opportunistic(snr: Values, rate: Values, *, relay_snr: Values = math.inf) -> Schedule:
+def opportunistic(snr: Users, rate: Values, *, relay_snr: Values = math.inf) -> Schedule:
     """The strongest user alone, or nobody if either hop misses the target."""
-    return solve(under_strongest, checked(snr, rate, relay_snr, 1))
+    request = checked(snr, rate, relay_snr, 1)
+    if (ascending := request.ascending) is not None:  # no other user matters
+        request = request._replace(ascending=ascending._replace(rows=ascending.rows[-1:]))
+    return solve(LOWER_BOUND, request)
 
 
-def tdma(snr: Values, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:
+def tdma(snr: Users, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:
     """The sum rate when the users present take equal turns: the mean of min(C(S_i), C(S_DR)).
 
     There is no target and no power boost, and no decoding order, so this returns the rate alone.
     """
+    snr = snr.snr if isinstance(snr, Presorted) else snr
     dtype = float_dtype(snr, relay_snr)
     snr = per_user("snr", snr, dtype, SNR, keep_tiny=True)
     relay_snr = real("relay_snr", relay_snr, dtype, LINK_SNR)

@@ -9,12 +9,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._arguments import Values
+from hstc_jax._derivatives import known_value
 from hstc_jax._elementary import divide
-from hstc_jax._kernels import kernel
+from hstc_jax._kernels import STATIC, kernel
 from hstc_jax._shannon import required_snr
-from hstc_jax.csi._chain import under_strongest
+from hstc_jax.csi._presorted import Users
 from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
-from hstc_jax.csi._schedule import search, solve, sum_rate
+from hstc_jax.csi._schedule import sum_rate
+from hstc_jax.csi._solve import LOWER_BOUND, served, solved, sorting_pays
 
 
 @jax.tree_util.register_dataclass
@@ -27,14 +29,14 @@ class Bounds:
 
 
 def max_scheduled(
-    snr: Values, rate: Values, *, relay_snr: Values = math.inf
+    snr: Users, rate: Values, *, relay_snr: Values = math.inf
 ) -> Int[Array, "*batch"]:
     """The paper's K: the most users that both hops can serve. -1 marks a bad traced argument."""
     return served(checked(snr, rate, relay_snr, None))
 
 
 def is_feasible(
-    snr: Values, rate: Values, num_scheduled: Values, *, relay_snr: Values = math.inf
+    snr: Users, rate: Values, num_scheduled: Values, *, relay_snr: Values = math.inf
 ) -> Bool[Array, "*batch"]:
     """Theorem 1(i): whether some `num_scheduled` users can all be served at `rate`."""
     return _is_feasible(checked(snr, rate, relay_snr, num_scheduled))
@@ -48,34 +50,35 @@ def _is_feasible(request: Request) -> Array:
     )
 
 
-@kernel(REQUEST_AXES)
-def served(request: Request) -> Array:
-    return search(lambda problem, chain: jnp.where(problem.valid, chain.length, -1), request)
-
-
 def bounds(
-    snr: Values, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
+    snr: Users, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
 ) -> Bounds:
     """Theorem 1(ii) and (iii), each capped by C(S_DR).
 
     The lower bound is C(S_max + W_{K−1}), with W the sums of the weakest chain. The upper bound
     is C(S_max·(1 + 1/g) − 1) for g = 2^rate − 1, or C(S_max) when K = 1.
     """
-    return _bounds(checked(snr, rate, relay_snr, num_scheduled))
+    request = checked(snr, rate, relay_snr, num_scheduled)
+    return _bounds(request, sorting_pays(request))
 
 
-def largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
+def _largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
     others = jnp.where(count > 1, divide(strongest, sinr) - 1, 0)
     return jnp.where(count > 0, strongest + others, 0)
 
 
-@kernel(REQUEST_AXES)
-def _bounds(request: Request) -> Bounds:
-    lower = solve(under_strongest, request)
+@kernel(REQUEST_AXES, STATIC)
+def _bounds(request: Request, sort: bool) -> Bounds:
+    lower = solved(LOWER_BOUND, request, sort)
+    if request.ascending is not None:
+        top = request.ascending.users(request.snr.shape[:-1])[-1]
+        strongest = known_value(lambda snr: snr.max(-1), top, request.snr)
+    else:
+        strongest = request.snr.max(-1)
     strongest, rate, relay_snr, count = jnp.broadcast_arrays(
-        request.snr.max(-1), request.rate, request.relay_snr, lower.num_scheduled
+        strongest, request.rate, request.relay_snr, lower.num_scheduled
     )
-    total = largest_total(strongest, required_snr(rate), count)
+    total = _largest_total(strongest, required_snr(rate), count)
     upper = sum_rate(total, relay_snr, ~jnp.isnan(lower.sum_rate))
     # Where the bounds meet, rounding must not cross them.
     return Bounds(lower.sum_rate, jnp.where(upper < lower.sum_rate, lower.sum_rate, upper))

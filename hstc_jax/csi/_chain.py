@@ -2,90 +2,52 @@
 
 It lies below every feasible schedule, user by user. So its length is the paper's K, and its
 running sums are the least room that the users still to be scheduled can need.
+
+Here and in the schedulers, `users` is a list of rows, from each draw's weakest user to its
+strongest. The loops over it are written out when traced, and compile to one kernel.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float, Int
+from jax import Array
+from jax.lax import select
 
-from hstc_jax._blocks import tiled
-from hstc_jax.csi._columns import has_spare_copy, to_bits, to_snr, weakest_from
-from hstc_jax.csi._problem import Problem
+from hstc_jax._rows import Rows
+from hstc_jax.csi._problem import Target
 
 
 class Chain(NamedTuple):
-    """Row r holds the (r+1)-th weakest member and W_r, the sum of those below it.
+    """For each user, whether it `joins`, and the number and sum W of the members below it.
 
-    Rows from `length` on hold nothing useful. `length` is 0 if the request cannot be met.
+    `length` is 0 if the request cannot be met. `under_top` is the sum of all members but the last.
     """
 
-    snr: Float[Array, "users draws"]
-    sum_below: Float[Array, "users draws"]
-    length: Int[Array, " draws"]
+    joins: Rows
+    count_below: Rows
+    sum_below: Rows
+    length: Array
+    under_top: Array
 
 
-class Picks(NamedTuple):
-    """A schedule by SNR: row r holds the user that r others are decoded after."""
-
-    snr: Float[Array, "users draws"]
-    total: Float[Array, " draws"]
-    length: Int[Array, " draws"]
-
-
-class _Growth(NamedTuple):
-    row: Array
-    chain: Chain
-    total: Array
-    last: Array
-    copies_taken: Array
-
-
-def weakest_chain(problem: Problem, floor: Array | None = None) -> Chain:
-    """Grow the chain from the users at or above `floor` (as bits), up to `problem.most` long."""
-    users = problem.users
-
-    def needed(state: _Growth) -> Array:
-        return problem.sinr * (1 + state.total)
-
-    def growing(state: _Growth) -> Array:
-        room = (state.chain.length == state.row) & (state.row < problem.most)
-        return room & (needed(state) <= problem.strongest)
-
-    def grow(state: _Growth) -> _Growth:
-        row, chain, total, last, copies_taken = state
-        active, least = growing(state), to_bits(needed(state))
-        again = has_spare_copy(users, last, copies_taken, active & (least <= last) & (row > 0))
-        least = jnp.maximum(least, last + 1)
-        above = weakest_from(users, least)
-        pick = jnp.where(again, last, above)
-        found = again | (active & (above >= least))
-        chain = Chain(
-            lax.dynamic_update_index_in_dim(chain.snr, to_snr(pick), row, 0),
-            lax.dynamic_update_index_in_dim(chain.sum_below, total, row, 0),
-            chain.length + found.astype(jnp.int32),
-        )
-        return _Growth(
-            row + 1, chain, total + to_snr(pick), pick, jnp.where(again, copies_taken + 1, 1)
-        )
-
-    zero, none = jnp.zeros_like(problem.strongest), jnp.zeros_like(problem.most)
-    rows = jnp.zeros_like(users, zero.dtype)
-    below_floor = to_bits(zero) if floor is None else floor - 1
-    start = _Growth(jnp.int32(0), Chain(rows, rows, none), zero, below_floor, none)
-    chain = lax.while_loop(lambda state: tiled(growing(state)).any(), grow, start).chain
-    return chain._replace(length=jnp.where(chain.length >= problem.fewest, chain.length, 0))
+def weakest_chain(users: Rows, target: Target, floor: Array | None = None) -> Chain:
+    """Grow the chain from the users at or above `floor`, up to `target.most` long."""
+    total = under_top = jnp.zeros_like(users[0])
+    count = jnp.zeros_like(target.most)
+    needed = jnp.maximum(target.sinr, jnp.finfo(total.dtype).tiny)  # no one absent may join
+    needed = needed if floor is None else jnp.maximum(needed, floor)
+    steps = []
+    for snr in users:
+        joins = (snr >= needed) & (count < target.most)
+        steps.append((joins, count, total))
+        needed = select(joins, target.sinr * (1 + (total + snr)), needed)
+        under_top, total = select(joins, total, under_top), select(joins, total + snr, total)
+        count = select(joins, count + 1, count)
+    joined, count_below, sum_below = zip(*steps, strict=True)
+    length = jnp.where(count >= target.fewest, count, 0)
+    return Chain(joined, count_below, sum_below, length, under_top)
 
 
-def row_of(rows: Float[Array, "users draws"], row: Int[Array, " draws"]) -> Float[Array, " draws"]:
-    """One row for each draw."""
-    return jnp.take_along_axis(rows, jnp.maximum(row, 0)[None], axis=0, mode="clip")[0]
-
-
-def under_strongest(problem: Problem, chain: Chain) -> Picks:
-    """The chain with its top user replaced by the strongest: Theorem 1's lower bound."""
-    top = chain.length - 1
-    is_top = lax.broadcasted_iota(jnp.int32, chain.snr.shape, 0) == top[None]
-    total = jnp.where(top >= 0, problem.strongest + row_of(chain.sum_below, top), 0)
-    return Picks(jnp.where(is_top, problem.strongest[None], chain.snr), total, chain.length)
+def under_strongest(users: Rows, target: Target, chain: Chain) -> Array:
+    """The total SNR of the chain with the strongest user on top: Theorem 1's lower bound."""
+    return jnp.where(chain.length > 0, users[-1] + chain.under_top, 0)

@@ -10,19 +10,22 @@ from hstc_jax._arguments import Values, static_count
 from hstc_jax._conversion import evaluated, is_traced
 from hstc_jax._kernels import STATIC, kernel
 from hstc_jax._platform import on_cpu
+from hstc_jax._rows import to_float
 from hstc_jax._subsets import binomials, check_limit, pop_largest
-from hstc_jax.csi._bounds import served
-from hstc_jax.csi._chain import Chain, Picks, row_of
-from hstc_jax.csi._columns import to_snr
-from hstc_jax.csi._problem import REQUEST_AXES, Problem, Request, checked
-from hstc_jax.csi._schedule import Found, Schedule, finish, locate, search
+from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
+from hstc_jax.csi._schedule import Found, Schedule, finish
+from hstc_jax.csi._solve import served
+from hstc_jax.csi._unsorted.chain import Chain, row_of, search
+from hstc_jax.csi._unsorted.columns import Problem
+from hstc_jax.csi._unsorted.picks import Picks, locate
 
 MAX_SUBSETS = 10_000_000
 _MAX_USERS = 1000
 
 
 def exhaustive(
-    snr: Values,
+    snr: Users,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -77,7 +80,7 @@ def _exhaustive(request: Request, max_subsets: int) -> Schedule:
 
 def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
     num_users, draws = problem.users.shape
-    ranked = to_snr(jnp.sort(problem.users, axis=0)[::-1])
+    ranked = to_float(jnp.sort(problem.users, axis=0)[::-1])
     block = min(max(1, (2**15 if on_cpu() else 2**24) // draws), 2 ** min(num_users, 20))
 
     def try_size(size: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:

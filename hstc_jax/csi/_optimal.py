@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from hstc_jax._arguments import NON_NEGATIVE, Values, batch_shape, real, whole
+from hstc_jax._arguments import Values, batch_shape, real, whole
+from hstc_jax._domains import NON_NEGATIVE
 from hstc_jax._kernels import kernel
 from hstc_jax._lanes import run_in_lanes
-from hstc_jax.csi._chain import Chain, Picks
-from hstc_jax.csi._columns import to_snr
-from hstc_jax.csi._gius import greedy_picks
-from hstc_jax.csi._problem import REQUEST_AXES, Problem, Request, checked
-from hstc_jax.csi._schedule import Found, Schedule, finish, locate, search
+from hstc_jax._rows import to_float
+from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
+from hstc_jax.csi._schedule import Found, Schedule, finish
+from hstc_jax.csi._unsorted.chain import Chain, search
+from hstc_jax.csi._unsorted.columns import Problem
+from hstc_jax.csi._unsorted.picks import Picks, greedy_picks, locate
 
 MAX_NODES = 200_000
 TOLERANCE = 1e-6
@@ -31,7 +34,7 @@ class OptimalSchedule(Schedule):
 
 
 def optimal(
-    snr: Values,
+    snr: Users,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -137,7 +140,7 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
 
 
 def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -> _Tree:
-    ranked = to_snr(lax.sort(problem.users.T, dimension=1, is_stable=False)[:, ::-1])
+    ranked = to_float(lax.sort(problem.users.T, dimension=1, is_stable=False)[:, ::-1])
     size = ranked.shape[1]
     padded = jnp.pad(ranked, ((0, 0), (0, 1)))
     following = lax.broadcasted_iota(jnp.int32, ranked.shape, 1) + 1

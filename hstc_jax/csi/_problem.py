@@ -2,26 +2,31 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, UInt
+from jaxtyping import Float
 
-from hstc_jax._arguments import LINK_SNR, RATE, SNR, batch_shape, per_user, real, whole
-from hstc_jax._blocks import flatten, tiled
+from hstc_jax._arguments import batch_shape, per_user, real, whole
+from hstc_jax._blocks import flatten
 from hstc_jax._conversion import float_dtype
+from hstc_jax._domains import LINK_SNR, RATE, SNR
 from hstc_jax._elementary import LN2, accurate_divide, accurate_log1p
 from hstc_jax._shannon import required_snr
-from hstc_jax.csi._columns import strongest, to_bits, to_snr
+from hstc_jax.csi._presorted import Ascending, Presorted
 
 # Whole-dB SNRs meet targets with equality, and rounding must not turn those away.
 _SLACK_ULPS = 4
 
 
 class Request(NamedTuple):
+    """`ascending` holds the users as sorted rows, if the caller had them sorted."""
+
     snr: Array
     rate: Array
     relay_snr: Array
     num_scheduled: Array | None
+    ascending: Ascending | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -33,16 +38,18 @@ class Request(NamedTuple):
         )
 
 
-REQUEST_AXES = Request._make((1, 0, 0, 0))
+REQUEST_AXES = Request._make((1, 0, 0, 0, 0))
 
 
 def checked(snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> Request:
+    snr, ascending = (snr.snr, snr._ascending) if isinstance(snr, Presorted) else (snr, None)
     dtype = float_dtype(snr, rate, relay_snr)
     return Request(
         per_user("snr", snr, dtype, SNR),
         real("rate", rate, dtype, RATE),
         real("relay_snr", relay_snr, dtype, LINK_SNR),
         None if num_scheduled is None else whole("num_scheduled", num_scheduled),
+        jax.tree.map(lambda x: jnp.asarray(x, dtype), ascending),
     )
 
 
@@ -63,7 +70,7 @@ class Target(NamedTuple):
 
 def target_of(request: Request) -> Target:
     """The target, still in the shape of its own arguments, which are usually scalars."""
-    _, rate, relay_snr, asked = request
+    _, rate, relay_snr, asked, _ = request
     slack = _SLACK_ULPS * float(jnp.finfo(rate.dtype).eps)
     valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
     sinr = required_snr(rate) * (1 - slack)
@@ -78,32 +85,5 @@ def target_of(request: Request) -> Target:
 
 def flat_rows(request: Request) -> tuple[Float[Array, "draws users"], Target]:
     batch = request.batch
-    return flatten(request.snr, batch, 1), Target(*(flatten(x, batch) for x in target_of(request)))
-
-
-class Problem(NamedTuple):
-    """A block of draws with users on the major axis, so that every pass vectorises over draws."""
-
-    users: UInt[Array, "users draws"]
-    strongest: Float[Array, " draws"]
-    sinr: Float[Array, " draws"]
-    bearing: Float[Array, " draws"]
-    fewest: Int[Array, " draws"]
-    most: Int[Array, " draws"]
-    relay_snr: Float[Array, " draws"]
-    valid: Bool[Array, " draws"]
-
-
-def lay_out(snr: Float[Array, "draws users"], target: Target) -> Problem:
-    return in_columns(jnp.where(snr == 0, 0, snr).T, target)  # −0.0 has its sign bit set
-
-
-def in_columns(snr: Float[Array, "users draws"], target: Target) -> Problem:
-    users = to_bits(snr)
-    # The branch makes XLA read the stored columns; fused, it would transpose them a second time.
-    top = lax.cond(tiled(target.valid).any(), strongest, lambda users: users[0], users)
-    sinr, bearing, fewest, most, relay_snr, valid = (jnp.broadcast_to(x, top.shape) for x in target)
-    # As bit patterns, NaN and every negative number lie above infinity.
-    valid &= top < to_bits(jnp.asarray(jnp.inf, snr.dtype))
-    most = jnp.where(valid, most, 0)
-    return Problem(users, to_snr(top), sinr, bearing, fewest, most, relay_snr, valid)
+    target = (x.reshape(1) if x.size == 1 else flatten(x, batch) for x in target_of(request))
+    return flatten(request.snr, batch, 1), Target(*target)

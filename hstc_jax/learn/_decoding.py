@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._arguments import NUMBER, POSITIVE, Values, batch_shape, per_user, real
+from hstc_jax._arguments import Values, batch_shape, per_user, real
 from hstc_jax._blocks import flatten, unflatten
 from hstc_jax._conversion import check_fits, indices, numeric
+from hstc_jax._domains import NUMBER, POSITIVE
 from hstc_jax._elementary import divide, exp, log
 from hstc_jax._kernels import SHARED, kernel
 from hstc_jax._meshes import by_vmap, call_as_written, on_explicit_mesh

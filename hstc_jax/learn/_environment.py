@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import Domain, check, real
+from hstc_jax._arguments import check, real
 from hstc_jax._conversion import indices, numeric
+from hstc_jax._domains import Domain
 from hstc_jax._text import unknown
 from hstc_jax.learn import _spaces
 

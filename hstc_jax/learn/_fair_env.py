@@ -9,18 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import (
-    MEAN_SNR,
-    NON_NEGATIVE,
-    POSITIVE,
-    RATE,
-    Domain,
-    Values,
-    per_user,
-    real,
-    static_count,
-)
+from hstc_jax._arguments import Values, per_user, real, static_count
 from hstc_jax._conversion import float_dtype, numeric
+from hstc_jax._domains import MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE, Domain
 from hstc_jax._elementary import divide, log, log1p
 from hstc_jax._kernels import SHARED, kernel
 from hstc_jax._shannon import capacity

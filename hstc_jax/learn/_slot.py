@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._blocks import tiled
+from hstc_jax._compiler import tiled
 from hstc_jax._derivatives import known_value
 from hstc_jax._take import gather
-from hstc_jax.csi._chain import Chain
-from hstc_jax.csi._columns import index_of
-from hstc_jax.csi._problem import Problem, Request, target_of
-from hstc_jax.csi._schedule import search, sum_rate
+from hstc_jax.csi._problem import Request, target_of
+from hstc_jax.csi._schedule import sum_rate
+from hstc_jax.csi._unsorted.chain import Chain, search
+from hstc_jax.csi._unsorted.columns import Problem, index_of
 from hstc_jax.sic._sinr import sum_after
 
 
@@ -80,7 +80,8 @@ def _chain_users(problem: Problem, chain: Chain) -> Array:
     def place(row: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         users, last_snr, last = state
         found = index_of(backwards, chain.snr[row], jnp.where(chain.snr[row] == last_snr, last, -1))
-        return users.at[row].set(len(backwards) - 1 - found), chain.snr[row], found
+        users = lax.dynamic_update_index_in_dim(users, len(backwards) - 1 - found, row, 0)
+        return users, chain.snr[row], found
 
     start = (jnp.zeros_like(backwards, jnp.int32), jnp.zeros_like(problem.sinr), 0 * chain.length)
     return lax.fori_loop(jnp.int32(0), tiled(chain.length).max(), place, start)[0]

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._arguments import LINK_SNR, RATE, SNR, Domain, Values, static_count
+from hstc_jax._arguments import Values, static_count
 from hstc_jax._conversion import float_dtype
+from hstc_jax._domains import LINK_SNR, RATE, SNR, Domain
 from hstc_jax._kernels import SHARED, kernel
 from hstc_jax._streams import Streams
 from hstc_jax.channel import sample_snr

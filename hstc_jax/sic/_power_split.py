@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._arguments import LINK_SNR, RATE, SNR, Values, batch_shape, per_user, real
+from hstc_jax._arguments import Values, batch_shape, per_user, real
 from hstc_jax._conversion import evaluated, float_dtype, is_traced
+from hstc_jax._domains import LINK_SNR, RATE, SNR
 from hstc_jax._elementary import LN2, divide, exp, expm1
 from hstc_jax._kernels import kernel
 from hstc_jax._shannon import capacity

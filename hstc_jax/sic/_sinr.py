@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._arguments import LINK_SNR, NON_NEGATIVE, SNR, Values, batch_shape, per_user, real
+from hstc_jax._arguments import Values, batch_shape, per_user, real
 from hstc_jax._conversion import float_dtype
+from hstc_jax._domains import LINK_SNR, NON_NEGATIVE, SNR
 from hstc_jax._elementary import divide
 from hstc_jax._kernels import kernel
 from hstc_jax._shannon import capacity

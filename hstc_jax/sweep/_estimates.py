@@ -35,7 +35,7 @@ def estimate(plan: Plan, tally: Tally) -> Estimates:
         stderr[:, index] /= tries
         share, trials = mean[:, index], np.maximum(tally.trials, 1)
         effective = trials * tries
-        if not plan.parts[0].experiment.tries_are_independent(column.scheduler):
+        if not plan.parts[0].layout.experiment.tries_are_independent(column.scheduler):
             # Count only as many tries as the spread between trials shows.
             with np.errstate(divide="ignore", invalid="ignore"):
                 shown = np.nan_to_num(share * (1 - share) / stderr[:, index] ** 2)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hstc_jax._arguments import Domain
+from hstc_jax._domains import Domain
 from hstc_jax._text import unknown
 
 MAX_GRID_POINTS = 100_000

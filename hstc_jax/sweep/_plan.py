@@ -8,11 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Traced
 
 from hstc_jax.sweep._scenario import Scenario, axes_of
-from hstc_jax.sweep._step import Layout, column_types
+from hstc_jax.sweep._step import Layout, most_blocks, step
 from hstc_jax.sweep._studies import STUDIES
-from hstc_jax.sweep._study import Column, Experiment, Study
+from hstc_jax.sweep._study import Column, Study
+from hstc_jax.sweep._team import Team
 
 MAX_SHAPES = 64
 
@@ -21,9 +23,13 @@ MAX_SHAPES = 64
 class Part:
     """The grid points that share one compiled step."""
 
-    experiment: Experiment
+    layout: Layout
     rows: np.ndarray
     points: Any
+
+    def traced(self, team: Team) -> Traced:
+        active, span = np.ones(len(self.rows), bool), [np.uint32(0)] * 3
+        return step.trace(self.layout, team.mesh, self.points, active, *span)
 
 
 @dataclass(frozen=True)
@@ -47,11 +53,13 @@ class Plan:
     def describe(self, row: int) -> str:
         return ", ".join(f"{name} = {values[row]}" for name, values in self.values.items())
 
-    def layout(self, part: Part, block_size: int) -> Layout:
-        return Layout(part.experiment, self.columns, block_size, self.scenario.precision)
 
-
-def make_plan(scenario: Scenario, own: Mapping[str, Callable[..., Any]]) -> Plan:
+def make_plan(
+    scenario: Scenario,
+    own: Mapping[str, Callable[..., Any]],
+    team: Team,
+    block_size: int | None = None,
+) -> Plan:
     study = STUDIES[scenario.study]
     for name, function in own.items():
         if not isinstance(name, str) or not name or not callable(function):
@@ -79,18 +87,21 @@ def make_plan(scenario: Scenario, own: Mapping[str, Callable[..., Any]]) -> Plan
         )
 
     lists = {key: getattr(scenario, key) for key in study.lists if getattr(scenario, key)}
-    parts = []
+    parts, dtype = [], np.dtype(scenario.precision)
     for shape in range(shape_of.max() + 1):
         rows = np.flatnonzero(shape_of == shape)
         subset = {name: column[rows] for name, column in values.items()}
         with np.errstate(over="ignore"):  # an overflow is reported with its grid point
-            experiment, points = study.set_up(
-                subset, lists, schedulers, np.dtype(scenario.precision)
-            )
-        parts.append(Part(experiment, rows, jax.tree.map(np.asarray, points)))
+            experiment, points = study.set_up(subset, lists, schedulers, dtype)
+        block, at_once = team.share_out(
+            experiment.width, dtype.itemsize, scenario.trials, len(rows), block_size
+        )
+        blocks = most_blocks(len(rows), len(schedulers))
+        layout = Layout(experiment, block, at_once, blocks, scenario.precision)
+        parts.append(Part(layout, rows, jax.tree.map(np.asarray, points)))
 
     names = tuple(name for name, _ in schedulers)
-    measured = column_types(parts[0].experiment, parts[0].points)
+    measured = parts[0].traced(team).out_info
     columns = tuple(
         Column(name, metric)
         for name in names

@@ -1,7 +1,10 @@
-"""What users' own schedulers return, checked before it is scored."""
+"""Users' own schedulers: how they are called, and the checks before they are scored."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +16,39 @@ from hstc_jax.sic._sinr import sum_after
 
 # Schedules found in float32 can sit this far below the target, and must be accepted.
 _ROUNDING = 1e-5
+
+
+def takes_key(function: Callable[..., Any]) -> bool:
+    return "key" in inspect.signature(function).parameters
+
+
+def call_per_trial(
+    name: str,
+    function: Any,
+    per_trial: Array,
+    keys: Array,
+    *shared: Any,
+    **extra: Any,
+) -> Any:
+    """Map a user's scheduler over trials, passing the keywords that it declares."""
+    declared = inspect.signature(function).parameters
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in declared.values())
+    for keyword in extra.keys() - declared.keys():
+        if not takes_all:
+            raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
+
+    def one(values: Array, key: Array) -> Any:
+        return function(values, *shared, **extra, **({"key": key} if takes_key(function) else {}))
+
+    try:
+        return jax.vmap(one)(per_trial, keys)
+    except NotImplementedError as error:
+        if "Closing over inputs to shard_map" not in str(error):
+            raise
+        raise ValueError(
+            f"scheduler {name!r} holds arrays that live on a mesh, but a sweep has its own; "
+            "give it jax.device_get of them"
+        ) from None
 
 
 def _marked(order: Array, size: int) -> Array:

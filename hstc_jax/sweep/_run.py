@@ -81,7 +81,7 @@ def run(
         stack.enter_context(jax.set_mesh(None))  # the sweep has a mesh of its own
         stack.enter_context(jax.enable_x64(scenario.precision == "float64"))
         stack.enter_context(jax.threefry_partitionable(True))
-        plan = make_plan(scenario, schedulers or {})
+        plan = make_plan(scenario, schedulers or {}, team, block_size)
         _check_agreement(plan, team, block_size, out is not None)
         tally = Tally.empty(plan.size, len(plan.columns))
         folder = None if out is None else Folder(Path(out), plan)
@@ -95,7 +95,7 @@ def run(
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at = 0, time.monotonic()
         with _progress_bar(plan, tally, progress and team.is_lead) as show_progress:
-            for _ in work_through(plan, tally, team, block_size):
+            for _ in work_through(plan, tally, team):
                 show_progress()
                 due = time.monotonic() - saved_at >= checkpoint_seconds
                 signal_number, due = team.gather(max(caught, default=0), due).max(axis=0)

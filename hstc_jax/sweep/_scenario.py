@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from hstc_jax._arguments import MEAN_SNR
+from hstc_jax._domains import MEAN_SNR
 from hstc_jax._text import unknown
 from hstc_jax.sweep._parameters import DECIBELS, MAX_GRID_POINTS, Parameter, counting
 from hstc_jax.sweep._studies import STUDIES

@@ -1,16 +1,17 @@
 """What the engine needs from a study. The engine itself knows no radio physics."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
-from jax import Array
 
-from hstc_jax.sweep._keys import TrialKeys
 from hstc_jax.sweep._parameters import Parameter
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    from hstc_jax.sweep._keys import TrialKeys
 
 Schedulers = tuple[tuple[str, Callable[..., Any] | None], ...]
 """Names in order, each with the user's function, or `None` for one of ours."""
@@ -28,17 +29,17 @@ class Experiment(Protocol):
     def width(self) -> int:
         """About how many numbers a trial keeps in memory."""
 
-    def draw(self, keys: TrialKeys) -> Any:
-        """The randomness of a block of trials. All grid points share it."""
+    def draw(self, keys: "TrialKeys", point: Any) -> Any:
+        """What all grid points share in a block of trials. `point` is any one of them."""
 
-    def measure(self, draws: Any, point: Any) -> dict[Column, Array]:
+    def measure(self, draws: Any, point: Any) -> dict[Column, "Array"]:
         """One value a trial for each column. Integer columns are added up exactly."""
 
     def tries_are_independent(self, scheduler: str) -> bool:
         """Whether the tries within one of this scheduler's trials share nothing random."""
         return False
 
-    def explain(self, scheduler: str, keys: TrialKeys, point: Any) -> str | None:
+    def explain(self, scheduler: str, keys: "TrialKeys", point: Any) -> str | None:
         """Why the scheduler gave NaN in one of these trials, if that can be told."""
         return None
 
@@ -71,36 +72,3 @@ class Study:
     validate: Callable[[Mapping[str, Any], tuple[str, ...]], None]
     set_up: Callable[[Mapping[str, np.ndarray], Mapping[str, Any], Schedulers, np.dtype], Any]
     shapes: Callable[[Mapping[str, np.ndarray], Schedulers, int], list[np.ndarray]]
-
-
-def takes_key(function: Callable[..., Any]) -> bool:
-    return "key" in inspect.signature(function).parameters
-
-
-def call_per_trial(
-    name: str,
-    function: Any,
-    per_trial: Array,
-    keys: Array,
-    *shared: Any,
-    **extra: Any,
-) -> Any:
-    """Map a user's scheduler over trials, passing the keywords that it declares."""
-    declared = inspect.signature(function).parameters
-    takes_all = any(p.kind is p.VAR_KEYWORD for p in declared.values())
-    for keyword in extra.keys() - declared.keys():
-        if not takes_all:
-            raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
-
-    def one(values: Array, key: Array) -> Any:
-        return function(values, *shared, **extra, **({"key": key} if takes_key(function) else {}))
-
-    try:
-        return jax.vmap(one)(per_trial, keys)
-    except NotImplementedError as error:
-        if "Closing over inputs to shard_map" not in str(error):
-            raise
-        raise ValueError(
-            f"scheduler {name!r} holds arrays that live on a mesh, but a sweep has its own; "
-            "give it jax.device_get of them"
-        ) from None

@@ -9,12 +9,14 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from hstc_jax._blocks import block_size
+from hstc_jax._platform import on_cpu, usable_cores
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._step import AXIS
 
 # Working arrays of a step, counted in arrays the size of its draws, with room to spare.
 _COPIES = 64
 _ASSUMED_DEVICE_BYTES = 2**33
+_LEAST_BLOCK = 1024
 
 
 class Team:
@@ -27,6 +29,9 @@ class Team:
         self.mesh = Mesh(np.array(self.devices), (AXIS,))
         self.spans_processes = len({device.process_index for device in self.devices}) > 1
         self.is_lead = not self.spans_processes or jax.process_index() == 0
+        # XLA runs a loop of small operations on one core, so each spare core gets a thread's calls.
+        alone_on_cpu = self.devices[0].platform == "cpu" and not self.spans_processes
+        self.threads = max(usable_cores() // len(self.devices), 1) if alone_on_cpu else 1
 
     @property
     def own_device(self) -> Any:
@@ -35,18 +40,27 @@ class Team:
     def describe(self) -> str:
         return f"{len(self.devices)} x {self.devices[0].device_kind}"
 
-    def default_block_size(self, width: int, itemsize: int, trials: int) -> int:
-        """A block that stays in cache on a CPU, and fills an accelerator without exhausting it."""
-        if self.devices[0].platform == "cpu":
-            return block_size(width)
-        memory = (self.own_device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
-        fits = int(self.gather(min(memory // (_COPIES * width * itemsize), 2**20)).min())
-        needed = -(-trials // len(self.devices))
-        return 2 ** min(max(fits, 1).bit_length() - 1, (needed - 1).bit_length())
+    def share_out(
+        self, width: int, itemsize: int, trials: int, points: int, block: int | None
+    ) -> tuple[int, int | None]:
+        """The trials of a block, and the grid points that work on it at once.
 
-    def fetch(self, sharded: jax.Array) -> np.ndarray:
+        A CPU keeps a block in cache while the points take turns. An accelerator takes as many
+        together as fill it without exhausting it.
+        """
+        if on_cpu():
+            return block or block_size(width), None
+        memory = (self.own_device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+        fits = int(self.gather(min(memory // (_COPIES * width * itemsize), 2**22)).min())
+        if block is None:
+            share = max(fits // points, min(fits, _LEAST_BLOCK), 1)
+            needed = -(-trials // len(self.devices))
+            block = 2 ** min(share.bit_length() - 1, (needed - 1).bit_length(), 20)
+        return block, min(max(fits // block, 1), points)
+
+    def fetch(self, sharded: Any) -> Any:
         if not self.spans_processes:
-            return np.asarray(sharded)
+            return jax.tree.map(np.asarray, sharded)
         return multihost_utils.process_allgather(sharded, tiled=True)
 
     def gather(self, *numbers: int) -> np.ndarray:

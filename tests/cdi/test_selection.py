@@ -1,9 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
 from hstc_jax import cdi, channel
+from hstc_jax.cdi._groups import pooled
+from hstc_jax.cdi._unsorted import keys_at
 from tests.oracles import fading as fading_oracle
 from tests.oracles import outage as oracle
 
@@ -88,10 +91,62 @@ def test_select_is_close_to_the_proven_optimum(groups, count, draws):
 @pytest.mark.slow
 def test_a_hull_past_its_capacity_is_reported():
     mean_snr = np.random.default_rng(2).uniform(0, 200, (20, 18)).astype(np.float32)
-    found = cdi.optimal(mean_snr, 0.02, 6, capacity=6)
+    found = cdi.optimal(mean_snr, 0.02, 6, capacity=2)
     least = np.array([oracle.least_outage(row, 0.02, 6) for row in mean_snr])
     assert not found.proven.any()
     assert np.all((found.outage > least * (1 - 1e-6)) & (found.outage < 1.3 * least))
+
+
+@pytest.mark.parametrize(("groups", "count"), [(26, 6)])
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_pruning_never_loses_the_optimum(groups, count):
+    rng, shape = np.random.default_rng(groups), (40, groups)
+    kinds = [rng.uniform(0, 200, shape), 10 ** rng.uniform(-4, 9, shape), rng.integers(1, 9, shape)]
+    mean_snr = np.concatenate([*kinds, 50 + rng.random(shape)]).astype(np.float32)
+    rate = rng.choice([1e-12, 1e-4, 0.02, 0.2, 1], len(mean_snr)).astype(np.float32)
+    found, best = (f(mean_snr, rate, count) for f in (cdi.optimal, cdi.exhaustive))
+    assert found.proven.all()
+    costs = (cdi.log_success(x.take(mean_snr), rate) for x in (found, best))
+    np.testing.assert_allclose(*costs, rtol=2e-6)
+
+
+@pytest.mark.slow
+def test_aoius_in_tiles_takes_the_course_that_each_draw_takes_alone():
+    mean_snr, rate, mask = (np.concatenate([x] * 37) for x in varied_groups())
+    tiled = aoius(mean_snr, rate, 4, mask=mask, max_iterations=5)
+    alone = aoius(mean_snr[:300], rate[:300], 4, mask=mask[:300], max_iterations=5)
+    assert len(set(alone.iterations.tolist())) > 3
+    np.testing.assert_array_equal(tiled.order[:300], alone.order)
+    np.testing.assert_allclose(tiled.history[:300], alone.history, rtol=1e-5)
+
+
+def test_aoius_takes_free_equals_and_never_one_group_twice():
+    """Every zero of h is nearer to the four strongest groups, which are equal, than to the rest."""
+    mean_snr = np.random.default_rng(7).permuted(
+        np.tile([90.0] * 4 + [0.5, 0.5, 0.4, 0.3], (20, 1)), axis=1
+    )
+    found = aoius(mean_snr, 0.1, 3)
+    assert np.all(found.take(mean_snr) == 90)
+    assert np.all(np.diff(found.order) > 0)
+
+
+def test_groups_are_found_by_rank_with_no_sort():
+    rng = np.random.default_rng(8)
+    kinds = [rng.random(300), 10 ** rng.uniform(-30, 30, 300), rng.integers(1, 5, 300)]
+    mean_snr, present = np.float32(kinds), np.arange(300) % 7 > 0
+    ranks = np.arange(present.sum(), dtype=np.int32)
+    keys = jax.jit(jax.vmap(lambda row: keys_at(pooled(row, jnp.asarray(present)), ranks)))(
+        mean_snr
+    )
+    np.testing.assert_array_equal(keys.view(np.float32), -np.sort(-mean_snr[:, present]))
+
+
+@pytest.mark.parametrize("selector", [cdi.select, cdi.optimal, aoius])
+def test_a_cpu_is_asked_for_one_kernel_and_aoius_for_no_sort(selector):
+    text = jax.jit(lambda x: selector(x, 0.1, 4)).lower(np.ones((2, 99), np.float32)).as_text()
+    assert "xla_cpu_small_call" in text
+    assert ("stablehlo.sort" in text) == (selector is not aoius)
 
 
 @pytest.mark.slow

@@ -67,6 +67,23 @@ def test_shadowed_rician_fits_recover_the_truth_and_match_scipy():
         assert 2 * (peak - most_likely(float(end[0, 1]))) == pytest.approx(3.84, abs=0.15)
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_an_interval_reaches_its_level_across_a_long_flat_profile():
+    """These lognormal samples put b0 at the foot of its range, far from its upper limit."""
+    gain = [np.random.default_rng(seed).lognormal(0, 1, 300) for seed in (7, 10, 11, 12)]
+    found = channel.fit_shadowed_rician(np.float32(gain))
+    for samples, b0, peak in zip(
+        gain, found.high.b0.tolist(), found.log_likelihood.tolist(), strict=True
+    ):
+        there = optimize.minimize(
+            lambda logs, b0=b0, samples=samples: -log_likelihood((b0, *np.exp(logs)), samples),
+            [0, 0],
+            method="Nelder-Mead",
+        )
+        assert 2 * (peak + there.fun) == pytest.approx(3.84, abs=0.15)
+
+
 @pytest.mark.parametrize(
     ("fit", "samples", "message"),
     [

@@ -36,6 +36,33 @@ def start(tmp_path):
         child.communicate()
 
 
+@pytest.mark.parametrize(
+    ("command", "text", "complaint"),
+    [
+        ("sweep", SCENARIO.replace("mean_snr", "mean_sn"), "mean_sn"),
+        ("schedule --rate 1", "user,snr_db\na,3\na,4\n", "already in row"),
+        ("select --rate 1 --count 1", "group,mean_snr\na,-3\n", "linear value"),
+        ("fit", "gain\n1\nabc\n", "row 3"),
+    ],
+)
+def test_a_bad_file_is_refused_before_jax_loads(tmp_path, command, text, complaint):
+    (tmp_path / "bad.txt").write_text(text)
+    python = [sys.executable, "-X", "importtime", "-m", "hstc_jax"]
+    done = subprocess.run(
+        [*python, *command.split(), "bad.txt"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    *imports, error = done.stderr.splitlines()
+    loaded = {line.split("|")[-1].strip() for line in imports}
+    assert done.returncode != 0
+    assert complaint in error
+    assert "numpy" in loaded
+    assert "jax" not in loaded
+
+
 def pair(start, *options, count=2, **environment):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -6,10 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hstc_jax import csi
+from tests.csi import paths
 from tests.oracles import schedules as oracle
 
 USERS = 9
 DRAWS = 120
+
+
+@pytest.fixture(autouse=True)
+def every_path(monkeypatch):
+    for name in ("gius", "lbus", "bounds"):
+        monkeypatch.setattr(csi, name, paths.on_every_path(getattr(csi, name)))
 
 
 def rayleigh(rng):

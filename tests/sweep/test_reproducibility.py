@@ -1,10 +1,12 @@
+import threading
+
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 from hstc_jax import csi, sweep
-from hstc_jax.sweep import Scenario
+from hstc_jax.sweep import Scenario, _team
 
 SUM_RATE = Scenario(
     trials=3001, schedulers=["gius"], parameters={"num_users": 8, "rate": [0.5, 2], "mean_snr": 20}
@@ -35,6 +37,26 @@ def test_devices_and_block_sizes_do_not_change_results(scenario, count):
     for other in others:
         xr.testing.assert_allclose(other, first, rtol=1e-6, atol=1e-12)
         xr.testing.assert_equal(other[[count, "trials"]], first[[count, "trials"]])
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_spare_cores_share_the_trials_and_change_no_digit(monkeypatch, precision):
+    callers, fetch = set(), _team.Team.fetch
+
+    def noting(team, sums):
+        callers.add(threading.current_thread())
+        return fetch(team, sums)
+
+    def run(cores):
+        monkeypatch.setattr(_team, "usable_cores", lambda: cores)
+        return sweep.run(
+            SUM_RATE.replace(precision=precision), devices=jax.devices()[:2], block_size=64
+        )
+
+    alone = run(1)
+    monkeypatch.setattr(_team.Team, "fetch", noting)
+    xr.testing.assert_equal(run(6), alone)
+    assert len(callers) > 1
 
 
 def test_the_users_random_settings_neither_matter_nor_change():

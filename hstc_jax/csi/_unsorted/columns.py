@@ -7,25 +7,22 @@ one minimum: no sort, mask or gather.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt
 
-from hstc_jax._blocks import tiled
+from hstc_jax._compiler import each_apart, reduce_together, tiled
 from hstc_jax._platform import on_cpu
+from hstc_jax._rows import to_bits, to_float
+from hstc_jax.csi._presorted import as_rows
+from hstc_jax.csi._problem import Target
 
 # XLA's CPU compiler rewrites a reduction over more rows into a form ten times slower.
 _ROWS = 32
-
-
-def to_bits(snr: Array) -> Array:
-    return lax.bitcast_convert_type(snr, jnp.dtype(f"uint{8 * snr.dtype.itemsize}"))
-
-
-def to_snr(bits: Array) -> Array:
-    return lax.bitcast_convert_type(bits, jnp.dtype(f"float{8 * bits.dtype.itemsize}"))
+# With more users, a block of draws leaves a CPU's cache, and one draw alone fills its vectors.
+MOST_IN_BLOCKS = 4 * _ROWS
 
 
 def _reduce(operation: Any, term: Callable[..., Array], *columns: Array) -> Array:
@@ -34,19 +31,18 @@ def _reduce(operation: Any, term: Callable[..., Array], *columns: Array) -> Arra
     def over_rows(values: Array) -> Array:
         return operation.reduce(values, axis=0).astype(values.dtype)
 
-    rows = columns[0].shape[0]
-    if rows <= _ROWS or not on_cpu():
+    rows, draws = columns[0].shape
+    if rows <= _ROWS or not on_cpu() or (draws > 1 and rows > MOST_IN_BLOCKS):
         return over_rows(term(*columns))
-    if rows <= 4 * _ROWS:
-        height = -(-rows // -(-rows // _ROWS))
-        pieces = ([c[top : top + height] for c in columns] for top in range(0, rows, height))
-        return functools.reduce(operation, (over_rows(term(*piece)) for piece in pieces))
-    whole = rows - rows % _ROWS
-    stacked = (c[:whole].reshape(_ROWS, -1, *c.shape[1:]) for c in columns)
-    result = _reduce(operation, lambda x: x, over_rows(term(*stacked)))
-    if whole == rows:
-        return result
-    return operation(result, over_rows(term(*(c[whole:] for c in columns))))
+    if draws == 1:  # the users fill the vectors, in two halves that make a quick reduction
+        values, half = term(*columns)[:, 0], rows // 2
+        found = operation(
+            *reduce_together([(operation, values[:half]), (operation, values[-half:])])
+        )
+        return (operation(found, values[half]) if rows % 2 else found)[None]
+    height = -(-rows // -(-rows // _ROWS))
+    pieces = ([c[top : top + height] for c in columns] for top in range(0, rows, height))
+    return functools.reduce(operation, (over_rows(term(*piece)) for piece in pieces))
 
 
 def _spread(row: Array, like: Array) -> Array:
@@ -54,7 +50,7 @@ def _spread(row: Array, like: Array) -> Array:
 
 
 def strongest(users: UInt[Array, "users draws"]) -> UInt[Array, " draws"]:
-    return _reduce(jnp.maximum, lambda rows: rows, users)
+    return ~_reduce(jnp.minimum, lambda rows: ~rows, users)
 
 
 def weakest_from(
@@ -86,7 +82,7 @@ def has_spare_copy(
         return wanted & (copies > taken)
 
     # Equal users can share a schedule only below 1 bit/s/Hz, so most steps skip this pass.
-    return lax.cond(tiled(wanted).any(), count, lambda: wanted)
+    return count() if len(wanted) == 1 else lax.cond(tiled(wanted).any(), count, lambda: wanted)
 
 
 def index_of(
@@ -100,3 +96,27 @@ def index_of(
         return jnp.where(found, index, users.shape[0])
 
     return _reduce(jnp.minimum, matching, users, lax.broadcasted_iota(jnp.int32, users.shape, 0))
+
+
+class Problem(NamedTuple):
+    """A block of draws with users on the major axis, so that every pass vectorises over draws."""
+
+    users: UInt[Array, "users draws"]
+    strongest: Float[Array, " draws"]
+    sinr: Float[Array, " draws"]
+    bearing: Float[Array, " draws"]
+    fewest: Int[Array, " draws"]
+    most: Int[Array, " draws"]
+    relay_snr: Float[Array, " draws"]
+    valid: Bool[Array, " draws"]
+
+
+def lay_out(snr: Float[Array, "draws users"], target: Target) -> Problem:
+    users = to_bits(as_rows(snr))
+    # Fused with the transposition, this would do it a second time.
+    top = strongest(users) if len(snr) == 1 else each_apart(strongest, users)
+    sinr, bearing, fewest, most, relay_snr, valid = (jnp.broadcast_to(x, top.shape) for x in target)
+    # As bit patterns, NaN and every negative number lie above infinity.
+    valid &= top < to_bits(jnp.asarray(jnp.inf, snr.dtype))
+    most = jnp.where(valid, most, 0)
+    return Problem(users, to_float(top), sinr, bearing, fewest, most, relay_snr, valid)
