@@ -1,6 +1,5 @@
 """The learning environment, and the command line on a long trace."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,15 +15,17 @@ import pandas as pd
 from jax import lax
 from scipy import stats
 
-from benchmarks.harness import OURS, on_all_devices, peak_resident_mb, peer, race
+from benchmarks import worker
+from benchmarks.harness import Bench, peer, race, table
 from benchmarks.peers import numpy_env
 from hstc_jax import learn
 
 _SIDE_BY_SIDE = 992
 
 
-def _play(keys: jax.Array, env: learn.SlotEnv) -> jax.Array:
+def _play(seeds: jax.Array) -> jax.Array:
     """Whole episodes with their resets. Steps taken after an episode's end count as waste."""
+    env, keys = learn.SlotEnv(20, 0.9, 20.0), jax.vmap(jax.random.key)(seeds)
 
     def act(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         obs, state, returns = carry
@@ -43,33 +44,31 @@ def _play(keys: jax.Array, env: learn.SlotEnv) -> jax.Array:
     return lax.map(batch, keys.reshape(-1, width)).ravel()
 
 
-def environment(scale: float) -> Iterator[Any]:
-    episodes = _SIDE_BY_SIDE * jax.device_count() * max(1, int(20 * scale))
-    keys = jax.random.split(jax.random.key(0), episodes)
-    contenders = {
-        OURS: on_all_devices(_play, keys, learn.SlotEnv(20, 0.9, 20.0)),
-        "NumPy, one at a time": peer(numpy_env.play, numpy_env.SlotEnv(20, 0.9, 20.0), episodes),
-    }
+def environment(bench: Bench) -> Iterator[Any]:
+    episodes = _SIDE_BY_SIDE * bench.size(40)
+    contenders = bench.compiled(_play, np.arange(episodes, dtype=np.uint32))
+    plain = numpy_env.SlotEnv(20, 0.9, 20.0)
+    contenders["NumPy, one at a time"] = peer(numpy_env.play, plain, episodes)
     task = f"SlotEnv, N = 20, {episodes:,} episodes"
     yield race(task, contenders, lambda a, b: stats.ks_2samp(a, b).pvalue > 1e-3)
 
 
-def long_trace(scale: float) -> Iterator[Any]:
+def long_trace(bench: Bench) -> Iterator[Any]:
     """The whole command, start-up included, with its compiled code already cached."""
-    rng, rows = np.random.default_rng(0), []
+    rng, found = np.random.default_rng(0), {}
     with tempfile.TemporaryDirectory() as folder:
-        for size in (int(100_000 * scale), int(1_000_000 * scale)):
+        for size in (bench.size(100_000), bench.size(1_000_000)):
             slot, user = np.divmod(np.arange(size), 20)
             decibels = (10 * np.log10(rng.exponential(20, size))).round(2)
             path = Path(folder) / "trace.csv"
             pd.DataFrame({"slot": slot, "user": user, "snr_db": decibels}).to_csv(path, index=False)
-            first, second = (_run_command(path) for _ in range(2))
-            names = {"task": "hstc schedule", "contender": f"{size:,} rows"}
-            rows.append(names | second | {"compile_s": max(first["ms"] - second["ms"], 0) / 1000})
-    yield [row | {"ratio": row["ms"] / rows[0]["ms"]} for row in rows]
+            for label, tree in bench.trees.items():
+                _run_command(path, tree)
+                found[f"{label}, {size:,} rows"] = _run_command(path, tree)
+    yield table("hstc schedule", found)
 
 
-def _run_command(path: Path) -> dict[str, float]:
+def _run_command(path: Path, tree: Path) -> dict[str, float]:
     command = [
         sys.executable,
         "-m",
@@ -79,13 +78,13 @@ def _run_command(path: Path) -> dict[str, float]:
         "--rate=0.9",
         "--format=csv",
     ]
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "XDG_CACHE_HOME": str(path.parent)}
+    environment = worker.environment(tree, JAX_PLATFORMS="cpu", XDG_CACHE_HOME=path.parent)
     began = time.perf_counter()
     child = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment)
     peak = 0.0
     while child.poll() is None:
-        peak = max(peak, peak_resident_mb(child.pid))
+        peak = max(peak, worker.peak_resident_mb(child.pid))
         time.sleep(0.02)
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, command)
-    return {"ms": 1000 * (time.perf_counter() - began), "peak_mb": peak or np.nan}
+    return {"ms": 1000 * (time.perf_counter() - began), "memory_mb": peak or np.nan}

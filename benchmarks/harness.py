@@ -2,79 +2,89 @@
 
 import contextlib
 import functools
+import itertools
 import time
-import tracemalloc
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from benchmarks import worker
+from benchmarks.worker import Worker
 
 OURS = "hstc_jax"
 _ROUNDS = 7
-_SECONDS_EACH = 3.0
+_SECONDS_EACH = 1.5
 
 
 @dataclass
 class Contender:
-    """`bytes` is XLA's own count of working and output memory; peers' is traced as they run."""
+    """`timed(with_answer)` runs it once. Without `warms_up`, a long first run is its time."""
 
-    run: Callable[[], Any]
-    compile_seconds: float | None = None
-    bytes: int | None = None
-
-
-def on_one_device(function: Callable[..., Any], *arguments: Any) -> Contender:
-    return _compiled(function, jax.device_put(arguments))
+    timed: Callable[[bool], tuple[float, Any]]
+    facts: dict[str, float] = field(default_factory=dict)
+    warms_up: bool = True
 
 
-def on_all_devices(function: Callable[..., Any], batch: Any, *shared: Any) -> Contender:
-    """Split `batch` over the devices, as a sweep does. On a CPU each core is a device."""
-    mesh, split, whole = (
-        Mesh(np.array(jax.devices()), ("draws",)),
-        PartitionSpec("draws"),
-        PartitionSpec(),
-    )
-    specs = (split, *[whole] * len(shared))
-    sharded = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    placed = jax.device_put((batch, *shared), tuple(NamedSharding(mesh, spec) for spec in specs))
-    return _compiled(sharded, placed, mesh.size)
+def peer(function: Callable[..., Any], *arguments: Any, warms_up: bool = False) -> Contender:
+    def timed(_: bool) -> tuple[float, Any]:
+        began = time.perf_counter()
+        answer = function(*arguments)
+        return time.perf_counter() - began, answer
+
+    return Contender(timed, warms_up=warms_up)
 
 
-def _compiled(function: Callable[..., Any], arguments: Any, copies: int = 1) -> Contender:
-    began = time.perf_counter()
-    compiled = jax.jit(function).lower(*arguments).compile()
-    seconds, memory = time.perf_counter() - began, compiled.memory_analysis()
-    size = copies * (memory.temp_size_in_bytes + memory.output_size_in_bytes)
-    return Contender(functools.partial(compiled, *arguments), seconds, size)
+numba = functools.partial(peer, warms_up=True)
 
 
-def peer(function: Callable[..., Any], *arguments: Any) -> Contender:
-    return Contender(functools.partial(function, *arguments))
+class Bench(contextlib.ExitStack):
+    """The library as contenders: one for each of the `trees` that hold a version of it."""
+
+    def __init__(self, trees: Mapping[str, Path], cores: int, scale: float) -> None:
+        super().__init__()
+        self.trees, self.cores, self.scale = trees, cores, scale
+        self._names = map(str, itertools.count())
+        self.worker = functools.cache(self._start)
+
+    def _start(self, tree: Path, cpu_devices: int) -> Worker:
+        started = Worker(tree, cpu_devices)
+        self.callback(started.close)
+        return started
+
+    def size(self, full: int) -> int:
+        """So many draws at this scale, in equal shares for the cores."""
+        return self.cores * max(1, int(full * self.scale) // self.cores)
+
+    def _each(self, prepare: Any, devices: int, *arguments: Any) -> dict[str, Contender]:
+        contenders = {}
+        for label, tree in self.trees.items():
+            own, name = self.worker(tree, devices), next(self._names)
+            facts = own.call(prepare, name, *arguments)
+            contenders[label] = Contender(
+                functools.partial(own.call, worker.timed, name), facts, not facts
+            )
+        return contenders
+
+    def compiled(self, function: Any, batch: Any, *shared: Any) -> dict[str, Contender]:
+        """An array function under `jit`, with a CPU device for each core to share the `batch`."""
+        return self._each(worker.compile_split, self.cores, function, batch, *shared)
+
+    def called(self, function: Any, *arguments: Any, devices: int = 1) -> dict[str, Contender]:
+        """A plain call, by default in JAX's own configuration."""
+        return self._each(worker.keep, devices, function, *arguments)
+
+    def in_new_processes(self) -> Iterator[tuple[str, Worker]]:
+        for label, tree in self.trees.items():
+            with contextlib.closing(Worker(tree)) as new:
+                yield label, new
 
 
-def seconds_of(run: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    answer = jax.block_until_ready(run())
-    return time.perf_counter() - began, answer
-
-
-def _traced_peak(run: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def peak_resident_mb(process: int) -> float:
-    """From Linux's /proc, or else NaN. `ru_maxrss` would count the parent's memory too."""
-    with contextlib.suppress(OSError, IndexError):
-        return int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
-    return np.nan
+def renamed(contenders: Mapping[str, Contender], ending: str) -> dict[str, Contender]:
+    return {f"{name}, {ending}": contender for name, contender in contenders.items()}
 
 
 def close(tolerance: float, exceptions: float = 0.0) -> Callable[[Any, Any], bool]:
@@ -90,30 +100,27 @@ def close(tolerance: float, exceptions: float = 0.0) -> Callable[[Any, Any], boo
 def race(
     task: str, contenders: Mapping[str, Contender], agree: Callable[[Any, Any], bool] | None
 ) -> list[dict[str, Any]]:
-    """Best times, with the first contender as the unit. Turns share out the machine's noise."""
-    first = {name: seconds_of(contender.run) for name, contender in contenders.items()}
+    """Each contender's best time. Turns share out the machine's noise."""
+    first = {name: contender.timed(True) for name, contender in contenders.items()}
     expected = next(iter(first.values()))[1]
     for name, (_, answer) in first.items():
         if agree is not None and not agree(answer, expected):
             raise AssertionError(f"{task}: the answers of {name} differ")
-    times: dict[str, list[float]] = {name: [] for name in contenders}
+    times = {name: [] if x.warms_up else [first[name][0]] for name, x in contenders.items()}
     for _ in range(_ROUNDS):
         for name, contender in contenders.items():
             if sum(times[name]) < _SECONDS_EACH:
-                times[name].append(seconds_of(contender.run)[0])
-    rows, unit = [], min(next(iter(times.values())))
+                times[name].append(contender.timed(False)[0])
+    found = {name: {"ms": 1000 * min(times[name])} | x.facts for name, x in contenders.items()}
     for name, contender in contenders.items():
-        best, warm_up = min(times[name]), max(first[name][0] - max(times[name]), 0)
-        traceable = contender.bytes is None and best < _SECONDS_EACH / 3
-        size = _traced_peak(contender.run) if traceable else contender.bytes
-        rows.append(
-            {
-                "task": task,
-                "contender": name,
-                "ms": 1000 * best,
-                "ratio": best / unit,
-                "compile_s": contender.compile_seconds or warm_up,
-                "peak_mb": size / 1e6 if size else np.nan,
-            }
-        )
-    return rows
+        if contender.warms_up:
+            found[name]["compile_s"] = max(first[name][0] - min(times[name]), 0)
+    return table(task, found)
+
+
+def table(task: str, found: Mapping[str, Mapping[str, float]]) -> list[dict[str, Any]]:
+    unit = next(iter(found.values()))["ms"]
+    return [
+        {"task": task, "contender": name, "ratio": row["ms"] / unit, **row}
+        for name, row in found.items()
+    ]

@@ -1,13 +1,13 @@
 """The sum-rate schedulers."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import OURS, close, on_all_devices, on_one_device, peer, race
+from benchmarks.harness import OURS, Bench, close, numba, peer, race, renamed
 from benchmarks.peers import highs, numba_csi, numpy_csi
-from experiments.paper import reference
 from hstc_jax import csi
 
 RATE = 0.9
@@ -19,72 +19,57 @@ def draws(count: int, users: int) -> np.ndarray:
     return np.random.default_rng(users).exponential(20, (count, users)).astype(np.float32)
 
 
-def gius(scale: float) -> Iterator[Any]:
-    def rates(snr: Any, rate: Any) -> Any:
-        return csi.gius(snr, rate).sum_rate
+def field_of(field: str, scheduler: str, snr: Any, rate: Any, **options: Any) -> Any:
+    return getattr(getattr(csi, scheduler)(snr, rate, **options), field)
 
-    def schedules(snr: Any, rate: Any) -> Any:
-        found = csi.gius(snr, rate)
-        return found.order, found.mask, found.sum_rate
 
+def whole(scheduler: str, snr: Any, rate: Any) -> Any:
+    found = getattr(csi, scheduler)(snr, rate)
+    return found.order, found.mask, found.sum_rate
+
+
+def gius(bench: Bench) -> Iterator[Any]:
     for users in (20, 40):
-        snr = draws(int(200_000 * scale), users)
-        contenders = {
-            OURS: on_all_devices(rates, snr, RATE),
-            f"{OURS}, one device": on_one_device(rates, snr, RATE),
-            "NumPy": peer(
-                numpy_csi.sum_rates, numpy_csi.gius_sorted, numpy_csi.ascending, snr, RATE
-            ),
-            "NumPy, our search": peer(
-                numpy_csi.sum_rates, numpy_csi.gius_unsorted, numpy_csi.transposed, snr, RATE
-            ),
-            "Numba": peer(numba_csi.sum_rates, snr, numpy_csi.target_sinr(RATE), True),
+        snr = draws(bench.size(200_000), users)
+        contenders = bench.compiled(partial(field_of, "sum_rate", "gius"), snr, RATE) | {
+            "Numba": numba(numba_csi.gius_rates, snr, numpy_csi.target_sinr(RATE)),
+            "NumPy": peer(numpy_csi.sum_rates, numpy_csi.gius_sorted, snr, RATE),
         }
         yield race(f"GIUS sum rates, N = {users}", contenders, SAME_SCHEDULES)
-        contenders = {
-            OURS: on_all_devices(schedules, snr, RATE),
-            f"{OURS}, one device": on_one_device(schedules, snr, RATE),
-            "NumPy": peer(numpy_csi.gius_schedules, snr, RATE),
-        }
-        yield race(f"GIUS schedules, N = {users}", contenders, SAME_SCHEDULES)
+        numba_csi.check_vectorised()
 
 
-def lbus(scale: float) -> Iterator[Any]:
-    for users in (20, 40):
-        snr = draws(int(200_000 * scale), users)
-        contenders = {
-            OURS: on_all_devices(lambda snr, rate: csi.lbus(snr, rate).sum_rate, snr, RATE),
-            "NumPy": peer(
-                numpy_csi.sum_rates, numpy_csi.lbus_sorted, numpy_csi.ascending, snr, RATE
-            ),
-            "Numba": peer(numba_csi.sum_rates, snr, numpy_csi.target_sinr(RATE), False),
-        }
-        yield race(f"LBUS sum rates, N = {users}", contenders, SAME_SCHEDULES)
+def schedules(bench: Bench) -> Iterator[Any]:
+    snr = draws(bench.size(200_000), 20)
+    contenders = bench.compiled(partial(whole, "gius"), snr, RATE)
+    contenders["NumPy"] = peer(numpy_csi.gius_schedules, snr, RATE)
+    yield race("GIUS with order and mask, N = 20", contenders, SAME_SCHEDULES)
 
 
-def optimum(scale: float) -> Iterator[Any]:
-    snr = draws(max(2, int(16 * scale)), 40)
-    counts = np.asarray(csi.max_scheduled(snr, RATE))
-    contenders = {
-        OURS: on_one_device(lambda snr, rate: csi.optimal(snr, rate).sum_rate, snr, RATE),
-        "HiGHS": peer(highs.best_sum_rates, snr, RATE, counts),
-    }
+def more_users(bench: Bench) -> Iterator[Any]:
+    for name in ("gius", "lbus"):
+        contenders = {}
+        for users in (100, 1000):
+            found = bench.compiled(partial(whole, name), draws(bench.size(10_000), users), RATE)
+            contenders |= renamed(found, f"{users:,} users")
+        yield race(f"{name.upper()} against users", contenders, None)
+
+
+def optimum(bench: Bench) -> Iterator[Any]:
+    snr = draws(bench.size(8), 40)
+    contenders = bench.compiled(partial(field_of, "sum_rate", "optimal"), snr, RATE)
+    counts = numpy_csi.chain(numpy_csi.ascending(snr), numpy_csi.target_sinr(RATE))[0]
+    contenders["HiGHS"] = peer(highs.best_sum_rates, snr, RATE, counts)
     yield race(f"Optimum, N = 40, {len(snr)} draws", contenders, close(2e-6))
 
 
-def backtracking(scale: float) -> Iterator[Any]:
-    snr, rate = draws(max(4, int(50 * scale)), 40), 0.4
-    counts = csi.max_scheduled(snr, rate).tolist()
-
-    def search() -> np.ndarray:
-        rows = zip(snr.tolist(), counts, strict=True)
-        found = [reference.backtracking_gius(row, rate, count).schedule for row, count in rows]
-        return np.log2([1 + sum(users) if users else np.nan for users in found])
-
-    def agree(found: Any, expected: Any) -> bool:
-        return close(2e-6)(np.where(np.isnan(found), expected, found), expected)
-
-    capped = f"search, cut at {reference.MAX_NODES:,} nodes on {np.isnan(search()).sum()} draws"
-    ours = on_one_device(lambda snr, rate: csi.gius(snr, rate).sum_rate, snr, rate)
-    task = f"GIUS, N = 40, R = 0.4, {len(snr)} draws"
-    yield race(task, {OURS: ours, capped: peer(search)}, agree)
+def hard_draw(bench: Bench) -> Iterator[Any]:
+    """One draw that spends its node budget, alone and among draws of two users."""
+    snr = draws(200, 100)[2:]
+    snr[1:, 2:] = 0
+    proven = partial(field_of, "proven", "optimal", tolerance=0.0, max_nodes=50_000)
+    alone = bench.called(proven, snr[:1], 0.2)
+    if alone[OURS].timed(True)[1].any():
+        raise AssertionError("the draw is not a hard one")
+    contenders = renamed(alone, "alone") | renamed(bench.called(proven, snr, 0.2), "in a batch")
+    yield race("A hard draw for the optimum, N = 100", contenders, None)

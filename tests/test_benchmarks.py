@@ -1,34 +1,67 @@
 """The benchmarks' peers give the library's answers. Nothing here is timed."""
 
+import csv
+import signal
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
-from benchmarks import harness
-from benchmarks.peers import highs, numpy_cdi, numpy_csi
+from benchmarks import harness, worker
+from benchmarks.peers import highs, numba_cdi, numba_csi, numpy_cdi, numpy_csi
 from hstc_jax import csi
 from tests.oracles import outage as oracle
 
-SNR = np.random.default_rng(0).exponential(20, (200, 9)).astype(np.float32)
+SNR = np.random.default_rng(0).exponential(20, (200, 10)).astype(np.float32)
 
 
 @pytest.mark.slow
 def test_the_sum_rate_peers():
     greedy = csi.gius(SNR, 0.9)
-    for kernel, prepare, expected in [
-        (numpy_csi.gius_sorted, numpy_csi.ascending, greedy),
-        (numpy_csi.gius_unsorted, numpy_csi.transposed, greedy),
-        (numpy_csi.lbus_sorted, numpy_csi.ascending, csi.lbus(SNR, 0.9)),
+    for found, expected in [
+        (numpy_csi.sum_rates(numpy_csi.gius_sorted, SNR, 0.9), greedy),
+        (numba_csi.gius_rates(SNR, numpy_csi.target_sinr(0.9)), greedy),
+        (numpy_csi.sum_rates(numpy_csi.lbus_sorted, SNR, 0.9), csi.lbus(SNR, 0.9)),
     ]:
-        found = numpy_csi.sum_rates(kernel, prepare, SNR, 0.9)
         np.testing.assert_allclose(found, expected.sum_rate, rtol=1e-6)
     best = highs.best_sum_rates(SNR[:10], 0.9, np.asarray(greedy.num_scheduled)[:10])
     np.testing.assert_allclose(csi.optimal(SNR, 0.9).sum_rate[:10], best, rtol=1e-6)
 
 
-@pytest.mark.parametrize("by_logs", [False, True])
-def test_the_outage_peer(by_logs):
-    found = numpy_cdi.outage(SNR, np.float32(2**0.02 - 1), by_logs)
-    np.testing.assert_allclose(found, -np.expm1(-oracle.cost(SNR, 0.02)), rtol=1e-5)
+@pytest.mark.slow
+def test_the_outage_peers():
+    sinr = np.float32(2**0.02 - 1)
+    for found in (numpy_cdi.outage(SNR, sinr), numba_cdi.outage(SNR, sinr)):
+        np.testing.assert_allclose(found, -np.expm1(-oracle.cost(SNR, 0.02)), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_keeps_what_it_measured(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks",
+        "outage",
+        "aoius",
+        "--quick",
+        "--out",
+        tmp_path / "b.csv",
+    ]
+    with subprocess.Popen(command, cwd=worker.ROOT, stdout=subprocess.PIPE, text=True) as run:
+        assert any(line.startswith("Outage") for line in run.stdout)
+        run.send_signal(signal.SIGINT)
+    assert run.returncode != 0
+    rows = list(csv.DictReader((tmp_path / "b.csv").read_text().splitlines()))
+    assert [row["contender"] for row in rows[:3]] == ["hstc_jax", "Numba", "NumPy"]
+
+
+def test_a_worker_runs_the_tree_that_it_is_given(tmp_path):
+    (tmp_path / "hstc_jax").mkdir()
+    (tmp_path / "hstc_jax" / "__init__.py").write_text("__version__ = 'another'")
+    other = worker.Worker(tmp_path)
+    assert other.call(eval, "__import__('hstc_jax').__version__") == "another"
+    other.close()
 
 
 def test_a_race_stops_when_answers_differ():

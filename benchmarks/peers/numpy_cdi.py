@@ -9,21 +9,16 @@ def _columns(mean_snr: np.ndarray, start: int) -> np.ndarray:
     return np.ascontiguousarray(mean_snr[start : start + BLOCK].T)
 
 
-def outage(mean_snr: np.ndarray, sinr: np.float32, by_logs: bool) -> np.ndarray:
-    """By the sum of logarithms, or by this library's own product, which needs none."""
+def outage(mean_snr: np.ndarray, sinr: np.float32) -> np.ndarray:
     result = np.empty(len(mean_snr), np.float32)
     for start in range(0, len(mean_snr), BLOCK):
         first, *others = _columns(mean_snr, start)
-        load, total = 1 / first, np.zeros_like(first)
+        load, logs = 1 / first, np.zeros_like(first)
         for mean in others:
-            x = sinr * load * mean
-            total += np.log1p(x) if by_logs else x * (1 + total)
+            logs += np.log1p(sinr * load * mean)
             load *= 1 + sinr
             load += 1 / mean
-        load *= -sinr
-        result[start : start + BLOCK] = (
-            -np.expm1(load - total) if by_logs else (total - np.expm1(load)) / (1 + total)
-        )
+        result[start : start + BLOCK] = -np.expm1(-sinr * load - logs)
     return result
 
 

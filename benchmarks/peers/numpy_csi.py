@@ -16,7 +16,7 @@ def ascending(snr: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.sort(snr, axis=1).T)
 
 
-def _chain(users: np.ndarray, sinr: np.float32) -> tuple[np.ndarray, np.ndarray]:
+def chain(users: np.ndarray, sinr: np.float32) -> tuple[np.ndarray, np.ndarray]:
     """The chain's length, and its running sums W_r as rows."""
     draws = users.shape[1]
     total = np.zeros(draws, np.float32)
@@ -35,7 +35,7 @@ def gius_sorted(
     users: np.ndarray, sinr: np.float32, picked: np.ndarray | None = None
 ) -> np.ndarray:
     """One pass up the sorted users for the chain, and one pass down for the picks."""
-    count, sums = _chain(users, sinr)
+    count, sums = chain(users, sinr)
     draws = users.shape[1]
     place = (count - 1) * draws + np.arange(draws)
     budget, total = np.full(draws, np.inf, np.float32), np.zeros(draws, np.float32)
@@ -47,32 +47,6 @@ def gius_sorted(
         place -= take * draws
         if picked is not None:
             picked[row] = take
-    return total
-
-
-def gius_unsorted(users: np.ndarray, sinr: np.float32) -> np.ndarray:
-    """This library's own trick, unsigned minima with no sort, less its handling of equal SNRs."""
-    bits, scratch = users.view(np.uint32), np.empty(users.shape, np.uint32)
-    strongest = users.max(0)
-    sums, count = [np.zeros_like(strongest)], np.zeros(len(strongest), np.int32)
-    pick, alive = np.zeros(len(strongest), np.uint32), True
-    with np.errstate(invalid="ignore", over="ignore"):
-        while (alive := alive & ((needed := sinr * (1 + sums[-1])) <= strongest)).any():
-            floor = np.maximum(needed.view(np.uint32), pick + 1)
-            pick = floor + np.subtract(bits, floor, out=scratch).min(0)
-            alive &= pick >= floor
-            count += alive
-            sums.append(sums[-1] + pick.view(np.float32) * alive)
-        pick, budget, total = strongest, strongest / sinr, strongest * (count > 0)
-        for row in range(count.max() - 2, -1, -1):
-            active = row < count - 1
-            limit = np.maximum(budget - 1 - sums[row], 0)
-            ceiling = np.minimum(limit.view(np.uint32), pick.view(np.uint32) - 1)
-            snr = (ceiling - np.subtract(ceiling, bits, out=scratch).min(0)).view(np.float32)
-            snr = np.where(active, snr, 0)
-            pick = np.where(active, snr, pick)
-            budget = np.where(active, np.minimum(budget - snr, snr / sinr), budget)
-            total += snr
     return total
 
 
@@ -102,10 +76,8 @@ def transposed(snr: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(snr.T)
 
 
-def sum_rates(
-    kernel: Kernel, prepare: Callable[[np.ndarray], np.ndarray], snr: np.ndarray, rate: float
-) -> np.ndarray:
-    blocks = (prepare(snr[start : start + BLOCK]) for start in range(0, len(snr), BLOCK))
+def sum_rates(kernel: Kernel, snr: np.ndarray, rate: float) -> np.ndarray:
+    blocks = (ascending(snr[start : start + BLOCK]) for start in range(0, len(snr), BLOCK))
     return np.log2(1 + np.concatenate([kernel(block, target_sinr(rate)) for block in blocks]))
 
 
@@ -130,18 +102,12 @@ def gius_schedules(snr: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray
     return order, mask, np.log2(1 + total)
 
 
-def sweep(
-    kernel: Kernel,
-    prepare: Callable[[np.ndarray], np.ndarray],
-    users: int,
-    rates: np.ndarray,
-    trials: int,
-) -> np.ndarray:
+def sweep(kernel: Kernel, users: int, rates: np.ndarray, trials: int) -> np.ndarray:
     """Each rate's mean sum rate and mean square, at a mean SNR of 20, on shared draws."""
     rng, moments = np.random.default_rng(0), np.zeros((len(rates), 2))
     for start in range(0, trials, BLOCK):
         shape = (min(BLOCK, trials - start), users)
-        block = prepare(20 * rng.standard_exponential(shape, np.float32))
+        block = ascending(20 * rng.standard_exponential(shape, np.float32))
         for moment, rate in zip(moments, rates, strict=True):
             values = np.log2(1 + kernel(block, target_sinr(rate))).astype(float)
             moment += values.sum(), np.square(values).sum()
