@@ -57,8 +57,12 @@ def served(request: Request) -> Array:
 
 def sorting_pays(request: Request) -> bool:
     many = not on_cpu() or math.prod(request.batch) >= _FEWEST_SORTED_DRAWS
-    most = MOST_SORTED if has_own_kernels() or not on_cpu() else _MOST_IN_A_FUSION
-    return (many or request.ascending is not None) and request.snr.shape[-1] <= most
+    return (many or request.ascending is not None) and request.snr.shape[-1] <= MOST_SORTED
+
+
+def _passes_compile(request: Request) -> bool:
+    """Ask inside a kernel, which is where a mesh's compiler takes over."""
+    return has_own_kernels() or not on_cpu() or request.snr.shape[-1] <= _MOST_IN_A_FUSION
 
 
 @kernel(STATIC, REQUEST_AXES, STATIC)
@@ -67,7 +71,7 @@ def solved(scheduler: Scheduler, request: Request, sort: bool) -> Schedule:
         found = search(lambda p, c: unsorted.locate(p, scheduler.unsorted_picks(p, c)), request)
         return finish(request, found)
 
-    if not sort:
+    if not (sort and _passes_compile(request)):
         return searched(request)
     count, total, valid = _in_passes(scheduler, request)
     rate = sum_rate(total, jnp.broadcast_to(request.relay_snr, total.shape), valid)
@@ -77,7 +81,7 @@ def solved(scheduler: Scheduler, request: Request, sort: bool) -> Schedule:
 
 @kernel(REQUEST_AXES, STATIC)
 def _served(request: Request, sort: bool) -> Array:
-    if sort:
+    if sort and _passes_compile(request):
         count, _, valid = _in_passes(LOWER_BOUND, request)
     else:
         count, valid = search(lambda problem, chain: (chain.length, problem.valid), request)

@@ -77,6 +77,20 @@ def test_scaled_users_can_be_indexed_and_mapped_like_an_array():
     np.testing.assert_allclose(found, csi.gius(snr * factor[..., None], 1).sum_rate, rtol=1e-6)
 
 
+def test_on_a_mesh_a_cpu_is_never_given_a_fusion_that_it_cannot_compile():
+    """With the batch whole on every device, the mesh's compiler must see into each call."""
+
+    def selects(users):
+        snr = jnp.ones((2, users))
+        with jax.set_mesh(jax.make_mesh((2,), ("draws",), (jax.sharding.AxisType.Explicit,))):
+            traced = jax.jit(lambda x: csi.gius(csi.presort(x), 1).sum_rate).trace(
+                jax.reshard(snr, jax.P())
+            )
+        return str(traced.jaxpr).count("select_n")
+
+    assert selects(48) < selects(24)
+
+
 def test_a_bad_traced_value_spoils_its_own_draw_only():
     snr = np.tile(np.float32([17, 10, 9, 7, 5]), (9, 1))
     snr[1:5, 2] = [np.nan, -1, np.inf, -1]
