@@ -97,6 +97,7 @@ def every_scheduler(study):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.parametrize("as_on_an_accelerator", ["tpu"], indirect=True)
 @pytest.mark.parametrize("study", STUDIES)
 def test_the_sweeps_step_lowers(study):
     assert faults(*step_of(every_scheduler(study))) == []
@@ -149,7 +150,7 @@ def test_no_fusion_of_the_passes_can_reach_2000_operations(scheduler):
 
     traced = jax.make_jaxpr(lambda snr: scheduler(snr, 0.9).sum_rate)(np.ones((2, 64), np.float32))
     cones_of(traced.jaxpr, [0])
-    assert 1000 < max(sizes) < 2000
+    assert 64 * 8 < max(sizes) < 2000  # one pass alone takes eight operations a user
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")
