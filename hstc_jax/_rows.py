@@ -103,10 +103,6 @@ class Stack:
         self._near = [*self._rows, self._zero, self._zero][: _RUN + 1]
 
     @property
-    def top(self) -> Array:
-        return self._near[0]
-
-    @property
     def under_top(self) -> Array:
         return self._near[1]
 
