@@ -13,14 +13,28 @@ from pathlib import Path
 from benchmarks import worker
 
 BENCHMARKS = {
-    "sweeps": ("gius_sweep", "low_rate_sweep", "lbus_sweep", "more_trials"),
+    "sweeps": (
+        "gius_sweep",
+        "low_rate_sweep",
+        "lbus_sweep",
+        "own_study",
+        "outage_sweep",
+        "more_trials",
+    ),
     "sum_rate": ("gius", "schedules", "more_users", "optimum", "hard_draw"),
     "outage": ("outage", "aoius", "selection", "sampler"),
     "waiting": ("first_calls", "command"),
     "applications": ("environment", "long_trace"),
 }
 MODULE_OF = {name: module for module, names in BENCHMARKS.items() for name in names}
-BY_NAME_ONLY = ("command", "optimum", "sampler", *BENCHMARKS["applications"])
+BY_NAME_ONLY = (
+    "own_study",
+    "outage_sweep",
+    "command",
+    "optimum",
+    "sampler",
+    *BENCHMARKS["applications"],
+)
 COLUMNS = ("task", "contender", "ms", "ratio", "compile_s", "memory_mb")
 
 
@@ -50,7 +64,7 @@ def main() -> None:
     import pandas as pd  # these count the cores as they load
 
     from benchmarks.harness import OURS, Bench
-    from hstc_jax._platform import usable_cores
+    from hstc_jax._core.platform import usable_cores
 
     trees = {OURS: worker.ROOT}
     with Bench(trees, usable_cores(), 0.02 if options.quick else 1.0) as bench:

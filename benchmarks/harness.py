@@ -1,6 +1,7 @@
 """Time contenders in turns, check that their answers agree, and report ratios."""
 
 import contextlib
+import copy
 import functools
 import itertools
 import time
@@ -54,6 +55,12 @@ class Bench(contextlib.ExitStack):
         started = Worker(tree, cpu_devices)
         self.callback(started.close)
         return started
+
+    def only(self, label: str) -> "Bench":
+        """This bench, with the same workers, for one of its trees."""
+        narrowed = copy.copy(self)
+        narrowed.trees = {label: self.trees[label]}
+        return narrowed
 
     def size(self, full: int) -> int:
         """So many draws at this scale, in equal shares for the cores."""

@@ -1,14 +1,15 @@
 """Whole sweeps, with their sampling."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from benchmarks import worker
-from benchmarks.harness import Bench, numba, peer, race, renamed, table
+from benchmarks.harness import OURS, Bench, close, numba, peer, race, renamed, table
 from benchmarks.peers import numba_csi, numpy_csi
-from hstc_jax import sweep
+from hstc_jax import channel, csi, sweep
 
 RATES = np.linspace(0.5, 3, 16)
 SIZES = (20, 40)
@@ -18,6 +19,11 @@ def mean_rates(name: str, rates: np.ndarray, trials: int, sizes: Any = SIZES) ->
     parameters = {"num_users": sizes, "rate": rates, "mean_snr": 20}
     scenario = sweep.Scenario(trials=trials, schedulers=[name], parameters=parameters)
     return sweep.run(scenario)["sum_rate"].values[..., 0]
+
+
+def _within_noise(trials: int) -> Any:
+    """The draws differ, and one sum rate has a standard deviation below 1."""
+    return lambda a, b: np.abs(a - b).max() < 4 / trials**0.5
 
 
 def _race(bench: Bench, name: str, rates: np.ndarray, plain: Any = None) -> list[dict[str, Any]]:
@@ -34,8 +40,7 @@ def _race(bench: Bench, name: str, rates: np.ndarray, plain: Any = None) -> list
             lambda: np.array([numpy_csi.sweep(plain, n, rates, trials)[:, 0] for n in SIZES])
         )
     task = f"{name.upper()} sweep, R = {rates[0]:g} to {rates[-1]:g}"
-    # The draws differ, and one sum rate has a standard deviation below 1.
-    rows = race(task, contenders, lambda a, b: np.abs(a - b).max() < 4 / trials**0.5)
+    rows = race(task, contenders, _within_noise(trials))
     numba_csi.check_vectorised()
     return rows
 
@@ -50,6 +55,52 @@ def low_rate_sweep(bench: Bench) -> Iterator[Any]:
 
 def lbus_sweep(bench: Bench) -> Iterator[Any]:
     yield _race(bench, "lbus", RATES, numpy_csi.lbus_sorted)
+
+
+@functools.cache
+def _gius_study() -> Any:
+    def draw(key: Any, num_users: int) -> Any:
+        return csi.presort(channel.sample_snr(key, 1.0, num_users))
+
+    def trial(users: Any, rate: Any, mean_snr: Any) -> dict[str, Any]:
+        schedule = csi.gius(users.scaled(mean_snr), rate)
+        return {"sum_rate": schedule.sum_rate, "users_served": schedule.num_scheduled}
+
+    return sweep.Study(trial, static=["num_users"], draw=draw)
+
+
+def own_mean_rates(trials: int) -> np.ndarray:
+    parameters = {"num_users": SIZES, "rate": RATES, "mean_snr": 20}
+    scenario = sweep.Scenario(study=_gius_study(), trials=trials, parameters=parameters)
+    return sweep.run(scenario)["sum_rate"].values
+
+
+def own_study(bench: Bench) -> Iterator[Any]:
+    """The GIUS sweep as the manual has users write it. Earlier commits may lack `Study`."""
+    trials, checkout = bench.size(200_000), bench.only(OURS)
+    contenders = checkout.called(mean_rates, "gius", RATES, trials)
+    contenders |= renamed(checkout.called(own_mean_rates, trials), "a user's study")
+    yield race("GIUS sweep, ours and a user's", contenders, _within_noise(trials))
+
+
+def mean_outages(trials: int, keys: dict[str, Any]) -> np.ndarray:
+    results = sweep.run(sweep.Scenario(study="outage", trials=trials, **keys))
+    return results[["outage", "simulated_outage"]].fillna(0).to_dataarray().values
+
+
+def outage_sweep(bench: Bench) -> Iterator[Any]:
+    """It has no peer, and is for comparing commits."""
+    shared = {"rate": np.geomspace(0.01, 1, 8), "relay_power_db": 30, "shadowing": "heavy"}
+    random = {"num_groups": 20, "max_mean_snr": 200, "num_scheduled": [3, 6], "fades_per_trial": 10}
+    names = ["aoius", "select", "relaxed_bound"]
+    listed = {"group_mean_snr": np.geomspace(2, 200, 20), "schedulers": ["select"]}
+    tasks = {
+        "random groups": (2000, {"schedulers": names, "parameters": shared | random}),
+        "listed groups": (200_000, listed | {"parameters": shared | {"num_scheduled": [3, 6]}}),
+    }
+    for task, (trials, keys) in tasks.items():
+        contenders = bench.called(mean_outages, bench.size(trials), keys)
+        yield race(f"Outage sweep, {task}", contenders, close(1e-3))
 
 
 def more_trials(bench: Bench) -> Iterator[Any]:

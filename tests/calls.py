@@ -105,6 +105,12 @@ def _selector(function):
     return lambda snr, low_rate: function(snr, low_rate, 3)
 
 
+def _with_size(snr, low_rate, power):
+    counts = np.arange(BATCH) % 3 + 1
+    relaxed = cdi.relaxed_optimum(power, low_rate, counts, size=3)
+    return cdi.select(snr, low_rate, counts, size=3), relaxed
+
+
 def _presorted(snr, power, rate, relay_snr):
     users = csi.presort(snr).scaled(power / 30)
     return csi.gius(users, rate, relay_snr=relay_snr), csi.bounds(users, rate)
@@ -124,7 +130,10 @@ CALLS = {
     "channel.fit_shadowed_rician": lambda samples: (
         channel.fit_shadowed_rician(samples).log_likelihood
     ),
-    **{f"channel.ShadowedRician.{name}": _law(name) for name in ("cdf", "sf", "log_pdf")},
+    **{
+        f"channel.ShadowedRician.{name}": _law(name)
+        for name in ("cdf", "sf", "log_pdf", "cdf_and_log_sf")
+    },
     # A draw's derivative in m is right in the mean alone, and has a test of its own.
     "channel.ShadowedRician.sample": lambda b0, omega: (
         ShadowedRician(b0, 2.5, omega).sample(KEY, 5).T
@@ -166,6 +175,7 @@ CALLS = {
     },
     "cdi.aoius": _selector(lambda *given: cdi.aoius(KEY, *given, max_iterations=4)),
     "cdi.relaxed_optimum": lambda power, low_rate: cdi.relaxed_optimum(power, low_rate, 3),
+    "cdi.select with a size": _with_size,
     "cdi.first_hop_outage": lambda snr, low_rate: cdi.first_hop_outage(snr, low_rate),
     "cdi.second_hop_outage": lambda b0, m, omega, power, rate: cdi.second_hop_outage(
         ShadowedRician(b0, m, omega), power, rate, 5

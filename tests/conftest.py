@@ -19,7 +19,7 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-ARRAY_PACKAGES = ["channel", "sic", "csi", "cdi", "learn"]
+ARRAY_PACKAGES = ["_core.shannon", "_core.slots", "channel", "sic", "csi", "cdi", "learn"]
 shapes.enforce_in([f"hstc_jax.{name}" for name in ARRAY_PACKAGES])
 
 

@@ -16,13 +16,14 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.peers import numpy_csi
-from hstc_jax import _platform, cdi, channel, csi, learn, sic, sweep
-from hstc_jax.sweep._plan import make_plan
-from hstc_jax.sweep._step import step
-from hstc_jax.sweep._studies import STUDIES
-from hstc_jax.sweep._team import Team
+from hstc_jax import cdi, channel, csi, learn, sic, sweep
+from hstc_jax._core import platform
+from hstc_jax.sweep.engine import Team, make_plan
+from hstc_jax.sweep.engine._step import step
+from hstc_jax.sweep.studies import STUDIES
 from tests import calls
 from tests.imitation import pretending_to_be
+from tests.sweep import own_study
 
 X = np.ones((2, 24), np.float32)
 
@@ -81,7 +82,8 @@ def step_of(scenario):
     team = Team(None)
     (part,) = make_plan(scenario, {}, team).parts
     function = jax.jit(lambda *given: step(part.layout, team.mesh, *given))
-    return function, part.points, np.ones(len(part.rows), bool), *np.uint32([0, 0, 10])
+    rows, varying, fixed = part.points
+    return function, varying, fixed, np.ones(len(rows), bool), *np.uint32([0, 0, 10])
 
 
 def every_scheduler(study):
@@ -104,6 +106,12 @@ def test_the_sweeps_step_lowers(study):
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")
+def test_a_users_study_lowers_with_its_differences_and_histograms():
+    histograms = {"gain": {"start": 0, "stop": 8}}
+    assert faults(*step_of(own_study.scenario(baseline="first", histograms=histograms))) == []
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
 def test_a_gius_and_lbus_step_has_no_loop_or_branch_but_those_for_a_block():
     def control_flow(*names):
         parameters = {"num_users": 12, "rate": [0.3, 1, 2], "mean_snr": [5, 20], "relay_snr": 50}
@@ -118,7 +126,7 @@ def test_a_gius_and_lbus_step_has_no_loop_or_branch_but_those_for_a_block():
 @pytest.mark.parametrize("study", STUDIES)
 def test_grid_points_in_one_batch_give_what_they_give_in_turn(study):
     in_turn = sweep.run(every_scheduler(study), devices=jax.devices()[:1])
-    with pretending_to_be("gpu"), mock.patch.object(_platform, "platform", return_value="gpu"):
+    with pretending_to_be("gpu"), mock.patch.object(platform, "platform", return_value="gpu"):
         together = sweep.run(every_scheduler(study), devices=jax.devices()[:1])
     xr.testing.assert_allclose(together, in_turn, rtol=1e-4, atol=1e-7)
 

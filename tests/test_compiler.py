@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hstc_jax._compiler import each_search
+from hstc_jax._core.compiler import each_search
 
 pytestmark = pytest.mark.optimised
 

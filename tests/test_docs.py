@@ -28,7 +28,7 @@ def test_a_page_works_as_written(page, hstc, capsys):
     shutil.copytree(ROOT / "samples", "samples")
     names = {}
     for language, code in blocks_of(page):
-        if language == "toml":
+        if language == "toml" or re.match(r"# \w+\.py\n", code):
             Path(code.splitlines()[0].removeprefix("# ")).write_text(code, "utf-8")
         elif language == "python":
             exec(code, names)
@@ -43,13 +43,13 @@ def test_a_page_works_as_written(page, hstc, capsys):
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     for path in PAGES.values():
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text("utf-8")):
+        for target in re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]+)', path.read_text("utf-8")):
             assert (path.parent / target).exists(), f"{path.name} links to {target}"
     readme = PAGES["README.md"].read_text("utf-8")
     assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in readme] == []
 
 
-@pytest.mark.parametrize("package", ["channel", "sic", "csi", "cdi", "learn", "sweep"])
+@pytest.mark.parametrize("package", ["channel", "sic", "csi", "cdi", "learn", "files", "sweep"])
 def test_the_api_page_lists_every_public_name(package):
     section = PAGES["api.md"].read_text("utf-8").split(f"## `{package}`")[1].split("\n## ")[0]
     names = importlib.import_module(f"hstc_jax.{package}").__all__

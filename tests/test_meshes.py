@@ -132,5 +132,5 @@ def test_a_scheduler_with_weights_on_a_mesh_is_told_to_fetch_them(mesh):
     parameters = {"num_users": 3, "rate": 1, "mean_snr": 20}
     scenario = sweep.Scenario(trials=9, schedulers=[], parameters=parameters)
     weights = on(mesh, np.ones(3, np.float32))
-    with pytest.raises(ValueError, match=r"'mine' holds arrays.*jax\.device_get"):
+    with pytest.raises(ValueError, match=r"'mine' failed at .* holds arrays.*jax\.device_get"):
         sweep.run(scenario, schedulers={"mine": lambda snr, rate: (weights * snr).max()})

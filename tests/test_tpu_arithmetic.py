@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hstc_jax import _elementary, cdi, channel, csi, sweep
+from hstc_jax import cdi, channel, csi, sweep
+from hstc_jax._core import elementary
 from hstc_jax.channel import ShadowedRician
 from tests import calls
 from tests.imitation import V5E, as_on_a_tpu, inexact_arithmetic, pretending_to_be
@@ -31,11 +32,11 @@ def error(found, exact):
 
 
 @pytest.mark.parametrize("sign", SIGNS)
-def test_our_elementary_functions_are_right_where_the_hardwares_are_not(sign):
+def test_ourelementary_functions_are_right_where_the_hardwares_are_not(sign):
     edges = np.float32([-np.inf, -200, -1, 0, 200, np.inf, np.nan])
     with as_on_a_tpu(sign), np.errstate(all="ignore"):
         for name, x in POINTS.items():
-            exact, ours = getattr(np, name), getattr(_elementary, name)
+            exact, ours = getattr(np, name), getattr(elementary, name)
             assert error(getattr(jnp, name)(x), exact(x.astype(float))) > 50 * EPS
             assert error(ours(jnp.asarray(x)), exact(x.astype(float))) < 3 * EPS
             np.testing.assert_allclose(ours(jnp.asarray(edges)), exact(edges), rtol=3 * EPS)
@@ -45,7 +46,7 @@ def test_our_elementary_functions_are_right_where_the_hardwares_are_not(sign):
             error(above / below, exact)
             > 50 * EPS
             > 2 * EPS
-            > error(_elementary.divide(above, below), exact)
+            > error(elementary.divide(above, below), exact)
         )
 
 

@@ -187,7 +187,7 @@ def _sweep(
 
 def sweep(name: str, size: int, sinrs: np.ndarray, trials: int) -> np.ndarray:
     """Each rate's mean sum rate and mean square, at a mean SNR of 20, on shared draws."""
-    from hstc_jax._rows import _exchanges  # an earlier commit's worker has none
+    from hstc_jax._core.rows import _exchanges  # an earlier commit's worker has none
 
     def work(rows: slice) -> np.ndarray:
         state, pairs = math.generators(rows.start), np.array(_exchanges(size))

@@ -6,6 +6,8 @@ The functions share these arguments:
   scheduled users in decoding order; selectors take all M groups in any order.
 - `rate`: the target of each user, in bit/s/Hz.
 - `fading`, `relay_power`: the satellite link, a `channel.ShadowedRician` and the linear P2.
+- `num_scheduled`: K, a plain int. With `size`, the most that it can be, it may be traced or an
+  array, so that one compilation serves every K; results are then `size` long.
 - `mask`: false for entries of `mean_snr` that are absent. They may hold any value.
 
 `rate` and the link broadcast against the leading axes of `mean_snr`.

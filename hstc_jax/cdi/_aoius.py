@@ -10,18 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import Values, real, static_count
-from hstc_jax._conversion import float_dtype
-from hstc_jax._derivatives import known_value
-from hstc_jax._domains import NON_NEGATIVE
-from hstc_jax._elementary import divide, expm1
-from hstc_jax._kernels import STATIC, kernel
-from hstc_jax._rows import to_bits, to_float
-from hstc_jax._take import gather
+from hstc_jax._core.arguments import Values, real, static_count
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.derivatives import known_value
+from hstc_jax._core.domains import NON_NEGATIVE
+from hstc_jax._core.elementary import divide, expm1
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, places, positions
-from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_draw, first_hop_of
-from hstc_jax.cdi._outage import total_outage
+from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_choice, first_hop_of
 from hstc_jax.cdi._unsorted import around, keys_at
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
@@ -50,8 +48,9 @@ def aoius(
     key: Array,
     mean_snr: Values,
     rate: Values,
-    num_scheduled: int,
+    num_scheduled: Values,
     *,
+    size: int | None = None,
     delta: Values = 0.0,
     max_iterations: int = MAX_ITERATIONS,
     mask: Values | None = None,
@@ -61,56 +60,75 @@ def aoius(
     The nearest group is not always the better one, so the outage can rise, and the iteration can
     cycle until `max_iterations`. As in the paper, a start whose outage is within `delta` of 1 is
     returned as it is. `select` has neither weakness.
+
+    With an array of keys, one for each draw, no start depends on the rest of the batch.
     """
-    uplink, size = checked_choice(mean_snr, rate, num_scheduled, mask)
+    uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
     delta = real("delta", delta, float_dtype(uplink.rate), NON_NEGATIVE)
     if delta.ndim:
         raise ValueError(f"delta must be one number, not of shape {delta.shape}")
-    keys = jax.random.bits(key, (*uplink.batch, 2), jnp.uint32)
-    return _aoius(uplink, keys, delta, size, static_count("max_iterations", max_iterations, 0))
+    most = static_count("max_iterations", max_iterations, 0)
+    return _aoius(uplink, count, _for_each_draw(key, uplink.batch), delta, size, most)
 
 
-@kernel(UPLINK_AXES, 1, 0, STATIC, STATIC)
-def _aoius(uplink: Uplink, keys: Array, delta: Array, size: int, most: int) -> AoiusSelection:
-    def course_of(pool: Pool, rate: Array, keys: Array, delta: Array, record: Any) -> _Course:
-        count, lots = jnp.int32(size), jnp.vectorize(own_lots, signature="(w)->(k)")(keys.T).T
-        return iterate(pool, rate, count, random_start(lots, pool, count), delta, most, record)
+def _for_each_draw(key: Array, batch: tuple[int, ...]) -> Array:
+    """The data of a Threefry key for each draw."""
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim == 0:
+        return jax.random.bits(key, (*batch, 2), jnp.uint32)
+    if key.shape != batch:
+        raise ValueError(f"key must be one key or one for each draw, {batch}, not {key.shape}")
+    if jax.random.key_impl(key) != "threefry2x32":
+        raise ValueError("keys for each draw must be of JAX's default kind, threefry2x32")
+    return jax.random.key_data(key)
 
-    def one_draw(pool: Pool, rate: Array, keys: Array, delta: Array) -> tuple[Array, ...]:
-        end = course_of(pool, rate, keys, delta, lambda _, outage: outage)
+
+@kernel(UPLINK_AXES, 0, 1, 0, STATIC, STATIC)
+def _aoius(
+    uplink: Uplink, count: Array | None, keys: Array, delta: Array, size: int, most: int
+) -> AoiusSelection:
+    def course_of(
+        pool: Pool, rate: Array, count: Array, keys: Array, delta: Array, record: Any
+    ) -> _Course:
+        lots = jnp.vectorize(own_lots, signature="(w)->(k)")(keys.T).T
+        return _iterate(pool, rate, count, _random_start(lots, pool, count), delta, most, record)
+
+    def one_draw(
+        pool: Pool, rate: Array, count: Array, keys: Array, delta: Array
+    ) -> tuple[Array, ...]:
+        end = course_of(pool, rate, count, keys, delta, lambda _, outage: outage)
         judged = pool._replace(valid=pool.valid & NON_NEGATIVE.holds(delta))
-        order = judged.order(end.chosen, jnp.int32(size))
+        order = judged.order(end.chosen, count)
         valid = order[0] >= 0
         history = jnp.where(valid[None], end.history, jnp.nan)
         return order, history, end.iterations, valid & (end.change <= delta)
 
-    def every_order(pool: Pool, rate: Array, keys: Array, delta: Array) -> Array:
-        count = jnp.int32(size)
-        return course_of(pool, rate, keys, delta, lambda at, _: pool.order(at, count)).history
+    def every_order(pool: Pool, rate: Array, count: Array, *extra: Array) -> Array:
+        keys, delta = extra
+        return course_of(
+            pool, rate, count, keys, delta, lambda at, _: pool.order(at, count)
+        ).history
 
-    def history_of(uplink: Uplink, keys: Array, delta: Array) -> Array:
-        orders = each_draw(every_order, uplink, width + most * size, keys, delta, tile=1)
-        chosen = gather(uplink.mean_snr[..., None, :], orders)
-        return total_outage(Uplink(chosen, None, uplink.rate[..., None], None))
+    def history_of(uplink: Uplink, count: Array | None, *extra: Array) -> Array:
+        orders = each_choice(every_order, uplink, count, size, width + most * size, *extra, tile=1)
+        return first_hop_of(uplink.mean_snr[..., None, :], uplink.rate[..., None], orders, count)
 
     def own_lots(key_data: Array) -> Array:
-        return draw_lots(jax.random.wrap_key_data(key_data, impl="threefry2x32"), size)
+        key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+        return jax.random.bits(key, (size,), jnp.uint32)
 
     groups = uplink.mean_snr.shape[-1]
     # A CPU's vectors can hold many draws of a few groups, but that takes twice as long to compile.
-    in_tiles = groups <= _TILE and math.prod(uplink.batch) >= _FEWEST_IN_TILES
+    in_tiles = count is None and groups <= _TILE and math.prod(uplink.batch) >= _FEWEST_IN_TILES
     width, tile = groups + 64 * size, _TILE if in_tiles else 1
     extra = keys, jnp.broadcast_to(delta, uplink.batch)
-    order, history, *ending = each_draw(one_draw, uplink, width, *extra, tile=tile)
-    history = known_value(history_of, history, uplink, *extra)
-    return AoiusSelection(order, first_hop_of(uplink, order), history, *ending)
+    order, history, *ending = each_choice(one_draw, uplink, count, size, width, *extra, tile=tile)
+    history = known_value(history_of, history, uplink, count, *extra)
+    return AoiusSelection(
+        order, first_hop_of(uplink.mean_snr, uplink.rate, order, count), history, *ending
+    )
 
 
-def draw_lots(key: Array, size: int) -> Array:
-    return jax.random.bits(key, (size,), jnp.uint32)
-
-
-def random_start(lots: Array, pool: Pool, count: Array) -> Array:
+def _random_start(lots: Array, pool: Pool, count: Array) -> Array:
     """The keys of the strongest group and of `count` − 1 others at random, falling."""
     place = places(lots)
 
@@ -159,14 +177,14 @@ class _Course(NamedTuple):
     history: Array
 
 
-def iterate(
+def _iterate(
     pool: Pool,
     rate: Array,
     count: Array,
     chosen: Array,
     delta: Array,
-    most: int = MAX_ITERATIONS,
-    record: Callable[[Array, Array], Array] = lambda _, outage: outage,
+    most: int,
+    record: Callable[[Array, Array], Array],
 ) -> _Course:
     """`history` gets `record(chosen, outage)` at the start and after each iteration."""
     where = positions(rate, count, len(chosen))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._elementary import divide, log1p
+from hstc_jax._core.elementary import divide, log1p
 from hstc_jax.cdi._cost import Positions, places, sum_before
 
 _MAX_NEWTON_STEPS = 300  # far below the zero a step doubles λ, and float32 spans 2^254

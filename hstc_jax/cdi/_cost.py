@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._elementary import LN2, divide, exp, log1p
-from hstc_jax._platform import on_cpu
-from hstc_jax._shannon import required_snr
+from hstc_jax._core.elementary import LN2, divide, exp, log1p
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.shannon import required_snr
 
 _FEW = 4
 

@@ -3,64 +3,65 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from hstc_jax._arguments import Values, static_count
-from hstc_jax._elementary import divide, log1p
-from hstc_jax._kernels import STATIC, kernel
-from hstc_jax._platform import on_cpu
-from hstc_jax._shannon import required_snr
-from hstc_jax._subsets import binomials, check_limit, pop_largest
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
+from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.conversion import is_traced
+from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_subsets
+from hstc_jax._core.elementary import divide, log1p
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.shannon import required_snr
+from hstc_jax._core.subsets import binomials, check_limit, pop_largest
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, first_hop_of
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
-
-MAX_SUBSETS = 10_000_000
 
 
 def exhaustive(
     mean_snr: Values,
     rate: Values,
-    num_scheduled: int,
+    num_scheduled: Values,
     *,
+    size: int | None = None,
     max_subsets: int = MAX_SUBSETS,
     mask: Values | None = None,
 ) -> Selection:
     """The best of all C(M, K) subsets, tried in blocks. `optimal` finds it far sooner.
 
-    More than `max_subsets` subsets raises `ValueError` before any is tried.
+    More than `max_subsets` subsets raises `ValueError` before any is tried, or gives NaN if
+    `num_scheduled` is traced.
     """
-    uplink, size = checked_choice(mean_snr, rate, num_scheduled, mask)
+    uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
     max_subsets = static_count("max_subsets", max_subsets)
     check_limit(max_subsets)
-    refuse_large(uplink.mean_snr.shape[-1], size, max_subsets)
-    return _exhaustive(uplink, size)
+    if not is_traced(num_scheduled):
+        for known in np.unique(num_scheduled).tolist():
+            refuse_many_subsets(uplink.mean_snr.shape[-1], known, max_subsets)
+    return _exhaustive(uplink, count, size, max_subsets)
 
 
-def refuse_large(groups: int, count: int, max_subsets: int = MAX_SUBSETS) -> None:
-    if math.comb(groups, count) > max_subsets:
-        raise ValueError(
-            f"exhaustive would try C({groups}, {count}) subsets for one draw, past max_subsets = "
-            f"{max_subsets:,}; use optimal or select"
-        )
-
-
-def block_of(groups: int, size: int) -> int:
+def _block_of(groups: int, size: int) -> int:
     return min(math.comb(groups, min(size, groups // 2)), 8200 if on_cpu() else 2**20)
 
 
-@kernel(UPLINK_AXES, STATIC)
-def _exhaustive(uplink: Uplink, size: int) -> Selection:
-    def one_draw(groups: Groups, rate: Array) -> Array:
-        return groups.order(enumerate_ranks(groups, rate, jnp.int32(size), size), jnp.int32(size))
+@kernel(UPLINK_AXES, 0, STATIC, STATIC)
+def _exhaustive(uplink: Uplink, count: Array | None, size: int, max_subsets: int) -> Selection:
+    total = uplink.mean_snr.shape[-1]
 
-    order = each_draw(one_draw, uplink, 4 * block_of(uplink.mean_snr.shape[-1], size))
-    return Selection(order, first_hop_of(uplink, order))
+    def one_draw(groups: Groups, rate: Array, count: Array) -> Array:
+        within = binomials(total, size)[count, total] <= max_subsets
+        ranks = _enumerate(groups, rate, jnp.where(within, count, 1), size)
+        return groups._replace(valid=groups.valid & within).order(ranks, count)
+
+    order = each_choice(one_draw, uplink, count, size, 4 * _block_of(total, size))
+    return Selection(order, first_hop_of(uplink.mean_snr, uplink.rate, order, count))
 
 
-def enumerate_ranks(groups: Groups, rate: Array, count: Array, size: int) -> Array:
+def _enumerate(groups: Groups, rate: Array, count: Array, size: int) -> Array:
     """Members are counted from the weakest group, so that the strongest is popped first."""
     total, sinr = len(groups.lam), required_snr(rate)
-    table, block = binomials(total, size), block_of(total, size)
+    table, block = binomials(total, size), _block_of(total, size)
     subsets = table[count, total]
 
     def add_group(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:

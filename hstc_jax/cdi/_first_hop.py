@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
-from hstc_jax._domains import MEAN_SNR
-from hstc_jax._elementary import divide, exp, expm1, log1p
+from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._core.domains import MEAN_SNR
+from hstc_jax._core.elementary import divide, exp, expm1, log1p
 
 # Up to this many users, the whole recursion is written out and becomes one pass over memory.
 _UNROLLED = 16

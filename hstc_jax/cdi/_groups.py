@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt
 
-from hstc_jax._arguments import Values
-from hstc_jax._blocks import block_size, flatten, search_blocks, unflatten
-from hstc_jax._compiler import each_search, reduce_together
-from hstc_jax._conversion import evaluated, is_traced
-from hstc_jax._domains import MEAN_SNR, RATE
-from hstc_jax._elementary import divide
-from hstc_jax._rows import to_bits, to_float
-from hstc_jax._take import gather, take
+from hstc_jax._core.arguments import Values, batch_shape
+from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
+from hstc_jax._core.compiler import each_search, reduce_together
+from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.domains import MEAN_SNR, RATE
+from hstc_jax._core.elementary import divide
+from hstc_jax._core.rows import to_bits, to_float
+from hstc_jax._core.take import gather, take
 from hstc_jax.cdi._cost import places
 from hstc_jax.cdi._outage import total_outage
-from hstc_jax.cdi._relaxed import checked_size
+from hstc_jax.cdi._relaxed import checked_count
 from hstc_jax.cdi._uplink import Uplink, checked
 
 
@@ -29,7 +30,7 @@ class Selection:
     """The groups that transmit.
 
     Attributes:
-        order: group indices in decoding order, strongest first.
+        order: group indices in decoding order, strongest first; with a `size`, then -1.
         outage: their first-hop outage, differentiable in `mean_snr` and `rate` with the choice
             held fixed. NaN, with an `order` of -1, marks a bad traced argument.
     """
@@ -103,15 +104,25 @@ def ranked(mean_snr: Float[Array, " groups"], present: Array) -> Groups:
 
 
 def checked_choice(
-    mean_snr: Any, rate: Any, num_scheduled: Any, mask: Any, fading: Any = None, power: Any = None
-) -> tuple[Uplink, int]:
+    mean_snr: Any, rate: Any, num_scheduled: Any, size: Any, mask: Any, *link: Any
+) -> tuple[Uplink, Array | None, int]:
+    """The uplink, K if a `size` lets it vary, and the length of an order."""
+    fading, power = link or (None, None)
     uplink = checked(mean_snr, rate, mask, fading, power, RATE)
-    size, groups = checked_size(num_scheduled), uplink.mean_snr.shape[-1]
-    if uplink.mask is not None and not is_traced(uplink.mask):
+    count, size = checked_count(num_scheduled, size)
+    groups = uplink.mean_snr.shape[-1]
+    if count is not None:
+        batch = batch_shape(mean_snr=uplink.batch, num_scheduled=count.shape)
+        uplink = uplink._replace(rate=jnp.broadcast_to(uplink.rate, batch))
+    elif uplink.mask is not None and not is_traced(uplink.mask):
         groups = evaluated(lambda x: x.sum(-1).min(initial=groups), uplink.mask)
     if size > groups:
-        raise ValueError(f"num_scheduled is {size}, but there are only {groups} groups")
-    return uplink, size
+        name = "num_scheduled" if count is None else "size"
+        raise ValueError(f"{name} is {size}, but there are only {groups} groups")
+    known = count is not None and uplink.mask is not None and not is_traced((count, uplink.mask))
+    if known and np.any(np.asarray(count) > np.asarray(uplink.mask).sum(-1)):
+        raise ValueError("num_scheduled is more than the groups that mask leaves")
+    return uplink, count, size
 
 
 def each_draw(
@@ -138,6 +149,36 @@ def each_draw(
     return unflatten(search_blocks(on_block, block_size(width), *rows), batch)
 
 
-def first_hop_of(uplink: Uplink, order: Array) -> Array:
-    """The outage of a full `order`, from the caller's own arrays so that it has gradients."""
-    return total_outage(Uplink(gather(uplink.mean_snr, order), None, uplink.rate, None))
+def each_choice(
+    choose: Callable[..., Any],
+    uplink: Uplink,
+    count: Array | None,
+    size: int,
+    width: int,
+    *extra: Any,
+    tile: int | None = None,
+) -> Any:
+    """`each_draw` for `choose(groups, rate, count, *extra)`. Without a `count`, K is `size`."""
+
+    def with_count(groups: Any, rate: Array, count: Array | None, *extra: Any) -> Any:
+        if count is None:
+            return choose(groups, rate, jnp.int32(size), *extra)
+        groups = groups._replace(valid=groups.valid & (count >= 1) & (count <= size))
+        return choose(groups, rate, jnp.clip(count, 1, size), *extra)
+
+    return each_draw(
+        with_count,
+        uplink,
+        width,
+        count if count is None else jnp.broadcast_to(count, uplink.batch),
+        *extra,
+        tile=tile,
+    )
+
+
+def first_hop_of(mean_snr: Array, rate: Array, order: Array, count: Array | None) -> Array:
+    """The outage of an `order`, from the caller's own arrays so that it has gradients."""
+    # The first place always counts, so that a bad draw's -1 gives NaN.
+    first = lax.broadcasted_iota(jnp.int32, order.shape, order.ndim - 1) == 0
+    used = None if count is None else first | (order >= 0)
+    return total_outage(Uplink(gather(mean_snr, order), used, rate, None))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._elementary import divide
+from hstc_jax._core.elementary import divide
 
 
 class Point(NamedTuple):

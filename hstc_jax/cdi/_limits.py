@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import Values, batch_shape, real
-from hstc_jax._derivatives import known_root
-from hstc_jax._domains import RATE, Domain
-from hstc_jax._elementary import divide, exp
-from hstc_jax._kernels import STATIC, kernel
-from hstc_jax._take import gather
+from hstc_jax._core.arguments import Values, batch_shape, real
+from hstc_jax._core.derivatives import known_root
+from hstc_jax._core.domains import RATE, Domain
+from hstc_jax._core.elementary import divide, exp
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.take import gather
 from hstc_jax.cdi import _optimal, _select
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw
 from hstc_jax.cdi._outage import total_outage
@@ -81,7 +81,7 @@ def max_rate(
     It alternates between the rate that the chosen groups can bear and the best groups for that
     rate, by `select` or, with `exact`, by `optimal`. The rate is differentiable in the arguments.
     """
-    uplink, size = checked_choice(mean_snr, 1, num_scheduled, mask, fading, relay_power)
+    uplink, _, size = checked_choice(mean_snr, 1, num_scheduled, None, mask, fading, relay_power)
     return _max_rate(*_with_target(uplink, max_outage), size, exact)
 
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from hstc_jax._arguments import Values, static_count
-from hstc_jax._compiler import each_row
-from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.compiler import each_row
+from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax.cdi._cost import positions
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, first_hop_of
 from hstc_jax.cdi._hulls import Hull, Point, merge
 from hstc_jax.cdi._outlook import added_cost, follow, outlook
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
@@ -41,8 +41,9 @@ class OptimalSelection(Selection):
 def optimal(
     mean_snr: Values,
     rate: Values,
-    num_scheduled: int,
+    num_scheduled: Values,
     *,
+    size: int | None = None,
     capacity: int | None = None,
     mask: Values | None = None,
 ) -> OptimalSelection:
@@ -52,8 +53,10 @@ def optimal(
     default is 8·M, up to 2048. Time can grow as M·K·capacity, so use `select` for thousands of
     groups.
     """
-    uplink, size = checked_choice(mean_snr, rate, num_scheduled, mask)
-    return _optimal(uplink, size, checked_capacity(capacity, uplink.mean_snr.shape[-1], size))
+    uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
+    return _optimal(
+        uplink, count, size, checked_capacity(capacity, uplink.mean_snr.shape[-1], size)
+    )
 
 
 def checked_capacity(capacity: int | None, groups: int, size: int) -> int:
@@ -73,15 +76,15 @@ def width_of(size: int, capacity: int) -> int:
     return size * (size + 8) * capacity
 
 
-@kernel(UPLINK_AXES, STATIC, STATIC)
-def _optimal(uplink: Uplink, size: int, capacity: int) -> OptimalSelection:
-    def one_draw(groups: Groups, rate: Array) -> tuple[Array, Array]:
-        ranks, proven = best_ranks(groups, rate, jnp.int32(size), size, capacity)
-        order = groups.order(ranks, jnp.int32(size))
+@kernel(UPLINK_AXES, 0, STATIC, STATIC)
+def _optimal(uplink: Uplink, count: Array | None, size: int, capacity: int) -> OptimalSelection:
+    def one_draw(groups: Groups, rate: Array, count: Array) -> tuple[Array, Array]:
+        ranks, proven = best_ranks(groups, rate, count, size, capacity)
+        order = groups.order(ranks, count)
         return order, proven & (order[0] >= 0)
 
-    order, proven = each_draw(one_draw, uplink, width_of(size, capacity))
-    return OptimalSelection(order, first_hop_of(uplink, order), proven)
+    order, proven = each_choice(one_draw, uplink, count, size, width_of(size, capacity))
+    return OptimalSelection(order, first_hop_of(uplink.mean_snr, uplink.rate, order, count), proven)
 
 
 def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:

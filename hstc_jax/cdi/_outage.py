@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._arguments import Values, batch_shape, real, whole
-from hstc_jax._conversion import float_dtype
-from hstc_jax._domains import RELAY_POWER
-from hstc_jax._elementary import divide, exp, expm1
-from hstc_jax._kernels import kernel
-from hstc_jax._shannon import required_snr
+from hstc_jax._core.arguments import Values, batch_shape, real, whole
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import RELAY_POWER
+from hstc_jax._core.elementary import divide, exp, expm1
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.laws import refuse_inaccurate
+from hstc_jax._core.shannon import required_snr
 from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
 from hstc_jax.cdi._uplink import (
     OUTAGE_RATE,
@@ -24,8 +25,6 @@ from hstc_jax.cdi._uplink import (
     link_shapes,
 )
 from hstc_jax.channel import ShadowedRician
-from hstc_jax.channel._gain import tails
-from hstc_jax.channel._shadowed_rician import refuse_inaccurate
 
 
 def first_hop_outage(
@@ -112,7 +111,7 @@ def second_hop(link: Link, rate: Array, count: Array) -> tuple[Array, Array]:
     threshold = divide(jnp.where(endless, 0, needed), power)
     threshold = jnp.where(endless & jnp.isfinite(power), jnp.inf, threshold)
     valid = RELAY_POWER.holds(power) & OUTAGE_RATE.holds(rate) & (count >= 0)
-    return tails(link.fading, jnp.where(valid, threshold, jnp.nan))
+    return link.fading.cdf_and_log_sf(jnp.where(valid, threshold, jnp.nan))
 
 
 def _second_hop_of(uplink: Uplink) -> tuple[Array, Array]:

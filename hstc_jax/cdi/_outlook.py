@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._elementary import divide, exp, log, log1p
+from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax.cdi._cost import Positions
 from hstc_jax.cdi._groups import Groups
 

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._arguments import Values, batch_shape, real, static_count
-from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
-from hstc_jax._conversion import float_dtype
-from hstc_jax._derivatives import known_root
-from hstc_jax._domains import MAX_SCHEDULED, MEAN_SNR, RATE
-from hstc_jax._elementary import divide, exp, expm1, log
-from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._core.arguments import Values, batch_shape, check, real, static_count, whole
+from hstc_jax._core.blocks import block_size, flatten, map_blocks, search_blocks, unflatten
+from hstc_jax._core.compiler import each_search
+from hstc_jax._core.conversion import float_dtype, is_traced, numeric
+from hstc_jax._core.derivatives import known_root
+from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, RATE, Domain
+from hstc_jax._core.elementary import divide, exp, expm1, log
+from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax.cdi._cost import Positions, cost, positions, sum_before
 
 _MAX_ITERATIONS = 100
@@ -27,7 +28,7 @@ _HALVINGS = 8
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RelaxedOptimum:
-    """The best mean SNRs in decoding order, and their first-hop outage.
+    """The best mean SNRs in decoding order (with a `size`, then zeros), and their first-hop outage.
 
     Where `converged`, no K groups have a lower outage. It is false only where 2^(K·rate)
     overflows, or for a bad traced argument.
@@ -38,7 +39,9 @@ class RelaxedOptimum:
     converged: Bool[Array, "*batch"]
 
 
-def relaxed_optimum(max_mean_snr: Values, rate: Values, num_scheduled: int) -> RelaxedOptimum:
+def relaxed_optimum(
+    max_mean_snr: Values, rate: Values, num_scheduled: Values, *, size: int | None = None
+) -> RelaxedOptimum:
     """Solve Problem 4 under its constraint λ_k ≥ λ_min = 1/`max_mean_snr`.
 
     The problem is convex in log λ. Projected Newton steps find the zero of its gradient,
@@ -47,8 +50,26 @@ def relaxed_optimum(max_mean_snr: Values, rate: Values, num_scheduled: int) -> R
     dtype = float_dtype(max_mean_snr, rate)
     strongest = real("max_mean_snr", max_mean_snr, dtype, MEAN_SNR)
     rate = real("rate", rate, dtype, RATE)
-    batch_shape(max_mean_snr=strongest.shape, rate=rate.shape)
-    return _relaxed_optimum(strongest, rate, checked_size(num_scheduled))
+    count, size = checked_count(num_scheduled, size)
+    batch_shape(
+        max_mean_snr=strongest.shape, rate=rate.shape, num_scheduled=getattr(count, "shape", ())
+    )
+    return _relaxed_optimum(strongest, rate, count, size)
+
+
+def checked_count(num_scheduled: Any, size: Any) -> tuple[Array | None, int]:
+    """K if a `size` lets it vary, and the number of positions."""
+    if size is None:
+        if is_traced(num_scheduled) or np.ndim(num_scheduled):
+            raise ValueError(
+                "num_scheduled sets an array shape: pass a plain int, make it static in jit, "
+                "or give size, the most that it can be"
+            )
+        return None, checked_size(num_scheduled)
+    count, size = whole("num_scheduled", num_scheduled, 1), checked_size(size, "size")
+    fits = Domain(f"no more than size, {size}", high=size, includes_high=True)
+    check("num_scheduled", numeric("num_scheduled", num_scheduled), fits)
+    return count, size
 
 
 def checked_size(num_scheduled: int, name: str = "num_scheduled") -> int:
@@ -58,22 +79,39 @@ def checked_size(num_scheduled: int, name: str = "num_scheduled") -> int:
     return size
 
 
-@kernel(0, 0, STATIC)
-def _relaxed_optimum(strongest: Array, rate: Array, size: int) -> RelaxedOptimum:
-    def one(strongest: Array, rate: Array) -> RelaxedOptimum:
-        valid = MEAN_SNR.holds(strongest) & RATE.holds(rate)
-        least = divide(1, strongest)
-        where = positions(jnp.where(valid, rate, jnp.nan), jnp.int32(size), size)
-        fixed, bound, converged = solve(*lax.stop_gradient((least, where)))
+def _problem(row: tuple[Any, ...], size: int) -> tuple[Array, Positions, Array]:
+    strongest, rate, count = row
+    count = jnp.int32(size) if count is None else count
+    valid = MEAN_SNR.holds(strongest) & RATE.holds(rate) & (count >= 1) & (count <= size)
+    return divide(1, strongest), positions(jnp.where(valid, rate, jnp.nan), count, size), valid
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def solve_each(strongest: Array, rate: Array, count: Array | None, size: int) -> tuple[Array, ...]:
+    """`solve` for flat rows. `select` starts here too, so XLA can do it once for both."""
+    search = functools.partial(each_search, lambda *row: solve(*_problem(row, size)[:2]))
+    return search_blocks(search, block_size(16 * size), strongest, rate, count)
+
+
+@kernel(0, 0, 0, STATIC)
+def _relaxed_optimum(
+    strongest: Array, rate: Array, count: Array | None, size: int
+) -> RelaxedOptimum:
+    def at_root(row: tuple[Array, Array, Any], root: tuple[Array, ...]) -> RelaxedOptimum:
+        (least, where, valid), (fixed, bound, converged) = _problem(row, size), root
         x = known_root(_residual, _over_slope, fixed, bound, least, where)
         x = jnp.where(valid, x, jnp.nan)
         outage = -expm1(-_cost_at(x, least, where))
         outage = jnp.where(valid & jnp.isinf(where.growth[0] * where.sinr), 1, outage)
-        return RelaxedOptimum(strongest * exp(-x), outage, converged)
+        means = jnp.where(where.used | ~valid, row[0] * exp(-x), 0)
+        return RelaxedOptimum(means, outage, converged)
 
-    batch = jnp.broadcast_shapes(strongest.shape, rate.shape)
-    rows = flatten(strongest, batch), flatten(rate, batch)
-    return unflatten(map_blocks(jax.vmap(one), block_size(4 * size * size), *rows), batch)
+    batch = jnp.broadcast_shapes(strongest.shape, rate.shape, getattr(count, "shape", ()))
+    rows = jax.tree.map(lambda x: flatten(x, batch), (strongest, rate, count))
+    found = map_blocks(
+        jax.vmap(at_root), block_size(4 * size * size), rows, solve_each(*rows, size)
+    )
+    return unflatten(found, batch)
 
 
 def _cost_at(x: Array, least: Array, where: Positions) -> Array:
@@ -133,10 +171,6 @@ def _newton_step(x: Array, least: Array, where: Positions, held: Array) -> tuple
     table = jnp.stack([where.sinr * share, *parts(share, load), *parts(share, before), *flags], 1)
     _, rules = lax.scan(down, jnp.zeros_like(table[0, :3]), table, reverse=True)
     return lax.scan(up, jnp.zeros_like(x[0]), rules)[1], rules[:, 3] > 0
-
-
-def best_lam(least: Array, where: Positions) -> Array:
-    return least * exp(solve(least, where)[0])
 
 
 def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:

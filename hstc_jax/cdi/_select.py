@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._arguments import Values
-from hstc_jax._elementary import divide, log, log1p
-from hstc_jax._kernels import STATIC, kernel
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.blocks import flatten, unflatten
+from hstc_jax._core.elementary import divide, exp, log, log1p
+from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax.cdi import _relaxed
 from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, positions, slopes
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_draw, first_hop_of
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, first_hop_of
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 _REACH = 4
@@ -22,7 +23,12 @@ _MAX_PASSES = 100
 
 
 def select(
-    mean_snr: Values, rate: Values, num_scheduled: int, *, mask: Values | None = None
+    mean_snr: Values,
+    rate: Values,
+    num_scheduled: Values,
+    *,
+    size: int | None = None,
+    mask: Values | None = None,
 ) -> Selection:
     """Choose K of the M groups for the least first-hop outage (Problem 3), deterministically.
 
@@ -30,30 +36,36 @@ def select(
     gains, and then moves one at a time as `aoius` does, but only for the better. Time and memory
     are about O(M·K).
     """
-    return _select(*checked_choice(mean_snr, rate, num_scheduled, mask))
+    return _select(*checked_choice(mean_snr, rate, num_scheduled, size, mask))
 
 
 def width_of(groups: int, size: int) -> int:
     return size * (groups + size + 32)
 
 
-@kernel(UPLINK_AXES, STATIC)
-def _select(uplink: Uplink, size: int) -> Selection:
-    def one_draw(groups: Groups, rate: Array) -> Array:
-        return groups.order(good_ranks(groups, rate, jnp.int32(size), size), jnp.int32(size))
+@kernel(UPLINK_AXES, 0, STATIC)
+def _select(uplink: Uplink, count: Array | None, size: int) -> Selection:
+    def one_draw(groups: Groups, rate: Array, count: Array, relaxed: Array) -> Array:
+        return groups.order(good_ranks(groups, rate, count, size, relaxed), count)
 
-    order = each_draw(one_draw, uplink, width_of(uplink.mean_snr.shape[-1], size))
-    return Selection(order, first_hop_of(uplink, order))
+    means, batch = uplink.mean_snr, uplink.batch
+    strongest = (means if uplink.mask is None else jnp.where(uplink.mask, means, 0)).max(-1)
+    rows = jax.tree.map(lambda x: flatten(x, batch), (strongest, uplink.rate, count))
+    relaxed = unflatten(_relaxed.solve_each(*rows, size)[0], batch)
+    order = each_choice(one_draw, uplink, count, size, width_of(means.shape[-1], size), relaxed)
+    return Selection(order, first_hop_of(uplink.mean_snr, uplink.rate, order, count))
 
 
 def good_ranks(
     groups: Groups, rate: Array, count: Array, size: int, relaxed: Array | None = None
 ) -> Array:
-    """`relaxed` is the relaxed optimum's λ, if the caller has it."""
+    """`relaxed` is the relaxed optimum's log(λ/λ_min), if the caller has it."""
     where = positions(rate, count, size)
-    relaxed = _relaxed.best_lam(groups.lam[0], where) if relaxed is None else relaxed
+    relaxed = _relaxed.solve(groups.lam[0], where)[0] if relaxed is None else relaxed
     shift = functools.partial(_shift_together, groups, where=where)
-    ranks = _until_it_stands(shift, _assign(groups, relaxed, where), _MAX_PASSES)
+    ranks = _until_it_stands(
+        shift, _assign(groups, groups.lam[0] * exp(relaxed), where), _MAX_PASSES
+    )
     return _until_it_stands(functools.partial(_move_each, groups, where=where), ranks, _MAX_PASSES)
 
 

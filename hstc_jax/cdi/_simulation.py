@@ -9,21 +9,18 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from hstc_jax import sic
-from hstc_jax._arguments import Values, static_count
-from hstc_jax._derivatives import refuse_derivative
-from hstc_jax._domains import MEAN_SNR, RELAY_POWER
-from hstc_jax._elementary import LN2, divide, exp
-from hstc_jax._intervals import binomial_interval
-from hstc_jax._kernels import SHARED, STATIC, kernel
-from hstc_jax._meshes import by_compiler
-from hstc_jax._platform import on_cpu
-from hstc_jax._shannon import required_snr
-from hstc_jax._streams import Streams
+from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.derivatives import refuse_derivative
+from hstc_jax._core.domains import MEAN_SNR, RELAY_POWER
+from hstc_jax._core.elementary import LN2, divide, exp
+from hstc_jax._core.intervals import binomial_interval
+from hstc_jax._core.kernels import SHARED, STATIC, kernel
+from hstc_jax._core.meshes import by_compiler
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.shannon import required_snr, sum_after
+from hstc_jax._core.streams import Streams, unit_exponential
 from hstc_jax.cdi._uplink import OUTAGE_RATE, UPLINK_AXES, Uplink, checked
 from hstc_jax.channel import ShadowedRician
-from hstc_jax.channel._gain import draw_gain, mean_gain
-from hstc_jax.channel._rayleigh import unit_exponential
-from hstc_jax.sic._sinr import sum_after
 
 _MAX_TRIALS = 2_000_000_000
 # The first messages clear the target at the satellite by about 2^(−K·rate), which can be an ulp.
@@ -79,13 +76,13 @@ def simulate(
     return refuse_derivative(reason, counted, uplink)
 
 
-def missed_at_relay(snr: Array, present: Array, rate: Array) -> Array:
+def _missed_at_relay(snr: Array, present: Array, rate: Array) -> Array:
     """Whether each user's SINR is below the target, once the earlier users are cancelled."""
     snr, present, target = jnp.broadcast_arrays(snr, present, required_snr(rate)[..., None])
     return present & (sic.sinr(jnp.where(present, snr, 0)) < target)
 
 
-def missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array:
+def _missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array:
     """Whether any message's SINR at the satellite is below the target."""
     present, rate = jnp.broadcast_arrays(present, rate[..., None])
     before = sum_after(jnp.where(present, rate, 0)[..., ::-1])[..., ::-1]
@@ -110,13 +107,13 @@ def _simulate(key: Array, uplink: Uplink, trials: int) -> Simulation:
 
     def add_block(index: Array, counts: tuple[Array, ...]) -> tuple[Array, ...]:
         snr = unit_exponential(streams[2 * index], (block, *shape), mean_snr) * mean_snr[None]
-        missed = missed_at_relay(snr, present, rate)
+        missed = _missed_at_relay(snr, present, rate)
         by_user = lax.cummax(missed.astype(jnp.int32), missed.ndim - 1) > 0
         first = by_user[..., -1]
         second = jnp.zeros_like(first)
         if link is not None:
-            gain = draw_gain(streams[2 * index + 1], link.fading, (block, *batch))
-            second = missed_at_satellite(gain * link.power[None], present, rate)
+            gain = link.fading.sample(streams[2 * index + 1], block)
+            second = _missed_at_satellite(gain * link.power[None], present, rate)
         events = (first | second, first, second, present[None] & (by_user | second[..., None]))
         counted = jnp.arange(block, dtype=jnp.uint32) < trials - index * block
         return tuple(
@@ -129,7 +126,7 @@ def _simulate(key: Array, uplink: Uplink, trials: int) -> Simulation:
 
     valid = (MEAN_SNR.holds(mean_snr) | ~present).all(-1) & OUTAGE_RATE.holds(rate)
     if link is not None:
-        valid &= RELAY_POWER.holds(link.power) & ~jnp.isnan(mean_gain(link.fading))
+        valid &= RELAY_POWER.holds(link.power) & ~jnp.isnan(link.fading.mean)
 
     def proportion(events: Array) -> Proportion:
         known = valid if events.shape == batch else valid[..., None]

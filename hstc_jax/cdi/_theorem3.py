@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._arguments import Values
-from hstc_jax._domains import MEAN_SNR, RATE
-from hstc_jax._elementary import LN2, divide, exp
-from hstc_jax._kernels import kernel
-from hstc_jax._shannon import required_snr
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.domains import MEAN_SNR, RATE
+from hstc_jax._core.elementary import LN2, divide, exp
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.shannon import required_snr
 from hstc_jax.cdi._uplink import checked
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._compiler import each_row, reduce_together
-from hstc_jax._rows import to_bits, to_float
+from hstc_jax._core.compiler import each_row, reduce_together
+from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi._groups import Pool
 
 

@@ -7,19 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import batch_shape, check, per_user, real
-from hstc_jax._conversion import float_dtype, masked_entries, numeric, unmasked
-from hstc_jax._domains import MEAN_SNR, RELAY_POWER, Domain
+from hstc_jax._core.arguments import batch_shape, check, per_user, real
+from hstc_jax._core.conversion import float_dtype, masked_entries, numeric, unmasked
+from hstc_jax._core.domains import MEAN_SNR, RELAY_POWER, Domain
+from hstc_jax._core.laws import checked_law
 from hstc_jax.channel import ShadowedRician
-from hstc_jax.channel._gain import Parameters
-from hstc_jax.channel._shadowed_rician import checked_parameters
 
 # Outage is 0 at a rate of 0, and its slope there is worth having.
 OUTAGE_RATE = Domain("finite and not negative, in bit/s/Hz", 0, includes_low=True)
 
 
 class Link(NamedTuple):
-    fading: Parameters
+    fading: ShadowedRician
     power: Array
 
 
@@ -57,7 +56,7 @@ def checked_link(fading: Any, relay_power: Any, dtype: Any) -> Link | None:
     if not isinstance(fading, ShadowedRician):
         raise ValueError(f"fading must be a ShadowedRician, such as channel.HEAVY, not {fading!r}")
     power = real("relay_power", relay_power, dtype, RELAY_POWER)
-    return Link(checked_parameters(fading, dtype), power)
+    return Link(checked_law(fading, dtype), power)
 
 
 def _with_mask(means: Array, mask: Any, hidden: np.ndarray | None) -> tuple[Array, Array]:

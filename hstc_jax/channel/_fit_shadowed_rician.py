@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._arguments import Values, per_user
-from hstc_jax._blocks import block_size, search_blocks
-from hstc_jax._compiler import each_row, each_search
-from hstc_jax._conversion import evaluated, float_dtype, is_traced
-from hstc_jax._derivatives import refuse_derivative
-from hstc_jax._domains import NON_NEGATIVE
-from hstc_jax._elementary import divide, exp, log
-from hstc_jax._intervals import Z95
-from hstc_jax._kernels import kernel
+from hstc_jax._core.arguments import Values, per_user
+from hstc_jax._core.blocks import block_size, search_blocks
+from hstc_jax._core.compiler import each_row, each_search
+from hstc_jax._core.conversion import evaluated, float_dtype, is_traced
+from hstc_jax._core.derivatives import refuse_derivative
+from hstc_jax._core.domains import NON_NEGATIVE
+from hstc_jax._core.elementary import divide, exp, log
+from hstc_jax._core.intervals import Z95
+from hstc_jax._core.kernels import kernel
 from hstc_jax.channel._inversion import log_density, shape_of
 from hstc_jax.channel._minimise import minimise
 from hstc_jax.channel._shadowed_rician import ShadowedRician

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._blocks import block_size, flatten, map_blocks, unflatten
-from hstc_jax._derivatives import known_value
-from hstc_jax._domains import NON_NEGATIVE, POSITIVE
-from hstc_jax._elementary import divide, exp, log
-from hstc_jax._kernels import kernel, sampler
-from hstc_jax._streams import Streams
+from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._core.derivatives import known_value
+from hstc_jax._core.domains import NON_NEGATIVE, POSITIVE
+from hstc_jax._core.elementary import divide, exp, log
+from hstc_jax._core.kernels import kernel, sampler
+from hstc_jax._core.streams import Streams, unit_exponential
 from hstc_jax.channel._gamma import unit_gamma
 from hstc_jax.channel._inversion import cdf_and_log_sf, log_density, shape_of
-from hstc_jax.channel._rayleigh import unit_exponential
 
 _NUMBERS_A_POINT = 512
 

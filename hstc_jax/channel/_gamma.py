@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._derivatives import moving_as
-from hstc_jax._elementary import divide, exp, expm1, log, log1p
-from hstc_jax._streams import Streams
-from hstc_jax.channel._rayleigh import unit_exponential
+from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
+from hstc_jax._core.streams import Streams, unit_exponential
 
 # Bits -> the spacing of a double-exponential rule for integrals from 0 to infinity.
 _SPACING = {32: 0.25, 64: 0.08}

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._elementary import divide
+from hstc_jax._core.elementary import divide
 
 _MAX_TURNS = 150
 _PATIENCE = 8

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import Values, batch_shape, check, narrowed, real, sample_shape
-from hstc_jax._conversion import evaluated, float_dtype, is_traced, numeric
-from hstc_jax._domains import DOMAINS, ELEVATION, NUMBER, SHADOWINGS
-from hstc_jax._elementary import exp
-from hstc_jax._kernels import kernel
-from hstc_jax._platform import float64_advice
+from hstc_jax._core.arguments import Values, batch_shape, real, sample_shape
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import DOMAINS, ELEVATION, NUMBER
+from hstc_jax._core.elementary import exp
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.laws import Law, checked_law, refuse_inaccurate
 from hstc_jax.channel._gain import Parameters, draw_gain, log_pdf_of, mean_gain, tails
 
 # Abdi, Lau, Alouini and Kaveh (2003): cubics in the elevation, highest power first.
@@ -25,26 +25,9 @@ _ELEVATION_FIT = (
 )
 
 
-class _MixedRanks(tuple[int, ...]):
-    """The unequal ranks that a law's fields were made with, kept beside its leaves.
-
-    `vmap`, `scan` and stacking put new axes before each field's own, where broadcasting would
-    line them up with the wrong ones. A tree without this record, such as `in_axes`, matches any.
-    """
-
-    def __eq__(self, other: Any) -> bool:
-        return other is None or tuple(self) == tuple(other)
-
-    def __ne__(self, other: Any) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return hash(None)
-
-
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
-class ShadowedRician:
+class ShadowedRician(Law):
     """The distribution of the power gain |h|² = |√G + z|².
 
     The scattered part z is complex normal with power 2·`b0`. The line of sight's power G is gamma
@@ -58,31 +41,7 @@ class ShadowedRician:
     m: Any
     omega: Any
 
-    _ranks = None
-
-    def __post_init__(self) -> None:
-        for name, domain in DOMAINS.items():
-            array = numeric(name, getattr(self, name))
-            check(name, array, domain)
-            if not isinstance(getattr(self, name), int | float | np.generic):
-                object.__setattr__(self, name, array)
-        _ = self.shape
-        ranks = _MixedRanks(map(np.ndim, _fields(self)))
-        if len(set(ranks)) > 1:
-            object.__setattr__(self, "_ranks", ranks)
-
-    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
-        keys = map(jax.tree_util.GetAttrKey, DOMAINS)
-        return list(zip(keys, _fields(self), strict=True)), self._ranks
-
-    @classmethod
-    def tree_unflatten(cls, ranks: Any, leaves: Any) -> Self:
-        # Gradients and axis specifications take this form too, so values are checked on use.
-        fading = object.__new__(cls)
-        vars(fading).update(zip(DOMAINS, leaves, strict=True))
-        if ranks is not None:
-            vars(fading)["_ranks"] = ranks
-        return fading
+    _DOMAINS = DOMAINS
 
     @classmethod
     def from_elevation(cls, degrees: Values) -> Self:
@@ -90,19 +49,13 @@ class ShadowedRician:
         return cls(*_at_elevation(real("degrees", degrees, float_dtype(degrees), ELEVATION)))
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The broadcast shape of the parameters."""
-        return batch_shape(**dict(zip(DOMAINS, _lined_up_shapes(self), strict=True)))
-
-    @property
     def mean(self) -> Array:
         """E|h|² = 2·b0 + Ω."""
-        return mean_gain(checked_parameters(self, float_dtype(*_fields(self))))
+        return mean_gain(self._parameters())
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `shape + self.shape`, differentiable in the parameters."""
-        parameters = checked_parameters(self, float_dtype(*_fields(self)))
-        return draw_gain(key, parameters, sample_shape(shape) + self.shape)
+        return draw_gain(key, self._parameters(), sample_shape(shape) + self.shape)
 
     def log_pdf(self, x: Values) -> Array:
         """The log of the density at `x`."""
@@ -116,52 +69,24 @@ class ShadowedRician:
         """P(|h|² > x), with full relative accuracy however small it is."""
         return exp(refuse_inaccurate(tails(*self._at(x))[1]))
 
+    def cdf_and_log_sf(self, x: Values) -> tuple[Array, Array]:
+        """`cdf(x)` and the log of `sf(x)` for the cost of one. The log never underflows."""
+        cdf, log_sf = tails(*self._at(x))
+        return refuse_inaccurate(cdf), refuse_inaccurate(log_sf)
+
+    def _parameters(self, *others: Any) -> Parameters:
+        law = checked_law(self, float_dtype(*others, self.b0, self.m, self.omega))
+        return Parameters(law.b0, law.m, law.omega)
+
     def _at(self, x: Values) -> tuple[Parameters, Array]:
-        points = real("x", x, float_dtype(x, *_fields(self)), NUMBER)
+        points = real("x", x, float_dtype(x, self.b0, self.m, self.omega), NUMBER)
         batch_shape(x=points.shape, fading=self.shape)
-        return checked_parameters(self, points.dtype), points
-
-
-def _fields(fading: ShadowedRician) -> list[Any]:
-    return [getattr(fading, name) for name in DOMAINS]
-
-
-def _lined_up_shapes(fading: ShadowedRician) -> list[tuple[int, ...]]:
-    """The fields' shapes, with the axes that all have gained since they were made in front."""
-    shapes = [np.shape(field) for field in _fields(fading)]
-    if fading._ranks is None:
-        return shapes
-    gained = {len(shape) - rank for shape, rank in zip(shapes, fading._ranks, strict=True)}
-    new = min(gained)
-    if len(gained) > 1 or new <= 0 or len({shape[:new] for shape in shapes}) > 1:
-        return shapes
-    rank = max(map(len, shapes))
-    return [shape[:new] + (1,) * (rank - len(shape)) + shape[new:] for shape in shapes]
+        return self._parameters(points), points
 
 
 HEAVY = ShadowedRician(0.063, 0.739, 8.97e-4)
 AVERAGE = ShadowedRician(0.126, 10.1, 0.835)
 LIGHT = ShadowedRician(0.158, 19.4, 1.29)
-PRESETS = dict(zip(SHADOWINGS, (HEAVY, AVERAGE, LIGHT), strict=True))
-
-
-def checked_parameters(fading: ShadowedRician, dtype: Any) -> Parameters:
-    """An optimiser's update makes a law without its constructor, so every use checks again."""
-    arrays = (
-        narrowed(name, getattr(fading, name), dtype, domain) for name, domain in DOMAINS.items()
-    )
-    pairs = zip(arrays, _lined_up_shapes(fading), strict=True)
-    return Parameters(*(x if x.shape == shape else x.reshape(shape) for x, shape in pairs))
-
-
-def refuse_inaccurate(values: Array) -> Array:
-    if not is_traced(values) and evaluated(lambda x: (x != x).any(), values):
-        raise ValueError(
-            f"the shadowed-Rician distribution cannot be computed accurately in {values.dtype} "
-            "here: m is too small, or omega/(2·b0) too large"
-            + (f"; {float64_advice()}" if values.dtype == np.float32 else "")
-        )
-    return values
 
 
 @kernel(0)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import Values, real
-from hstc_jax._conversion import float_dtype
-from hstc_jax._domains import NUMBER, Domain
-from hstc_jax._elementary import exp, log
-from hstc_jax._kernels import kernel
-from hstc_jax._platform import on_tpu
+from hstc_jax._core.arguments import Values, real
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import NUMBER, Domain
+from hstc_jax._core.elementary import exp, log
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.platform import on_tpu
 
 _POWER_RATIO = Domain("0 or more", 0, includes_low=True, includes_high=True)
 _NEPERS_A_DB = math.log(10) / 10

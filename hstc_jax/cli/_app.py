@@ -17,6 +17,7 @@ from hstc_jax.cli._terminal import fail, log_as_remarks
 app = typer.Typer(
     help="User scheduling and outage analysis for satellite uplinks through a ground relay.",
     no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,

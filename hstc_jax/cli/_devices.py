@@ -3,7 +3,7 @@
 import subprocess
 from collections.abc import Iterator
 
-from hstc_jax._text import printable
+from hstc_jax._core.text import printable
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._slurm import report_gpus
 from hstc_jax.cli._terminal import print_table

@@ -1,14 +1,13 @@
 """`hstc fit`."""
 
-import io
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from hstc_jax._files import write_atomically
-from hstc_jax.cli._runtime import configure, in_float64
+from hstc_jax._core.domains import DOMAINS
+from hstc_jax._core.text import csv_text
+from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
     FormatOption,
@@ -19,7 +18,7 @@ from hstc_jax.cli._terminal import (
 )
 
 if TYPE_CHECKING:
-    from hstc_jax.cli._fitting import Fitted
+    from hstc_jax.files import Fit
 
 
 def fit(
@@ -37,32 +36,20 @@ def fit(
     output: FormatOption = Format.table,
 ) -> None:
     """Estimate mean SNRs, or the satellite link's fading, from samples."""
-    from hstc_jax.cli._table import csv_text, read_table
+    from hstc_jax import files
 
-    table = read_table(file, ["user", "group", "snr_db", "snr", "gain_db", "gain"])
-    if not table.cells.keys() & {"snr_db", "snr", "gain_db", "gain"}:
-        table.require("snr_db", "snr", "gain_db", "gain")
-    of_groups = "snr" in table or "snr_db" in table
-    if of_groups:
-        column = "group" if "group" in table else table.require("user", "group")
-        samples = table.names(column), table.linear("snr", allow_zero=False)
-    else:
-        gain = table.linear("gain")
+    samples = files.read_samples(file)
     configure()
-    from hstc_jax.cli._fitting import fit_groups, fit_link
-
-    with in_float64():
-        fitted = fit_groups(table, column, *samples) if of_groups else fit_link(gain)
-    folder, text = out or Path(f"{file.stem}_fit"), csv_text(fitted.frame)
-    _store(fitted, text, folder, overwrite)
+    fitted, folder = files.fit(samples), out or Path(f"{file.stem}_fit")
+    fitted.save(folder, overwrite=overwrite)
     for warning in fitted.warnings:
         remark(f"warning: {warning}")
     if output == Format.table:
-        print_table(*fitted.shown)
+        _print_fit(fitted, samples.by)
     elif output == Format.csv:
-        print(text, end="")
+        print(csv_text(fitted.table), end="")
     else:
-        numbers = fitted.frame.astype(object).to_dict("records")
+        numbers = fitted.table.astype(object).to_dict("records")
         rows = [
             {k: finite_or_none(v) if isinstance(v, float) else v for k, v in row.items()}
             for row in numbers
@@ -71,17 +58,17 @@ def fit(
     remark(f"Wrote fit.csv for hstc select, fit.toml for scenarios, and fit.png in {folder}")
 
 
-def _store(fitted: "Fitted", text: str, folder: Path, overwrite: bool) -> None:
-    files = {"fit.csv": text.encode(), "fit.toml": fitted.toml.encode()}
-    for name, data in files.items():
-        if not overwrite and (folder / name).exists() and (folder / name).read_bytes() != data:
-            raise ValueError(
-                f"{folder / name} holds another fit; use another --out, or --overwrite"
-            )
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        fitted.figure.savefig(image, format="png", dpi=150)
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, data in (files | {"fit.png": image.getvalue()}).items():
-        write_atomically(folder / name, data)
+def _print_fit(fitted: "Fit", by: str | None) -> None:
+    if by is None:
+        link = fitted.table.iloc[0]
+        rows = [
+            [name, f"{link[name]:.4g}", f"{link[f'{name}_low']:.4g} to {link[f'{name}_high']:.4g}"]
+            for name in DOMAINS
+        ]
+        print_table(["parameter", "estimate", "95% interval"], rows)
+        return
+    rows = [
+        [x.group, f"{x.mean_snr_db:.2f}", f"{x.low_db:.2f} to {x.high_db:.2f}", f"{x.samples:,}"]
+        for x in fitted.table.drop_duplicates("group").itertuples()
+    ]
+    print_table([by, "mean SNR (dB)", "95% interval", "samples"], rows)

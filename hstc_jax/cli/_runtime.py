@@ -1,8 +1,6 @@
 """JAX settings for a process that the command owns. The library itself never changes any."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 
 from hstc_jax.cli._cache import use_cache
 
@@ -11,21 +9,10 @@ def configure(*, device_for_each_core: bool = False) -> None:
     """Reuse compiled code between runs, and leave alone whatever the user has set."""
     import jax
 
-    from hstc_jax._platform import usable_cores
+    from hstc_jax._core.platform import usable_cores
 
     use_cache()
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if device_for_each_core and not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         # Processes must make their calls in one order, so threads cannot share out the cores.
         jax.config.update("jax_num_cpu_devices", usable_cores())
-
-
-@contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """Tables are computed in float64, which on a TPU host means on its CPU."""
-    import jax
-
-    from hstc_jax._platform import on_tpu
-
-    with jax.enable_x64(), jax.default_device("cpu") if on_tpu() else contextlib.nullcontext():
-        yield

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from hstc_jax._domains import RATE
-from hstc_jax._text import printable
+from hstc_jax._core.domains import RATE
+from hstc_jax._core.text import csv_text, printable
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
@@ -21,7 +21,7 @@ from hstc_jax.cli._terminal import (
 )
 
 if TYPE_CHECKING:
-    from hstc_jax.cli._trace import Trace
+    from hstc_jax.files import Trace
 
 _MOST_SLOTS_SHOWN = 20
 
@@ -42,19 +42,15 @@ def schedule(
     output: FormatOption = Format.table,
 ) -> None:
     """Choose who transmits, from measured SNRs."""
-    from hstc_jax.cli._slots import read_slots
-    from hstc_jax.cli._table import csv_text
+    from hstc_jax import files
 
     if not RATE.holds(rate):
         raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
-    given = read_slots(file)
+    given = files.read_slots(file)
     configure()
-    from hstc_jax.cli._trace import schedule_slots
-
-    trace, has_slots = schedule_slots(given, scheduler.value, rate, link), given.named
-    if "proven" in trace.slots and not trace.slots.proven.all():
-        remark(f"warning: the optimum is not proven in {(~trace.slots.proven).sum():,} slots")
+    trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler.value)
+    has_slots = given.named
     if output == Format.table:
         _print_tables(trace, has_slots)
     elif output == Format.csv:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from hstc_jax.cli._runtime import configure, in_float64
+from hstc_jax._core.domains import SHADOWINGS
+from hstc_jax._core.text import csv_text, unknown
+from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
     FormatOption,
@@ -18,7 +20,7 @@ from hstc_jax.cli._terminal import (
 )
 
 if TYPE_CHECKING:
-    from hstc_jax.cli._groups import GroupList
+    from hstc_jax.channel import ShadowedRician
 
 _MOST_TURNS_SHOWN = 12
 
@@ -45,102 +47,55 @@ def select(
     """Choose the groups with the least outage, from their mean SNRs."""
     if (count is None) == (max_outage is None):
         raise ValueError("give one of --count and --max-outage")
-    from hstc_jax.cli._groups import chosen_fading, read_groups
+    from hstc_jax import files
 
-    groups = read_groups(file)
+    groups = files.read_groups(file)
     if count is not None and not 1 <= count <= len(groups.names):
         raise ValueError(f"--count must be from 1 to the {len(groups.names)} groups, not {count}")
     configure()
-    with in_float64():
-        fading = chosen_fading(shadowing, elevation, link, (b0, m, omega))
-        if (fading is None) != (relay_power_db is None):
-            raise ValueError(
-                "the satellite link needs --relay-power-db and one of --shadowing, --elevation, "
-                "--link, and --b0 --m --omega"
-            )
-        power = (
-            None if relay_power_db is None else from_db_option("--relay-power-db", relay_power_db)
+    fading = _chosen_fading(shadowing, elevation, link, (b0, m, omega))
+    if (fading is None) != (relay_power_db is None):
+        raise ValueError(
+            "the satellite link needs --relay-power-db and one of --shadowing, --elevation, "
+            "--link, and --b0 --m --omega"
         )
-        order = _choose(groups.mean_snr, rate, count, max_outage, (fading, power), exact)
-        answer = _describe(groups, order or [int(groups.mean_snr.argmax())], rate, fading, power)
+    power = None if relay_power_db is None else from_db_option("--relay-power-db", relay_power_db)
+    answer = files.select(
+        groups, rate, fading, power, num_scheduled=count, max_outage=max_outage, exact=exact
+    )
     if fading is None:
         remark("No satellite link is given, so the second hop is taken never to fail.")
-    if not order:
-        least = answer["outage"]
-        reason = f"no group meets an outage of {max_outage:g}: the strongest alone has {least:.4g}"
-        answer = dict.fromkeys(answer) | {"target_rate": rate, "groups": [], "reason": reason}
     {Format.table: _print_tables, Format.csv: _print_csv, Format.json: print_json}[output](answer)
 
 
-def _choose(
-    mean_snr: Any, rate: float, count: int | None, target: Any, link: tuple[Any, Any], exact: bool
-) -> list[int]:
-    from hstc_jax import cdi
-    from hstc_jax._domains import MAX_SCHEDULED
+def _chosen_fading(
+    shadowing: str | None,
+    elevation: float | None,
+    file: Path | None,
+    parameters: tuple[float | None, ...],
+) -> "ShadowedRician | None":
+    from hstc_jax import channel, files
+    from hstc_jax._core.platform import in_float64
 
-    if count is not None:
-        found = (cdi.optimal if exact else cdi.select)(mean_snr, rate, count)
-        if not getattr(found, "proven", True):
-            remark("warning: the optimum is not proven; this is the best selection found")
-        return found.order.tolist()
-    for limit in (16, 128, MAX_SCHEDULED):
-        most = cdi.max_scheduled(mean_snr, rate, target, *link, exact=exact, search_limit=limit)
-        if most.num_scheduled < limit or not most.capped:
-            break
-    if most.capped:
-        remark("warning: the search reached its limit, so more groups may meet the target")
-    return most.order.tolist()[: int(most.num_scheduled)]
-
-
-def _describe(
-    groups: "GroupList", order: list[int], rate: float, fading: Any, power: Any
-) -> dict[str, Any]:
-    import numpy as np
-
-    from hstc_jax import cdi
-
-    chosen, count, step = groups.mean_snr[order], len(order), 10**0.1
-    # Row k has 1 dB more on group k, and the last row on none.
-    raised = chosen * np.where(np.eye(count + 1, count), step, 1)
-    *moved, first = cdi.first_hop_outage(raised, rate).tolist()
-    second, stronger = (0.0, 0.0)
-    if fading is not None:
-        second, stronger = cdi.second_hop_outage(
-            fading, [power, power * step], rate, count
-        ).tolist()
-    by_user = cdi.user_outage(chosen, rate).tolist()
-    bound = float(cdi.relaxed_optimum(groups.mean_snr.max(), rate, count).outage)
-
-    def with_second_hop(outage: float) -> float:
-        return outage + (1 - outage) * second
-
-    rows = [
-        {
-            "position": k + 1,
-            "group": groups.names[index],
-            "mean_snr": float(chosen[k]),
-            "outage": with_second_hop(by_user[k]),
-            "change_for_1_db": (moved[k] - first) * (1 - second),
-        }
-        | ({} if groups.users is None else {"rotation": groups.users[index]})
-        for k, index in enumerate(order)
-    ]
-    return {
-        "target_rate": rate,
-        "outage": with_second_hop(first),
-        "first_hop_outage": first,
-        "second_hop_outage": second,
-        "relaxed_bound": with_second_hop(bound),
-        "change_for_1_db_at_relay": (stronger - second) * (1 - first),
-        "groups": rows,
-        "reason": None,
-    }
+    numbers = [value for value in parameters if value is not None]
+    if sum(given is not None for given in (shadowing, elevation, file, numbers or None)) > 1:
+        raise ValueError("give only one of --shadowing, --elevation, --link, and --b0 --m --omega")
+    if shadowing is not None:
+        if shadowing not in SHADOWINGS:
+            raise unknown("shadowing", shadowing, SHADOWINGS)
+        return getattr(channel, shadowing.upper())
+    if elevation is not None:
+        with in_float64():
+            return channel.ShadowedRician.from_elevation(elevation)
+    if file is not None:
+        return files.read_link(file)
+    if 0 < len(numbers) < len(parameters):
+        raise ValueError("give --b0, --m and --omega together")
+    return channel.ShadowedRician(*numbers) if numbers else None
 
 
 def _print_csv(answer: dict[str, Any]) -> None:
     import pandas as pd
-
-    from hstc_jax.cli._table import csv_text
 
     rows = pd.DataFrame(answer["groups"] or [{"group": None}])
     if "rotation" in rows:

@@ -2,23 +2,20 @@
 
 import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from hstc_jax._files import write_atomically
-from hstc_jax._text import unknown
+from hstc_jax._core.files import figure_bytes, write_atomically
+from hstc_jax._core.text import unknown
 from hstc_jax.cli._cluster import joined
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._slurm import report_gpus
-from hstc_jax.cli._terminal import print_table, remark
-
-if TYPE_CHECKING:
-    import xarray as xr
+from hstc_jax.cli._terminal import remark
 
 _EXAMPLES = Path(__file__).parents[1] / "sweep" / "examples"
-_MOST_ROWS = 40
+_FIGURE_SUFFIXES = (".pdf", ".png", ".svg", ".eps")
 
 
 def sweep(
@@ -28,11 +25,19 @@ def sweep(
     out: Annotated[Path, Option(help="The folder for results. Work in it is resumed.")] = Path(
         "results"
     ),
-    trials: Annotated[int | None, Option(help="Replaces the scenario's trials.")] = None,
+    code: Annotated[
+        Path | None, Option(help="A Python file to run, whose studies and schedulers can be named.")
+    ] = None,
+    trials: Annotated[
+        float | None, Option(metavar="COUNT", help="Replaces the scenario's trials; 1e4 works too.")
+    ] = None,
     precision: Annotated[
         str | None, Option(help="float32 or float64; replaces the scenario's.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Discard the folder's results.")] = False,
+    accept_changed_code: Annotated[
+        bool, Option("--accept-changed-code", help="Resume although the --code file has changed.")
+    ] = False,
     block_size: Annotated[int | None, Option(help="Trials that a device works on at once.")] = None,
     checkpoint_seconds: Annotated[float, Option(help="The least time between checkpoints.")] = 5.0,
     distributed: Annotated[bool, Option("--distributed", help="Join other processes.")] = False,
@@ -52,17 +57,20 @@ def sweep(
         raise ValueError("--coordinator and the options that go with it need --distributed")
     from hstc_jax.sweep import Interrupted, Scenario
 
-    scenario = Scenario.from_file(file or _EXAMPLES / "sum_rate.toml")
-    changes = {"trials": trials, "precision": precision}
-    scenario = scenario.replace(
-        **{key: value for key, value in changes.items() if value is not None}
-    )
+    def read() -> Scenario:
+        scenario = Scenario.from_file(file or _EXAMPLES / "sum_rate.toml", code=code)
+        changes = {"trials": trials, "precision": precision}
+        return scenario.replace(**{key: x for key, x in changes.items() if x is not None})
+
+    # A user's code may start JAX as it loads, so it waits for the settings and the other processes.
+    scenario = read() if code is None else None
     configure(device_for_each_core=distributed)
     import jax
 
-    from hstc_jax.sweep import run
+    from hstc_jax.sweep import run, summary
 
     with joined(*cluster, timeout) if distributed else contextlib.nullcontext():
+        scenario = scenario or read()
         report_gpus()
         try:
             results = run(
@@ -72,46 +80,17 @@ def sweep(
                 block_size=block_size,
                 checkpoint_seconds=checkpoint_seconds,
                 progress=True,
+                accept_changed_code=accept_changed_code,
             )
         except Interrupted as interrupt:
             status = interrupt.results.attrs["status"]
             remark(f"Interrupted; {status} results are in {out}. The same command resumes.")
             raise typer.Exit(128 + interrupt.signal_number) from None
     if jax.process_index() == 0:
-        _print_summary(results)
+        print(summary(results))
+        if "proven" in results and results["proven"].min() < 1:
+            remark("warning: optimal is not proven on every draw; see the proven column")
         remark(f"Wrote results.nc, results.csv, results.png and results.pdf in {out}")
-
-
-def _short(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _print_summary(results: "xr.Dataset") -> None:
-    import numpy as np
-
-    metric = results.attrs["study"]
-    axes = [str(name) for name in results["trials"].dims]
-    schedulers = results["scheduler"].values.tolist()
-    mean, stderr = results[metric].values, results[f"{metric}_stderr"].values
-    if "simulated_outage" in results:
-        simulated = results["simulated_outage"].drop_sel(scheduler="relaxed_bound", errors="ignore")
-        schedulers += [f"{name}, simulated" for name in simulated["scheduler"].values]
-        mean = np.concatenate([mean, simulated.values], axis=-1)
-    points = list(np.ndindex(mean.shape[:-1]))
-    number = "{:.3f}" if metric == "sum_rate" else "{:.3e}"
-    rows = [
-        [_short(results[name].values[i]) for name, i in zip(axes, point, strict=True)]
-        + [number.format(value) for value in mean[point]]
-        for point in points[:_MOST_ROWS]
-    ]
-    known = stderr[np.isfinite(stderr)]
-    accuracy = f"; standard errors up to {known.max():.2g}" if known.size else ""
-    print(f"{results[metric].attrs['long_name']}{accuracy}")
-    print_table([*axes, *schedulers], rows)
-    if len(points) > _MOST_ROWS:
-        print(f"... and {len(points) - _MOST_ROWS:,} more grid points in results.csv")
-    if "proven" in results and results["proven"].min() < 1:
-        remark("warning: optimal is not proven on every draw; see the proven column")
 
 
 def init(
@@ -132,10 +111,45 @@ def init(
 def plot(
     folder: Annotated[Path, Argument(help="The folder of a sweep.")],
     x: Annotated[str | None, Option(help="The axis to plot along; by default the longest.")] = None,
+    metric: Annotated[
+        str | None, Option(help="What to plot; by default the study's first.")
+    ] = None,
+    lines: Annotated[list[str] | None, Option(help="An axis whose values share a panel.")] = None,
+    panels: Annotated[
+        list[str] | None, Option(help="An axis whose values get a panel each.")
+    ] = None,
+    log: Annotated[bool | None, Option("--log/--linear", help="The scale of y.")] = None,
+    width: Annotated[
+        str | None, Option(help="single or double, for IEEE's columns; or inches.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(help="A .pdf, .png, .svg or .eps file; by default the folder's figure.")
+    ] = None,
 ) -> None:
-    """Draw the figure of stored results again."""
-    from hstc_jax.sweep import load
-    from hstc_jax.sweep._plot import save_figures
+    """Draw stored results."""
+    from hstc_jax import sweep
 
-    paths = save_figures(load(folder), folder if folder.is_dir() else folder.parent, x)
+    size: str | float | None = width
+    with contextlib.suppress(ValueError):
+        size = size and float(size)
+    if out is not None and out.suffix.lower() not in _FIGURE_SUFFIXES:
+        raise ValueError(f"--out must end in {', '.join(_FIGURE_SUFFIXES)}, unlike {out}")
+    figure = sweep.plot(
+        sweep.load(folder),
+        x=x,
+        metric=metric,
+        lines=_names(lines),
+        panels=_names(panels),
+        log=log,
+        width=size,
+    )
+    beside = folder if folder.is_dir() else folder.parent
+    paths = [out] if out else [beside / "results.png", beside / "results.pdf"]
+    for path in paths:
+        write_atomically(path, figure_bytes(figure, path.suffix.lower(), 600 if width else 150))
     remark(f"Wrote {' and '.join(map(str, paths))}")
+
+
+def _names(given: list[str] | None) -> list[str] | None:
+    """An option may be repeated, or list several names with commas."""
+    return [name.strip() for names in given for name in names.split(",")] if given else None

@@ -6,6 +6,7 @@ import json
 import logging
 import math
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
@@ -15,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 from typer import Option
 
-from hstc_jax._text import printable
+from hstc_jax._core.text import printable
 
 
 class Format(enum.StrEnum):
@@ -54,10 +55,14 @@ class _Remarks(logging.Handler):
 
 @contextlib.contextmanager
 def log_as_remarks() -> Iterator[None]:
+    """Logged notices and Python's warnings each become one line."""
     logger, handler = logging.getLogger("hstc_jax"), _Remarks()
     logger.addHandler(handler)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning, module="hstc_jax")
+            warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
+            yield
     finally:
         logger.removeHandler(handler)
 

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._arguments import Values, batch_shape, per_user, real
-from hstc_jax._conversion import float_dtype
-from hstc_jax._domains import LINK_SNR, SNR
-from hstc_jax._elementary import divide
-from hstc_jax._kernels import kernel
-from hstc_jax._shannon import capacity
+from hstc_jax._core.arguments import Values, batch_shape, per_user, real
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import LINK_SNR, SNR
+from hstc_jax._core.elementary import divide
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.shannon import capacity
+from hstc_jax._core.slots.request import checked
 from hstc_jax.csi._presorted import Presorted, Users
-from hstc_jax.csi._problem import checked
 from hstc_jax.csi._schedule import Schedule
 from hstc_jax.csi._solve import LOWER_BOUND, solve
 

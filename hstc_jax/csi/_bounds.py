@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import Values
-from hstc_jax._derivatives import known_value
-from hstc_jax._elementary import divide
-from hstc_jax._kernels import STATIC, kernel
-from hstc_jax._shannon import required_snr
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.derivatives import known_value
+from hstc_jax._core.elementary import divide
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.shannon import required_snr
+from hstc_jax._core.slots.found import sum_rate
+from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
-from hstc_jax.csi._schedule import sum_rate
 from hstc_jax.csi._solve import LOWER_BOUND, served, solved, sorting_pays
 
 

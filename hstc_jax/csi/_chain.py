@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import select
 
-from hstc_jax._rows import Rows
-from hstc_jax.csi._problem import Target
+from hstc_jax._core.rows import Rows
+from hstc_jax._core.slots.request import Target
 
 
 class Chain(NamedTuple):

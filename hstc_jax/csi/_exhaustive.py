@@ -6,21 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._arguments import Values, static_count
-from hstc_jax._conversion import evaluated, is_traced
-from hstc_jax._kernels import STATIC, kernel
-from hstc_jax._platform import on_cpu
-from hstc_jax._rows import to_float
-from hstc_jax._subsets import binomials, check_limit, pop_largest
+from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.domains import MAX_SUBSETS
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.rows import to_float
+from hstc_jax._core.slots.chain import Chain, row_of, search
+from hstc_jax._core.slots.columns import Problem
+from hstc_jax._core.slots.found import Found
+from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
+from hstc_jax._core.subsets import binomials, check_limit, pop_largest
+from hstc_jax.csi._picks import Picks, locate
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
-from hstc_jax.csi._schedule import Found, Schedule, finish
+from hstc_jax.csi._schedule import Schedule, finish
 from hstc_jax.csi._solve import served
-from hstc_jax.csi._unsorted.chain import Chain, row_of, search
-from hstc_jax.csi._unsorted.columns import Problem
-from hstc_jax.csi._unsorted.picks import Picks, locate
 
-MAX_SUBSETS = 10_000_000
 _MAX_USERS = 1000
 
 
@@ -40,11 +41,11 @@ def exhaustive(
     request = checked(snr, rate, relay_snr, num_scheduled)
     max_subsets = static_count("max_subsets", max_subsets)
     check_limit(max_subsets)
-    refuse_large(request, max_subsets)
+    _refuse_large(request, max_subsets)
     return _exhaustive(request, max_subsets)
 
 
-def refuse_large(request: Request, max_subsets: int) -> None:
+def _refuse_large(request: Request, max_subsets: int) -> None:
     num_users = request.snr.shape[-1]
     if num_users > _MAX_USERS:
         raise ValueError(

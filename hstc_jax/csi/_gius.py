@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import select
 
-from hstc_jax._arguments import Values
-from hstc_jax._rows import Rows, Stack
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.rows import Rows, Stack
+from hstc_jax._core.slots.request import Target, checked
+from hstc_jax.csi import _picks as unsorted
 from hstc_jax.csi._chain import Chain
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import Target, checked
 from hstc_jax.csi._schedule import Schedule
 from hstc_jax.csi._solve import Scheduler, solve
-from hstc_jax.csi._unsorted import picks as unsorted
 
 
 def gius(

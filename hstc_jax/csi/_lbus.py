@@ -5,16 +5,16 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._arguments import Values
-from hstc_jax._compiler import cut
-from hstc_jax._platform import on_cpu
-from hstc_jax._rows import Rows, row_at
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.compiler import cut
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.rows import Rows, row_at
+from hstc_jax._core.slots.request import Target, checked
+from hstc_jax.csi import _picks as unsorted
 from hstc_jax.csi._chain import under_strongest, weakest_chain
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import Target, checked
 from hstc_jax.csi._schedule import Schedule
 from hstc_jax.csi._solve import Scheduler, solve
-from hstc_jax.csi._unsorted import picks as unsorted
 
 
 def lbus(

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from hstc_jax._arguments import Values, batch_shape, real, whole
-from hstc_jax._domains import NON_NEGATIVE
-from hstc_jax._kernels import kernel
-from hstc_jax._lanes import run_in_lanes
-from hstc_jax._rows import to_float
+from hstc_jax._core.arguments import Values, batch_shape, real, whole
+from hstc_jax._core.domains import NON_NEGATIVE
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.lanes import run_in_lanes
+from hstc_jax._core.rows import to_float
+from hstc_jax._core.slots.chain import Chain, search
+from hstc_jax._core.slots.columns import Problem
+from hstc_jax._core.slots.found import Found
+from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
+from hstc_jax.csi._picks import Picks, greedy_picks, locate
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
-from hstc_jax.csi._schedule import Found, Schedule, finish
-from hstc_jax.csi._unsorted.chain import Chain, search
-from hstc_jax.csi._unsorted.columns import Problem
-from hstc_jax.csi._unsorted.picks import Picks, greedy_picks, locate
+from hstc_jax.csi._schedule import Schedule, finish
 
 MAX_NODES = 200_000
 TOLERANCE = 1e-6

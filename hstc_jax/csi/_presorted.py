@@ -1,46 +1,30 @@
 """Users sorted once, to be scheduled many times."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
-from hstc_jax._arguments import Values, batch_shape, per_user, real
-from hstc_jax._blocks import block_size, flatten, search_blocks, unflatten
-from hstc_jax._compiler import rows_of
-from hstc_jax._conversion import float_dtype
-from hstc_jax._domains import NON_NEGATIVE, SNR
-from hstc_jax._kernels import kernel
-from hstc_jax._rows import sort_and_store
+from hstc_jax._core.arguments import Values, batch_shape, per_user, real
+from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
+from hstc_jax._core.compiler import rows_of, stored
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import NON_NEGATIVE, SNR
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.rows import sort_and_store
+from hstc_jax._core.slots.columns import as_rows
+from hstc_jax._core.slots.request import Ascending, SortedUsers
 
 # The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.
 MOST_SORTED = 64
 
 
-class Ascending(NamedTuple):
-    """A row for each user, from the weakest. A pass applies the `factors` as it reads them."""
-
-    rows: tuple[Array, ...]
-    factors: tuple[Array, ...] = ()
-
-    def users(self, batch: tuple[int, ...]) -> list[Array]:
-        rows = [jnp.broadcast_to(row, batch) for row in self.rows]
-        for factor in self.factors:
-            # With `abs` between them, no device can fuse this product with a sum, and round less.
-            rows = [lax.abs(row * jnp.broadcast_to(factor, batch)) for row in rows]
-        return rows
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Presorted:
+class Presorted(SortedUsers):
     """What `presort` returns. `snr` holds the SNRs in the caller's own order."""
-
-    snr: Float[Array, "*batch users"]
-    _ascending: Ascending | None = field(repr=False)
 
     def scaled(self, factor: Values) -> "Presorted":
         """Every SNR of a draw times `factor`, which broadcasts against the leading axes."""
@@ -67,14 +51,10 @@ def presort(snr: Values) -> Presorted:
     return _presort(per_user("snr", snr, float_dtype(snr), SNR))
 
 
-def as_rows(snr: Float[Array, "draws users"]) -> Float[Array, "users draws"]:
-    return jnp.where(snr == 0, 0, snr).T  # −0.0 has its sign bit set
-
-
 @kernel(1)
 def _presort(snr: Array) -> Presorted:
     def on_block(snr: Array) -> tuple[Array, ...]:
-        *others, top = rows_of(sort_and_store(as_rows(snr)))
+        *others, top = rows_of(sort_and_store(stored(as_rows(snr))))
         return *others, jnp.where(SNR.holds(top), top, jnp.nan)
 
     *batch, size = snr.shape

@@ -1,18 +1,15 @@
 """The result of a scheduler."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import Values
-from hstc_jax._derivatives import known_value
-from hstc_jax._shannon import capacity
-from hstc_jax._take import take
-from hstc_jax.csi._problem import Request
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.slots.found import Found, with_sum_rate
+from hstc_jax._core.slots.request import Request
+from hstc_jax._core.take import take
 
 
 @jax.tree_util.register_dataclass
@@ -38,26 +35,5 @@ class Schedule:
         return take(values, self.order, self.order.shape[-1])
 
 
-class Found(NamedTuple):
-    """A block's schedules with draws on the first axis."""
-
-    order: Array
-    mask: Array
-    num_scheduled: Array
-    total: Array
-    valid: Array
-
-
-def _masked_sum(snr: Array, mask: Array) -> Array:
-    return jnp.where(mask, snr, 0).sum(-1)
-
-
-def sum_rate(total: Array, relay_snr: Array, valid: Array) -> Array:
-    return jnp.where(valid, capacity(jnp.where(total <= relay_snr, total, relay_snr)), jnp.nan)
-
-
 def finish(request: Request, found: Found) -> Schedule:
-    snr = jnp.broadcast_to(request.snr, found.mask.shape)
-    total = known_value(_masked_sum, found.total, snr, found.mask)
-    rate = sum_rate(total, jnp.broadcast_to(request.relay_snr, total.shape), found.valid)
-    return Schedule(found.order, found.mask, found.num_scheduled, rate)
+    return Schedule(*with_sum_rate(request, found))

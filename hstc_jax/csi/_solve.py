@@ -14,20 +14,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._blocks import block_size, search_blocks, unflatten
-from hstc_jax._compiler import cut, each_apart, has_own_kernels, rows_of
-from hstc_jax._conversion import is_traced
-from hstc_jax._derivatives import known_value
-from hstc_jax._domains import SNR
-from hstc_jax._kernels import STATIC, kernel
-from hstc_jax._platform import on_cpu
-from hstc_jax._rows import Rows, sort_and_store, sort_for_one_pass, to_bits, to_float
+from hstc_jax._core.blocks import block_size, search_blocks, unflatten
+from hstc_jax._core.compiler import cut, each_apart, has_own_kernels, rows_of
+from hstc_jax._core.conversion import is_traced
+from hstc_jax._core.derivatives import known_value
+from hstc_jax._core.domains import SNR
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.rows import Rows, sort_and_store, sort_for_one_pass, to_bits, to_float
+from hstc_jax._core.slots.chain import search
+from hstc_jax._core.slots.columns import as_rows
+from hstc_jax._core.slots.found import sum_rate
+from hstc_jax._core.slots.request import (
+    REQUEST_AXES,
+    Ascending,
+    Request,
+    Target,
+    flat_rows,
+    target_of,
+)
+from hstc_jax.csi import _picks as unsorted
 from hstc_jax.csi._chain import Chain, under_strongest, weakest_chain
-from hstc_jax.csi._presorted import MOST_SORTED, Ascending, as_rows
-from hstc_jax.csi._problem import REQUEST_AXES, Request, Target, flat_rows, target_of
-from hstc_jax.csi._schedule import Schedule, finish, sum_rate
-from hstc_jax.csi._unsorted import picks as unsorted
-from hstc_jax.csi._unsorted.chain import search
+from hstc_jax.csi._presorted import MOST_SORTED
+from hstc_jax.csi._schedule import Schedule, finish
 
 # On a CPU, fewer draws than this would never repay the time that the passes take to compile.
 _FEWEST_SORTED_DRAWS = 2**16

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._arguments import Values, batch_shape, per_user, real
-from hstc_jax._blocks import flatten, unflatten
-from hstc_jax._conversion import check_fits, indices, numeric
-from hstc_jax._domains import NUMBER, POSITIVE
-from hstc_jax._elementary import divide, exp, log
-from hstc_jax._kernels import SHARED, kernel
-from hstc_jax._meshes import by_vmap, call_as_written, on_explicit_mesh
+from hstc_jax._core.arguments import Values, batch_shape, per_user, real
+from hstc_jax._core.blocks import flatten, unflatten
+from hstc_jax._core.conversion import check_fits, indices, numeric
+from hstc_jax._core.domains import NUMBER, POSITIVE
+from hstc_jax._core.elementary import divide, exp, log
+from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.meshes import by_vmap, call_as_written, on_explicit_mesh
+from hstc_jax._core.slots.found import Found, with_sum_rate
+from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax.csi import Schedule
-from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
-from hstc_jax.csi._schedule import Found, finish
 from hstc_jax.learn._slot import (
     Observation,
     Progress,
@@ -127,7 +127,8 @@ def _decode(scorer: Scorer, request: Request, keys: Array | None) -> Schedule:
         )
         return Found(order, mask, mask.sum(dtype=jnp.int32), end.total, valid)
 
-    return finish(request, each_slot(one_slot, scorer, request, *([] if keys is None else [keys])))
+    found = each_slot(one_slot, scorer, request, *([] if keys is None else [keys]))
+    return Schedule(*with_sum_rate(request, found))
 
 
 def greedy_schedule(

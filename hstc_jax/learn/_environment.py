@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._arguments import check, real
-from hstc_jax._conversion import indices, numeric
-from hstc_jax._domains import Domain
-from hstc_jax._text import unknown
+from hstc_jax._core.arguments import check, real
+from hstc_jax._core.conversion import indices, numeric
+from hstc_jax._core.domains import Domain
+from hstc_jax._core.text import unknown
 from hstc_jax.learn import _spaces
 
 Transition = tuple[Any, Any, Array, Array, Array, dict[str, Any]]

@@ -6,8 +6,8 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax import csi
-from hstc_jax._kernels import SHARED, kernel
-from hstc_jax._shannon import capacity
+from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.shannon import capacity
 from hstc_jax.learn._fair_env import FairEnv, FairObservation, gains, rates_of, target
 
 

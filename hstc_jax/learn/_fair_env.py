@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._arguments import Values, per_user, real, static_count
-from hstc_jax._conversion import float_dtype, numeric
-from hstc_jax._domains import MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE, Domain
-from hstc_jax._elementary import divide, log, log1p
-from hstc_jax._kernels import SHARED, kernel
-from hstc_jax._shannon import capacity
-from hstc_jax._streams import Streams
-from hstc_jax.csi._problem import Request, Target, target_of
+from hstc_jax._core.arguments import Values, per_user, real, static_count
+from hstc_jax._core.conversion import float_dtype, numeric
+from hstc_jax._core.domains import MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE, Domain
+from hstc_jax._core.elementary import divide, log, log1p
+from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.shannon import capacity
+from hstc_jax._core.slots.request import Request, Target, target_of
+from hstc_jax._core.streams import Streams
 from hstc_jax.learn._environment import (
     Environment,
     Transition,

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._arguments import Values
-from hstc_jax._elementary import exp
-from hstc_jax._kernels import kernel
-from hstc_jax._meshes import by_vmap
-from hstc_jax.csi._problem import REQUEST_AXES, Request, checked
-from hstc_jax.csi._schedule import sum_rate
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.elementary import exp
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.meshes import by_vmap
+from hstc_jax._core.slots.found import sum_rate
+from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax.learn._decoding import (
     SCORER_AXES,
     Scorer,

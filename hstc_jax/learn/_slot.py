@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._compiler import tiled
-from hstc_jax._derivatives import known_value
-from hstc_jax._take import gather
-from hstc_jax.csi._problem import Request, target_of
-from hstc_jax.csi._schedule import sum_rate
-from hstc_jax.csi._unsorted.chain import Chain, search
-from hstc_jax.csi._unsorted.columns import Problem, index_of
-from hstc_jax.sic._sinr import sum_after
+from hstc_jax._core.compiler import tiled
+from hstc_jax._core.derivatives import known_value
+from hstc_jax._core.shannon import sum_after
+from hstc_jax._core.slots.chain import Chain, search
+from hstc_jax._core.slots.columns import Problem, index_of
+from hstc_jax._core.slots.found import sum_rate
+from hstc_jax._core.slots.request import Request, target_of
+from hstc_jax._core.take import gather
 
 
 @jax.tree_util.register_dataclass

@@ -6,13 +6,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._arguments import Values, static_count
-from hstc_jax._conversion import float_dtype
-from hstc_jax._domains import LINK_SNR, RATE, SNR, Domain
-from hstc_jax._kernels import SHARED, kernel
-from hstc_jax._streams import Streams
+from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import LINK_SNR, RATE, SNR, Domain
+from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.slots.request import Request
+from hstc_jax._core.streams import Streams
 from hstc_jax.channel import sample_snr
-from hstc_jax.csi._problem import Request
 from hstc_jax.learn._environment import (
     Environment,
     Transition,

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._arguments import Values, batch_shape, per_user, real
-from hstc_jax._conversion import evaluated, float_dtype, is_traced
-from hstc_jax._domains import LINK_SNR, RATE, SNR
-from hstc_jax._elementary import LN2, divide, exp, expm1
-from hstc_jax._kernels import kernel
-from hstc_jax._shannon import capacity
-from hstc_jax.sic._sinr import rates, sum_after
+from hstc_jax._core.arguments import Values, batch_shape, per_user, real
+from hstc_jax._core.conversion import evaluated, float_dtype, is_traced
+from hstc_jax._core.domains import LINK_SNR, RATE, SNR
+from hstc_jax._core.elementary import LN2, divide, exp, expm1
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.shannon import capacity, sum_after
+from hstc_jax.sic._sinr import rates
 
 # Schedules found in float32 can sit this far below the target, and must be accepted.
 _ROUNDING = 1e-5

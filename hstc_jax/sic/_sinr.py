@@ -1,21 +1,15 @@
 """The SINR recursions of the two hops."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._arguments import Values, batch_shape, per_user, real
-from hstc_jax._conversion import float_dtype
-from hstc_jax._domains import LINK_SNR, NON_NEGATIVE, SNR
-from hstc_jax._elementary import divide
-from hstc_jax._kernels import kernel
-from hstc_jax._shannon import capacity
-
-
-def sum_after(values: Float[Array, "*batch users"]) -> Float[Array, "*batch users"]:
-    # Shift, then sum: subtracting a strong user from a total would lose the weak ones.
-    later = jnp.concatenate([values[..., 1:], jnp.zeros_like(values[..., :1])], axis=-1)
-    return lax.cumsum(later, values.ndim - 1, reverse=True)
+from hstc_jax._core.arguments import Values, batch_shape, per_user, real
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, SNR
+from hstc_jax._core.elementary import divide
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.shannon import capacity, sum_after
 
 
 def sinr(snr: Values) -> Float[Array, "*batch users"]:

@@ -1,42 +1,43 @@
 """Monte Carlo sweeps over a grid of parameters, on every visible device."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from hstc_jax._core.lazy import on_first_use
 from hstc_jax.sweep._errors import Interrupted, SweepError
 from hstc_jax.sweep._scenario import Scenario
+from hstc_jax.sweep._study import Study
 
 if TYPE_CHECKING:
-    from hstc_jax.sweep._plot import line_style, plot
-    from hstc_jax.sweep._results import load, to_table
+    from hstc_jax.sweep._events import Events
+    from hstc_jax.sweep._replay import Replay, replay
     from hstc_jax.sweep._run import run
+    from hstc_jax.sweep.figures import line_style, plot, summary
+    from hstc_jax.sweep.store import load, percentile, to_table
 
 __all__ = [
+    "Events",
     "Interrupted",
+    "Replay",
     "Scenario",
+    "Study",
     "SweepError",
     "line_style",
     "load",
+    "percentile",
     "plot",
+    "replay",
     "run",
+    "summary",
     "to_table",
 ]
 
-# These load JAX, xarray or Matplotlib, which a scenario that is refused need not wait for.
-_ON_FIRST_USE = {
-    "line_style": "_plot",
-    "plot": "_plot",
-    "load": "_results",
-    "to_table": "_results",
-    "run": "_run",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _ON_FIRST_USE:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__ = on_first_use(
+    __name__,
+    {
+        "_events": ["Events"],
+        "_replay": ["Replay", "replay"],
+        "_run": ["run"],
+        "figures": ["line_style", "plot", "summary"],
+        "store": ["load", "percentile", "to_table"],
+    },
+)

@@ -18,18 +18,20 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
-from hstc_jax._arguments import static_count
-from hstc_jax._platform import NO_FLOAT64, on_tpu
-from hstc_jax._text import printable
-from hstc_jax.sweep import _checkpoint
-from hstc_jax.sweep._engine import remaining, work_through
+from hstc_jax._core.arguments import static_count
+from hstc_jax._core.text import printable
 from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
-from hstc_jax.sweep._folder import Folder
-from hstc_jax.sweep._plan import Plan, make_plan
-from hstc_jax.sweep._results import CHECKPOINT, to_dataset
 from hstc_jax.sweep._scenario import Scenario
-from hstc_jax.sweep._tally import Tally
-from hstc_jax.sweep._team import Team
+from hstc_jax.sweep.engine import (
+    Plan,
+    Tally,
+    Team,
+    make_plan,
+    remaining,
+    settings_for,
+    work_through,
+)
+from hstc_jax.sweep.store import Folder, identity_of, resume, to_dataset
 
 _MAX_BLOCK_SIZE = 2**22
 
@@ -44,25 +46,28 @@ def run(
     block_size: int | None = None,
     checkpoint_seconds: float = 5.0,
     progress: bool = False,
+    accept_changed_code: bool = False,
 ) -> xr.Dataset:
     """Run a scenario and return each metric's mean and standard error at every grid point.
 
     Args:
         scenario: a `Scenario`, or the path of a scenario file.
-        out: a folder for the results, figure and checkpoint. Work stored there is resumed.
+        out: a folder for the results, figure and checkpoint. Work stored there is resumed, and
+            only what the scenario adds to it is computed.
         schedulers: your own JAX functions by name, to run beside the scenario's on the same
             draws. Each is called on one draw, like `csi.gius` in a sum-rate study and like
-            `cdi.select` in an outage study, and gets a `key` if it has such an argument. Its
-            users are rechecked, and a warning says if any miss the target.
+            `cdi.select` in an outage study. It may also ask for `key`, or any parameter, by name.
+            Its users are rechecked, and a warning says if any miss the target.
         overwrite: discard what `out` holds.
         devices: the JAX devices to use; by default all, on every process.
         block_size: trials that a device works on at once; by default chosen for the device.
         checkpoint_seconds: the least time between checkpoints.
         progress: show a progress bar if standard error is a terminal.
+        accept_changed_code: go on with stored work although your study or scheduler has changed.
 
     Raises:
         ValueError: the scenario or an argument is bad.
-        SweepError: `out` cannot be used, or a scheduler gave NaN.
+        SweepError: `out` cannot be used, or a metric was not finite.
         Interrupted: Ctrl-C or SIGTERM arrived; partial results are stored and attached.
     """
     if not isinstance(scenario, Scenario):
@@ -76,21 +81,18 @@ def run(
         team = Team(devices)
         if devices is not None:
             stack.enter_context(jax.default_device(team.own_device))
-        if scenario.precision == "float64" and on_tpu():
-            raise ValueError(NO_FLOAT64)
-        stack.enter_context(jax.set_mesh(None))  # the sweep has a mesh of its own
-        stack.enter_context(jax.enable_x64(scenario.precision == "float64"))
-        stack.enter_context(jax.threefry_partitionable(True))
+        stack.enter_context(settings_for(scenario))
         plan = make_plan(scenario, schedulers or {}, team, block_size)
-        _check_agreement(plan, team, block_size, out is not None)
-        tally = Tally.empty(plan.size, len(plan.columns))
-        folder = None if out is None else Folder(Path(out), plan)
+        identity, tally = identity_of(plan), plan.empty_tally()
+        to_dataset(plan, identity, tally, "")  # names that clash show now, and not after the work
+        _check_agreement(team, identity, block_size, out is not None, accept_changed_code)
+        folder = None if out is None else Folder(Path(out), plan, identity)
         if folder is not None:
             stack.callback(folder.close)
-            if stored := team.on_lead(lambda: folder.open(overwrite)):
-                tally = _checkpoint.from_bytes(plan, stored, CHECKPOINT)
+            if stored := team.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
+                tally = resume(plan, identity, stored, str(folder.checkpoint), accept_changed_code)
                 if team.is_lead:
-                    _report_resuming(plan, tally, folder.path / CHECKPOINT)
+                    _report_resuming(plan, tally, folder.checkpoint)
 
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at = 0, time.monotonic()
@@ -105,7 +107,7 @@ def run(
                     team.on_lead(lambda: folder.save_checkpoint(tally))
                     saved_at = time.monotonic()
 
-        results = to_dataset(plan, tally, team.describe())
+        results = to_dataset(plan, identity, tally, team.describe())
         if folder is not None:
             team.on_lead(lambda: folder.save_checkpoint(tally))
             team.on_lead(lambda: folder.save_results(results))
@@ -116,9 +118,11 @@ def run(
 
 
 def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
-    fewest, most = tally.trials.min(), tally.trials.max()
+    furthest = tally.trials.max(axis=1)
+    fewest, most = furthest.min(), furthest.max()
     done = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     ending = "" if remaining(plan, tally).any() else "; nothing is left to compute"
+    ending += "; what was added catches up first" * bool((tally.done < furthest).any())
     place = printable(str(checkpoint))
     LOG.warning(f"Resumed from {place}, at {done} of {plan.scenario.trials:,} trials{ending}")
     for column, origin in zip(plan.columns, tally.origin.T, strict=True):
@@ -130,27 +134,23 @@ def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
 
 
 def _warn_of_failed_rechecks(plan: Plan, tally: Tally) -> None:
-    for (scheduler, metric), share in zip(plan.columns, tally.mean().T, strict=True):
-        failure = plan.study.metrics[metric].failure
-        if failure and (share < 1).any():
+    for (scheduler, metric, histogram), share in zip(plan.columns, tally.mean().T, strict=True):
+        failure = plan.study.rechecks.get(metric)
+        if failure and not histogram and (share < 1).any():
             worst = int(np.nanargmin(share))
+            whose = f"schedules from {scheduler!r}" if scheduler else "trials"
             warnings.warn(
-                f"{100 * (1 - share[worst]):.3g}% of the schedules from {scheduler!r} at "
-                f"{plan.describe(worst)} {failure}; {metric} holds the share that pass",
+                f"{100 * (1 - share[worst]):.3g}% of the {whose} at {plan.describe(worst)} "
+                f"{failure}; {metric} holds the share that pass",
                 stacklevel=3,
             )
 
 
-def _check_agreement(plan: Plan, team: Team, *options: Any) -> None:
+def _check_agreement(team: Team, *described: Any) -> None:
     if team.spans_processes:
-        described = [
-            _checkpoint.identity(plan.scenario, plan.schedulers),
-            plan.scenario.trials,
-            options,
-        ]
         digests = team.gather(zlib.crc32(json.dumps(described).encode()) >> 1)
         if digests.min() != digests.max():
-            raise SweepError("the processes were given different scenarios or options")
+            raise SweepError("the processes were given different scenarios, code or options")
 
 
 @contextlib.contextmanager
@@ -183,7 +183,7 @@ def _deferred_signals() -> Iterator[list[int]]:
 @contextlib.contextmanager
 def _progress_bar(plan: Plan, tally: Tally, wanted: bool) -> Iterator[Callable[[], None]]:
     console = Console(stderr=True)
-    total = plan.size * plan.scenario.trials
+    total = plan.grid.size * plan.scenario.trials
     with Progress(
         console=console, transient=True, disable=not (wanted and console.is_terminal)
     ) as bar:

@@ -3,68 +3,56 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError, model_validator
 
-from hstc_jax._domains import MEAN_SNR
-from hstc_jax._text import unknown
-from hstc_jax.sweep._parameters import DECIBELS, MAX_GRID_POINTS, Parameter, counting
-from hstc_jax.sweep._studies import STUDIES
-from hstc_jax.sweep._toml import read_with_includes
+from hstc_jax._core.text import unknown
+from hstc_jax.sweep import _toml
+from hstc_jax.sweep._code import Code, Own, load_code
+from hstc_jax.sweep._grid import Grid
+from hstc_jax.sweep._names import find_schedulers, find_study, takes_schedulers
+from hstc_jax.sweep._study import (
+    Study,
+    asked_by,
+    functions_of,
+    kinds_asked_by,
+    kinds_of,
+    takes_any_parameter,
+)
+from hstc_jax.sweep._tables import MAX_TRIALS, Histogram, Stop, count
+from hstc_jax.sweep._values import parse, parse_list
 
-MAX_TRIALS = 2_000_000_000
-
-
-def _count(name: str, least: int, most: int) -> BeforeValidator:
-    parameter = Parameter("", counting(least, most), whole=True)
-    return BeforeValidator(lambda value: parameter.parse_one(name, value))
-
-
-_Target = Annotated[float, Field(gt=0, allow_inf_nan=False, strict=True)]
-_LISTS = {"user_gains_db": DECIBELS, "group_mean_snr": MEAN_SNR, "group_mean_snr_db": DECIBELS}
-
-
-class Stop(BaseModel):
-    """Stop a grid point once its 95% interval's half-width meets either target."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    absolute: _Target | None = None
-    relative: _Target | None = None
-    min_trials: Annotated[int, _count("min_trials", 2, MAX_TRIALS)] = 1000
-
-    @model_validator(mode="before")
-    @classmethod
-    def _has_a_target(cls, given: Any) -> Any:
-        if isinstance(given, Mapping):
-            for key in given.keys() - cls.model_fields.keys():
-                raise unknown("key in [stop]", key, cls.model_fields)
-            if given.get("absolute") is None and given.get("relative") is None:
-                raise ValueError("[stop] needs absolute or relative")
-        return given
+_LISTS = ("user_gains_db", "group_mean_snr", "group_mean_snr_db")
 
 
 class Scenario(BaseModel):
     """What to sweep. The keywords are the keys of a scenario file.
 
     In `parameters`, a list or a range `{"start": ..., "stop": ..., "count": ...}` is an axis.
+    From Python, `study` may be a `Study`, and `schedulers` may list functions, or dicts of them
+    by name, among the names.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants")
+    model_config = ConfigDict(frozen=True, extra="allow", ser_json_inf_nan="constants")
 
-    study: str = "sum_rate"
-    seed: Annotated[int, _count("seed", 0, 2**32 - 1)] = 0
-    trials: Annotated[int, _count("trials", 1, MAX_TRIALS)] = 5000
+    study: str | InstanceOf[Study] = "sum_rate"
+    seed: Annotated[int, count("seed", 0, 2**32 - 1)] = 0
+    trials: Annotated[int, count("trials", 1, MAX_TRIALS)] = 5000
     precision: Literal["float32", "float64"] = "float32"
     schedulers: tuple[str, ...] = ()
+    baseline: str | None = None
+    together: tuple[tuple[str, ...], ...] | None = None
     parameters: dict[str, Any]
     user_gains_db: tuple[float, ...] | None = None
     group_mean_snr: tuple[float, ...] | None = None
     group_mean_snr_db: tuple[float, ...] | None = None
     stop: Stop | None = None
+    histograms: dict[str, Histogram] | None = None
+    code: InstanceOf[Code] | None = Field(default=None, exclude=True, repr=False)
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -73,79 +61,125 @@ class Scenario(BaseModel):
             raise ValueError(_first_problem(invalid)) from None
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a TOML scenario."""
+    def from_file(
+        cls, path: str | os.PathLike[str], *, code: str | os.PathLike[str] | None = None
+    ) -> Self:
+        """Read a TOML scenario. It may name studies and schedulers in the Python file `code`."""
+        loaded = None if code is None else load_code(code)
         try:
-            return cls(**read_with_includes(Path(path)))
+            return cls(**{"code": loaded} | _toml.read_with_includes(Path(path)))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some keys changed."""
-        return type(self)(**(self.model_dump(exclude_none=True) | changes))
+        return type(self)(**{name: x for name, x in self if x is not None} | changes)
 
     @model_validator(mode="before")
     @classmethod
     def _check_against_the_study(cls, given: dict[str, Any]) -> dict[str, Any]:
-        name = Parameter("", choices=tuple(STUDIES)).parse_one(
-            "study", given.get("study", "sum_rate")
-        )
-        study = STUDIES[str(name)]
-        keys = [key for key in cls.model_fields if key not in _LISTS] + list(study.lists)
-        for key in (key for key in given if key not in keys and given[key] is not None):
-            if key in study.parameters:
+        if not isinstance(given.get("code"), Code | None):
+            raise ValueError("a scenario cannot load code; name the file with --code (code=)")
+        code = given.get("code") or Code()
+        study = find_study(given.get("study", "sum_rate"), code)
+        schedulers, code = find_schedulers(given.get("schedulers"), study, code)
+        own = _own_among(schedulers, study, code)
+        kinds = kinds_asked_by([x.thing for x in own.values()]) | kinds_of(study)
+        lists = [name for name, kind in kinds.items() if kind is list]
+
+        keys = [key for key in cls.model_fields if key not in (*_LISTS, "code")] + lists
+        for key in given.keys() - {*keys, "code"}:
+            if key in kinds:
                 raise ValueError(f"{key} belongs under [parameters]")
-            raise unknown("scenario key", key, keys)
-
-        listed = given.get("parameters")
-        if not isinstance(listed, Mapping):
-            raise ValueError("the scenario needs a [parameters] table")
-        for key in (key for key in listed if key not in study.parameters):
-            if key in keys:
-                raise ValueError(f"{key} belongs above [parameters]")
-            raise unknown(f"parameter of the {name} study", str(key), study.parameters)
-        parameters = {key: study.parameters[key].parse(key, value) for key, value in listed.items()}
-        _check_size(parameters)
-
-        lists = {
-            key: _parse_list(key, given[key]) for key in study.lists if given.get(key) is not None
-        }
-        schedulers = _parse_schedulers(
-            given.get("schedulers", study.default_schedulers), study.schedulers
-        )
-        study.validate(parameters | lists, schedulers)
-        return given | lists | {"parameters": parameters, "schedulers": schedulers}
+            if given[key] is not None or key not in _LISTS:
+                raise unknown("scenario key", key, keys)
+        parameters = _parse_parameters(given.get("parameters"), study, kinds, keys)
+        parsed = {key: parse_list(key, given[key]) for key in lists if given.get(key) is not None}
+        together = _parse_together(given.get("together"))
+        grid = Grid(parameters, together or ())
+        grid.check()
+        if study.check is not None:
+            study.check(_arrays(grid, parsed), schedulers)
+        _check_complete(study, parameters | parsed)
+        parsed_keys = {"parameters": parameters, "schedulers": schedulers, "together": together}
+        return given | parsed | parsed_keys | {"code": code or None}
 
 
-def axes_of(parameters: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
-    return {name: values for name, values in parameters.items() if isinstance(values, tuple)}
+def study_of(scenario: Scenario) -> Study:
+    return find_study(scenario.study, scenario.code or Code())
+
+
+def own_schedulers(scenario: Scenario) -> dict[str, Own]:
+    return _own_among(scenario.schedulers, study_of(scenario), scenario.code or Code())
+
+
+def grid_of(scenario: Scenario) -> Grid:
+    return Grid(scenario.parameters, scenario.together or ())
+
+
+def arrays_of(scenario: Scenario) -> dict[str, np.ndarray]:
+    """The `grid` that a study's `check` and `prepare` get."""
+    names = (name for name, kind in study_of(scenario).parameters.items() if kind is list)
+    lists = {name: getattr(scenario, name, None) for name in names}
+    return _arrays(grid_of(scenario), {name: x for name, x in lists.items() if x is not None})
+
+
+def name_of(scenario: Scenario) -> str:
+    if isinstance(scenario.study, str):
+        return scenario.study
+    return getattr(scenario.study.trial, "__name__", "trial") + "()"  # never one of ours
 
 
 def to_json(scenario: Scenario) -> str:
-    return json.dumps(scenario.model_dump(exclude_none=True))
+    keys = scenario.model_dump(exclude={"study"}, exclude_none=True)
+    return json.dumps({"study": name_of(scenario)} | keys)
 
 
-def _check_size(parameters: Mapping[str, Any]) -> None:
-    axes = axes_of(parameters)
-    points = math.prod(len(values) for values in axes.values())
-    if points > MAX_GRID_POINTS:
-        raise ValueError(f"the grid has {points:,} points; the limit is {MAX_GRID_POINTS:,}")
+def _arrays(grid: Grid, lists: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return grid.arrays() | {name: np.array([values]) for name, values in lists.items()}
 
 
-def _parse_list(name: str, given: Any) -> tuple[Any, ...]:
-    values = given.tolist() if hasattr(given, "tolist") else given
-    if not isinstance(values, list | tuple) or not values:
-        raise ValueError(f"{name} must be a list of one number or more")
-    return tuple(Parameter("", _LISTS[name]).parse_one(name, value) for value in values)
+def _own_among(names: tuple[str, ...], study: Study, code: Code) -> dict[str, Own]:
+    chosen = (name for name in names if name in code and name not in study.schedulers)
+    return {name: code[name] for name in chosen if takes_schedulers(study)}
 
 
-def _parse_schedulers(given: Any, known: tuple[str, ...]) -> tuple[str, ...]:
-    if not isinstance(given, list | tuple):
-        raise ValueError(f'schedulers must be a list, such as ["{known[0]}"]')
-    names = tuple(str(Parameter("", choices=known).parse_one("scheduler", name)) for name in given)
-    if len(set(names)) < len(names):
-        raise ValueError("schedulers lists a name twice")
-    return names
+def _parse_parameters(
+    given: Any, study: Study, kinds: Mapping[str, Any], keys: list[str]
+) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise ValueError("the scenario needs a [parameters] table")
+    for name in given:
+        if kinds.get(name) is list or (name in keys and name not in kinds):
+            raise ValueError(f"{name} belongs above [parameters]")
+        if name not in kinds and not (takes_any_parameter(study) and str(name).isidentifier()):
+            raise unknown("parameter", str(name), kinds)
+    return {
+        name: parse(name, x, kinds.get(name), name in study.static) for name, x in given.items()
+    }
+
+
+def _parse_together(given: Any) -> tuple[tuple[str, ...], ...] | None:
+    def is_group(names: Any) -> bool:
+        return isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+
+    if given is None or (is_group(given) and not given):
+        return None
+    groups = [given] if is_group(given) or not isinstance(given, list | tuple) else given
+    if not all(is_group(group) and len(group) > 1 for group in groups):
+        raise ValueError("together must list two parameters or more, or be a list of such lists")
+    return tuple(map(tuple, groups))
+
+
+def _check_complete(study: Study, given: Mapping[str, Any]) -> None:
+    for name, values in given.items():
+        if any(isinstance(x, float) and math.isnan(x) for x in np.ravel(values).tolist()):
+            raise ValueError(f"{name} must be a number, but it is nan")
+    functions: list[Callable[..., Any]] = functions_of(study) if study.prepare is None else []
+    for function in functions:
+        for name, argument in asked_by(function).items():
+            if argument.default is argument.empty and name in kinds_of(study) and name not in given:
+                raise ValueError(f"the study takes {name}, which the scenario does not set")
 
 
 def _first_problem(invalid: ValidationError) -> str:

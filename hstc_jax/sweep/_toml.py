@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hstc_jax._text import decode
+from hstc_jax._core.text import decode
 
 _MAX_FILE_BYTES = 10_000_000
 # The parser recurses for each bracket, and takes quadratic time for a dotted key.

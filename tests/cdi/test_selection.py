@@ -236,3 +236,41 @@ def test_the_highest_rate_that_meets_a_target_and_its_gradient():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("selector", [cdi.select, cdi.optimal, cdi.exhaustive])
+def test_with_a_size_one_compilation_serves_every_k(selector):
+    means = np.array([3.0, 150.0, 22.0, 80.0, 9.0, 41.0], np.float32)
+    counts = np.array([1, 2, 4, 0, 5])
+    found = jax.jit(lambda k: selector(means, 0.1, k, size=4))(counts)
+    least = [oracle.least_outage(means, 0.1, count) for count in counts[:3]]
+    np.testing.assert_allclose(found.outage, [*least, np.nan, np.nan], rtol=1e-5)
+    assert (found.order >= 0).sum(1).tolist() == [1, 2, 4, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("count", "options", "message"),
+    [
+        ([1, 2], {}, "or give size"),
+        ([1, 3], {"size": 2}, "no more than size, 2"),
+        ([1, 2], {"size": 4}, "size is 4, but there are only 3 groups"),
+        (3, {"size": 3, "mask": [True, True, False]}, "more than the groups that mask leaves"),
+    ],
+)
+def test_a_k_that_does_not_fit_its_size_is_refused(count, options, message):
+    with pytest.raises(ValueError, match=message):
+        cdi.select([9.0, 5.0, 1.0], 0.1, count, **options)
+
+
+def test_with_a_key_for_each_draw_no_start_depends_on_the_batch():
+    means, keys = np.geomspace(2, 200, 12), jax.random.split(jax.random.key(0), 4)
+
+    def starts(keys, count):
+        return cdi.aoius(keys, [means] * 4, 0.1, count, size=5, max_iterations=0).order
+
+    first = np.asarray(starts(keys, 5))
+    assert len({tuple(order) for order in first.tolist()}) == 4
+    np.testing.assert_array_equal(starts(keys[::-1], 5), first[::-1])
+    with pytest.raises(ValueError, match="one for each draw"):
+        starts(keys[:3], 5)

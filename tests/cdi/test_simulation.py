@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from hstc_jax import cdi, channel
-from hstc_jax._intervals import binomial_interval
+from hstc_jax._core.intervals import binomial_interval
 
 TRIALS = 300_001
 

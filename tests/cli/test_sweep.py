@@ -12,6 +12,7 @@ def test_the_example_runs_with_no_file_and_is_what_init_writes(hstc):
     status, printed, _ = hstc("sweep", "--out", "first", "--trials", 20, "--block-size", 10)
     assert status == 0
     assert "optimal" in printed
+    assert max(map(len, printed.splitlines())) <= 80
     assert hstc("init", "mine.toml")[0] == 0
     assert hstc("sweep", "mine.toml", "--out", "second", "--trials", 20, "--block-size", 10)[0] == 0
     assert Path("first/results.csv").read_bytes() == Path("second/results.csv").read_bytes()
@@ -26,7 +27,8 @@ def test_init_for_the_outage_study(hstc):
 
 def test_precision_and_drawing_again(hstc):
     Path("s.toml").write_text(SCENARIO)
-    assert hstc("sweep", "s.toml", "--precision", "float64")[0] == 0
+    assert hstc("sweep", "s.toml", "--precision", "float64", "--trials", "1e3")[0] == 0
+    assert sweep.load("results").trials.max() == 1000
     assert sweep.load("results").attrs["dtype"] == "float64"
     figure = Path("results/results.png").read_bytes()
     Path("results/results.png").unlink()
@@ -44,6 +46,11 @@ def test_resuming_is_announced_and_plot_points_the_way(hstc):
     for path in ("results", "results/checkpoint.npz"):
         status, _, remarks = hstc("plot", path)
         assert (status, "run the same sweep again" in remarks) == (1, True)
+
+
+def test_short_help(hstc):
+    assert "sweep" in hstc("-h")[1]
+    assert "--code" in hstc("sweep", "-h")[1]
 
 
 def test_a_required_option_is_enforced(hstc):
@@ -68,6 +75,7 @@ def test_devices_says_how_to_get_a_gpu(hstc):
         (["sweep", "s.toml", "--out", "s.toml"], "cannot use s.toml"),
         (["sweep", "s.toml", "--process-id", "0"], "need --distributed"),
         (["sweep", "s.toml", "--distributed", "--process-id", "0"], "together"),
+        (["sweep", "s.toml", "--trials", "2.5"], "whole number"),
         (["plot", "s.toml"], "not a sweep's result"),
         (["init", "--study", "outgae"], "did you mean 'outage'"),
     ],
@@ -89,4 +97,4 @@ def test_an_outage_summary_shows_the_simulation_where_there_is_one(hstc, schedul
     Path("s.toml").write_text(keys + "[parameters]\nrate = 0.1\nnum_scheduled = 3\n")
     status, printed, _ = hstc("sweep", "s.toml")
     assert status == 0
-    assert (f"{scheduler}, simulated" in printed, "4.395e-02" in printed) == (simulated, simulated)
+    assert ("Simulated outage" in printed, "4.395e-02" in printed) == (simulated, simulated)

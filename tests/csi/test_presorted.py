@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hstc_jax import _rows, csi
+from hstc_jax import csi
+from hstc_jax._core import rows as _rows
 from tests.csi.paths import from_passes, on_every_path
 
 SLOW = [pytest.mark.slow, pytest.mark.optimised]

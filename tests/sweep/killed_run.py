@@ -2,15 +2,29 @@
 
 import time
 
+import jax
+
 from hstc_jax import sweep
-from hstc_jax.sweep import _engine, _folder
+from hstc_jax.sweep import _run  # noqa: F401  (loaded once, by the server that forks)
+from hstc_jax.sweep.engine import _work
+from hstc_jax.sweep.store import _folder
+from tests.sweep import own_study
 
-SCENARIO = sweep.Scenario(
-    trials=200_001, schedulers=["tdma"], parameters={"num_users": 3, "rate": [1, 2], "mean_snr": 20}
-)
+SCENARIOS = {
+    "ours": sweep.Scenario(
+        trials=200_001,
+        schedulers=["tdma"],
+        parameters={"num_users": 3, "rate": [1, 2], "mean_snr": 20},
+    ),
+    "own": own_study.scenario(
+        trials=200_001, baseline="first", histograms={"gain": {"start": 0, "stop": 8, "bins": 16}}
+    ),
+}
 
 
-def slowly(folder, working):
+def slowly(study, folder, working):
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     save = _folder.Folder.save_checkpoint
 
     def save_and_tell(*arguments):
@@ -18,5 +32,5 @@ def slowly(folder, working):
         save(*arguments)
         time.sleep(0.001)
 
-    _engine._CALL_SECONDS, _folder.Folder.save_checkpoint = 0, save_and_tell
-    sweep.run(SCENARIO, out=folder, block_size=100, checkpoint_seconds=0)
+    _work._CALL_SECONDS, _folder.Folder.save_checkpoint = 0, save_and_tell
+    sweep.run(SCENARIOS[study], out=folder, block_size=100, checkpoint_seconds=0)

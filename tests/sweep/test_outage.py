@@ -70,6 +70,29 @@ def test_random_groups_and_own_schedulers_share_their_draws():
         )
 
 
+@pytest.mark.slow
+def test_powers_that_move_together_and_a_trial_replayed():
+    powers = {"user_power_db": [0, 10], "relay_power_db": [13, 23]}
+    scenario = Scenario(
+        study="outage",
+        trials=400,
+        schedulers=["exhaustive"],
+        group_mean_snr=GROUPS,
+        together=list(powers),
+        parameters={"num_scheduled": 2, "rate": 1, "shadowing": "heavy"} | powers,
+    )
+    point = sweep.run(scenario, devices=ONE_DEVICE).sel(user_power_db=10, scheduler="exhaustive")
+    first = oracle.least_outage(10 * np.array(GROUPS), 1, 2)
+    second = fading_oracle.cdf_and_sf(0.063, 0.739, 8.97e-4, 3 / 10**2.3)[0]
+    assert point.outage == pytest.approx(first + (1 - first) * second, rel=1e-5)
+
+    draws = sweep.replay(scenario, range(400), user_power_db=10).draws
+    chosen = cdi.exhaustive(draws["mean_snr"][0], 1, 2).take(draws["mean_snr"][0])
+    strong, weak = (draws["fades"][:, 0] * np.asarray(chosen)).T
+    missed = (strong < 1 + weak) | (weak < 1) | (draws["relay_snr"][:, 0] < 3)
+    assert 0 < missed.mean() == pytest.approx(point.simulated_outage)
+
+
 def one_link(**changes):
     parameters = {"num_scheduled": 2, "rate": [0.05, 0.5], "relay_power": 30, "elevation": 40}
     keys = {"schedulers": ["exhaustive"], "group_mean_snr": [100, 10], "parameters": parameters}

@@ -11,7 +11,9 @@ import pytest
 import xarray as xr
 
 from hstc_jax import csi, sweep
-from hstc_jax.sweep import Scenario, _folder
+from hstc_jax.sweep import Scenario
+from hstc_jax.sweep.store import _folder
+from tests.oracles import outage as oracle
 
 ONE_DEVICE = jax.devices()[:1]
 
@@ -70,10 +72,39 @@ def test_the_sum_rate_is_that_of_the_users_not_the_claim():
     assert mine == pytest.approx(ours, rel=1e-6)
 
 
-@pytest.mark.parametrize("returned", [jnp.argmax, lambda snr: snr.max() > 1, lambda snr: snr > 1])
-def test_an_index_is_not_a_sum_rate(returned):
-    with pytest.raises(ValueError, match="must return a Schedule or one sum rate for a draw"):
+def test_a_mask_or_indices_score_as_the_schedule_that_they_name():
+    own = {
+        "mask": lambda snr, rate: csi.gius(snr, rate).mask,
+        "backwards": lambda snr, rate: csi.gius(snr, rate).order[::-1],
+        "list": lambda snr, rate: [snr.argmax(), -1],
+        "index": lambda snr, rate: snr.argmax(),
+    }
+    results = sum_rates(own, ["gius", "opportunistic"], num_users=6)
+    for metric in (results.sum_rate.values, results.users_served.values):
+        np.testing.assert_allclose(metric[2:], metric[[0, 0, 1, 1]], rtol=1e-6)
+    assert results.feasible.values[2:].tolist() == [1] * 4
+
+
+@pytest.mark.parametrize("returned", [lambda x: x.max() > 1, lambda x: x[:3] > 1, jnp.ones_like])
+def test_what_names_no_users_and_is_no_sum_rate_is_refused(returned):
+    with pytest.raises(ValueError, match="must return a Schedule, a boolean mask"):
         sum_rates({"mine": lambda snr, rate: returned(snr)})
+
+
+def test_a_scheduler_gets_the_parameters_that_it_asks_for(caplog):
+    def echo(snr, rate, *, mean_snr, mean_snr_db, num_users, top: int, bonus=0.0):
+        return mean_snr + mean_snr_db + jnp.ones(num_users)[:top].sum() + bonus
+
+    def as_released(snr, rate, mean_snr_db=7.0):
+        return jnp.float32(mean_snr_db)
+
+    parameters = {"num_users": 4, "rate": 1, "mean_snr_db": [10, 20], "top": 3, "bonus": 0.5}
+    scenario = Scenario(trials=9, schedulers=[echo, {"old": as_released}], parameters=parameters)
+    rates = sweep.run(scenario, devices=ONE_DEVICE).sum_rate
+    np.testing.assert_allclose(rates, [[23.5, 7], [123.5, 7]])
+    assert "'old' keeps its default for mean_snr_db" in caplog.text
+    with pytest.raises(ValueError, match="'mine' takes margin, which the scenario does not set"):
+        sum_rates({"mine": lambda snr, rate, margin: snr.max()})
 
 
 def outages(schedulers, built_in=(), trials=100, **parameters):
@@ -91,6 +122,7 @@ def outages(schedulers, built_in=(), trials=100, **parameters):
     ("selector", "message"),
     [
         (lambda *_: jnp.array([0, 0]), r"chose \[0, 0\], which repeats group 0"),
+        (lambda means, *_: means > 5, "chose 3 groups, but num_scheduled is 2"),
         (lambda *_: [0, 7], "there is no group 7 among 0 to 3"),
         (
             lambda *_, key: jnp.array([0, jnp.where(jax.random.uniform(key) < 0.02, -1, 1)]),
@@ -101,6 +133,12 @@ def outages(schedulers, built_in=(), trials=100, **parameters):
 def test_a_selectors_fault_is_named(selector, message):
     with pytest.raises(sweep.SweepError, match=f"'mine'.*{message}"):
         outages({"mine": selector}, trials=1000)
+
+
+def test_a_selectors_mask_is_decoded_strongest_first():
+    own = {"mask": lambda *_: jnp.array([False, True, False, True]), "order": lambda *_: [1, 3]}
+    by_mask, by_order = outages(own).outage.values
+    assert by_mask == by_order == pytest.approx(-np.expm1(-oracle.cost(np.array([50, 3]), 0.1)))
 
 
 def test_an_interval_counts_the_independent_fades():

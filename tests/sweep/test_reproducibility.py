@@ -6,7 +6,9 @@ import pytest
 import xarray as xr
 
 from hstc_jax import csi, sweep
-from hstc_jax.sweep import Scenario, _team
+from hstc_jax.sweep import Scenario
+from hstc_jax.sweep.engine import _team
+from tests.sweep import own_study
 
 SUM_RATE = Scenario(
     trials=3001, schedulers=["gius"], parameters={"num_users": 8, "rate": [0.5, 2], "mean_snr": 20}
@@ -22,17 +24,25 @@ OUTAGE = Scenario(
     },
 )
 
+OWN = own_study.scenario(
+    trials=3001,
+    baseline="first",
+    histograms={"gain": {"start": 0, "stop": 8, "bins": 16}},
+    stop={"relative": 0.1, "min_trials": 50, "metrics": ["outage"]},
+)
+
 
 @pytest.mark.parametrize(
     ("scenario", "count"),
-    [(SUM_RATE, "users_served"), (OUTAGE, "simulated_outage")],
+    [(SUM_RATE, "users_served"), (OUTAGE, "simulated_outage"), (OWN, "gain_histogram")],
+    ids=["sum_rate", "outage", "own"],
 )
 @pytest.mark.slow
 def test_devices_and_block_sizes_do_not_change_results(scenario, count):
     layouts = [(1, 64), (3, 64), (8, 64), (1, 25), (3, 25), (8, 25)]
     first, *others = (
         sweep.run(scenario, devices=jax.devices()[:devices], block_size=block)
-        for devices, block in (layouts if scenario is SUM_RATE else layouts[::5] + layouts[1:2])
+        for devices, block in (layouts[::5] + layouts[1:2] if scenario is OUTAGE else layouts)
     )
     for other in others:
         xr.testing.assert_allclose(other, first, rtol=1e-6, atol=1e-12)

@@ -14,7 +14,8 @@ import pytest
 import xarray as xr
 
 from hstc_jax import sweep
-from hstc_jax.sweep import Scenario, SweepError, _folder, _run
+from hstc_jax.sweep import Scenario, SweepError, _run
+from hstc_jax.sweep.store import _folder
 from tests.sweep import killed_run
 
 SMALL = Scenario(
@@ -47,7 +48,7 @@ def test_raising_trials_extends_a_finished_run(finished, monkeypatch):
         sweep.run(longer, out=finished, **OPTIONS), sweep.run(longer, **OPTIONS)
     )
     monkeypatch.setattr(
-        "hstc_jax.sweep._engine.compile_steps", lambda *_: pytest.fail("work was repeated")
+        "hstc_jax.sweep.engine._work.compile_steps", lambda *_: pytest.fail("work was repeated")
     )
     assert sweep.run(longer, out=finished, **OPTIONS).attrs["status"] == "complete"
 
@@ -64,7 +65,7 @@ def test_a_signal_leaves_partial_results_that_resume(finished, monkeypatch, numb
     longer = SMALL.replace(trials=5000)
     with monkeypatch.context() as patch, pytest.raises(sweep.Interrupted) as caught:  # noqa: PT012
         patch.setattr(_run, "work_through", signalled)
-        patch.setattr("hstc_jax.sweep._team.usable_cores", lambda: 1)
+        patch.setattr("hstc_jax.sweep.engine._team.usable_cores", lambda: 1)
         sweep.run(longer, out=finished, **OPTIONS)
     partial = sweep.load(finished)
     xr.testing.assert_identical(partial, caught.value.results)
@@ -84,6 +85,7 @@ def test_a_signal_leaves_partial_results_that_resume(finished, monkeypatch, numb
         ({"seed": 1}, "seed differs"),
         ({"parameters": SMALL.parameters | {"rate": [1, 3]}}, "rate differs"),
         ({"schedulers": ["opportunistic"]}, "schedulers differs"),
+        ({"parameters": SMALL.parameters | {"relay_snr": 9}}, "relay_snr differs"),
         ({"trials": 10}, "already holds 1,000 trials"),
     ],
 )
@@ -128,13 +130,14 @@ def test_a_failing_disk_leaves_earlier_data_whole(finished, monkeypatch, number)
 
 
 @pytest.mark.slow
-def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
+@pytest.mark.parametrize("study", killed_run.SCENARIOS)
+def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path, study):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([killed_run.__name__])
     rng, progress = np.random.default_rng(0), []
     for _ in range(20):
         working = context.Event()
-        child = context.Process(target=killed_run.slowly, args=(tmp_path, working))
+        child = context.Process(target=killed_run.slowly, args=(study, tmp_path, working))
         child.start()
         assert working.wait(120)
         time.sleep(rng.uniform(0, 0.05))
@@ -146,8 +149,10 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
                 progress.append(int(stored["trials"].max()))
     assert progress == sorted(progress)
     assert len(set(progress)) > 5
-    resumed = sweep.run(killed_run.SCENARIO, out=tmp_path, **OPTIONS)
-    xr.testing.assert_allclose(resumed, sweep.run(killed_run.SCENARIO, **OPTIONS), rtol=1e-9)
+    resumed = sweep.run(killed_run.SCENARIOS[study], out=tmp_path, **OPTIONS)
+    xr.testing.assert_allclose(
+        resumed, sweep.run(killed_run.SCENARIOS[study], **OPTIONS), rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in STORED.iterdir()))

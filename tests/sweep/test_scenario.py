@@ -7,6 +7,7 @@ from hstc_jax.sweep import Scenario
 
 SUM_RATE = {"num_users": 4, "rate": 1, "mean_snr": 20}
 OUTAGE = {"num_groups": 4, "max_mean_snr": 200, "num_scheduled": 2, "rate": 1}
+JOINED = {"together": ["rate", "mean_snr"]}
 TEXT = "# Zoë's\ntrials = 1e3\n[parameters]\nnum_users = 4\nrate = [1, 2]\nmean_snr = 20\n"
 
 
@@ -51,6 +52,10 @@ def sum_rate(**changes):
     return {"parameters": SUM_RATE | changes}
 
 
+def histogram(**changes):
+    return sum_rate() | {"histograms": {"sum_rate": {"start": 0, "stop": 9} | changes}}
+
+
 def outage(**changes):
     return {"study": "outage", "parameters": OUTAGE | changes}
 
@@ -74,6 +79,23 @@ def outage(**changes):
         (sum_rate() | {"schedulers": ["guis"]}, "did you mean 'gius'"),
         (sum_rate() | {"user_gains_db": [0, 1]}, "lists 2 users"),
         (sum_rate() | {"stop": {"relativ": 0.1}}, "did you mean 'relative'"),
+        (sum_rate(relay_snr=9, relay_power=9), "only one of relay_snr and relay_power"),
+        (sum_rate(shadowing="heavy"), "needs relay_power"),
+        (sum_rate(rate=[1, 2], mean_snr=[1, 2, 3]) | JOINED, "together, but have 2 and 3 values"),
+        (sum_rate(rate=[1, 2]) | JOINED, "mean_snr has a single value"),
+        (sum_rate(rate=[1, 1], mean_snr=[1, 2]) | JOINED, "without repeats first"),
+        (sum_rate() | {"together": ["rat", "mean_snr"]}, "did you mean 'rate'"),
+        (sum_rate() | {"together": "rate"}, "two parameters or more"),
+        (histogram(bins=10**6), "bins must be from 1 to 10,000"),
+        (histogram(start=9), "start below stop"),
+        (histogram(spacing="log"), "above 0 for log"),
+        (histogram(percentiles=[100]), "between 0 and 100"),
+        (histogram(bin=5), "did you mean 'bins'"),
+        (sum_rate() | {"code": "mine.py"}, "cannot load code"),
+        (sum_rate() | {"schedulers": ["mine"]}, "--code"),
+        (sum_rate() | {"schedulers": [lambda snr, rate: snr]}, "without a name"),
+        (sum_rate() | {"study": math.sqrt}, r"use sweep.Study\(sqrt\)"),
+        (outage(user_power=0), "user_power_db is in dB"),
         (outage(num_scheduled=5), "only 4 groups"),
         (outage(relay_power=10), "needs shadowing or elevation or b0"),
         (outage(shadowing="heavy"), "needs relay_power"),

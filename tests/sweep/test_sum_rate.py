@@ -9,8 +9,9 @@ import pytest
 import xarray as xr
 from scipy import special
 
-from hstc_jax import csi, sweep
+from hstc_jax import channel, csi, sweep
 from hstc_jax.sweep import Scenario
+from tests.oracles import fading
 
 ONE_DEVICE = jax.devices()[:1]
 
@@ -93,6 +94,31 @@ def test_unequal_users_float64_and_a_random_scheduler():
     assert np.all(np.abs(results.sum_rate - expected) < 4 * results.sum_rate_stderr)
     assert results.attrs["dtype"] == "float64"
     assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.slow
+def test_a_fading_link_against_quadrature_and_for_each_grid():
+    def link_alone(snr, rate, relay_snr):
+        return jnp.log2(1 + relay_snr)
+
+    def run(shadowing):
+        link = {"relay_power": 50, "shadowing": shadowing}
+        parameters = {"num_users": 1, "rate": 1, "mean_snr": 20} | link
+        scenario = Scenario(trials=20_000, schedulers=["tdma", link_alone], parameters=parameters)
+        return sweep.run(scenario, devices=ONE_DEVICE)
+
+    results = run(["heavy", "light"])
+    for name, law in (("heavy", channel.HEAVY), ("light", channel.LIGHT)):
+        # E C(min(S, S_DR)) is the integral of the chance that both exceed 2^c − 1.
+        nodes, weights = np.polynomial.legendre.leggauss(60)
+        needed = 2 ** (5 * (nodes + 1)) - 1
+        link = np.array(
+            [float(fading.cdf_and_sf(law.b0, law.m, law.omega, x / 50)[1]) for x in needed]
+        )
+        expected = [5 * weights @ (link * np.exp(-needed / 20)), 5 * weights @ link]
+        point = results.sel(shadowing=name)
+        assert np.all(np.abs(point.sum_rate - expected) < 4 * point.sum_rate_stderr)
+    xr.testing.assert_allclose(run("light"), results.sel(shadowing="light"), rtol=1e-6)
 
 
 def test_the_stored_files_hold_everything_and_text_stays_text(tmp_path):

@@ -1,0 +1,1 @@
+"""What several packages share and users do not need. Any of them may import these modules."""

@@ -1,0 +1,131 @@
+"""Check arguments, and refuse the concrete values that make no sense.
+
+Traced values cannot be refused. Kernels test them with `Domain.holds` and return NaN.
+"""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from hstc_jax._core.conversion import (
+    check_fits,
+    evaluated,
+    first_wrong,
+    float_dtype,
+    indices,
+    is_traced,
+    numeric,
+)
+from hstc_jax._core.domains import Domain
+from hstc_jax._core.platform import float64_advice
+
+
+@runtime_checkable
+class SupportsArray(Protocol):
+    """Another library's array, such as a pandas Series or a PyTorch tensor."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Values: TypeAlias = ArrayLike | SupportsArray | Sequence[Any]
+
+
+def check(name: str, array: Any, domain: Domain, where: Any = None) -> None:
+    """Raise if the concrete `array` leaves `domain`, naming the first value that does.
+
+    `where`, of the same shape, picks the entries that matter.
+    """
+
+    def all_hold(values: Any, *where: Any) -> Any:
+        if isinstance(values, jax.Array):  # on several devices, a minimum can lose a NaN
+            values = values.astype(float_dtype(values))
+        elif not where:
+            return domain.holds(values.min()) & domain.holds(values.max())
+        return (domain.holds(values) | ~where[0] if where else domain.holds(values)).all()
+
+    given = (array,) if where is None else (array, where)
+    if is_traced(given) or array.size == 0 or evaluated(all_hold, *given):
+        return
+    host = np.asarray(array)
+    wrong = ~domain.holds(host) & np.asarray(True if where is None else where)
+    if wrong.any():
+        raise ValueError(f"{name} must be {domain.wanted}, but {first_wrong(name, wrong, host)}")
+
+
+def narrowed(name: str, value: Any, dtype: Any, domain: Domain | None) -> Any:
+    """`value` checked and in `dtype`, but not yet moved to a device."""
+    array = given = numeric(name, value, None if domain is None else domain.absent)
+    if not isinstance(array, jax.Array):
+        with np.errstate(over="ignore"):
+            array = array.astype(dtype, copy=False)
+    if domain is not None:
+        try:
+            check(name, array, domain)
+        except ValueError as error:
+            check(name, given, domain)
+            raise ValueError(f"{error} in {np.dtype(dtype)}; {float64_advice()}") from None
+    return jnp.asarray(array, dtype) if isinstance(array, jax.Array) else array
+
+
+def real(
+    name: str, value: Any, dtype: Any, domain: Domain | None = None, *, keep_tiny: bool = False
+) -> Array:
+    """`value` as a JAX array. `keep_tiny` is for callers to whom a tiny number and 0 differ."""
+    if keep_tiny and (given := numeric(name, value, absent=0)).dtype.kind == "f":
+        check_fits(name, given, dtype, tiny=True)
+    return jnp.asarray(narrowed(name, value, dtype, domain))
+
+
+def per_user(name: str, value: Any, dtype: Any, domain: Domain | None, **options: bool) -> Array:
+    """Like `real`, for an array with users or groups on its last axis."""
+    array = real(name, value, dtype, domain, **options)
+    if array.ndim == 0 or array.shape[-1] == 0:
+        raise ValueError(
+            f"{name} needs one entry or more on its last axis, not shape {array.shape}"
+        )
+    return array
+
+
+def whole(name: str, value: Any, least: int = 0) -> Array:
+    """An int32 array of counts, which may be traced."""
+    array = numeric(name, value)
+    if array.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be a whole number (an int), not {array.dtype}")
+    check(name, array, Domain(f"{least} or more, and below 2**31", least, 2**31, includes_low=True))
+    return indices(array)
+
+
+def static_count(name: str, value: Any, least: int = 1) -> int:
+    """A count that fixes an array's shape, so that it cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets an array shape: pass a plain int, or make it static in jit")
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a whole number (an int), not {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be {least} or more, but it is {count}")
+    return count
+
+
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast the batch shapes of named arguments."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"batch shapes do not broadcast: {listed}; users are on the last axis, "
+            "and the other arguments match the axes before it"
+        ) from None
+
+
+def sample_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    return tuple(static_count("shape", size, least=0) for size in sizes)

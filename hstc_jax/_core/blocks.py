@@ -1,0 +1,92 @@
+"""Run a batch kernel over any leading axes, in blocks that suit the device."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._core.compiler import CPU_BLOCK
+from hstc_jax._core.platform import on_cpu
+
+_ACCELERATOR_BLOCK_ELEMENTS = 2**25
+
+
+def block_size(width: int) -> int:
+    """Batch elements to work on at once, when each holds `width` numbers."""
+    if on_cpu():
+        fits = max(1, 2**18 // width)
+        odd_number_of_vectors = fits - (fits - 8) % 16
+        return min(CPU_BLOCK, odd_number_of_vectors if fits > 8 else fits)
+    return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
+
+
+def flatten(array: Array, batch: tuple[int, ...], core_dims: int = 0) -> Array:
+    """Broadcast the leading axes of `array` to `batch` and merge them into one."""
+    core = array.shape[array.ndim - core_dims :]
+    return jnp.broadcast_to(array, batch + core).reshape((math.prod(batch), *core))
+
+
+def unflatten(tree: Any, batch: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), tree)
+
+
+def map_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """`kernel(*arguments)`, computed `size` rows at a time. Reverse mode can pass through.
+
+    Any array but the first may have one row that stands for all.
+    """
+    rows = jax.tree.leaves(arguments)[0].shape[0]
+
+    def part_of(start: Any, count: int, x: Array) -> Array:
+        if len(x) == 1:
+            return jnp.broadcast_to(x, (count, *x.shape[1:]))
+        return x if count == rows else lax.dynamic_slice_in_dim(x, start, count)
+
+    if 0 < rows <= size:
+        return kernel(*jax.tree.map(partial(part_of, 0, rows), arguments))
+    kernel = jax.jit(kernel)  # traced once, for its shapes and for the loop
+    block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arguments)
+    shapes = jax.eval_shape(kernel, *block)
+    like = jax.tree.leaves(arguments)[0]  # inside shard_map, results vary by device as it does
+    results = jax.tree.map(lambda x: jnp.zeros_like(like, x.dtype, (rows, *x.shape[1:])), shapes)
+    if rows == 0:
+        return results
+
+    def fill(index: Array, results: Any) -> Any:
+        # The last block overlaps the one before it, which spares padding a copy of the input.
+        start = jnp.minimum(index * size, rows - size)
+        part = kernel(*jax.tree.map(partial(part_of, start, size), arguments))
+        return jax.tree.map(
+            lambda whole, new: lax.dynamic_update_slice_in_dim(whole, new, start, 0), results, part
+        )
+
+    return lax.fori_loop(0, -(-rows // size), fill, results)
+
+
+def search_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """`map_blocks` for a discrete search: no gradient, and `vmap` just lengthens the batch.
+
+    A plain `vmap` would put the new axis outside the kernel's loops and undo its layout. But
+    where the compiler spreads that axis over devices, cutting it into blocks would gather it.
+    """
+    if jax.sharding.get_abstract_mesh().auto_axes:
+        return map_blocks(kernel, size, *lax.stop_gradient(arguments))
+
+    @jax.custom_batching.custom_vmap
+    def run(*arguments: Any) -> Any:
+        return map_blocks(kernel, size, *arguments)
+
+    @run.def_vmap
+    def merge_axis(length: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
+        arguments = jax.tree.map(
+            lambda x, has_axis: x if has_axis else x[None], arguments, tuple(mapped)
+        )
+        batch = (length, jax.tree.leaves(arguments)[0].shape[1])
+        results = run(*jax.tree.map(lambda x: flatten(x, batch, x.ndim - 2), arguments))
+        return unflatten(results, batch), jax.tree.map(lambda _: True, results)
+
+    return run(*lax.stop_gradient(arguments))

@@ -1,0 +1,60 @@
+"""The values that each quantity may take. It loads no JAX, so a bad file is refused at once."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Domain:
+    """An interval of acceptable values, and the words for it in an error.
+
+    `absent` stands in for the masked entries of a masked array, which are otherwise refused.
+    """
+
+    wanted: str
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = False
+    includes_high: bool = False
+    absent: float | None = None
+
+    def holds(self, value: Any) -> Any:
+        above = value >= self.low if self.includes_low else value > self.low
+        below = value <= self.high if self.includes_high else value < self.high
+        return above & below
+
+
+def counting(least: int, most: int) -> Domain:
+    return Domain(f"from {least:,} to {most:,}", least, most, includes_low=True, includes_high=True)
+
+
+DECIBELS = Domain("between -300 and 300 dB", -300, 300, includes_low=True, includes_high=True)
+NUMBER = Domain("a number", includes_low=True, includes_high=True)
+POSITIVE = Domain("positive and finite", 0)
+NON_NEGATIVE = Domain("finite and not negative", 0, includes_low=True)
+RATE = Domain("positive and finite, in bit/s/Hz", 0)
+SNR = Domain(
+    "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True, absent=0
+)
+MEAN_SNR = Domain("positive and finite (linear: channel.from_db converts dB)", 0)
+LINK_SNR = Domain(
+    "0 or more, or inf (linear: channel.from_db converts dB)",
+    0,
+    includes_low=True,
+    includes_high=True,
+)
+RELAY_POWER = Domain("positive (linear: channel.from_db converts dB)", 0, includes_high=True)
+DOMAINS = {"b0": POSITIVE, "m": POSITIVE, "omega": NON_NEGATIVE}
+ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, True)
+SHADOWINGS = ("heavy", "average", "light")
+MAX_SCHEDULED = 1000
+MAX_SUBSETS = 10_000_000
+
+
+def refuse_many_subsets(groups: int, count: int, max_subsets: int = MAX_SUBSETS) -> None:
+    if math.comb(groups, count) > max_subsets:
+        raise ValueError(
+            f"exhaustive would try C({groups}, {count}) subsets for one draw, past max_subsets = "
+            f"{max_subsets:,}; use optimal or select"
+        )

@@ -1,0 +1,57 @@
+"""What a compiled function needs beyond `jit`: to share its batch out over a mesh, and true NaNs.
+
+A kernel is told, for each argument, how many of its last axes belong to one batch element: a
+number, or a pytree of them. Its results have the whole batch on their first axes.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hstc_jax._core.derivatives import nan_where_nan
+from hstc_jax._core.meshes import Way, by_compiler, by_device, over_mesh
+
+STATIC = object()
+SHARED = 64  # more axes than any array has, so the whole argument serves every batch element
+
+
+def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function of a batch. `way` is how a mesh shares the batch out."""
+    static = [place for place, axes in enumerate(own_axes) if axes is STATIC]
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def traced(*arguments: Any, **named: Any) -> Any:
+            arguments = inspect.signature(function).bind(*arguments, **named).args
+            given = tuple(None if i in static else x for i, x in enumerate(arguments))
+            leaves, structure = jax.tree.flatten(given)
+            counts = jax.tree.leaves(jax.tree.broadcast(own_axes, given))
+
+            def ranks_of(leaves: Sequence[Array]) -> list[int]:
+                return [max(x.ndim - n, 0) for x, n in zip(leaves, counts, strict=True)]
+
+            def on_leaves(*leaves: Array) -> Any:
+                rebuilt = enumerate(jax.tree.unflatten(structure, leaves))
+                results = function(*(arguments[i] if i in static else x for i, x in rebuilt))
+                return nan_where_nan(results, leaves, ranks_of(leaves))
+
+            return over_mesh(on_leaves, leaves, ranks_of(leaves), way)
+
+        return jax.jit(traced, static_argnums=static)
+
+    return decorate
+
+
+def sampler(draw: Callable[[Array, Any], Array]) -> Callable[[Array, Any, tuple[int, ...]], Array]:
+    """Compile `draw(key, parameters)` for a shape, to which the parameters are broadcast."""
+    on_batch = kernel(SHARED, 0, way=by_compiler)(draw)
+
+    def widened(key: Array, parameters: Any, shape: tuple[int, ...]) -> Array:
+        return on_batch(key, jax.tree.map(lambda x: jnp.broadcast_to(x, shape), parameters))
+
+    return jax.jit(widened, static_argnums=2)

@@ -1,0 +1,109 @@
+"""The arguments that all schedulers share, checked and laid out for the searches."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from hstc_jax._core.arguments import batch_shape, per_user, real, whole
+from hstc_jax._core.blocks import flatten
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import LINK_SNR, RATE, SNR
+from hstc_jax._core.elementary import LN2, accurate_divide, accurate_log1p
+from hstc_jax._core.shannon import required_snr
+
+# Whole-dB SNRs meet targets with equality, and rounding must not turn those away.
+_SLACK_ULPS = 4
+
+
+class Ascending(NamedTuple):
+    """A row for each user, from the weakest. A pass applies the `factors` as it reads them."""
+
+    rows: tuple[Array, ...]
+    factors: tuple[Array, ...] = ()
+
+    def users(self, batch: tuple[int, ...]) -> list[Array]:
+        rows = [jnp.broadcast_to(row, batch) for row in self.rows]
+        for factor in self.factors:
+            # With `abs` between them, no device can fuse this product with a sum, and round less.
+            rows = [lax.abs(row * jnp.broadcast_to(factor, batch)) for row in rows]
+        return rows
+
+
+@dataclass(frozen=True)
+class SortedUsers:
+    snr: Float[Array, "*batch users"]
+    _ascending: Ascending | None = field(repr=False)
+
+
+class Request(NamedTuple):
+    """`ascending` holds the users as sorted rows, if the caller had them sorted."""
+
+    snr: Array
+    rate: Array
+    relay_snr: Array
+    num_scheduled: Array | None
+    ascending: Ascending | None = None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return batch_shape(
+            snr=self.snr.shape[:-1],
+            rate=self.rate.shape,
+            relay_snr=self.relay_snr.shape,
+            num_scheduled=() if self.num_scheduled is None else self.num_scheduled.shape,
+        )
+
+
+REQUEST_AXES = Request._make((1, 0, 0, 0, 0))
+
+
+def checked(snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> Request:
+    snr, ascending = (snr.snr, snr._ascending) if isinstance(snr, SortedUsers) else (snr, None)
+    dtype = float_dtype(snr, rate, relay_snr)
+    return Request(
+        per_user("snr", snr, dtype, SNR),
+        real("rate", rate, dtype, RATE),
+        real("relay_snr", relay_snr, dtype, LINK_SNR),
+        None if num_scheduled is None else whole("num_scheduled", num_scheduled),
+        jax.tree.map(lambda x: jnp.asarray(x, dtype), ascending),
+    )
+
+
+class Target(NamedTuple):
+    """What is asked of a draw: an SINR for each user, and between `fewest` and `most` users.
+
+    A user bears noise and interference of `bearing`, 1/`sinr`, times its SNR. With that at hand a
+    search only adds and multiplies, which every device rounds alike.
+    """
+
+    sinr: Array
+    bearing: Array
+    fewest: Array
+    most: Array
+    relay_snr: Array
+    valid: Array
+
+
+def target_of(request: Request) -> Target:
+    """The target, still in the shape of its own arguments, which are usually scalars."""
+    _, rate, relay_snr, asked, _ = request
+    slack = _SLACK_ULPS * float(jnp.finfo(rate.dtype).eps)
+    valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
+    sinr = required_snr(rate) * (1 - slack)
+    rate, link = lax.stop_gradient((rate, relay_snr))
+    carried = jnp.floor(accurate_divide(accurate_log1p(link), rate * (LN2 / (1 + slack))))
+    most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
+    fewest = jnp.int32(0)
+    if asked is not None:
+        valid, fewest, most = valid & (asked >= 0), asked, jnp.minimum(most, asked)
+    return Target(sinr, accurate_divide(1, sinr), fewest, most, relay_snr, valid)
+
+
+def flat_rows(request: Request) -> tuple[Float[Array, "draws users"], Target]:
+    batch = request.batch
+    target = (x.reshape(1) if x.size == 1 else flatten(x, batch) for x in target_of(request))
+    return flatten(request.snr, batch, 1), Target(*target)

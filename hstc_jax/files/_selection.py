@@ -1,0 +1,99 @@
+"""Choose among named groups, and say what their outage depends on."""
+
+from typing import Any
+
+import numpy as np
+
+from hstc_jax import cdi
+from hstc_jax._core.domains import MAX_SCHEDULED
+from hstc_jax._core.platform import in_float64
+from hstc_jax.channel import ShadowedRician
+from hstc_jax.files._groups import Groups
+from hstc_jax.files._rows import LOG
+
+
+def select(
+    groups: Groups,
+    rate: float,
+    fading: ShadowedRician | None = None,
+    relay_power: float | None = None,
+    *,
+    num_scheduled: int | None = None,
+    max_outage: float | None = None,
+    exact: bool = False,
+) -> dict[str, Any]:
+    """The `num_scheduled` groups with the least outage, or as many as meet `max_outage`.
+
+    The answer is what `hstc select --format json` prints. `exact` proves the optimum.
+    """
+    if (num_scheduled is None) == (max_outage is None):
+        raise ValueError("give one of num_scheduled and max_outage")
+    if (fading is None) != (relay_power is None):
+        raise ValueError("give fading and relay_power together, or neither for a perfect link")
+    link = fading, relay_power
+    with in_float64():
+        order = _choose(groups.mean_snr, rate, num_scheduled, max_outage, link, exact)
+        answer = _describe(groups, order or [int(groups.mean_snr.argmax())], rate, *link)
+    if order:
+        return answer
+    least = answer["outage"]
+    reason = f"no group meets an outage of {max_outage:g}: the strongest alone has {least:.4g}"
+    return dict.fromkeys(answer) | {"target_rate": rate, "groups": [], "reason": reason}
+
+
+def _choose(
+    mean_snr: Any, rate: float, count: int | None, target: Any, link: tuple[Any, Any], exact: bool
+) -> list[int]:
+    if count is not None:
+        found = (cdi.optimal if exact else cdi.select)(mean_snr, rate, count)
+        if not getattr(found, "proven", True):
+            LOG.warning("warning: the optimum is not proven; this is the best selection found")
+        return found.order.tolist()
+    for limit in (16, 128, MAX_SCHEDULED):
+        most = cdi.max_scheduled(mean_snr, rate, target, *link, exact=exact, search_limit=limit)
+        if most.num_scheduled < limit or not most.capped:
+            break
+    if most.capped:
+        LOG.warning("warning: the search reached its limit, so more groups may meet the target")
+    return most.order.tolist()[: int(most.num_scheduled)]
+
+
+def _describe(
+    groups: Groups, order: list[int], rate: float, fading: Any, power: Any
+) -> dict[str, Any]:
+    chosen, count, step = groups.mean_snr[order], len(order), 10**0.1
+    # Row k has 1 dB more on group k, and the last row on none.
+    raised = chosen * np.where(np.eye(count + 1, count), step, 1)
+    *moved, first = cdi.first_hop_outage(raised, rate).tolist()
+    second, stronger = (0.0, 0.0)
+    if fading is not None:
+        second, stronger = cdi.second_hop_outage(
+            fading, [power, power * step], rate, count
+        ).tolist()
+    by_user = cdi.user_outage(chosen, rate).tolist()
+    bound = float(cdi.relaxed_optimum(groups.mean_snr.max(), rate, count).outage)
+
+    def with_second_hop(outage: float) -> float:
+        return outage + (1 - outage) * second
+
+    rows = [
+        {
+            "position": k + 1,
+            "group": groups.names[index],
+            "mean_snr": float(chosen[k]),
+            "outage": with_second_hop(by_user[k]),
+            "change_for_1_db": (moved[k] - first) * (1 - second),
+        }
+        | ({} if groups.users is None else {"rotation": groups.users[index]})
+        for k, index in enumerate(order)
+    ]
+    return {
+        "target_rate": rate,
+        "outage": with_second_hop(first),
+        "first_hop_outage": first,
+        "second_hop_outage": second,
+        "relaxed_bound": with_second_hop(bound),
+        "change_for_1_db_at_relay": (stronger - second) * (1 - first),
+        "groups": rows,
+        "reason": None,
+    }

@@ -1,0 +1,47 @@
+"""A table of SNRs, slot by slot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hstc_jax.files._table import FilePath, read_table
+
+MAX_USERS = 100_000
+
+
+class Slots(NamedTuple):
+    """Each row's linear SNR, and the places of its user and slot among the names.
+
+    `named` is false for a table with no `slot` column, which is one slot.
+    """
+
+    snr: np.ndarray
+    user: np.ndarray
+    user_names: np.ndarray
+    slot: np.ndarray
+    slot_names: np.ndarray
+    named: bool
+
+    def to_array(self) -> np.ndarray:
+        """SNRs of shape (slots, users) for `csi`, with 0 where a slot does not list a user."""
+        snr = np.zeros((len(self.slot_names), len(self.user_names)))
+        snr[self.slot, self.user] = self.snr
+        return snr
+
+
+def read_slots(path: FilePath) -> Slots:
+    """Read the columns `user`, `snr_db` or `snr`, and perhaps `slot`."""
+    table = read_table(path, ["user", "snr_db", "snr", "slot"])
+    table.require("user")
+    user, user_names = table.names("user")
+    snr = table.linear("snr")
+    slot, slot_names = (
+        table.names("slot") if "slot" in table else (0 * user, np.array([""], object))
+    )
+    table.refuse_repeats(slot * len(user_names) + user, "user", " of this slot" * ("slot" in table))
+    sizes = np.bincount(slot)
+    if sizes.max() > MAX_USERS:
+        raise ValueError(
+            f"{table.path}: a slot has {sizes.max():,} users; the limit is {MAX_USERS:,}"
+        )
+    return Slots(snr, user, user_names, slot, slot_names, "slot" in table)

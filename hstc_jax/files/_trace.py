@@ -1,0 +1,97 @@
+"""Schedule every slot of a table of SNRs."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hstc_jax import csi, sic
+from hstc_jax._core.platform import in_float64
+from hstc_jax._core.text import unknown
+from hstc_jax.files._rows import LOG
+from hstc_jax.files._slots import Slots
+
+_MOST_PADDING = 4
+_SCHEDULERS = ("gius", "lbus", "optimal")
+
+
+class Trace(NamedTuple):
+    """A row for each slot, and one for each scheduled user, which points to its slot by `at`."""
+
+    slots: pd.DataFrame
+    users: pd.DataFrame
+
+
+def schedule(
+    slots: Slots, rate: float, *, relay_snr: float = math.inf, scheduler: str = "gius"
+) -> Trace:
+    """Schedule every slot with "gius", "lbus" or "optimal", and split the relay's power."""
+    if scheduler not in _SCHEDULERS:
+        raise unknown("scheduler", str(scheduler), _SCHEDULERS)
+    snr, user, user_names, slot, slot_names, _ = slots
+    sizes = np.bincount(slot)
+    by_slot, starts = np.argsort(slot, kind="stable"), np.cumsum(sizes) - sizes
+    slot_parts, user_parts = [], []
+    for members in _batches(sizes):
+        place = np.arange(sizes[members].max())
+        present = place < sizes[members, None]
+        rows = by_slot[np.where(present, starts[members, None] + place, 0)]
+        padded = np.where(present, snr[rows], 0)
+        with in_float64():
+            chosen = getattr(csi, scheduler)(padded, rate, relay_snr=relay_snr)
+            found, of_slots, of_users = jax.device_get(_describe(chosen, padded, rate, relay_snr))
+        slot_parts.append(pd.DataFrame(of_slots | {"strongest": padded.max(1)}, index=members))
+        which, position = np.nonzero(found >= 0)
+        names = user_names[user[rows[which, found[which, position]]]]
+        columns = {"at": members[which], "position": position + 1, "user": names}
+        numbers = {
+            name: of_users[name][which, position] for name in ("snr", "sinr", "rate", "power_share")
+        }
+        user_parts.append(pd.DataFrame(columns | numbers))
+
+    table = pd.concat(slot_parts).sort_index().assign(slot=slot_names)
+    empty = table.sum_rate == 0
+    table["reason"] = [
+        _why_nobody(strongest, rate, relay_snr) if nobody else ""
+        for strongest, nobody in zip(table.pop("strongest").tolist(), empty.tolist(), strict=True)
+    ]
+    if "proven" in table and not table.proven.all():
+        LOG.warning(f"warning: the optimum is not proven in {(~table.proven).sum():,} slots")
+    return Trace(table, pd.concat(user_parts).sort_values("at", kind="stable", ignore_index=True))
+
+
+def _batches(sizes: np.ndarray) -> Iterator[np.ndarray]:
+    """All slots in one batch, unless padding them to the largest would take too much memory."""
+    left = np.argsort(-sizes, kind="stable")
+    while len(left):
+        padded = sizes[left[0]] * np.arange(1, len(left) + 1)
+        count = np.sum(padded <= _MOST_PADDING * np.cumsum(sizes[left]) + 10_000)
+        yield left[:count]
+        left = left[count:]
+
+
+@jax.jit
+def _describe(
+    found: csi.Schedule, snr: jax.Array, rate: float, relay_snr: float
+) -> tuple[jax.Array, dict, dict]:
+    taken = found.take(snr)
+    split = sic.power_split(taken, rate, relay_snr=relay_snr)
+    slots = {
+        "sum_rate": found.sum_rate,
+        "upper_bound": csi.bounds(snr, rate, relay_snr=relay_snr).upper,
+    }
+    slots |= {"proven": found.proven} if isinstance(found, csi.OptimalSchedule) else {}
+    users = {"snr": taken, "sinr": sic.sinr(taken), "rate": split.rate, "power_share": split.share}
+    return found.order, slots, users
+
+
+def _why_nobody(strongest: float, rate: float, relay_snr: float) -> str:
+    reasons = [
+        f"{name} can carry only {np.log1p(snr) / np.log(2):.6g} bit/s/Hz"
+        for name, snr in (("the strongest user", strongest), ("the satellite link", relay_snr))
+        if np.log1p(snr) < rate * np.log(2)
+    ]
+    return f"nobody can be served at {rate:g} bit/s/Hz: {' and '.join(reasons)}"

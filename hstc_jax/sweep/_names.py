@@ -1,0 +1,86 @@
+"""The study and the schedulers that a scenario names: ours, or the user's own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hstc_jax._core.text import unknown
+from hstc_jax.sweep._code import Code, Own
+from hstc_jax.sweep._study import Study, asked_by
+from hstc_jax.sweep.studies import STUDIES
+
+
+def _unknown(kind: str, name: Any, known: list[str], code: Code) -> ValueError:
+    error = unknown(kind, str(name), known)
+    if code or "did you mean" in str(error):
+        return error
+    return ValueError(f"{error}, or give the file that holds your own with --code (code=)")
+
+
+def find_study(given: Any, code: Code) -> Study:
+    if isinstance(given, Study):
+        return given
+    studies = STUDIES | {name: x.thing for name, x in code.items() if isinstance(x.thing, Study)}
+    if isinstance(given, str) and given in studies:
+        return studies[given]
+    if callable(given) or (isinstance(given, str) and given in code):
+        name = getattr(given, "__name__", given)
+        raise ValueError(f"study must be a Study, not a function; use sweep.Study({name})")
+    raise _unknown("study", given, list(studies), code)
+
+
+def is_ours(study: Study) -> bool:
+    return study in STUDIES.values()
+
+
+def takes_schedulers(study: Study) -> bool:
+    return "schedulers" in asked_by(study.trial)
+
+
+def check_own(name: Any, function: Any, study: Study) -> None:
+    if not isinstance(name, str) or not name or not callable(function):
+        raise ValueError(f"schedulers must map names to functions, but has {name!r}: {function!r}")
+    if name in study.schedulers:
+        raise ValueError(f"{name!r} is a built-in scheduler; give yours another name")
+    if not takes_schedulers(study):
+        raise ValueError(f"the study cannot run {name!r}: its trial has no argument schedulers")
+
+
+def find_schedulers(given: Any, study: Study, code: Code) -> tuple[tuple[str, ...], Code]:
+    """The names in order, and `code` with the functions that were listed in place of names."""
+    if given is None:
+        default = study.default_schedulers
+        return tuple(study.schedulers if default is None else default), code
+    if not isinstance(given, list | tuple | Mapping):
+        raise ValueError(
+            f'schedulers must be a list, such as ["{next(iter(study.schedulers), "a")}"]'
+        )
+    names: list[str] = []
+    for entry in [given] if isinstance(given, Mapping) else given:
+        if callable(entry):
+            name = getattr(entry, "__name__", "")
+            if not name.isidentifier():
+                raise ValueError('a scheduler without a name is listed as {"name": function}')
+            entry = {name: entry}
+        if isinstance(entry, Mapping):
+            for name, function in entry.items():
+                check_own(name, function, study)
+                code = Code(code | {name: Own(function)})
+            names += entry
+        else:
+            names.append(_known(entry, study, code))
+    if len(set(names)) < len(names):
+        raise ValueError("schedulers lists a name twice")
+    return tuple(names), code
+
+
+def _known(name: Any, study: Study, code: Code) -> str:
+    if isinstance(name, str) and not takes_schedulers(study):
+        return name  # one that the trial returns, which shows when it is traced
+    functions = {key: own.thing for key, own in code.items() if callable(own.thing)}
+    if not isinstance(name, str) or name not in {*study.schedulers, *functions}:
+        raise _unknown("scheduler", name, [*study.schedulers, *functions], code)
+    function = functions.get(name)
+    imported = str(getattr(function, "__module__", "")).startswith("hstc_jax.")
+    if function is not None and function is not study.schedulers.get(name) and not imported:
+        check_own(name, function, study)
+    return name

@@ -1,0 +1,84 @@
+"""The small tables of a scenario: `[stop]`, and each of its `[histograms]`."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from hstc_jax._core.domains import Domain, counting
+from hstc_jax._core.text import unknown
+from hstc_jax.sweep._values import number, spaced, whole_number
+
+MAX_TRIALS = 2_000_000_000
+MAX_BINS = 10_000
+PERCENT = Domain("between 0 and 100, both excluded", 0, 100)
+
+
+def count(name: str, least: int, most: int) -> BeforeValidator:
+    return BeforeValidator(lambda value: whole_number(name, value, counting(least, most)))
+
+
+def _number(name: str, domain: Domain) -> BeforeValidator:
+    return BeforeValidator(lambda value: number(name, value, domain))
+
+
+def listed(given: Any) -> Any:
+    return [given] if isinstance(given, str | int | float) else given
+
+
+_Target = Annotated[float, Field(gt=0, allow_inf_nan=False, strict=True)]
+_End = Annotated[float, _number("a histogram's start or stop", Domain("finite"))]
+_Percent = Annotated[float, _number("a percentile", PERCENT)]
+
+
+class Stop(BaseModel):
+    """Stop a grid point once the 95% half-width of each of the `metrics` meets either target."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    absolute: _Target | None = None
+    relative: _Target | None = None
+    min_trials: Annotated[int, count("min_trials", 2, MAX_TRIALS)] = 1000
+    metrics: Annotated[tuple[str, ...] | None, BeforeValidator(listed)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_a_target(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            for key in given.keys() - cls.model_fields.keys():
+                raise unknown("key in [stop]", key, cls.model_fields)
+            if given.get("absolute") is None and given.get("relative") is None:
+                raise ValueError("[stop] needs absolute or relative")
+        return given
+
+
+class Histogram(BaseModel):
+    """The bins in which a metric's values are counted, and the percentiles to report from them."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    start: _End
+    stop: _End
+    bins: Annotated[int, count("bins", 1, MAX_BINS)] = 1000
+    spacing: Literal["linear", "log"] = "linear"
+    percentiles: Annotated[tuple[_Percent, ...], BeforeValidator(listed)] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_a_range(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            for key in given.keys() - cls.model_fields.keys():
+                raise unknown("key of a histogram", key, cls.model_fields)
+            if not {"start", "stop"} <= given.keys():
+                raise ValueError("a histogram needs start and stop")
+        return given
+
+    @model_validator(mode="after")
+    def _rises(self) -> "Histogram":
+        if self.stop <= self.start or (self.spacing == "log" and self.start <= 0):
+            raise ValueError("a histogram needs start below stop, and above 0 for log spacing")
+        return self
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        return tuple(spaced(self.start, self.stop, self.bins + 1, self.spacing))

@@ -1,0 +1,24 @@
+"""The engine: it lays a scenario out, compiles it and adds up its trials. It knows no physics."""
+
+from hstc_jax.sweep.engine._columns import DIFFERENCE, Column
+from hstc_jax.sweep.engine._estimates import estimate, precise_enough
+from hstc_jax.sweep.engine._parts import lay_out, settings_for
+from hstc_jax.sweep.engine._plan import Plan, make_plan
+from hstc_jax.sweep.engine._tally import Tally
+from hstc_jax.sweep.engine._team import Team
+from hstc_jax.sweep.engine._work import remaining, work_through
+
+__all__ = [
+    "DIFFERENCE",
+    "Column",
+    "Plan",
+    "Tally",
+    "Team",
+    "estimate",
+    "lay_out",
+    "make_plan",
+    "precise_enough",
+    "remaining",
+    "settings_for",
+    "work_through",
+]

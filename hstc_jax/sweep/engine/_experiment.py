@@ -1,0 +1,126 @@
+"""A study with its static parameters and schedulers fixed, called on a block of trials."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hstc_jax.sweep._blame import blaming_users_code
+from hstc_jax.sweep._errors import LOG
+from hstc_jax.sweep._names import takes_schedulers
+from hstc_jax.sweep._streams import DRAW_STREAM, TRIAL_STREAM, Streams
+from hstc_jax.sweep._study import Study, asked_by, kinds_of, takes_any, takes_any_parameter
+from hstc_jax.sweep.engine._metrics import Metrics, checked_metrics
+
+Point = Mapping[str, Any]
+_EACH_TRIAL = Streams(None, 0)  # type: ignore[arg-type]
+
+
+class Measured(NamedTuple):
+    metrics: Metrics
+    draws: Any
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Equal ones share their compiled code. `identity` stands for all that need not be hashable.
+
+    `own_parameters` are those that the study lacks, and the user's schedulers ask for.
+    """
+
+    study: Study
+    schedulers: tuple[str, ...]
+    own_parameters: frozenset[str]
+    draws_once: bool
+    identity: tuple[Any, ...]
+    static: Point = field(compare=False)
+    own: Mapping[str, Callable[..., Any]] = field(compare=False)
+
+    def draw(self, streams: Streams, point: Point) -> Any:
+        """What grid points can share. Trials go on the last axis, where a CPU has its vectors."""
+        if self.study.draw is None or self.study.batched or streams.trials.ndim == 0:
+            return self._draw(streams, point)
+        return jax.vmap(self._draw, (_EACH_TRIAL, None), -1)(streams, point)
+
+    def measure(self, streams: Streams, draws: Any, point: Point) -> Measured:
+        if self.study.batched or streams.trials.ndim == 0:
+            return self._measure(streams, draws, point)
+        return jax.vmap(self._measure, (_EACH_TRIAL, -1, None))(streams, draws, point)
+
+    def run(self, streams: Streams, point: Point) -> Measured:
+        return self.measure(streams, self.draw(streams, point), point)
+
+    def one_trial(self, seed: int, trial: int) -> Streams:
+        return Streams(jnp.uint32(seed), jnp.full([1] * self.study.batched, trial, jnp.uint32))
+
+    def _draw(self, streams: Streams, point: Point) -> Any:
+        if self.study.draw is None:
+            return None
+        given = {**self.static, **point}
+        given |= {"streams": streams} if "streams" in asked_by(self.study.draw) else {}
+        return _call("draw", self.study.draw, streams.key(DRAW_STREAM), given)
+
+    def _measure(self, streams: Streams, draws: Any, point: Point) -> Measured:
+        study, values = self.study, {**self.static, **point}
+        key: Array = streams.key(TRIAL_STREAM)
+        given = dict(values)
+        if takes_schedulers(study):
+            given["schedulers"] = {name: self._scheduler(name, values) for name in self.schedulers}
+        asked = {"streams": streams} | ({} if study.draw is None else {"key": key})
+        given |= {name: x for name, x in asked.items() if name in asked_by(study.trial)}
+        returned = _call("trial", study.trial, key if study.draw is None else draws, given)
+        metrics = checked_metrics(returned, streams.trials.shape, self.schedulers)
+        return Measured(metrics, returned.get("draws", draws))
+
+    def _scheduler(self, name: str, values: Point) -> Any:
+        """A user's scheduler gets the parameters that it asks for and the trial does not pass."""
+        if name not in self.own:
+            return self.study.schedulers[name]
+        function = self.own[name]
+
+        @functools.wraps(function, updated=())
+        def with_parameters(*given: Any, **named: Any) -> Any:
+            try:
+                passed = inspect.signature(function).bind_partial(*given, **named).arguments
+            except TypeError as error:
+                raise ValueError(
+                    f"scheduler {name!r} cannot take a trial's arguments: {error}"
+                ) from None
+            for key in (
+                () if takes_any_parameter(self.study) else self.own_parameters & passed.keys()
+            ):
+                raise ValueError(f"the study gives scheduler {name!r} its {key}; a scenario cannot")
+            for key, argument in asked_by(function).items():
+                required = argument.default is argument.empty
+                if key in passed or not (required or key in values):
+                    continue
+                if key not in values:
+                    raise ValueError(
+                        f"scheduler {name!r} takes {key}, which the scenario does not set"
+                    )
+                if required or key in self.own_parameters:
+                    named[key] = values[key]
+                elif key in kinds_of(self.study):
+                    LOG.warning(
+                        f"warning: scheduler {name!r} keeps its default for {key}; remove the "
+                        "default for it to get the scenario's"
+                    )
+            with blaming_users_code(f"scheduler {name!r}"):
+                return function(*given, **named)
+
+        return with_parameters
+
+
+def _call(role: str, function: Callable[..., Any], first: Any, given: Point) -> Any:
+    asked = asked_by(function)
+    for name, argument in asked.items():
+        if name not in given and argument.default is argument.empty:
+            raise ValueError(f"the study's {role} takes {name}, which nothing sets")
+    names = given.keys() if takes_any(function) else asked.keys()
+    with blaming_users_code(f"the {role}"):
+        return function(first, **{name: x for name, x in given.items() if name in names})

@@ -1,0 +1,139 @@
+"""A scenario's grid points, sorted into those that share a compilation."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hstc_jax._core.platform import NO_FLOAT64, on_tpu
+from hstc_jax.sweep._blame import blaming_users_code
+from hstc_jax.sweep._fingerprint import fingerprint
+from hstc_jax.sweep._names import check_own, takes_schedulers
+from hstc_jax.sweep._scenario import Scenario, arrays_of, grid_of, own_schedulers, study_of
+from hstc_jax.sweep._study import (
+    Study,
+    asked_by,
+    functions_of,
+    kinds_asked_by,
+    kinds_of,
+    takes_any_parameter,
+)
+from hstc_jax.sweep.engine._experiment import Experiment
+
+MAX_SHAPES = 64
+
+
+class Points(NamedTuple):
+    """The traced parameters at some `rows` of the grid. Those that vary have an entry for each."""
+
+    rows: np.ndarray
+    varying: dict[str, np.ndarray]
+    fixed: dict[str, np.ndarray]
+
+    def at(self, place: int) -> dict[str, np.ndarray]:
+        return self.fixed | {name: values[place] for name, values in self.varying.items()}
+
+    def only(self, kept: np.ndarray) -> "Points":
+        return Points(self.rows[kept], {k: x[kept] for k, x in self.varying.items()}, self.fixed)
+
+
+@contextlib.contextmanager
+def settings_for(scenario: Scenario) -> Iterator[None]:
+    """JAX's settings in this thread, so that the user's own change no draw."""
+    if scenario.precision == "float64" and on_tpu():
+        raise ValueError(NO_FLOAT64)
+    with (
+        jax.set_mesh(None),  # the sweep has a mesh of its own
+        jax.enable_x64(scenario.precision == "float64"),
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+def lay_out(
+    scenario: Scenario, more: Mapping[str, Callable[..., Any]]
+) -> list[tuple[Experiment, Points]]:
+    """`more` schedulers run after the scenario's."""
+    study, size = study_of(scenario), grid_of(scenario).size
+    for name, function in more.items():
+        check_own(name, function, study)
+        if name in scenario.schedulers:
+            raise ValueError(f"the scenario already has a scheduler {name!r}")
+    names = (*scenario.schedulers, *more)
+    if not names and takes_schedulers(study):
+        raise ValueError("schedulers is empty, so there is nothing to sweep")
+    own = {name: x.thing for name, x in own_schedulers(scenario).items()} | dict(more)
+
+    asked_by_own = kinds_asked_by(list(own.values()))
+    own_parameters = frozenset(asked_by_own.keys() & scenario.parameters - kinds_of(study).keys())
+    prepared = _prepared(scenario, names, size)
+    for name in own_parameters & prepared.keys():
+        raise ValueError(f"the study has its own use for {name}, so rename that parameter")
+    asked = {*asked_by_own, *kinds_asked_by(functions_of(study))}
+    given = arrays_of(scenario).items()
+    values = {
+        name: x for name, x in given if name in asked or takes_any_parameter(study)
+    } | prepared
+    named = {*study.static, *(name for name in own_parameters if asked_by_own[name] is int)}
+    static = {name: x for name, x in values.items() if name in named or x.dtype.kind in "bUO"}
+    traced = {
+        name: _narrowed(name, x, study, scenario.precision)
+        for name, x in values.items()
+        if name not in static
+    }
+
+    shapes: dict[tuple[Any, ...], list[int]] = {}
+    columns = [_plain(x) * (size // len(x)) for x in static.values()]
+    for row in range(size):
+        shapes.setdefault(tuple(column[row] for column in columns), []).append(row)
+    if len(shapes) > MAX_SHAPES:
+        raise ValueError(
+            f"the grid's sizes need {len(shapes)} compilations; the limit is {MAX_SHAPES}"
+        )
+
+    fixed = {name: x[0] for name, x in traced.items() if len(x) == 1}
+    varying = {name: x for name, x in traced.items() if len(x) > 1}
+    draws_once = study.draw is None or not asked_by(study.draw).keys() & varying
+    code = (
+        *map(id, own.values()),
+        fingerprint(*functions_of(study), *study.schedulers.values(), *own.values()),
+    )
+    parts = []
+    for shape, rows in shapes.items():
+        plain = dict(zip(static, shape, strict=True))
+        identity = (*code, repr(plain))
+        experiment = Experiment(study, names, own_parameters, draws_once, identity, plain, own)
+        parts.append((experiment, Points(np.arange(size), varying, fixed).only(np.array(rows))))
+    return parts
+
+
+def _prepared(scenario: Scenario, schedulers: tuple[str, ...], size: int) -> dict[str, np.ndarray]:
+    prepare = study_of(scenario).prepare
+    with blaming_users_code("prepare"):
+        prepared = prepare(arrays_of(scenario), schedulers, scenario.trials) if prepare else {}
+    arrays = {name: np.atleast_1d(x) for name, x in prepared.items()}
+    for name, array in arrays.items():
+        if len(array) not in (1, size):
+            raise ValueError(f"prepare gives {name} {len(array)} entries for {size} grid points")
+    return arrays
+
+
+def _plain(values: np.ndarray) -> list[Any]:
+    return [tuple(x) if isinstance(x, list) else x for x in values.tolist()]
+
+
+def _narrowed(name: str, values: np.ndarray, study: Study, dtype: str) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        narrow = values.astype("int32" if values.dtype.kind in "iu" else dtype)
+    if narrow.dtype.kind == "i":
+        lost = narrow != values
+    else:  # a study that prepares its own values knows what an infinite one means
+        tiny = (np.abs(narrow) < np.finfo(dtype).tiny) & (values != 0)
+        lost = (tiny | (np.isinf(narrow) & np.isfinite(values))) & (study.prepare is None)
+    if lost.any():
+        raise ValueError(
+            f"{name} is {values[lost][0]:g}, which {narrow.dtype} cannot hold; rescale it"
+        )
+    return narrow

@@ -1,0 +1,116 @@
+"""A scenario laid out for the engine: its steps, traced, and the columns that they give."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.stages import Traced
+
+from hstc_jax._core.text import printable
+from hstc_jax.sweep._grid import Grid
+from hstc_jax.sweep._scenario import Scenario, grid_of, study_of
+from hstc_jax.sweep._study import Study
+from hstc_jax.sweep.engine._columns import Column, Kind, check_named
+from hstc_jax.sweep.engine._inspection import width_of
+from hstc_jax.sweep.engine._parts import Points, lay_out
+from hstc_jax.sweep.engine._step import Layout, most_blocks, step
+from hstc_jax.sweep.engine._tally import Tally
+from hstc_jax.sweep.engine._team import Team
+
+MAX_COUNTS = 10_000_000
+
+
+class Part(NamedTuple):
+    """The grid points that share one compiled step."""
+
+    layout: Layout
+    points: Points
+
+    def traced(self, team: Team) -> Traced:
+        rows, varying, fixed = self.points
+        active, span = np.ones(len(rows), bool), [np.uint32(0)] * 3
+        return step.trace(self.layout, team.mesh, varying, fixed, active, *span)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`kinds` has those of the `columns` for each of the `parts`."""
+
+    scenario: Scenario
+    parts: list[Part]
+    columns: tuple[Column, ...]
+    kinds: list[tuple[Kind, ...]]
+
+    @property
+    def study(self) -> Study:
+        return study_of(self.scenario)
+
+    @property
+    def grid(self) -> Grid:
+        return grid_of(self.scenario)
+
+    @functools.cached_property
+    def schedulers(self) -> tuple[str, ...]:
+        """Empty if the trial returns its metrics without any."""
+        return tuple(dict.fromkeys(column.scheduler for column in self.columns if column.scheduler))
+
+    @property
+    def headline(self) -> list[str]:
+        pairs = zip(self.columns, self.kinds[0], strict=True)
+        metrics = dict.fromkeys(column.metric for column, kind in pairs if not kind.difference)
+        return [name for name in self.study.headline if name in metrics] or list(metrics)
+
+    def empty_tally(self) -> Tally:
+        histograms = self.scenario.histograms or {}
+        bins = {i: histograms[x.metric].bins + 3 for i, x in enumerate(self.columns) if x.histogram}
+        return Tally.empty(self.grid.size, len(self.columns), bins)
+
+    def describe(self, row: int) -> str:
+        point = self.grid.points()[row]
+        return (
+            printable(", ".join(f"{name} = {value}" for name, value in point.items()))
+            or "its one point"
+        )
+
+
+def make_plan(
+    scenario: Scenario,
+    schedulers: Mapping[str, Callable[..., Any]],
+    team: Team,
+    block_size: int | None = None,
+) -> Plan:
+    histograms = scenario.histograms or {}
+    edges = tuple((metric, histogram.edges) for metric, histogram in histograms.items())
+    bins, itemsize = sum(x.bins for x in histograms.values()), np.dtype(scenario.precision).itemsize
+    size, parts = grid_of(scenario).size, []
+    for experiment, points in lay_out(scenario, schedulers):
+        _check_counts(size * max(len(experiment.schedulers), 1) * bins)
+        rows, width = len(points.rows), width_of(experiment, points.at(0))
+        block, at_once = team.share_out(width, itemsize, scenario.trials, rows, block_size)
+        blocks = most_blocks(rows, len(experiment.schedulers), bins)
+        layout = Layout(
+            experiment, block, at_once, blocks, scenario.precision, scenario.baseline, edges
+        )
+        parts.append(Part(layout, points))
+
+    found = [dict(part.traced(team).out_info.columns) for part in parts]
+    forms = {tuple((x, kind.tries is None) for x, kind in kinds.items()) for kinds in found}
+    if len(forms) > 1:
+        raise ValueError("the trial must return the same metrics at every grid point")
+    plan = Plan(scenario, parts, tuple(found[0]), [tuple(kinds.values()) for kinds in found])
+    check_named("[histograms]", histograms, plan.columns)
+    check_named("[stop]", (scenario.stop and scenario.stop.metrics) or (), plan.columns)
+    if not plan.study.schedulers:  # or a metric may be that of one that is left out
+        check_named("headline", plan.study.headline, plan.columns)
+    _check_counts(size * sum(histograms[x.metric].bins for x in plan.columns if x.histogram))
+    return plan
+
+
+def _check_counts(counts: int) -> None:
+    if counts > MAX_COUNTS:
+        raise ValueError(
+            f"the histograms would hold {counts:,} bins over all grid points and schedulers; the "
+            f"limit is {MAX_COUNTS:,}"
+        )

@@ -1,0 +1,132 @@
+"""The compiled step: a run of trial blocks over every grid point of one shape, on all devices."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from hstc_jax.sweep._streams import Streams
+from hstc_jax.sweep.engine._columns import Column, Kind, columns_of
+from hstc_jax.sweep.engine._experiment import Experiment, Point
+from hstc_jax.sweep.engine._sums import block_counts, block_sums
+
+AXIS = "trials"
+
+_MAX_BLOCKS_A_CALL = 256
+_MAX_SUMS_A_CALL = 2**15
+_BINS_FOR_A_SUM = 64
+
+
+class Layout(NamedTuple):
+    """Everything that the compiled code depends on, apart from array shapes.
+
+    `points_at_once` is None where grid points take turns, and finished ones are skipped.
+    `histograms` pairs metrics with their edges. Without `wanted`, every column is computed.
+    """
+
+    experiment: Experiment
+    block_size: int
+    points_at_once: int | None
+    blocks: int
+    dtype: str
+    baseline: str | None
+    histograms: tuple[tuple[str, tuple[float, ...]], ...]
+    wanted: tuple[Column, ...] | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Found:
+    """`sums` is (devices, blocks, points, columns, 4); each of `counts`, (devices, points, bins).
+
+    Block j·devices + d goes to device d. Unused blocks and inactive points hold nothing useful.
+    """
+
+    sums: Array
+    counts: list[Array]
+    columns: tuple[tuple[Column, Kind], ...] = field(metadata={"static": True})
+
+
+def most_blocks(points: int, schedulers: int, bins: int) -> int:
+    """The most blocks that one device works through in a call, which bounds the output."""
+    sums = points * max(schedulers, 1) * (1 + bins // _BINS_FOR_A_SUM)
+    return max(1, min(_MAX_BLOCKS_A_CALL, _MAX_SUMS_A_CALL // sums))
+
+
+def _where_wanted(function: Callable[[Any], Any], rows: Any, wanted: Array) -> Any:
+    """`lax.map`, with zeros for the other rows. In a `while_loop`, JAX would lower unused code."""
+    function = jax.jit(function)  # traced once, for its shape and for the branch
+
+    def one(row: tuple[Any, Array]) -> Any:
+        shapes = jax.eval_shape(function, row[0])
+        return lax.cond(row[1], function, lambda _: jax.tree.map(jnp.zeros_like, shapes), row[0])
+
+    return lax.map(one, (rows, wanted))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def step(
+    layout: Layout,
+    mesh: Mesh,
+    varying: Point,
+    fixed: Point,
+    active: Array,
+    seed: Array,
+    start: Array,
+    stop: Array,
+) -> Found:
+    """The sums of trials `start` to `stop`."""
+    experiment, block_size, edges = layout.experiment, layout.block_size, dict(layout.histograms)
+    stride = mesh.size * block_size
+    kinds: dict[Column, Kind] = {}
+
+    def at_point(streams: Streams, draws: Any, count: Array, point: Point) -> Any:
+        draws = draws if experiment.draws_once else experiment.draw(streams, point)
+        metrics = experiment.measure(streams, draws, point).metrics
+        columns = columns_of(metrics, layout.dtype, layout.baseline, edges)
+        columns = {column: columns[column] for column in layout.wanted or columns}
+        kinds.update({column: kind for column, (_, kind) in columns.items()})
+        counts = [
+            block_counts(values, count, [edge * (kind.tries or 1) for edge in edges[column.metric]])
+            for column, (values, kind) in columns.items()
+            if column.histogram
+        ]
+        whole = [kind.whole for _, kind in columns.values()]
+        return block_sums([values for values, _ in columns.values()], whole, count), counts
+
+    def on_device(varying: Point, fixed: Point, active: Array, *span: Array) -> Any:
+        seed, start, stop = span
+
+        def on_block(first: Array) -> Any:
+            streams = Streams(seed, first + jnp.arange(block_size, dtype=jnp.uint32))
+            draws = experiment.draw(streams, fixed) if experiment.draws_once else None
+
+            def sums(row: tuple[Point, Array]) -> Any:
+                return at_point(streams, draws, stop - first, {**fixed, **row[0]})
+
+            if layout.points_at_once is None:
+                return _where_wanted(sums, (varying, active), active)
+            if layout.points_at_once >= len(active):
+                return jax.vmap(sums)((varying, active))
+            return lax.map(sums, (varying, active), batch_size=layout.points_at_once)
+
+        first = start + lax.axis_index(AXIS).astype(jnp.uint32) * block_size
+        index = jnp.arange(layout.blocks, dtype=jnp.uint32)
+        blocks = (jnp.maximum(stop, first) - first + (stride - 1)) // stride
+        sums, counts = _where_wanted(on_block, first + index * stride, index < blocks)
+        return sums[None], [x.sum(0, dtype=jnp.int32)[None] for x in counts]
+
+    sharded = jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(AXIS),
+        check_vma=False,
+    )
+    sums, counts = sharded(varying, fixed, active, seed, start, stop)
+    return Found(sums, counts, tuple(kinds.items()))

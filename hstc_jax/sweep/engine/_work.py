@@ -1,0 +1,128 @@
+"""Work through a plan's trials in calls of about a second, between which a sweep can stop."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+
+from hstc_jax._core.compiler import CPU_OPTIONS
+from hstc_jax._core.platform import on_cpu
+from hstc_jax.sweep.engine._estimates import next_look, precise_enough
+from hstc_jax.sweep.engine._faults import not_finite
+from hstc_jax.sweep.engine._plan import Part, Plan
+from hstc_jax.sweep.engine._sums import in_float64
+from hstc_jax.sweep.engine._tally import Tally
+from hstc_jax.sweep.engine._team import Team
+
+_CALL_SECONDS = 1.0
+_MOST_GROWTH = 16
+_COMPILERS = 4
+
+
+class _Job(NamedTuple):
+    """Bring these `columns` of each of a part's points to its `goal` of trials."""
+
+    part: Part
+    columns: list[int]
+    goal: np.ndarray
+
+    def unfinished(self, tally: Tally) -> np.ndarray:
+        rows = self.part.points.rows
+        return (tally.trials[rows, self.columns[0]] < self.goal) & ~tally.converged[rows]
+
+
+def remaining(plan: Plan, tally: Tally) -> np.ndarray:
+    """The trials that each grid point may still need."""
+    return np.where(tally.converged, 0, plan.scenario.trials - tally.done)
+
+
+def _jobs(plan: Plan, tally: Tally) -> list[_Job]:
+    """At each point, the columns that are behind catch up before any other goes on."""
+    behind = tally.trials == tally.done[:, None]
+    goal = np.where(behind, plan.scenario.trials, tally.trials).min(axis=1)
+    unfinished, jobs = remaining(plan, tally) > 0, []
+    for layout, points in plan.parts:
+        for pattern in np.unique(behind[points.rows[unfinished[points.rows]]], axis=0):
+            mine = unfinished[points.rows] & (behind[points.rows] == pattern).all(axis=1)
+            columns, own = np.flatnonzero(pattern).tolist(), layout
+            if not pattern.all():
+                wanted = tuple(plan.columns[index] for index in columns)
+                needed = {plan.scenario.baseline, *(column.scheduler for column in wanted)}
+                names = tuple(name for name in layout.experiment.schedulers if name in needed)
+                experiment = dataclasses.replace(layout.experiment, schedulers=names)
+                own = layout._replace(experiment=experiment, wanted=wanted)
+            goals = np.where(mine, goal[points.rows], 0)
+            if layout.points_at_once is None:
+                jobs.append(_Job(Part(own, points), columns, goals))
+            else:  # in one batch, the other points would cost time
+                jobs.append(_Job(Part(own, points.only(mine)), columns, goals[mine]))
+    return jobs
+
+
+def compile_steps(parts: list[Part], team: Team) -> list[Compiled]:
+    """Each shape compiles while the next is lowered. That needs this thread's JAX settings."""
+    with ThreadPoolExecutor(_COMPILERS) as pool:
+        jobs = []
+        for part in parts:
+            lowered = part.traced(team).lower()
+            jobs.append(pool.submit(lowered.compile, CPU_OPTIONS if on_cpu() else None))
+            if team.spans_processes:  # keep the processes in step
+                jobs[-1].result()
+        return [job.result() for job in jobs]
+
+
+def work_through(plan: Plan, tally: Tally, team: Team) -> Iterator[None]:
+    """Fill in `tally`, yielding after each call. Jobs take turns, so that all get trials."""
+    with ThreadPoolExecutor(team.threads) as pool:
+        while jobs := _jobs(plan, tally):
+            steps, blocks = compile_steps([job.part for job in jobs], team), [1] * len(jobs)
+            while turns := [i for i, job in enumerate(jobs) if job.unfinished(tally).any()]:
+                for index in turns:
+                    began = time.perf_counter()
+                    _advance(plan, jobs[index], steps[index], tally, team, pool, blocks[index])
+                    growth = min(_CALL_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
+                    wanted = min(int(blocks[index] * growth), jobs[index].part.layout.blocks)
+                    blocks[index] = int(team.gather(max(wanted, 1)).min())
+                    yield
+
+
+def _advance(
+    plan: Plan, job: _Job, compiled: Compiled, tally: Tally, team: Team, pool: Executor, blocks: int
+) -> None:
+    """Up to `blocks` blocks for each thread on each device, for the points furthest back."""
+    scenario, (layout, points) = plan.scenario, job.part
+    unfinished, done = job.unfinished(tally), tally.trials[points.rows, job.columns[0]]
+    start, stride = int(done[unfinished].min()), layout.block_size * team.mesh.size
+    active = unfinished & (done == start)
+    look = next_look(scenario.stop, start) if scenario.stop else scenario.trials + 1
+    stop = int(np.where(active, job.goal, done)[unfinished].min())
+    stop = min(start + blocks * stride * team.threads, look, stop)
+    blocks = -(-(stop - start) // (stride * team.threads))
+
+    def call(first: int) -> tuple[np.ndarray, Any]:
+        span = map(np.uint32, (scenario.seed, first, min(first + blocks * stride, stop)))
+        with jax.enable_x64(scenario.precision == "float64"):  # a thread has its own settings
+            found = team.fetch(compiled(points.varying, points.fixed, active, *span))
+        sums = found.sums[:, :blocks].swapaxes(0, 1).reshape(-1, *found.sums.shape[2:])
+        return sums, [counts.sum(axis=0, dtype=np.int64)[active] for counts in found.counts]
+
+    each = pool.map if team.threads > 1 else map
+    calls = list(each(call, range(start, stop, blocks * stride)))
+    sizes = np.minimum(stop - np.arange(start, stop, layout.block_size), layout.block_size)
+    sums = in_float64(np.concatenate([sums for sums, _ in calls])[: len(sizes), active])
+    for block, row, column, _ in np.argwhere(~np.isfinite(sums))[:1].tolist():
+        first, place = start + block * layout.block_size, np.flatnonzero(active)[row]
+        trials = range(first, first + sizes[block])
+        raise not_finite(plan, job.part, place, plan.columns[job.columns[column]], trials)
+
+    rows = points.rows[active]
+    counts = [np.sum(parts, axis=0) for parts in zip(*(counts for _, counts in calls), strict=True)]
+    tally.add(rows, job.columns, sizes, sums, counts)
+    if stop == look:
+        level = (tally.trials[rows] == stop).all(axis=1)
+        tally.converged[rows] = level & precise_enough(plan, tally)[rows]

@@ -1,0 +1,139 @@
+"""What a figure shows: a metric, and which axes run along x, become lines or become panels."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from hstc_jax._core.intervals import Z95
+from hstc_jax._core.text import figure_text, unknown
+from hstc_jax.sweep._labels import name_and_unit
+from hstc_jax.sweep.figures._styles import DASHES, line_style
+
+SIMULATED = "simulated_"
+_MOST_CURVES = 12
+_MOST_VALUES_ALONE = 7
+
+Names = str | Sequence[str] | None
+
+
+class Curves(NamedTuple):
+    """`data` has `line`, `points` or both, each with its `_low` and `_high`.
+
+    `x` is a coordinate along the axis `along`; both are None for a single value.
+    """
+
+    data: xr.Dataset
+    metric: str
+    x: str | None
+    along: str | None
+    lines: list[str]
+    panels: list[str]
+
+    def places(self, axes: Sequence[str]) -> list[dict[str, int]]:
+        ranges = (range(self.data.sizes[axis]) for axis in axes)
+        return [dict(zip(axes, place, strict=True)) for place in itertools.product(*ranges)]
+
+    def words(self, place: dict[str, int]) -> str:
+        """The values at a place, with those of the axes that move together."""
+        coordinates = [x for x in self.data.coords.values() if x.ndim == 1 and x.dims[0] in place]
+        return ", ".join(_setting(x.isel({x.dims[0]: place[str(x.dims[0])]})) for x in coordinates)
+
+
+def headline(results: xr.Dataset) -> list[str]:
+    """Format 1 named no headline: it was the study's own name."""
+    names = results.attrs.get("headline", results.attrs.get("study", "")).split()
+    return [name for name in names if name in results] or _metrics(results)[:1]
+
+
+def _metrics(results: xr.Dataset) -> list[str]:
+    return [str(name) for name, x in results.items() if "long_name" in x.attrs]
+
+
+def short(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _setting(coordinate: xr.DataArray) -> str:
+    words, unit = name_and_unit(coordinate.attrs, str(coordinate.name))
+    value = coordinate.item()
+    if coordinate.name == "scheduler":
+        return line_style(value)["label"]
+    if isinstance(value, str):
+        return figure_text(f"{words}: {value}")
+    return figure_text(f"{words} = {short(value)}{f' {unit}' * (unit not in ('', 'linear'))}")
+
+
+def _with_limits(results: xr.Dataset, metric: str, role: str) -> dict[str, xr.DataArray]:
+    value = results[metric]
+    half = Z95 * results.get(f"{metric}_stderr", 0 * value)
+    low, high = (
+        results.get(f"{metric}_low", value - half),
+        results.get(f"{metric}_high", value + half),
+    )
+    return {role: value, f"{role}_low": low, f"{role}_high": high}
+
+
+def choose_curves(
+    results: xr.Dataset, metric: str | None, x: str | None, lines: Names, panels: Names
+) -> Curves:
+    metric = metric or next(iter(headline(results)), "")
+    if metric not in results.data_vars or results[metric].dtype.kind not in "iuf":
+        raise unknown("metric", metric, _metrics(results))
+    arrays = _with_limits(results, metric, "points" if metric.startswith(SIMULATED) else "line")
+    if SIMULATED + metric in results and results[SIMULATED + metric].notnull().any():
+        arrays |= _with_limits(results, SIMULATED + metric, "points")
+    data = xr.Dataset(arrays)
+    if "scheduler" in data.coords:
+        data = data if "scheduler" in data.dims else data.expand_dims("scheduler")
+        shown = (
+            data.to_dataarray()
+            .notnull()
+            .any([d for d in ("variable", *data.dims) if d != "scheduler"])
+        )
+        if "_difference" in metric and "baseline" in results.attrs:
+            shown &= data["scheduler"] != results.attrs["baseline"]
+        data = data.isel(scheduler=shown.values) if shown.any() else data
+
+    axis_of = {str(name): str(c.dims[0]) for name, c in data.coords.items() if c.ndim == 1}
+    asked = {"x": _listed(x), "lines": _listed(lines), "panels": _listed(panels)}
+    for role, names in asked.items():
+        for name in (name for name in names if name not in axis_of):
+            axes = ", ".join(axis_of) or "it has none"
+            raise ValueError(f"{role} must be an axis of the sweep ({axes}), not {name!r}")
+    taken = [axis_of[name] for names in asked.values() for name in names]
+    for axis in (axis for axis in taken if taken.count(axis) > 1):
+        raise ValueError(f"{axis} can be only one of x, lines and panels")
+
+    free = [str(axis) for axis in data.dims if axis not in taken]
+    x = x or _default_x(
+        data, free, set(results["trials"].dims) if "trials" in results else set(free)
+    )
+    along = None if x is None else axis_of[x]
+    overlaid, apart = ([axis_of[name] for name in asked[role]] for role in ("lines", "panels"))
+    schedulers = data.sizes["scheduler"] if "scheduler" in {*free, *overlaid} - {along} else 1
+    most = min(len(DASHES), _MOST_CURVES // schedulers) if schedulers > 1 else _MOST_VALUES_ALONE
+    for axis in (axis for axis in free if axis != along):
+        values = math.prod(data.sizes[x] for x in (*overlaid, axis) if x != "scheduler")
+        few = lines is None and (panels is not None or values <= most)
+        if axis == "scheduler" or data.sizes[axis] > 1:
+            (overlaid if axis == "scheduler" or few else apart).append(axis)
+        else:
+            data = data.isel({axis: 0})
+    return Curves(data, metric, x, along, overlaid, apart)
+
+
+def _listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def _default_x(data: xr.Dataset, free: list[str], swept: set[Any]) -> str | None:
+    """A histogram's own axis; else the longest of numbers, the longest, or the schedulers."""
+
+    def merit(axis: str) -> tuple[bool, ...] | tuple[bool, bool, bool, int]:
+        numbers = data[axis].dtype.kind in "iuf" and data.sizes[axis] > 1
+        return axis != "scheduler", axis not in swept, numbers, data.sizes[axis]
+
+    return max(reversed(free), key=merit, default=None)

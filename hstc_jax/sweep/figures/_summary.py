@@ -1,0 +1,113 @@
+"""Results as text that fits a terminal."""
+
+import itertools
+import re
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rich.cells import cell_len, chop_cells
+
+from hstc_jax._core.text import printable
+from hstc_jax.sweep._labels import label
+from hstc_jax.sweep.figures._curves import headline, short
+
+_WIDTH = 80
+_MOST_ROWS = 40
+_WIDEST_HEADING = 24
+_GAP = "  "
+
+
+def summary(results: xr.Dataset) -> str:
+    """The headline metrics, their differences from a baseline, and percentiles, in 80 columns."""
+    metrics = headline(results)
+    metrics += [f"{name}_difference" for name in metrics if f"{name}_difference" in results]
+    percentiles = (str(name) for name in results if re.search(r"_p\d+(_\d+)?$", str(name)))
+    metrics += [name for name in percentiles if f"{name}_stderr" not in results]
+    axes = results["trials"].dims
+    points = list(itertools.islice(np.ndindex(results["trials"].shape), _MOST_ROWS))
+    swept = [x for x in results.coords.values() if x.ndim == 1 and x.dims[0] in axes]
+    keys = [
+        (str(x.name), [short(x.values[point[axes.index(x.dims[0])]].item()) for point in points])
+        for x in swept
+    ]
+    sections = []
+    for metric in metrics:
+        columns = [
+            (heading, _formatted([values.transpose(*axes).values[point] for point in points]))
+            for heading, values in _columns(results, metric)
+        ]
+        title = textwrap.fill(printable(_title(results, metric)), _WIDTH)
+        sections += [f"{title}\n{table}" for table in _tables(keys, columns)]
+    if (left := results["trials"].size - len(points)) > 0:
+        sections.append(f"... and {left:,} more grid points")
+    return "\n\n".join(sections)
+
+
+def _title(results: xr.Dataset, metric: str) -> str:
+    stderr = np.ravel(results.get(f"{metric}_stderr", []))
+    known = stderr[np.isfinite(stderr)]
+    accuracy = f"; standard errors up to {known.max():.2g}" if known.size and known.max() else ""
+    return label(results[metric].attrs, metric) + accuracy
+
+
+def _columns(results: xr.Dataset, metric: str) -> list[tuple[str, xr.DataArray]]:
+    if "scheduler" not in results.dims:
+        return [(metric, results[metric])]
+    zero = results.attrs.get("baseline") if "_difference" in metric else None
+    names = (name for name in results["scheduler"].values.tolist() if name != zero)
+    columns = [(name, results[metric].sel(scheduler=name)) for name in names]
+    return [(name, values) for name, values in columns if values.notnull().any()]
+
+
+def _formatted(values: list[Any]) -> list[str]:
+    sizes = [abs(value) for value in values if np.isfinite(value) and value != 0]
+    form = ".3f" if all(0.1 <= size < 1e6 for size in sizes) else ".3e"
+    return [format(value, form) if np.isfinite(value) else "-" for value in values]
+
+
+Column = tuple[str, list[str]]
+
+
+def _tables(keys: list[Column], columns: list[Column]) -> Iterator[str]:
+    """As many as the columns need. If the grid's values leave no room, rows are numbered."""
+    for narrow in (False, True):
+        left, right = ([_fitted(*column, narrow) for column in part] for part in (keys, columns))
+        if _width([*left, *right]) <= _WIDTH:
+            break
+    if _width([*left, max(right, key=lambda x: _width([x]), default=([], []))]) > _WIDTH:
+        numbers = _fitted("row", [str(row + 1) for row in range(len(keys[0][1]))], False)
+        left, right = [numbers], [*left, *right]
+    while right:
+        fits = (n for n in range(len(right), 1, -1) if _width([*left, *right[:n]]) <= _WIDTH)
+        count = next(fits, 1)
+        yield _table([*left, *right[:count]])
+        right = right[count:]
+
+
+Fitted = tuple[list[str], list[str]]
+
+
+def _fitted(heading: str, cells: list[str], narrow: bool) -> Fitted:
+    """A `narrow` heading has a line for each of its words."""
+    pieces = (chop_cells(printable(cell), _WIDTH // 2) for cell in cells)
+    cells = ["".join(piece[:1]) + "…" * (len(piece) > 1) for piece in pieces]
+    words = re.findall(r"[^_]+_*|_+", heading) if narrow else [heading]
+    return [line for word in words for line in chop_cells(printable(word), _WIDEST_HEADING)], cells
+
+
+def _width(columns: list[Fitted]) -> int:
+    widths = (max(map(cell_len, [*heading, *cells]), default=0) for heading, cells in columns)
+    return sum(widths) + len(_GAP) * (len(columns) - 1)
+
+
+def _table(columns: list[Fitted]) -> str:
+    height = max(len(heading) for heading, _ in columns)
+    padded = []
+    for heading, cells in columns:
+        width = _width([(heading, cells)])
+        lines = [*[""] * (height - len(heading)), *heading, "-" * width, *cells]
+        padded.append([" " * (width - cell_len(line)) + line for line in lines])
+    return "\n".join(_GAP.join(row).rstrip() for row in zip(*padded, strict=True))

@@ -1,0 +1,107 @@
+"""A sweep's output folder: one writer at a time, and every file replaced in one step."""
+
+import contextlib
+import errno
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+import xarray as xr
+
+from hstc_jax._core.files import figure_bytes, remove_drafts, write_atomically
+from hstc_jax._core.text import csv_text, printable
+from hstc_jax.sweep._errors import LOG, SweepError
+from hstc_jax.sweep.engine import Plan, Tally
+from hstc_jax.sweep.figures import plot
+from hstc_jax.sweep.store import _checkpoint
+from hstc_jax.sweep.store._identity import WAY_OUT, Identity, rows_in
+from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_netcdf, to_table
+
+_FIGURES = ("results.png", "results.pdf")
+_TABLE = "results.csv"
+_FILES = (*_FIGURES, _TABLE, RESULTS, CHECKPOINT)
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+
+class Folder:
+    def __init__(self, path: Path, plan: Plan, identity: Identity) -> None:
+        self.path, self._plan, self._identity = path, plan, identity
+        self.checkpoint = path / CHECKPOINT
+        # A marker file in place of a real lock would outlive a killed run, and block the next.
+        self._lock = filelock.FileLock(path / ".lock", blocking=False, fallback_to_soft=False)
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except filelock.Timeout:
+            raise SweepError(
+                f"another sweep is running in {self.path}, and holds {self._lock.lock_file}; "
+                "wait for it or stop it, or choose another folder"
+            ) from None
+        except OSError as error:
+            raise SweepError(
+                f"cannot use {error.filename or self.path}: {error.strerror or error}; "
+                "what was stored before is whole"
+            ) from None
+
+    def open(self, overwrite: bool, any_code: bool) -> bytes | None:
+        """Take the folder, and return the checkpoint to resume from if there is one."""
+        with self._explained():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._take_lock()
+            if overwrite:
+                for name in _FILES:
+                    (self.path / name).unlink(missing_ok=True)
+            self._check_results(any_code)
+            return self.checkpoint.read_bytes() if self.checkpoint.exists() else None
+
+    def _take_lock(self) -> None:
+        try:
+            self._lock.acquire()
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            LOG.warning(
+                "%s cannot be locked, so start only one sweep in it at a time",
+                printable(str(self.path)),
+            )
+        else:
+            remove_drafts(self.path, _FILES)
+
+    def _check_results(self, any_code: bool) -> None:
+        results = self.path / RESULTS
+        if results.exists():
+            stored = load(results)
+            was = Identity(
+                stored.attrs["scenario"],
+                stored["scheduler"].values.tolist() if "scheduler" in stored.coords else [],
+                json.loads(stored.attrs.get("code", "{}")),
+            )
+            # A checkpoint is newer, and may hold changed code that was accepted.
+            any_code = any_code or self.checkpoint.exists()
+            rows_in(self._identity, was, int(stored["trials"].max()), str(results), any_code)
+        elif (self.path / _TABLE).exists() and not self.checkpoint.exists():
+            raise SweepError(f"{self.path / _TABLE} is from an unknown sweep; {WAY_OUT}")
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def save_checkpoint(self, tally: Tally) -> None:
+        with self._explained():
+            write_atomically(
+                self.checkpoint, _checkpoint.to_bytes(self._plan, self._identity, tally)
+            )
+
+    def save_results(self, results: xr.Dataset) -> None:
+        with self._explained():
+            write_atomically(self.path / RESULTS, to_netcdf(results))
+            write_atomically(self.path / _TABLE, csv_text(to_table(results)).encode())
+            save_figures(results, self.path)
+
+
+def save_figures(results: xr.Dataset, folder: Path) -> None:
+    figure = plot(results)
+    for name in _FIGURES:
+        write_atomically(folder / name, figure_bytes(figure, Path(name).suffix))

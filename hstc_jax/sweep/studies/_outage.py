@@ -1,0 +1,75 @@
+"""The outage study: group selectors with CDI, by Theorem 2 and by simulation on shared fades."""
+
+import numpy as np
+
+from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, counting, refuse_many_subsets
+from hstc_jax.sweep._study import Study
+from hstc_jax.sweep.studies._parameters import (
+    LINK,
+    TARGET_RATE,
+    Grid,
+    Parameter,
+    check_link,
+    check_values,
+    on_first_call,
+    require,
+    with_decibels,
+)
+
+SCHEDULERS = ("select", "aoius", "optimal", "exhaustive", "relaxed_bound")
+_MOST_FADES = 2**24
+_PARAMETERS = {
+    "num_groups": Parameter("Groups M", counting(1, 1_000_000), int),
+    **with_decibels("max_mean_snr", "Largest mean SNR", MEAN_SNR),
+    **with_decibels("user_power", "Users' transmit SNR", MEAN_SNR),
+    "num_scheduled": Parameter("Scheduled groups K", counting(1, MAX_SCHEDULED), int),
+    "rate": TARGET_RATE,
+    **LINK,
+    "fades_per_trial": Parameter("Fades a trial", counting(1, 1_000_000), int),
+    **with_decibels("group_mean_snr", "Groups' mean SNRs", MEAN_SNR, list),
+}
+_METRICS = {
+    "outage": "Outage probability",
+    "first_hop_outage": "First-hop outage",
+    "second_hop_outage": "Second-hop outage",
+    "simulated_outage": "Simulated outage",
+    "proven": "Share of draws proven optimal",
+}
+
+
+def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
+    check_values(grid, _PARAMETERS)
+    require(grid, "rate")
+    require(grid, "num_scheduled")
+    require(grid, "num_groups", "group_mean_snr", "group_mean_snr_db")
+    require(grid, "user_power", "user_power_db", optional=True)
+    if "num_groups" in grid:
+        require(grid, "max_mean_snr", "max_mean_snr_db")
+    elif grid.keys() & {"max_mean_snr", "max_mean_snr_db"}:
+        raise ValueError("max_mean_snr is for random groups; leave it out when groups are listed")
+    check_link(grid)
+
+    listed = grid.get("group_mean_snr", grid.get("group_mean_snr_db"))
+    groups = grid["num_groups"] if listed is None else listed.shape[1]
+    pairs = np.stack(np.broadcast_arrays(groups, grid["num_scheduled"]), axis=1)
+    for available, count in np.unique(pairs, axis=0).tolist():
+        if count > available:
+            raise ValueError(f"num_scheduled is {count}, but there are only {available} groups")
+        if "exhaustive" in schedulers:
+            refuse_many_subsets(available, count)
+    if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > _MOST_FADES:
+        raise ValueError(f"num_scheduled times fades_per_trial can be {_MOST_FADES:,} at most")
+
+
+OUTAGE = Study(
+    **on_first_call("_outage_trials"),
+    static=["num_groups", "num_scheduled", "fades_per_trial", "numbers_a_trial"],
+    labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
+    headline=["outage", "simulated_outage"],
+    schedulers=dict.fromkeys(SCHEDULERS),
+    default_schedulers=["select", "relaxed_bound"],
+    parameters={name: x.kind for name, x in _PARAMETERS.items()},
+    check=_check,
+    batched=True,
+    width="numbers_a_trial",
+)

@@ -1,0 +1,82 @@
+"""What the descriptions of our studies share: checks, decibels, and the satellite link."""
+
+import importlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hstc_jax._core.domains import (
+    DECIBELS,
+    DOMAINS,
+    ELEVATION,
+    RATE,
+    RELAY_POWER,
+    SHADOWINGS,
+    Domain,
+)
+
+Grid = Mapping[str, np.ndarray]
+
+
+class Parameter(NamedTuple):
+    label: str
+    domain: Domain | None
+    kind: Any = float
+
+
+def with_decibels(name: str, label: str, domain: Domain, kind: Any = float) -> dict[str, Parameter]:
+    return {
+        name: Parameter(f"{label} (linear)", domain, kind),
+        f"{name}_db": Parameter(f"{label} (dB)", DECIBELS, kind),
+    }
+
+
+TARGET_RATE = Parameter("Target rate R (bit/s/Hz)", RATE)
+LINK = {
+    **with_decibels("relay_power", "Relay power", RELAY_POWER),
+    "shadowing": Parameter("Shadowing", None, SHADOWINGS),
+    "elevation": Parameter("Elevation (degrees)", ELEVATION),
+    "b0": Parameter("Half the scattered power, b0", DOMAINS["b0"]),
+    "m": Parameter("Nakagami parameter m", DOMAINS["m"]),
+    "omega": Parameter("Line-of-sight power Ω", DOMAINS["omega"]),
+}
+
+
+def check_values(grid: Grid, parameters: Mapping[str, Parameter]) -> None:
+    for name, values in grid.items():
+        domain = parameters[name].domain if name in parameters else None
+        if domain is not None and not (good := domain.holds(values)).all():
+            wanted = domain.wanted.replace("channel.from_db converts dB", f"{name}_db is in dB")
+            raise ValueError(f"{name} must be {wanted}, but it is {values[~good][0]:.15g}")
+
+
+def require(grid: Grid, *alternatives: str, optional: bool = False) -> None:
+    """Check that exactly one of the alternatives is given, or at most one if `optional`."""
+    present = [name for name in alternatives if name in grid]
+    if len(present) > 1:
+        raise ValueError(f"give only one of {' and '.join(present)}")
+    if not present and not optional:
+        raise ValueError(f"[parameters] needs {' or '.join(alternatives)}")
+
+
+def check_link(grid: Grid) -> None:
+    if grid.keys() & LINK.keys():
+        require(grid, "relay_power", "relay_power_db")
+        for name in DOMAINS:
+            require(grid, "shadowing", "elevation", name)
+
+
+def on_first_call(module: str) -> dict[str, Any]:
+    """A study's functions from its module of trials, which loads JAX only once they are called."""
+
+    def loaded() -> Any:
+        return importlib.import_module(f"{__package__}.{module}")
+
+    return {
+        "prepare": lambda *given: loaded().prepare(*given),
+        "draw": lambda _, streams, **fixed: loaded().draw(streams, **fixed),
+        "trial": lambda draws, streams, schedulers, **point: loaded().trial(
+            draws, streams, schedulers, **point
+        ),
+    }

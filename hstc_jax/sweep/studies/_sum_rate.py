@@ -1,0 +1,64 @@
+"""The sum-rate study: schedulers with instantaneous CSI on shared Rayleigh draws."""
+
+from hstc_jax._core.domains import DECIBELS, LINK_SNR, MEAN_SNR, counting
+from hstc_jax.sweep._study import Study
+from hstc_jax.sweep.studies._parameters import (
+    LINK,
+    TARGET_RATE,
+    Grid,
+    Parameter,
+    check_link,
+    check_values,
+    on_first_call,
+    require,
+    with_decibels,
+)
+
+SCHEDULERS = (
+    *("gius", "lbus", "optimal", "exhaustive"),
+    *("opportunistic", "tdma", "lower_bound", "upper_bound"),
+)
+_PARAMETERS = {
+    "num_users": Parameter("Users N", counting(1, 100_000), int),
+    "rate": TARGET_RATE,
+    **with_decibels("mean_snr", "Mean SNR", MEAN_SNR),
+    **with_decibels("relay_snr", "Relay-to-satellite SNR", LINK_SNR),
+    **LINK,
+    "num_scheduled": Parameter("Scheduled users K", counting(1, 100_000), int),
+    "max_nodes": Parameter("Node budget", counting(0, 2**31 - 1), int),
+    "user_gains_db": Parameter("Users' gains (dB)", DECIBELS, list),
+}
+_METRICS = {
+    "sum_rate": "Sum rate (bit/s/Hz)",
+    "users_served": "Users served",
+    "proven": "Share of draws proven optimal",
+    "feasible": "Share of schedules that pass a recheck",
+}
+
+
+def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
+    check_values(grid, _PARAMETERS)
+    require(grid, "num_users")
+    require(grid, "rate")
+    require(grid, "mean_snr", "mean_snr_db")
+    require(grid, "relay_snr", "relay_snr_db", "relay_power", "relay_power_db", optional=True)
+    check_link(grid)
+    if "user_gains_db" in grid:
+        listed = grid["user_gains_db"].shape[1]
+        for users in grid["num_users"][grid["num_users"] != listed]:
+            raise ValueError(f"user_gains_db lists {listed} users, but num_users is {users}")
+
+
+SUM_RATE = Study(
+    **on_first_call("_sum_rate_trials"),
+    static=["num_users", "sorted_for"],
+    labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
+    headline=["sum_rate"],
+    schedulers=dict.fromkeys(SCHEDULERS),
+    default_schedulers=["gius", "lbus"],
+    rechecks={"feasible": "miss the target rate or list their users wrongly, and are scored as 0"},
+    parameters={name: x.kind for name, x in _PARAMETERS.items()},
+    check=_check,
+    batched=True,
+    width="num_users",
+)

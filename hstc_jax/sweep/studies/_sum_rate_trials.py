@@ -1,0 +1,160 @@
+"""The trials of the sum-rate study: what is drawn, and what is measured on it."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax import channel, csi
+from hstc_jax.sweep.studies._channels import Grid, linear, link, satellite_gain
+from hstc_jax.sweep.studies._own_schedulers import call_per_trial, schedule_metrics
+from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
+
+_CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
+_MOST_PRESORTED = 64
+_PILOT_DRAWS = 256
+_MOST_SUBSETS = 10_000_000
+# Changing these changes what a stored run would go on with.
+_FADES, _SCHEDULER_KEYS = 0, 1
+
+
+def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, np.ndarray]:
+    """A draw has `num_users` places, of which `users_present` are filled.
+
+    It is sorted for each number of users in `sorted_for`; for none if it is too long to gain.
+    """
+    present = grid["num_users"]
+    values = (
+        linear(grid, "mean_snr", "relay_snr", "user_gains")
+        | link(grid)
+        | {"users_present": present}
+    )
+    values |= {name: grid[name] for name in ("rate", "num_scheduled", "max_nodes") if name in grid}
+    if "exhaustive" in schedulers:
+        _refuse_hopeless_enumeration(values)
+    may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"}
+    places = _padded(present, trials * len(schedulers)) if may_pad else present
+    sorted_for = np.empty(len(present), object)
+    for size in np.unique(places):
+        counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= _MOST_PRESORTED)
+        for row in np.flatnonzero(places == size):
+            sorted_for[row] = counts
+    return values | {"num_users": places, "sorted_for": sorted_for}
+
+
+def _padded(users: np.ndarray, decisions: int) -> np.ndarray:
+    """A small N is padded with absent users, where that costs less than compiling for it."""
+    places, size = np.zeros_like(users), int(users.max())
+    for count in np.unique(users)[::-1].tolist():
+        if (size - count) * decisions * int((users == count).sum()) > _CHEAP_PADDING:
+            size = count
+        places[users == count] = size
+    return places
+
+
+def _refuse_hopeless_enumeration(values: Grid) -> None:
+    """K depends on the draw, so a small pilot sample stands in for the sweep."""
+    for row in range(max(map(len, values.values()))):
+        point = {name: x[row % len(x)] for name, x in values.items()}
+        users = int(point["users_present"])
+        if math.comb(min(users, 64), min(users, 64) // 2) <= _MOST_SUBSETS:
+            continue
+        fades = np.random.default_rng(0).exponential(size=(_PILOT_DRAWS, users))
+        snr = fades * point.get("user_gains", 1) * point["mean_snr"]
+        most = np.asarray(
+            csi.max_scheduled(snr, point["rate"], relay_snr=point.get("relay_snr", math.inf))
+        )
+        asked = point.get("num_scheduled", most)
+        for count in np.unique(np.where(asked <= most, asked, 0)).tolist():
+            if math.comb(users, count) > _MOST_SUBSETS:
+                raise ValueError(
+                    f"exhaustive would try C({users}, {count}) subsets for one draw, past "
+                    f"{_MOST_SUBSETS:,}; use optimal"
+                )
+
+
+def _first(count: Any, snr: Array) -> Array:
+    return jnp.where(jnp.arange(snr.shape[1], dtype=jnp.int32)[None] < count, snr, 0)
+
+
+def draw(
+    streams: Any, num_users: int, sorted_for: tuple[int, ...], **fixed: Any
+) -> tuple[Any, Array, Any]:
+    def fades(key: Array) -> Array:
+        return channel.sample_snr(key, jnp.ones(()), num_users)
+
+    # Drawn with the trials on the last axis, as they will be sorted, nothing is transposed.
+    snr = jax.vmap(fades, out_axes=1)(streams.fast_key(_FADES))
+    users: Any = (snr * fixed["user_gains"][:, None] if "user_gains" in fixed else snr).T
+    if len(sorted_for) == 1:
+        users = csi.presort(users)
+    elif sorted_for:
+        counts, unsorted = jnp.asarray(sorted_for, jnp.int32), users
+        users = lax.map(lambda count: csi.presort(_first(count, unsorted)), counts)
+    return users, streams.key(_SCHEDULER_KEYS), satellite_gain(streams, fixed, ())
+
+
+def trial(
+    draws: tuple[Any, Array, Any],
+    streams: Any,
+    schedulers: Mapping[str, Any],
+    sorted_for: tuple[int, ...],
+    users_present: Array,
+    mean_snr: Array,
+    rate: Array,
+    **point: Any,
+) -> dict[str, Any]:
+    users, keys, gain = draws
+    if not sorted_for:
+        users = csi.presort(_first(users_present, users))
+    elif len(sorted_for) > 1:
+        place = sum((users_present > count).astype(jnp.int32) for count in sorted_for[:-1])
+        users = jax.tree.map(lambda x: x[place], users)
+    users = users.scaled(mean_snr)
+    limits = {name: x for name, x in point.items() if name in ("relay_snr", "num_scheduled")}
+    if "relay_power" in point:
+        gain = satellite_gain(streams, point, ()) if gain is None else gain
+        limits["relay_snr"] = point["relay_power"] * gain
+
+    found: dict[str, Any] = {}
+    bounds = functools.cache(lambda: _bounds(users, rate, limits))
+    for name, function in schedulers.items():
+        if function is not None:
+            result = call_per_trial(name, function, users.snr, keys, rate, **limits)
+            found[name] = schedule_metrics(name, result, users.snr, rate, limits)
+        elif name in ("lower_bound", "upper_bound"):
+            found[name] = bounds()[name]
+        else:
+            budget = {key: point[key] for key in point.keys() & {"max_nodes"} if name == "optimal"}
+            found[name] = _built_in(name, users, rate, limits | budget)
+    relay_snr = jnp.broadcast_to(limits.get("relay_snr", math.inf), len(keys))
+    return found | {"draws": {"snr": users.snr, "relay_snr": relay_snr, "key": keys}}
+
+
+def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:
+    most = csi.max_scheduled(users, rate, relay_snr=limits.get("relay_snr", math.inf))
+    asked = limits.get("num_scheduled", most)
+    served = jnp.where(asked <= most, asked, 0)
+    found = vars(csi.bounds(users, rate, **limits))
+    return {f"{side}_bound": {"sum_rate": found[side], "users_served": served} for side in found}
+
+
+def _built_in(
+    name: str, users: csi.Presorted, rate: Array, limits: dict[str, Array]
+) -> dict[str, Array]:
+    relay_snr = limits.get("relay_snr", math.inf)
+    if name == "tdma":
+        return {"sum_rate": csi.tdma(users, relay_snr=relay_snr)}
+    if name == "opportunistic":
+        found = csi.opportunistic(users, rate, relay_snr=relay_snr)
+    else:
+        found = getattr(csi, name)(users, rate, **limits)
+    metrics = {"sum_rate": found.sum_rate, "users_served": found.num_scheduled}
+    if isinstance(found, csi.OptimalSchedule):
+        metrics["proven"] = found.proven.astype(jnp.int32)
+    return metrics
