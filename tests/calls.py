@@ -105,9 +105,9 @@ def _selector(function):
     return lambda snr, low_rate: function(snr, low_rate, 3)
 
 
-def _with_size(snr, low_rate, power):
+def _with_size(snr, low_rate):
     counts = np.arange(BATCH) % 3 + 1
-    relaxed = cdi.relaxed_optimum(power, low_rate, counts, size=3)
+    relaxed = cdi.relaxed_optimum(snr[..., 1], low_rate, counts, size=3)
     return cdi.select(snr, low_rate, counts, size=3), relaxed
 
 

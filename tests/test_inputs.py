@@ -221,7 +221,7 @@ def test_under_strict_promotion_and_x64_results_follow_the_input(name):
 
 # docs/limits.md lists these.
 NOT_UNDER_CHECKIFY = (
-    *("cdi.relaxed_optimum", "learn.greedy_fair"),
+    "learn.greedy_fair",
     *("learn.greedy_schedule", "learn.sample_schedule", "learn.soft_schedule"),
 )
 

@@ -32,7 +32,7 @@ def error(found, exact):
 
 
 @pytest.mark.parametrize("sign", SIGNS)
-def test_ourelementary_functions_are_right_where_the_hardwares_are_not(sign):
+def test_our_elementary_functions_are_right_where_the_hardwares_are_not(sign):
     edges = np.float32([-np.inf, -200, -1, 0, 200, np.inf, np.nan])
     with as_on_a_tpu(sign), np.errstate(all="ignore"):
         for name, x in POINTS.items():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
@@ -73,7 +74,7 @@ def aoius(
 
 def _for_each_draw(key: Array, batch: tuple[int, ...]) -> Array:
     """The data of a Threefry key for each draw."""
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim == 0:
+    if np.ndim(key) == 0 or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return jax.random.bits(key, (*batch, 2), jnp.uint32)
     if key.shape != batch:
         raise ValueError(f"key must be one key or one for each draw, {batch}, not {key.shape}")

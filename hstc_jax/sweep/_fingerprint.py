@@ -15,9 +15,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from hstc_jax.sweep._blame import is_of_a_library
+
 _STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_SUBSCR", "STORE_ATTR")
 _MUTATORS = ("append", "extend", "setdefault", "update")
 
+Home = dict[str, Any] | None
 Seen = dict[int, Any]
 
 
@@ -29,8 +32,8 @@ def fingerprint(*functions: Any) -> str:
     return digest.hexdigest()
 
 
-def _parts(thing: Any, home: str | None, seen: Seen) -> Iterator[str | bytes]:
-    """`home` is the module whose code counts; the first function that is met sets it."""
+def _parts(thing: Any, home: Home, seen: Seen) -> Iterator[str | bytes]:
+    """`home` is the globals of the module whose code counts: that of the first function met."""
     if thing is None or isinstance(thing, int | float | complex | str | bytes | np.generic):
         yield repr(thing)
     elif isinstance(thing, np.ndarray | jax.Array):
@@ -47,11 +50,17 @@ def _parts(thing: Any, home: str | None, seen: Seen) -> Iterator[str | bytes]:
                 yield from _parts(inner, home, seen)
 
 
-def _is_users(module: Any, home: str | None) -> bool:
-    return module == home or (home is None and not str(module).startswith(("hstc_jax.", "jax")))
+def _is_users(thing: Any, home: Home) -> bool:
+    """Whether a function or class is of the module whose code counts."""
+    if home is None:
+        name = thing.__module__ if isinstance(thing, type) else thing.__globals__.get("__name__")
+        return not is_of_a_library(name)
+    if isinstance(thing, type):
+        return thing.__module__ == home.get("__name__")
+    return thing.__globals__ is home
 
 
-def _contents(thing: Any, home: str | None) -> list[Any]:
+def _contents(thing: Any, home: Home) -> list[Any]:
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, types.MethodType):
@@ -59,14 +68,14 @@ def _contents(thing: Any, home: str | None) -> list[Any]:
     if isinstance(thing, Mapping | list | tuple):
         return list(thing.items() if isinstance(thing, Mapping) else thing)
     if isinstance(thing, type):
-        members = vars(thing).items() if _is_users(thing.__module__, home) else ()
+        members = vars(thing).items() if _is_users(thing, home) else ()
         return [x for name, x in members if name == "__call__" or not name.startswith("_")]
     fields = getattr(thing, "__dict__", {})
     if callable(thing) and "__wrapped__" in fields:
         return [fields["__wrapped__"]]
-    if isinstance(thing, types.SimpleNamespace) or _is_users(type(thing).__module__, home):
+    if isinstance(thing, types.SimpleNamespace) or _is_users(type(thing), home):
         return [fields, type(thing)]
-    return [leaf for leaf in jax.tree.leaves(thing) if leaf is not thing]
+    return jax.tree.leaves(thing) if jax.tree_util.is_tree_node(type(thing)) else []
 
 
 def _steps(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -88,8 +97,8 @@ def _written_to(steps: list[dis.Instruction]) -> set[Any]:
     }
 
 
-def _function(function: Any, home: str | None, seen: Seen) -> Iterator[str | bytes]:
-    if not _is_users(function.__module__, home):
+def _function(function: Any, home: Home, seen: Seen) -> Iterator[str | bytes]:
+    if not _is_users(function, home):
         yield function.__name__
         return
     steps = list(_steps(function.__code__))
@@ -104,5 +113,5 @@ def _function(function: Any, home: str | None, seen: Seen) -> Iterator[str | byt
     written = _written_to(steps)
     read = [value for name, value in used.items() if name not in written]
     yield from _parts(
-        [function.__defaults__, function.__kwdefaults__, read], function.__module__, seen
+        [function.__defaults__, function.__kwdefaults__, read], function.__globals__, seen
     )

@@ -81,6 +81,7 @@ def test_a_scenario_alone_loads_nothing(hstc, text):
         ("def everyone(snr, rate):\n    return max(snr)", "line 2, `return max(snr)`: JAX cannot"),
     ],
 )
+@pytest.mark.slow
 def test_faulty_code_gets_one_line(hstc, code, message):
     Path("mine.py").write_text(code)
     status, printed, remarks = hstc("sweep", "b.toml", "--code", "mine.py")

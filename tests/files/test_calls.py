@@ -22,6 +22,7 @@ def test_slots_as_an_array_and_scheduled(tmp_path):
         files.schedule(slots, 1, scheduler="guis")
 
 
+@pytest.mark.slow
 def test_samples_fitted_saved_and_selected_from(tmp_path):
     samples = files.read_samples(written(tmp_path, "user,snr\na,50\na,150\nb,4\nb,16\n"))
     files.fit(samples).save(tmp_path / "fit")

@@ -3,6 +3,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.backends.backend_pdf import PdfPages
@@ -74,6 +75,7 @@ def test_a_few_values_are_overlaid_and_fixed_ones_left_out(results):
     ],
 )
 @pytest.mark.parametrize("width", ["single", "double"])
+@pytest.mark.slow
 def test_choices_fit_a_column_and_no_text_overprints(results, options, panels, lines, width):
     results = results.assign_coords(scheduler=["a", "b"]) if "x" in options else results
     figure = sweep.plot(results, width=width, **options)
@@ -90,6 +92,8 @@ def test_choices_fit_a_column_and_no_text_overprints(results, options, panels, l
     assert all(box.x0 >= -1 and box.x1 <= figure.bbox.x1 + 1 for box in boxes)
 
 
+@matplotlib.rc_context({"pdf.fonttype": 3})
+@pytest.mark.slow
 def test_no_type_3_font_is_embedded(results):
     def pdf_of(figure):
         file = io.BytesIO()

@@ -75,6 +75,7 @@ def test_a_grown_run_is_the_one_that_a_fresh_start_gives(tmp_path, added, stop):
     assert_as_if_new(own_study.scenario(**keys | added), tmp_path)
 
 
+@pytest.mark.slow
 def test_catching_up_can_be_interrupted_again_and_again(tmp_path, monkeypatch):
     keys = {"trials": 1500, "stop": {"relative": 0.15, "min_trials": 400, "metrics": "outage"}}
     sweep.run(own_study.scenario(schedulers=["first"], **keys), out=tmp_path, **OPTIONS)
@@ -147,6 +148,7 @@ def test_a_users_draws_do_not_depend_on_how_many_others_there_are():
         ({"together": ["branches", "threshold"]}, "together differs"),
     ],
 )
+@pytest.mark.slow
 def test_nothing_stored_is_dropped(tmp_path, changes, message):
     keys = {"branches": [2, 3], "trials": 9, "baseline": "first", "histograms": HISTOGRAM}
     sweep.run(own_study.scenario(**keys), out=tmp_path, **OPTIONS)
@@ -156,15 +158,17 @@ def test_nothing_stored_is_dropped(tmp_path, changes, message):
 
 SOURCE = """
 import types
+import jax
 LEVEL, TABLE, CONFIG, calls = 2.0, {"offset": [10]}, types.SimpleNamespace(scale=100), {"n": 0}
 def helper(x):
     return x + 1
 def trial(key, rate):  # a remark
     calls["n"] += 1
-    return {"x": helper(rate) * LEVEL - TABLE["offset"][0] + CONFIG.scale // 10}
+    return {"x": jax.numpy.abs(helper(rate)) * LEVEL - TABLE["offset"][0] + CONFIG.scale // 10}
 """
 
 
+@pytest.mark.parametrize("module", [{}, {"__name__": "notebook"}])
 @pytest.mark.parametrize(
     ("old", "new", "same"),
     [
@@ -174,9 +178,10 @@ def trial(key, rate):  # a remark
         *((old, new, False) for old, new in [("x + 1", "x - 1"), ("*", "/")]),
     ],
 )
-def test_a_study_that_was_edited_is_not_resumed_unless_asked(tmp_path, old, new, same):
+@pytest.mark.slow
+def test_a_study_that_was_edited_is_not_resumed_unless_asked(tmp_path, old, new, same, module):
     def run(source, **options):
-        names = {"__name__": "notebook"}
+        names = dict(module)
         exec(source, names)
         scenario = Scenario(study=Study(names["trial"]), trials=9, parameters={"rate": 1})
         return sweep.run(scenario, out=tmp_path, **OPTIONS, **options).x

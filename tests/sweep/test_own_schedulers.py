@@ -130,6 +130,7 @@ def outages(schedulers, built_in=(), trials=100, **parameters):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_selectors_fault_is_named(selector, message):
     with pytest.raises(sweep.SweepError, match=f"'mine'.*{message}"):
         outages({"mine": selector}, trials=1000)
@@ -141,6 +142,7 @@ def test_a_selectors_mask_is_decoded_strongest_first():
     assert by_mask == by_order == pytest.approx(-np.expm1(-oracle.cost(np.array([50, 3]), 0.1)))
 
 
+@pytest.mark.slow
 def test_an_interval_counts_the_independent_fades():
     own = {"fixed": lambda *_: [0, 1], "random": lambda *_, key: jax.random.permutation(key, 4)[:2]}
     results = outages(own, ["exhaustive"], rate=1e-12, fades_per_trial=10_000)
@@ -148,6 +150,7 @@ def test_an_interval_counts_the_independent_fades():
     np.testing.assert_allclose(results.simulated_outage_high, [3.84e-6, 3.84e-6, 0.037], rtol=0.001)
 
 
+@pytest.mark.slow
 def test_a_run_stored_before_rechecks_goes_on_and_says_so(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(_folder, "save_figures", lambda *_: None)
     released = Path(__file__).parents[1] / "releases/103da19/own_scheduler"

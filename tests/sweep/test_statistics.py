@@ -43,6 +43,7 @@ def test_events_that_never_differ_still_have_an_interval():
 @pytest.mark.parametrize(
     "stop", [None, {"relative": 0.2, "min_trials": 200, "metrics": ["outage"]}]
 )
+@pytest.mark.slow
 def test_95_percent_intervals_cover_the_truth(stop):
     """For two branches, the sum less the best is the worst, with a mean of 1/2."""
     best = (1 - math.exp(-1)) ** 2

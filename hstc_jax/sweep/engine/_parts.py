@@ -57,56 +57,62 @@ def lay_out(
 ) -> list[tuple[Experiment, Points]]:
     """`more` schedulers run after the scenario's."""
     study, size = study_of(scenario), grid_of(scenario).size
+    names, own = _schedulers(scenario, more)
+    asked_by_own = kinds_asked_by(list(own.values()))
+    own_parameters = frozenset(asked_by_own.keys() & (scenario.parameters - kinds_of(study).keys()))
+    values = _prepared(scenario, names, size)
+    for name in own_parameters & values.keys():
+        raise ValueError(f"the study has its own use for {name}, so rename that parameter")
+    asked = {*asked_by_own, *kinds_asked_by(functions_of(study))}
+    for name, given in arrays_of(scenario).items():
+        if name in asked or takes_any_parameter(study):
+            values.setdefault(name, given)
+
+    named = {*study.static, *(name for name in own_parameters if asked_by_own[name] is int)}
+    static = {name: x for name, x in values.items() if name in named or x.dtype.kind in "bUO"}
+    fixed, varying = {}, {}
+    for name in (name for name in values if name not in static):
+        array = _narrowed(name, values[name], study, scenario.precision)
+        if len(array) == 1:
+            fixed[name] = array[0]
+        else:
+            varying[name] = array
+
+    draws_once = study.draw is None or not asked_by(study.draw).keys() & varying
+    digest = fingerprint(*functions_of(study), *study.schedulers.values(), *own.values())
+    parts = []
+    for shape, rows in _rows_by_shape(list(static.values()), size).items():
+        plain = dict(zip(static, shape, strict=True))
+        identity = (*map(id, own.values()), digest, repr(plain))
+        experiment = Experiment(study, names, own_parameters, draws_once, identity, plain, own)
+        parts.append((experiment, Points(np.arange(size), varying, fixed).only(np.array(rows))))
+    return parts
+
+
+def _schedulers(
+    scenario: Scenario, more: Mapping[str, Callable[..., Any]]
+) -> tuple[tuple[str, ...], dict[str, Callable[..., Any]]]:
+    """All their names, and the user's own functions."""
     for name, function in more.items():
-        check_own(name, function, study)
+        check_own(name, function, study_of(scenario))
         if name in scenario.schedulers:
             raise ValueError(f"the scenario already has a scheduler {name!r}")
     names = (*scenario.schedulers, *more)
-    if not names and takes_schedulers(study):
+    if not names and takes_schedulers(study_of(scenario)):
         raise ValueError("schedulers is empty, so there is nothing to sweep")
-    own = {name: x.thing for name, x in own_schedulers(scenario).items()} | dict(more)
+    return names, {name: x.thing for name, x in own_schedulers(scenario).items()} | dict(more)
 
-    asked_by_own = kinds_asked_by(list(own.values()))
-    own_parameters = frozenset(asked_by_own.keys() & scenario.parameters - kinds_of(study).keys())
-    prepared = _prepared(scenario, names, size)
-    for name in own_parameters & prepared.keys():
-        raise ValueError(f"the study has its own use for {name}, so rename that parameter")
-    asked = {*asked_by_own, *kinds_asked_by(functions_of(study))}
-    given = arrays_of(scenario).items()
-    values = {
-        name: x for name, x in given if name in asked or takes_any_parameter(study)
-    } | prepared
-    named = {*study.static, *(name for name in own_parameters if asked_by_own[name] is int)}
-    static = {name: x for name, x in values.items() if name in named or x.dtype.kind in "bUO"}
-    traced = {
-        name: _narrowed(name, x, study, scenario.precision)
-        for name, x in values.items()
-        if name not in static
-    }
 
+def _rows_by_shape(static: list[np.ndarray], size: int) -> dict[tuple[Any, ...], list[int]]:
     shapes: dict[tuple[Any, ...], list[int]] = {}
-    columns = [_plain(x) * (size // len(x)) for x in static.values()]
+    columns = [_plain(x) * (size // len(x)) for x in static]
     for row in range(size):
         shapes.setdefault(tuple(column[row] for column in columns), []).append(row)
     if len(shapes) > MAX_SHAPES:
         raise ValueError(
             f"the grid's sizes need {len(shapes)} compilations; the limit is {MAX_SHAPES}"
         )
-
-    fixed = {name: x[0] for name, x in traced.items() if len(x) == 1}
-    varying = {name: x for name, x in traced.items() if len(x) > 1}
-    draws_once = study.draw is None or not asked_by(study.draw).keys() & varying
-    code = (
-        *map(id, own.values()),
-        fingerprint(*functions_of(study), *study.schedulers.values(), *own.values()),
-    )
-    parts = []
-    for shape, rows in shapes.items():
-        plain = dict(zip(static, shape, strict=True))
-        identity = (*code, repr(plain))
-        experiment = Experiment(study, names, own_parameters, draws_once, identity, plain, own)
-        parts.append((experiment, Points(np.arange(size), varying, fixed).only(np.array(rows))))
-    return parts
+    return shapes
 
 
 def _prepared(scenario: Scenario, schedulers: tuple[str, ...], size: int) -> dict[str, np.ndarray]:

@@ -69,49 +69,41 @@ def draw(
 
 
 def trial(
-    draws: _Draws,
-    streams: Any,
-    schedulers: Mapping[str, Any],
-    rate: Array,
-    places_used: Array,
-    **point: Any,
+    draws: _Draws, streams: Any, schedulers: Mapping[str, Any], **point: Any
 ) -> dict[str, Any]:
-    (trials, tries, size), keys, count = draws.fades.shape, draws.scheduler_keys, places_used
-    # Listed groups are one row, which is solved once.
-    mean_snr = (
-        point["group_mean_snr"][None]
-        if draws.groups is None
-        else point["max_mean_snr"] * draws.groups
-    )
-    mean_snr = mean_snr * point["user_power"] if "user_power" in point else mean_snr
+    (trials, tries, size), keys = draws.fades.shape, draws.scheduler_keys
+    rate, count = point["rate"], point["places_used"]
+    if draws.groups is None:  # listed groups are one row, which is solved once
+        mean_snr = point["group_mean_snr"][None] * point.get("user_power", 1)
+    else:
+        mean_snr = point["max_mean_snr"] * draws.groups * point.get("user_power", 1)
     for_each = jnp.broadcast_to(mean_snr, (trials, mean_snr.shape[1]))
-    choices, found = [], dict[str, Any]()
+    choices, extra = [], dict[str, Any]()
     for name, function in schedulers.items():
         if function is None:
-            means, found[name] = _built_in(
-                name, for_each if name == "aoius" else mean_snr, keys, rate, count, size
-            )
+            rows = for_each if name == "aoius" else mean_snr
+            means, extra[name] = _built_in(name, rows, keys, rate, count, size)
         else:
             result = call_per_trial(name, function, for_each, keys, rate, size)
-            means, found[name] = chosen_means(name, result, for_each, size), {}
+            means, extra[name] = chosen_means(name, result, for_each, size), {}
         choices.append(jnp.broadcast_to(means, (trials, size)))
-
-    second, relay_snr = jnp.zeros_like(rate), jnp.full((trials, tries), math.inf)
-    lost = jnp.zeros((trials, tries), bool)
-    if "relay_power" in point:
-        second = cdi.second_hop_outage(fading_of(point), point["relay_power"], rate, count)
-        gain = satellite_gain(streams, point, (tries,)) if draws.gain is None else draws.gain
-        relay_snr = gain * point["relay_power"]
-        lost = _below(relay_snr, count * rate)
 
     # Schedulers go on a first axis, so that what follows compiles once for all of them.
     chosen, used = jnp.stack(choices), jnp.arange(size, dtype=jnp.int32) < count
     first = cdi.first_hop_outage(chosen, rate, mask=used)
     sinr = sic.sinr(draws.fades[None] * chosen[:, :, None])
     missed = _below(jnp.where(used[None, None, None], sinr, math.inf).min(-1), rate)
-    simulated = (missed | lost[None]).sum(-1, dtype=jnp.int32)
+    second, relay_snr = jnp.zeros_like(rate), jnp.full((trials, tries), math.inf)
+    if "relay_power" in point:
+        second = cdi.second_hop_outage(fading_of(point), point["relay_power"], rate, count)
+        gain = satellite_gain(streams, point, (tries,)) if draws.gain is None else draws.gain
+        relay_snr = gain * point["relay_power"]
+        missed |= _below(relay_snr, count * rate)[None]
+    simulated = missed.sum(-1, dtype=jnp.int32)
+
+    found: dict[str, Any] = {}
     for place, (name, function) in enumerate(schedulers.items()):
-        metrics = {
+        found[name] = {
             "outage": first[place] + (1 - first[place]) * second,
             "first_hop_outage": first[place],
             "second_hop_outage": second,
@@ -119,8 +111,8 @@ def trial(
         if name != "relaxed_bound":
             at_random = name == "aoius" if function is None else takes_key(function)
             independent = draws.groups is None and not at_random
-            metrics["simulated_outage"] = Events(simulated[place], tries, independent)  # type: ignore[assignment]
-        found[name] = metrics | found[name]
+            found[name]["simulated_outage"] = Events(simulated[place], tries, independent)
+        found[name] |= extra[name]
     shown = {"mean_snr": for_each, "fades": draws.fades, "relay_snr": relay_snr, "key": keys}
     return found | {"draws": shown}
 

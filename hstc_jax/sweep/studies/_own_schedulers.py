@@ -65,10 +65,12 @@ def schedule_metrics(
         served = {"users_served": result.num_scheduled} if hasattr(result, "num_scheduled") else {}
         return {"sum_rate": claimed} | served
 
-    if dtype == jnp.bool_ and shape == snr.shape:
+    if result is claimed and dtype == jnp.bool_ and shape == snr.shape:
         count, listed_well = result.sum(1, dtype=jnp.int32), True
         chosen = _strongest_first(jnp.where(result, snr, 0))
-    elif is_float or (jnp.issubdtype(dtype, jnp.integer) and result.ndim <= 2):
+    elif is_float or (
+        result is claimed and jnp.issubdtype(dtype, jnp.integer) and result.ndim <= 2
+    ):
         order = result.order if is_float else result.reshape(trials, -1)
         if order.ndim != 2 or order.dtype.kind not in "iu":
             raise ValueError(f"the order from scheduler {name!r} must be a row of user indices")

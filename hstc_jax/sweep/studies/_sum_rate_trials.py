@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax import channel, csi
+from hstc_jax._core.domains import MAX_SUBSETS
 from hstc_jax.sweep.studies._channels import Grid, linear, link, satellite_gain
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, schedule_metrics
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
@@ -18,7 +19,6 @@ from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 _MOST_PRESORTED = 64
 _PILOT_DRAWS = 256
-_MOST_SUBSETS = 10_000_000
 # Changing these changes what a stored run would go on with.
 _FADES, _SCHEDULER_KEYS = 0, 1
 
@@ -62,7 +62,7 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
     for row in range(max(map(len, values.values()))):
         point = {name: x[row % len(x)] for name, x in values.items()}
         users = int(point["users_present"])
-        if math.comb(min(users, 64), min(users, 64) // 2) <= _MOST_SUBSETS:
+        if math.comb(min(users, 64), min(users, 64) // 2) <= MAX_SUBSETS:
             continue
         fades = np.random.default_rng(0).exponential(size=(_PILOT_DRAWS, users))
         snr = fades * point.get("user_gains", 1) * point["mean_snr"]
@@ -71,10 +71,10 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
         )
         asked = point.get("num_scheduled", most)
         for count in np.unique(np.where(asked <= most, asked, 0)).tolist():
-            if math.comb(users, count) > _MOST_SUBSETS:
+            if math.comb(users, count) > MAX_SUBSETS:
                 raise ValueError(
                     f"exhaustive would try C({users}, {count}) subsets for one draw, past "
-                    f"{_MOST_SUBSETS:,}; use optimal"
+                    f"{MAX_SUBSETS:,}; use optimal"
                 )
 
 
