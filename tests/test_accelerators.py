@@ -88,9 +88,9 @@ def step_of(scenario):
 
 def every_scheduler(study):
     parameters = {
-        "sum_rate": {"num_users": [5, 9], "mean_snr": 20, "relay_snr": 50},
-        "outage": {"num_groups": 9, "max_mean_snr": 20, "relay_power": 9, "elevation": 40},
-    }[study] | {"rate": [0.1, 1], "num_scheduled": 3}
+        "sum_rate": {"num_users": [5, 9], "mean_snr": 20},
+        "outage": {"num_groups": 9, "max_mean_snr": 20},
+    }[study] | {"rate": [0.1, 1], "num_scheduled": 3, "relay_power": 9, "elevation": 40}
     names = [
         name for name in STUDIES[study].schedulers if study == "outage" or name != "exhaustive"
     ]

@@ -59,8 +59,9 @@ def test_a_study_runs_and_a_changed_file_is_refused_unless_asked(hstc):
 def test_a_scheduler_runs_and_its_failures_are_one_line(hstc):
     status, printed, remarks = hstc("sweep", "b.toml", "--code", "mine.py")
     assert (status, "everyone" in printed) == (0, True)
-    assert remarks.startswith("warning: ")
-    assert "schedules from 'everyone'" in remarks.splitlines()[0]
+    warning, _ = remarks.strip().splitlines()
+    assert warning.startswith("warning: ")
+    assert "schedules from 'everyone'" in warning
 
 
 @pytest.mark.parametrize("text", ['code = "mine.py"\n' + SCHEDULER, SCHEDULER])

@@ -6,12 +6,14 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
 from hstc_jax import sweep
+from tests.sweep import own_study
 
 SCENARIO = 'schedulers = ["gius"]\n[parameters]\nnum_users = 4\nrate = [0.5, 2]\nmean_snr = 20\n'
 
@@ -96,6 +98,24 @@ def test_losing_a_process_ends_the_other_and_the_pair_resumes(start, tmp_path):
     assert found.attrs["device"].startswith("2 x")
     xr.testing.assert_allclose(found, alone, rtol=1e-6)
     xr.testing.assert_equal(found.users_served, alone.users_served)
+
+
+@pytest.mark.slow
+def test_a_pair_runs_a_users_study_and_adds_to_it(start, tmp_path):
+    code = Path(own_study.__file__)
+    keys = 'study = "STUDY"\nbaseline = "first"\nhistograms.gain = { start = 0, stop = 8 }\n'
+    for thresholds in ([1], [2, 1]):
+        (tmp_path / "s.toml").write_text(
+            f"{keys}[parameters]\nbranches = 2\nthreshold = {thresholds}"
+        )
+        processes = pair(start, "--code", code)
+        outputs = [process.communicate(timeout=120) for process in processes]
+        assert [process.returncode for process in processes] == [0, 0], outputs
+    assert "Resumed" in outputs[0][1]
+    found = sweep.load(tmp_path / "results")
+    alone = sweep.run(sweep.Scenario.from_file(tmp_path / "s.toml", code=code))
+    xr.testing.assert_allclose(found, alone, rtol=1e-6, atol=1e-12)
+    xr.testing.assert_equal(found.gain_histogram, alone.gain_histogram)
 
 
 @pytest.mark.slow

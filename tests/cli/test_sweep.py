@@ -76,12 +76,14 @@ def test_devices_says_how_to_get_a_gpu(hstc):
         (["sweep", "s.toml", "--process-id", "0"], "need --distributed"),
         (["sweep", "s.toml", "--distributed", "--process-id", "0"], "together"),
         (["sweep", "s.toml", "--trials", "2.5"], "whole number"),
+        (["sweep", "baseline.toml"], "unknown baseline 'lbus'"),
         (["plot", "s.toml"], "not a sweep's result"),
         (["init", "--study", "outgae"], "did you mean 'outage'"),
     ],
 )
 def test_bad_input_gets_one_line(hstc, arguments, message):
     Path("s.toml").write_text(SCENARIO)
+    Path("baseline.toml").write_text('baseline = "lbus"\n' + SCENARIO)
     Path("broken.toml").write_text("rate = = 1")
     status, printed, remarks = hstc(*arguments)
     assert (status, printed, remarks.count("\n")) == (1, "", 1)

@@ -23,7 +23,7 @@ from hstc_jax import cdi, channel, learn, sweep
 from hstc_jax.cli._app import app
 
 SAMPLES = Path(__file__).parents[2] / "samples"
-PACKAGES = ("channel", "sic", "csi", "cdi", "learn", "sweep")
+PACKAGES = ("channel", "sic", "csi", "cdi", "learn", "files", "sweep")
 _NOT_OURS = ("_", "model_", "tree_")  # private, or called by pydantic and JAX
 
 

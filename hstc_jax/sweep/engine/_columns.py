@@ -41,14 +41,7 @@ def columns_of(
     metrics: Metrics, dtype: str, baseline: str | None, histograms: Collection[str]
 ) -> dict[Column, tuple[Array, Kind]]:
     columns = {Column(*names): _with_kind(value, dtype) for names, value in metrics.items()}
-    schedulers = list(dict.fromkeys(column.scheduler for column in columns))
-    if baseline is not None and schedulers == [""]:
-        raise ValueError("baseline needs a trial that returns {scheduler: {metric: value}}")
-    if baseline is not None and baseline not in schedulers:
-        raise ValueError(
-            f"unknown baseline {baseline!r}; it must be one of this sweep's schedulers, "
-            f"{', '.join(schedulers)}"
-        )
+    check_baseline(baseline, list(dict.fromkeys(scheduler for scheduler, _ in metrics)))
     for (scheduler, metric, _), (values, kind) in list(columns.items()):
         if baseline is not None and Column(baseline, metric) in columns:
             others, other_kind = columns[Column(baseline, metric)]
@@ -60,6 +53,16 @@ def columns_of(
             columns[Column(scheduler, metric + DIFFERENCE)] = values - others, paired
     counted = (column for column in columns if column.metric in histograms)
     return columns | {x._replace(histogram=True): columns[x] for x in counted}
+
+
+def check_baseline(baseline: str | None, schedulers: Collection[str]) -> None:
+    if baseline is not None and "" in schedulers:
+        raise ValueError("baseline needs a trial that returns {scheduler: {metric: value}}")
+    if baseline is not None and baseline not in schedulers:
+        raise ValueError(
+            f"unknown baseline {baseline!r}; it must be one of this sweep's schedulers, "
+            f"{', '.join(schedulers)}"
+        )
 
 
 def check_named(role: str, names: Collection[str], columns: Collection[Column]) -> None:

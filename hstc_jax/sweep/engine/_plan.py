@@ -12,7 +12,7 @@ from hstc_jax._core.text import printable
 from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._scenario import Scenario, grid_of, study_of
 from hstc_jax.sweep._study import Study
-from hstc_jax.sweep.engine._columns import Column, Kind, check_named
+from hstc_jax.sweep.engine._columns import Column, Kind, check_baseline, check_named
 from hstc_jax.sweep.engine._inspection import width_of
 from hstc_jax.sweep.engine._parts import Points, lay_out
 from hstc_jax.sweep.engine._step import Layout, most_blocks, step
@@ -86,6 +86,8 @@ def make_plan(
     bins, itemsize = sum(x.bins for x in histograms.values()), np.dtype(scenario.precision).itemsize
     size, parts = grid_of(scenario).size, []
     for experiment, points in lay_out(scenario, schedulers):
+        if experiment.schedulers:  # known without tracing
+            check_baseline(scenario.baseline, experiment.schedulers)
         _check_counts(size * max(len(experiment.schedulers), 1) * bins)
         rows, width = len(points.rows), width_of(experiment, points.at(0))
         block, at_once = team.share_out(width, itemsize, scenario.trials, rows, block_size)
