@@ -7,7 +7,7 @@ from typing import Any
 
 from hstc_jax._core.text import unknown
 
-GIVEN_BY_THE_ENGINE = ("key", "streams", "schedulers")
+GIVEN_BY_THE_ENGINE = ("key", "streams", "schedulers", "shared")
 RESULT_NAMES = ("scheduler", "trials", "stopped_by")
 _ANNOTATED = {"int": int, "float": float}
 
@@ -43,6 +43,10 @@ class Study:
         batched: the functions take a block of trials, with keys and metrics along one axis.
         width: the static parameter that says about how many numbers a trial holds at once, which
             sizes the blocks. By default it is read from the traced function.
+
+    For more random keys, either function can ask for `streams`: `streams.key(n)` is the trial's
+    n-th, and `streams.fast_key(n)` a quicker one that must not be split. `draw` can ask for
+    `shared`, a dict of the parameters that are the same at all the points that it draws for.
     """
 
     trial: Callable[..., Mapping[str, Any]]

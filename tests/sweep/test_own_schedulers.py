@@ -103,6 +103,13 @@ def test_a_scheduler_gets_the_parameters_that_it_asks_for(caplog):
     rates = sweep.run(scenario, devices=ONE_DEVICE).sum_rate
     np.testing.assert_allclose(rates, [[23.5, 7], [123.5, 7]])
     assert "'old' keeps its default for mean_snr_db" in caplog.text
+    groups = {
+        "study": "outage",
+        "group_mean_snr": [9, 1],
+        "schedulers": {"mine": lambda m, r, k: [0]},
+    }
+    with pytest.raises(ValueError, match="gives 'mine' its k; a scenario cannot"):
+        sweep.run(Scenario(parameters={"rate": 1, "num_scheduled": 1, "k": 2}, **groups))
     with pytest.raises(ValueError, match="'mine' takes margin, which the scenario does not set"):
         sum_rates({"mine": lambda snr, rate, margin: snr.max()})
 

@@ -83,6 +83,14 @@ def test_a_draw_is_shared_unless_it_asks_for_an_axis_and_the_trial_has_its_own_k
     assert np.all(np.abs(results.product) < 4 * results.product_stderr)
 
 
+def test_a_draw_that_takes_every_parameter_sees_the_axes():
+    def draw(key, **given):
+        return given.get("scale", -1.0)
+
+    results = run(lambda drawn, scale: {"x": drawn}, {"scale": [2, 3]}, draw=draw)
+    assert results.x.values.tolist() == [2, 3]
+
+
 def test_axes_that_move_together():
     parameters = {"a": [1, 2, 3], "c": [0, 100], "b": [10, 10, 30]}
     results = run(lambda key, a, b, c: {"x": a + b + c}, parameters, keys={"together": ["a", "b"]})

@@ -61,8 +61,11 @@ class Experiment:
     def _draw(self, streams: Streams, point: Point) -> Any:
         if self.study.draw is None:
             return None
-        given = {**self.static, **point}
-        given |= {"streams": streams} if "streams" in asked_by(self.study.draw) else {}
+        values = {**self.static, **point}
+        offered = {"streams": streams, "shared": values}
+        given = values | {
+            name: x for name, x in offered.items() if name in asked_by(self.study.draw)
+        }
         return _call("draw", self.study.draw, streams.key(DRAW_STREAM), given)
 
     def _measure(self, streams: Streams, draws: Any, point: Point) -> Measured:
@@ -71,8 +74,8 @@ class Experiment:
         given = dict(values)
         if takes_schedulers(study):
             given["schedulers"] = {name: self._scheduler(name, values) for name in self.schedulers}
-        asked = {"streams": streams} | ({} if study.draw is None else {"key": key})
-        given |= {name: x for name, x in asked.items() if name in asked_by(study.trial)}
+        offered = {"streams": streams} | ({} if study.draw is None else {"key": key})
+        given |= {name: x for name, x in offered.items() if name in asked_by(study.trial)}
         returned = _call("trial", study.trial, key if study.draw is None else draws, given)
         metrics = checked_metrics(returned, streams.trials.shape, self.schedulers)
         return Measured(metrics, returned.get("draws", draws))
@@ -91,10 +94,9 @@ class Experiment:
                 raise ValueError(
                     f"scheduler {name!r} cannot take a trial's arguments: {error}"
                 ) from None
-            for key in (
-                () if takes_any_parameter(self.study) else self.own_parameters & passed.keys()
-            ):
-                raise ValueError(f"the study gives scheduler {name!r} its {key}; a scenario cannot")
+            ignored = self.own_parameters & passed.keys()
+            if ignored and not takes_any_parameter(self.study):
+                raise ValueError(f"the study gives {name!r} its {min(ignored)}; a scenario cannot")
             for key, argument in asked_by(function).items():
                 required = argument.default is argument.empty
                 if key in passed or not (required or key in values):

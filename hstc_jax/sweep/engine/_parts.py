@@ -18,6 +18,7 @@ from hstc_jax.sweep._study import (
     functions_of,
     kinds_asked_by,
     kinds_of,
+    takes_any,
     takes_any_parameter,
 )
 from hstc_jax.sweep.engine._experiment import Experiment
@@ -78,7 +79,8 @@ def lay_out(
         else:
             varying[name] = array
 
-    draws_once = study.draw is None or not asked_by(study.draw).keys() & varying
+    draw = study.draw
+    draws_once = draw is None or not any(takes_any(draw) or x in asked_by(draw) for x in varying)
     digest = fingerprint(*functions_of(study), *study.schedulers.values(), *own.values())
     parts = []
     for shape, rows in _rows_by_shape(list(static.values()), size).items():

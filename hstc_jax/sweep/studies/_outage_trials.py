@@ -51,7 +51,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
 
 
 def draw(
-    streams: Any, num_groups: int, num_scheduled: int, fades_per_trial: int, **fixed: Any
+    streams: Any, num_groups: int, num_scheduled: int, fades_per_trial: int, **shared: Any
 ) -> _Draws:
     def groups(key: Array) -> Array:
         return 1 - jax.random.uniform(key, (num_groups,))
@@ -61,9 +61,9 @@ def draw(
         return channel.sample_snr(key, jnp.ones(()), (num_scheduled, fades_per_trial)).T
 
     return _Draws(
-        None if "group_mean_snr" in fixed else jax.vmap(groups)(streams.fast_key(_GROUPS)),
+        None if "group_mean_snr" in shared else jax.vmap(groups)(streams.fast_key(_GROUPS)),
         jax.vmap(fades)(streams.fast_key(_FADES)),
-        satellite_gain(streams, fixed, (fades_per_trial,)),
+        satellite_gain(streams, shared, (fades_per_trial,)),
         streams.key(_SCHEDULER_KEYS),
     )
 

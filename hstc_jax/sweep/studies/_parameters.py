@@ -75,7 +75,7 @@ def on_first_call(module: str) -> dict[str, Any]:
 
     return {
         "prepare": lambda *given: loaded().prepare(*given),
-        "draw": lambda _, streams, **fixed: loaded().draw(streams, **fixed),
+        "draw": lambda _, streams, shared: loaded().draw(streams, **shared),
         "trial": lambda draws, streams, schedulers, **point: loaded().trial(
             draws, streams, schedulers, **point
         ),

@@ -83,20 +83,20 @@ def _first(count: Any, snr: Array) -> Array:
 
 
 def draw(
-    streams: Any, num_users: int, sorted_for: tuple[int, ...], **fixed: Any
+    streams: Any, num_users: int, sorted_for: tuple[int, ...], **shared: Any
 ) -> tuple[Any, Array, Any]:
     def fades(key: Array) -> Array:
         return channel.sample_snr(key, jnp.ones(()), num_users)
 
     # Drawn with the trials on the last axis, as they will be sorted, nothing is transposed.
     snr = jax.vmap(fades, out_axes=1)(streams.fast_key(_FADES))
-    users: Any = (snr * fixed["user_gains"][:, None] if "user_gains" in fixed else snr).T
+    users: Any = (snr * shared["user_gains"][:, None] if "user_gains" in shared else snr).T
     if len(sorted_for) == 1:
         users = csi.presort(users)
     elif sorted_for:
         counts, unsorted = jnp.asarray(sorted_for, jnp.int32), users
         users = lax.map(lambda count: csi.presort(_first(count, unsorted)), counts)
-    return users, streams.key(_SCHEDULER_KEYS), satellite_gain(streams, fixed, ())
+    return users, streams.key(_SCHEDULER_KEYS), satellite_gain(streams, shared, ())
 
 
 def trial(
