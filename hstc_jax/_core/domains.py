@@ -50,6 +50,8 @@ ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, 
 SHADOWINGS = ("heavy", "average", "light")
 MAX_SCHEDULED = 1000
 MAX_SUBSETS = 10_000_000
+# The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.
+MOST_SORTED = 64
 
 
 def refuse_many_subsets(groups: int, count: int, max_subsets: int = MAX_SUBSETS) -> None:

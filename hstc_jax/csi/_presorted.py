@@ -11,14 +11,11 @@ from hstc_jax._core.arguments import Values, batch_shape, per_user, real
 from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
 from hstc_jax._core.compiler import rows_of, stored
 from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import NON_NEGATIVE, SNR
+from hstc_jax._core.domains import MOST_SORTED, NON_NEGATIVE, SNR
 from hstc_jax._core.kernels import kernel
 from hstc_jax._core.rows import sort_and_store
 from hstc_jax._core.slots.columns import as_rows
 from hstc_jax._core.slots.request import Ascending, SortedUsers
-
-# The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.
-MOST_SORTED = 64
 
 
 @jax.tree_util.register_dataclass

@@ -18,7 +18,7 @@ from hstc_jax._core.blocks import block_size, search_blocks, unflatten
 from hstc_jax._core.compiler import cut, each_apart, has_own_kernels, rows_of
 from hstc_jax._core.conversion import is_traced
 from hstc_jax._core.derivatives import known_value
-from hstc_jax._core.domains import SNR
+from hstc_jax._core.domains import MOST_SORTED, SNR
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.rows import Rows, sort_and_store, sort_for_one_pass, to_bits, to_float
@@ -35,7 +35,6 @@ from hstc_jax._core.slots.request import (
 )
 from hstc_jax.csi import _picks as unsorted
 from hstc_jax.csi._chain import Chain, under_strongest, weakest_chain
-from hstc_jax.csi._presorted import MOST_SORTED
 from hstc_jax.csi._schedule import Schedule, finish
 
 # On a CPU, fewer draws than this would never repay the time that the passes take to compile.

@@ -5,7 +5,7 @@ from typing import Any
 
 from hstc_jax._core.text import unknown
 from hstc_jax.sweep._code import Code, Own
-from hstc_jax.sweep._study import Study, asked_by
+from hstc_jax.sweep._study import Study, takes_schedulers
 from hstc_jax.sweep.studies import STUDIES
 
 
@@ -30,10 +30,6 @@ def find_study(given: Any, code: Code) -> Study:
 
 def is_ours(study: Study) -> bool:
     return study in STUDIES.values()
-
-
-def takes_schedulers(study: Study) -> bool:
-    return "schedulers" in asked_by(study.trial)
 
 
 def check_own(name: Any, function: Any, study: Study) -> None:

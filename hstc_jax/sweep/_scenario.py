@@ -14,7 +14,7 @@ from hstc_jax._core.text import unknown
 from hstc_jax.sweep import _toml
 from hstc_jax.sweep._code import Code, Own, load_code
 from hstc_jax.sweep._grid import Grid
-from hstc_jax.sweep._names import find_schedulers, find_study, takes_schedulers
+from hstc_jax.sweep._names import find_schedulers, find_study
 from hstc_jax.sweep._study import (
     Study,
     asked_by,
@@ -22,6 +22,7 @@ from hstc_jax.sweep._study import (
     kinds_asked_by,
     kinds_of,
     takes_any_parameter,
+    takes_schedulers,
 )
 from hstc_jax.sweep._tables import MAX_TRIALS, Histogram, Stop, count
 from hstc_jax.sweep._values import parse, parse_list

@@ -89,7 +89,7 @@ class Study:
         for name in self.static if self.prepare is None and not takes_any(self.trial) else ():
             if name not in kinds_of(self):
                 raise unknown("static parameter", str(name), kinds_of(self))
-        if self.schedulers and "schedulers" not in asked_by(self.trial):
+        if self.schedulers and not takes_schedulers(self):
             raise ValueError("a study with schedulers needs a trial with an argument of that name")
         if self.width is not None and self.width not in self.static:
             raise ValueError(f"width must name a static parameter, not {self.width!r}")
@@ -107,6 +107,10 @@ def asked_by(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 def takes_any(function: Callable[..., Any]) -> bool:
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
+
+
+def takes_schedulers(study: Study) -> bool:
+    return "schedulers" in asked_by(study.trial)
 
 
 def takes_any_parameter(study: Study) -> bool:

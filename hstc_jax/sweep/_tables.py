@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from hstc_jax._core.domains import Domain, counting
-from hstc_jax._core.text import unknown
-from hstc_jax.sweep._values import number, spaced, whole_number
+from hstc_jax.sweep._values import check_keys, number, spaced, whole_number
 
 MAX_TRIALS = 2_000_000_000
 MAX_BINS = 10_000
@@ -22,7 +21,7 @@ def _number(name: str, domain: Domain) -> BeforeValidator:
     return BeforeValidator(lambda value: number(name, value, domain))
 
 
-def listed(given: Any) -> Any:
+def _listed(given: Any) -> Any:
     return [given] if isinstance(given, str | int | float) else given
 
 
@@ -39,14 +38,13 @@ class Stop(BaseModel):
     absolute: _Target | None = None
     relative: _Target | None = None
     min_trials: Annotated[int, count("min_trials", 2, MAX_TRIALS)] = 1000
-    metrics: Annotated[tuple[str, ...] | None, BeforeValidator(listed)] = None
+    metrics: Annotated[tuple[str, ...] | None, BeforeValidator(_listed)] = None
 
     @model_validator(mode="before")
     @classmethod
     def _has_a_target(cls, given: Any) -> Any:
         if isinstance(given, Mapping):
-            for key in given.keys() - cls.model_fields.keys():
-                raise unknown("key in [stop]", key, cls.model_fields)
+            check_keys("key in [stop]", given, cls.model_fields)
             if given.get("absolute") is None and given.get("relative") is None:
                 raise ValueError("[stop] needs absolute or relative")
         return given
@@ -61,14 +59,13 @@ class Histogram(BaseModel):
     stop: _End
     bins: Annotated[int, count("bins", 1, MAX_BINS)] = 1000
     spacing: Literal["linear", "log"] = "linear"
-    percentiles: Annotated[tuple[_Percent, ...], BeforeValidator(listed)] = ()
+    percentiles: Annotated[tuple[_Percent, ...], BeforeValidator(_listed)] = ()
 
     @model_validator(mode="before")
     @classmethod
     def _has_a_range(cls, given: Any) -> Any:
         if isinstance(given, Mapping):
-            for key in given.keys() - cls.model_fields.keys():
-                raise unknown("key of a histogram", key, cls.model_fields)
+            check_keys("key of a histogram", given, cls.model_fields)
             if not {"start", "stop"} <= given.keys():
                 raise ValueError("a histogram needs start and stop")
         return given

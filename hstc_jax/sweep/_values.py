@@ -1,7 +1,7 @@
 """The values, lists and ranges that a scenario gives to a parameter."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -79,10 +79,14 @@ def whole_number(name: str, given: Any, domain: Domain) -> int:
     return round(value)
 
 
+def check_keys(kind: str, given: Mapping[Any, Any], known: Collection[str]) -> None:
+    for key in given.keys() - set(known):
+        raise unknown(kind, str(key), known)
+
+
 def _expand_range(name: str, given: Mapping[str, Any], whole: bool) -> list[float]:
     keys = ("start", "stop", "count", "step", "spacing")
-    for key in given.keys() - set(keys):
-        raise unknown(f"key in the range of {name}", str(key), keys)
+    check_keys(f"key in the range of {name}", given, keys)
     if not {"start", "stop"} <= given.keys() or ("count" in given) == ("step" in given):
         raise ValueError(f"the range of {name} needs start, stop, and either count or step")
     start, stop = (number(f"{name}.{end}", given[end], Domain("finite")) for end in keys[:2])

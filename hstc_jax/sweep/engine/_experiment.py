@@ -12,9 +12,15 @@ from jax import Array
 
 from hstc_jax.sweep._blame import blaming_users_code
 from hstc_jax.sweep._errors import LOG
-from hstc_jax.sweep._names import takes_schedulers
 from hstc_jax.sweep._streams import DRAW_STREAM, TRIAL_STREAM, Streams
-from hstc_jax.sweep._study import Study, asked_by, kinds_of, takes_any, takes_any_parameter
+from hstc_jax.sweep._study import (
+    Study,
+    asked_by,
+    kinds_of,
+    takes_any,
+    takes_any_parameter,
+    takes_schedulers,
+)
 from hstc_jax.sweep.engine._metrics import Metrics, checked_metrics
 
 Point = Mapping[str, Any]

@@ -10,7 +10,7 @@ import numpy as np
 from hstc_jax._core.platform import NO_FLOAT64, on_tpu
 from hstc_jax.sweep._blame import blaming_users_code
 from hstc_jax.sweep._fingerprint import fingerprint
-from hstc_jax.sweep._names import check_own, takes_schedulers
+from hstc_jax.sweep._names import check_own
 from hstc_jax.sweep._scenario import Scenario, arrays_of, grid_of, own_schedulers, study_of
 from hstc_jax.sweep._study import (
     Study,
@@ -20,6 +20,7 @@ from hstc_jax.sweep._study import (
     kinds_of,
     takes_any,
     takes_any_parameter,
+    takes_schedulers,
 )
 from hstc_jax.sweep.engine._experiment import Experiment
 

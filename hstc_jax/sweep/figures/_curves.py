@@ -22,13 +22,12 @@ Names = str | Sequence[str] | None
 class Curves(NamedTuple):
     """`data` has `line`, `points` or both, each with its `_low` and `_high`.
 
-    `x` is a coordinate along the axis `along`; both are None for a single value.
+    `x` is a coordinate, or None for a single value.
     """
 
     data: xr.Dataset
     metric: str
     x: str | None
-    along: str | None
     lines: list[str]
     panels: list[str]
 
@@ -122,7 +121,7 @@ def choose_curves(
             (overlaid if axis == "scheduler" or few else apart).append(axis)
         else:
             data = data.isel({axis: 0})
-    return Curves(data, metric, x, along, overlaid, apart)
+    return Curves(data, metric, x, overlaid, apart)
 
 
 def _listed(names: Names) -> list[str]:
@@ -132,7 +131,7 @@ def _listed(names: Names) -> list[str]:
 def _default_x(data: xr.Dataset, free: list[str], swept: set[Any]) -> str | None:
     """A histogram's own axis; else the longest of numbers, the longest, or the schedulers."""
 
-    def merit(axis: str) -> tuple[bool, ...] | tuple[bool, bool, bool, int]:
+    def merit(axis: str) -> tuple[bool, bool, bool, int]:
         numbers = data[axis].dtype.kind in "iuf" and data.sizes[axis] > 1
         return axis != "scheduler", axis not in swept, numbers, data.sizes[axis]
 

@@ -33,11 +33,9 @@ def distribution(
     middles = (edges[:-1] + edges[1:]) / 2
     found = xr.Dataset(variables, {edge: (edge, edges, words), bin_: (bin_, middles, words)})
     for percent in histogram.percentiles:
-        name, share = (
-            f"{metric}_p{percent:.12f}".rstrip("0").rstrip(".").replace(".", "_"),
-            percent / 100,
-        )
-        found[name] = percentile(found, metric, percent).where(np.isfinite(total[..., 0]))
+        name = f"{metric}_p{percent:.12f}".rstrip("0").rstrip(".").replace(".", "_")
+        share = percent / 100
+        found[name] = percentile(found, metric, percent)
         half = Z95 * np.sqrt(share * (1 - share) / total)
         for end, level in (("low", share - half), ("high", share + half)):
             bracket = _bracket(edges, cdf, found[f"{metric}_below"].values, level)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from hstc_jax import channel
+from hstc_jax._core.domains import DOMAINS
+from hstc_jax.sweep.studies._parameters import Grid
 
-Grid = Mapping[str, np.ndarray]
-FADING = ("b0", "m", "omega")
 _SATELLITE = 2  # the number of its random stream
 
 
@@ -29,14 +29,14 @@ def link(grid: Grid) -> dict[str, np.ndarray]:
         presets = (getattr(channel, name.upper()) for name in grid["shadowing"])
         fields = list(np.array([dataclasses.astuple(preset) for preset in presets]).T)
     elif "b0" in grid:
-        fields = [grid[name] for name in FADING]
+        fields = [grid[name] for name in DOMAINS]
     else:
         return {}
-    return linear(grid, "relay_power") | dict(zip(FADING, map(np.asarray, fields), strict=True))
+    return linear(grid, "relay_power") | dict(zip(DOMAINS, map(np.asarray, fields), strict=True))
 
 
 def fading_of(point: Mapping[str, Any]) -> channel.ShadowedRician:
-    return channel.ShadowedRician(*(point[name] for name in FADING))
+    return channel.ShadowedRician(*(point[name] for name in DOMAINS))
 
 
 def satellite_gain(streams: Any, point: Mapping[str, Any], shape: tuple[int, ...]) -> Array | None:
@@ -44,6 +44,6 @@ def satellite_gain(streams: Any, point: Mapping[str, Any], shape: tuple[int, ...
 
     A study's `draw` has it if all grid points share it, and otherwise its trial does.
     """
-    if not point.keys() >= set(FADING):
+    if not point.keys() >= set(DOMAINS):
         return None
     return jax.vmap(lambda key: fading_of(point).sample(key, shape))(streams.fast_key(_SATELLITE))

@@ -11,9 +11,10 @@ from jax import Array
 
 from hstc_jax import cdi, channel, sic
 from hstc_jax.sweep._events import Events
-from hstc_jax.sweep.studies._channels import Grid, fading_of, linear, link, satellite_gain
+from hstc_jax.sweep.studies._channels import fading_of, linear, link, satellite_gain
 from hstc_jax.sweep.studies._outage import SCHEDULERS
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, chosen_means, takes_key
+from hstc_jax.sweep.studies._parameters import Grid
 
 # A selector's loops wait for the slowest trial of a block, so blocks of them are kept small.
 _SELECTOR_WIDTH = 2**13

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hstc_jax import sic
+from hstc_jax.sweep._study import takes_any
 
 
 def takes_key(function: Callable[..., Any]) -> bool:
@@ -22,9 +23,8 @@ def call_per_trial(
 ) -> Any:
     """Map a user's scheduler over trials. A limit has one value, or one for each trial."""
     declared = inspect.signature(function).parameters
-    takes_all = any(p.kind is p.VAR_KEYWORD for p in declared.values())
     for keyword in limits.keys() - declared.keys():
-        if not takes_all:
+        if not takes_any(function):
             raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
 
     def one(values: Array, key: Array, limits: Mapping[str, Array]) -> Any:

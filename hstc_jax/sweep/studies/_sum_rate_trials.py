@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax import channel, csi
-from hstc_jax._core.domains import MAX_SUBSETS
-from hstc_jax.sweep.studies._channels import Grid, linear, link, satellite_gain
+from hstc_jax._core.domains import MAX_SUBSETS, MOST_SORTED
+from hstc_jax.sweep.studies._channels import linear, link, satellite_gain
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, schedule_metrics
+from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
-_MOST_PRESORTED = 64
 _PILOT_DRAWS = 256
 # Changing these changes what a stored run would go on with.
 _FADES, _SCHEDULER_KEYS = 0, 1
@@ -41,7 +41,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     places = _padded(present, trials * len(schedulers)) if may_pad else present
     sorted_for = np.empty(len(present), object)
     for size in np.unique(places):
-        counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= _MOST_PRESORTED)
+        counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= MOST_SORTED)
         for row in np.flatnonzero(places == size):
             sorted_for[row] = counts
     return values | {"num_users": places, "sorted_for": sorted_for}
