@@ -1,5 +1,6 @@
 """`hstc schedule`."""
 
+import dataclasses
 import enum
 import math
 from pathlib import Path
@@ -82,7 +83,8 @@ def _records(trace: "Trace", has_slots: bool) -> list[dict[str, Any]]:
 
 def _print_tables(trace: "Trace", has_slots: bool) -> None:
     count = len(trace.slots)
-    shown = trace._replace(
+    shown = dataclasses.replace(
+        trace,
         slots=trace.slots[:_MOST_SLOTS_SHOWN],
         users=trace.users[trace.users["at"] < _MOST_SLOTS_SHOWN],
     )

@@ -1,8 +1,9 @@
 """The two kinds of fit, each as a table, a part of a scenario and a figure."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ _POINTS_DRAWN = 200
 _MISFIT = 1.95
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True)
+class Fit:
     """`table` is fit.csv, and `toml` is what a scenario includes. `warnings` are its doubts."""
 
     table: pd.DataFrame

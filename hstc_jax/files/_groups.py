@@ -1,7 +1,8 @@
 """Tables of channel statistics: groups of users, and a satellite link."""
 
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +13,8 @@ if TYPE_CHECKING:
     from hstc_jax.channel import ShadowedRician
 
 
-class Groups(NamedTuple):
+@dataclass(frozen=True)
+class Groups:
     """`mean_snr` is linear. `users` holds each group's, or is None if the file lists none."""
 
     names: np.ndarray

@@ -1,6 +1,6 @@
 """A table of samples: users' SNRs, or the satellite link's power gain."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from hstc_jax.files._table import FilePath, read_table
 _QUANTITIES = ("snr_db", "snr", "gain_db", "gain")
 
 
-class Samples(NamedTuple):
+@dataclass(frozen=True)
+class Samples:
     """Each row's linear value, and the places of its group and user among the names.
 
     A link's samples have neither. Where a table lists users alone, each is a group, and `by` is

@@ -1,6 +1,6 @@
 """A table of SNRs, slot by slot."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from hstc_jax.files._table import FilePath, read_table
 MAX_USERS = 100_000
 
 
-class Slots(NamedTuple):
+@dataclass(frozen=True)
+class Slots:
     """Each row's linear SNR, and the places of its user and slot among the names.
 
     `named` is false for a table with no `slot` column, which is one slot.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -18,7 +18,8 @@ _MOST_PADDING = 4
 _SCHEDULERS = ("gius", "lbus", "optimal")
 
 
-class Trace(NamedTuple):
+@dataclass(frozen=True)
+class Trace:
     """A row for each slot, and one for each scheduled user, which points to its slot by `at`."""
 
     slots: pd.DataFrame
@@ -31,28 +32,27 @@ def schedule(
     """Schedule every slot with "gius", "lbus" or "optimal", and split the relay's power."""
     if scheduler not in _SCHEDULERS:
         raise unknown("scheduler", str(scheduler), _SCHEDULERS)
-    snr, user, user_names, slot, slot_names, _ = slots
-    sizes = np.bincount(slot)
-    by_slot, starts = np.argsort(slot, kind="stable"), np.cumsum(sizes) - sizes
+    sizes = np.bincount(slots.slot)
+    by_slot, starts = np.argsort(slots.slot, kind="stable"), np.cumsum(sizes) - sizes
     slot_parts, user_parts = [], []
     for members in _batches(sizes):
         place = np.arange(sizes[members].max())
         present = place < sizes[members, None]
         rows = by_slot[np.where(present, starts[members, None] + place, 0)]
-        padded = np.where(present, snr[rows], 0)
+        padded = np.where(present, slots.snr[rows], 0)
         with in_float64():
             chosen = getattr(csi, scheduler)(padded, rate, relay_snr=relay_snr)
             found, of_slots, of_users = jax.device_get(_describe(chosen, padded, rate, relay_snr))
         slot_parts.append(pd.DataFrame(of_slots | {"strongest": padded.max(1)}, index=members))
         which, position = np.nonzero(found >= 0)
-        names = user_names[user[rows[which, found[which, position]]]]
+        names = slots.user_names[slots.user[rows[which, found[which, position]]]]
         columns = {"at": members[which], "position": position + 1, "user": names}
         numbers = {
             name: of_users[name][which, position] for name in ("snr", "sinr", "rate", "power_share")
         }
         user_parts.append(pd.DataFrame(columns | numbers))
 
-    table = pd.concat(slot_parts).sort_index().assign(slot=slot_names)
+    table = pd.concat(slot_parts).sort_index().assign(slot=slots.slot_names)
     empty = table.sum_rate == 0
     table["reason"] = [
         _why_nobody(strongest, rate, relay_snr) if nobody else ""

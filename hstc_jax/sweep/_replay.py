@@ -3,7 +3,8 @@
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ from hstc_jax.sweep.engine import lay_out, settings_for
 from hstc_jax.sweep.store import load
 
 
-class Replay(NamedTuple):
+@dataclass(frozen=True)
+class Replay:
     """What a trial got and gave. For several trials, each array has them on its first axis.
 
     Attributes:
