@@ -145,3 +145,9 @@ def test_a_summary_fits_80_columns_and_loses_no_number(results):
         assert "Outage minus that of a" in text
         assert "gain, percentile 50" in text
         assert text.endswith("... and 2 more grid points")
+
+
+def test_a_metric_that_is_only_named_like_a_difference_keeps_its_baseline(results):
+    one = results.sel(rate=1, spare=1)[["gain", "trials"]].rename(gain="phase_difference")
+    assert len(sweep.plot(one).axes[0].lines) == 2
+    assert all(f"{x:.3f}" in sweep.summary(one) for x in one.phase_difference.values.ravel())

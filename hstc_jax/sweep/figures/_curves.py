@@ -47,6 +47,13 @@ def headline(results: xr.Dataset) -> list[str]:
     return [name for name in names if name in results] or _metrics(results)[:1]
 
 
+def subtracted(results: xr.Dataset, metric: str) -> str:
+    """The baseline, if this is a difference from it and not only named like one."""
+    return (
+        results.attrs.get("baseline", "") if metric.rpartition("_difference")[0] in results else ""
+    )
+
+
 def _metrics(results: xr.Dataset) -> list[str]:
     return [str(name) for name, x in results.items() if "long_name" in x.attrs]
 
@@ -92,8 +99,7 @@ def choose_curves(
             .notnull()
             .any([d for d in ("variable", *data.dims) if d != "scheduler"])
         )
-        if "_difference" in metric and "baseline" in results.attrs:
-            shown &= data["scheduler"] != results.attrs["baseline"]
+        shown &= data["scheduler"] != subtracted(results, metric)
         data = data.isel(scheduler=shown.values) if shown.any() else data
 
     axis_of = {str(name): str(c.dims[0]) for name, c in data.coords.items() if c.ndim == 1}

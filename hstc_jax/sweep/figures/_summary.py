@@ -12,7 +12,7 @@ from rich.cells import cell_len, chop_cells
 
 from hstc_jax._core.text import printable
 from hstc_jax.sweep._labels import label
-from hstc_jax.sweep.figures._curves import headline, short
+from hstc_jax.sweep.figures._curves import headline, short, subtracted
 
 _WIDTH = 80
 _MOST_ROWS = 40
@@ -56,7 +56,7 @@ def _title(results: xr.Dataset, metric: str) -> str:
 def _columns(results: xr.Dataset, metric: str) -> list[tuple[str, xr.DataArray]]:
     if "scheduler" not in results.dims:
         return [(metric, results[metric])]
-    zero = results.attrs.get("baseline") if "_difference" in metric else None
+    zero = subtracted(results, metric)
     names = (name for name in results["scheduler"].values.tolist() if name != zero)
     columns = [(name, results[metric].sel(scheduler=name)) for name in names]
     return [(name, values) for name, values in columns if values.notnull().any()]
