@@ -151,3 +151,9 @@ def test_a_metric_that_is_only_named_like_a_difference_keeps_its_baseline(result
     one = results.sel(rate=1, spare=1)[["gain", "trials"]].rename(gain="phase_difference")
     assert len(sweep.plot(one).axes[0].lines) == 2
     assert all(f"{x:.3f}" in sweep.summary(one) for x in one.phase_difference.values.ravel())
+
+
+def test_the_closed_form_of_rare_events_gets_a_log_axis_by_any_name(results):
+    renamed = results.rename({name: name.replace("outage", "ber") for name in results})
+    assert sweep.plot(renamed, metric="ber").axes[0].get_yscale() == "log"
+    assert sweep.plot(renamed, metric="gain").axes[0].get_yscale() == "linear"

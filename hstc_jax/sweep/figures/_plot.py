@@ -9,7 +9,7 @@ import xarray as xr
 
 from hstc_jax._core.text import figure_text
 from hstc_jax.sweep._labels import label
-from hstc_jax.sweep.figures._curves import Curves, Names, choose_curves
+from hstc_jax.sweep.figures._curves import SIMULATED, Curves, Names, choose_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,6 +113,7 @@ def _suits_a_log_axis(results: xr.Dataset, curves: Curves) -> bool:
     values = results[curves.metric].values
     if curves.metric.endswith(("_difference", "_cdf", "_histogram")) or not (values > 0).any():
         return False
-    is_share = f"{curves.metric}_low" in results and f"{curves.metric}_stderr" in results
+    names = (curves.metric, SIMULATED + curves.metric)
+    is_share = any(f"{name}_low" in results and f"{name}_stderr" in results for name in names)
     spread = np.nanmax(values) > 30 * values[values > 0].min()
     return "outage" in curves.metric.split("_")[-1:] or bool(is_share and spread)
