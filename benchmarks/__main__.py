@@ -23,6 +23,7 @@ BENCHMARKS = {
     ),
     "sum_rate": ("gius", "schedules", "more_users", "optimum", "hard_draw"),
     "outage": ("outage", "aoius", "selection", "sampler"),
+    "models": ("assumptions", "rare_outage"),
     "waiting": ("first_calls", "command"),
     "applications": ("environment", "long_trace"),
 }
@@ -33,6 +34,7 @@ BY_NAME_ONLY = (
     "command",
     "optimum",
     "sampler",
+    *BENCHMARKS["models"],
     *BENCHMARKS["applications"],
 )
 COLUMNS = ("task", "contender", "ms", "ratio", "compile_s", "memory_mb")

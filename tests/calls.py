@@ -5,6 +5,7 @@ Each float argument is a batch of four, and none lies near a point where a choic
 
 import functools
 import inspect
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 from hstc_jax import cdi, channel, csi, learn, sic
+from hstc_jax._core import elementary
 from hstc_jax.channel import ShadowedRician
 
 KEY = jax.random.key(0)
@@ -43,8 +45,20 @@ VALUES = {
     "temperature": _near(0.7),
     "correlation": _near(0.8),
     "floor": _near(0.05),
+    "weights": _near(1, 0.6, 1.5, 0.8, 1.2, 0.4),
+    "flaws": _near(0.05, 0.01, 0.002),
 }
 PRESENT = np.array([True, False, True, True, True, True])
+
+
+class OwnLaw(NamedTuple):
+    mean: float
+
+    def sample(self, key, shape):
+        return self.mean * jax.random.exponential(key, shape)
+
+    def cdf(self, x):
+        return -elementary.expm1(elementary.divide(-x, self.mean))
 
 
 def policy(weights, obs):
@@ -96,9 +110,22 @@ def _scheduler(function):
 
 
 def _with_link(function):
-    return lambda snr, low_rate, b0, m, omega, power: function(
-        snr, low_rate, ShadowedRician(b0, m, omega), power, mask=PRESENT
+    """Our own laws take long to compile, and `second_hop_outage` has one."""
+    return lambda snr, low_rate, power: function(snr, low_rate, OwnLaw(0.8), power, mask=PRESENT)
+
+
+def _receiver(flaws):
+    return sic.Receiver(flaws[..., 0], flaws[..., 1], flaws[..., 2])
+
+
+def _beyond(function):
+    return lambda snr, low_rate, weights, flaws: function(
+        snr, low_rate, mask=PRESENT, rate_weights=weights, receiver=_receiver(flaws)
     )
+
+
+def _weighted(function):
+    return lambda snr, rate, weights: function(snr, rate, relay_snr=400.0, rate_weights=weights)
 
 
 def _selector(function):
@@ -130,10 +157,10 @@ CALLS = {
     "channel.fit_shadowed_rician": lambda samples: (
         channel.fit_shadowed_rician(samples).log_likelihood
     ),
-    **{
-        f"channel.ShadowedRician.{name}": _law(name)
-        for name in ("cdf", "sf", "log_pdf", "cdf_and_log_sf")
-    },
+    # All laws share one kernel for the density and one for both tails.
+    "channel.ShadowedRician.cdf": _law("cdf"),
+    "channel.ShadowedRician.log_pdf": _law("log_pdf"),
+    "channel.Nakagami.sf": lambda m, omega, x: channel.Nakagami(m, omega).sf(x),
     # A draw's derivative in m is right in the mean alone, and has a test of its own.
     "channel.ShadowedRician.sample": lambda b0, omega: (
         ShadowedRician(b0, 2.5, omega).sample(KEY, 5).T
@@ -146,6 +173,14 @@ CALLS = {
     "sic.satellite_sinr": lambda share, relay_snr: sic.satellite_sinr(share, relay_snr),
     "sic.power_split": lambda ordered, rate, relay_snr: sic.power_split(
         ordered, rate, relay_snr=relay_snr
+    ),
+    "sic.power_split with a receiver": lambda snr, low_rate, weights, flaws: sic.power_split(
+        snr,
+        low_rate / 20,
+        relay_snr=3.0,
+        rate_weights=weights,
+        receiver=_receiver(flaws),
+        mean_snr=snr,
     ),
     "csi.tdma": lambda snr, relay_snr: csi.tdma(snr, relay_snr=relay_snr),
     **{
@@ -160,6 +195,8 @@ CALLS = {
             "max_scheduled",
         )
     },
+    "csi.optimal with weights": _weighted(csi.optimal),
+    "csi.exhaustive with weights": _weighted(csi.exhaustive),
     "csi.presort": _presorted,
     "csi.is_feasible": lambda snr, rate: csi.is_feasible(snr, rate, 5),
     "csi.Schedule.take": _taken,
@@ -167,8 +204,25 @@ CALLS = {
         f"cdi.{name}": _with_link(getattr(cdi, name))
         for name in ("outage", "log_success", "user_outage")
     },
+    "cdi.outage_floor": _beyond(cdi.outage_floor),
+    "cdi.user_outage with Nakagami users": lambda ordered, rate: cdi.user_outage(
+        ordered, rate, user_fading=channel.Nakagami([2, 1, 2])
+    ),
+    "cdi.estimate_outage": _beyond(
+        functools.partial(cdi.estimate_outage, KEY, trials=9, user_fading=channel.Rician(2.0))
+    ),
+    "cdi.max_rate with a receiver": _beyond(
+        lambda snr, rate, **model: cdi.max_rate(snr, 2, 3 * rate, OwnLaw(1.0), 30.0, **model)
+    ),
+    "cdi.exhaustive with a receiver": _beyond(functools.partial(cdi.exhaustive, num_scheduled=2)),
     "cdi.simulate": _with_link(
-        lambda *given, mask: cdi.simulate(KEY, *given, trials=99, mask=mask)
+        functools.partial(
+            cdi.simulate,
+            KEY,
+            trials=99,
+            user_fading=channel.Nakagami(1.5),
+            decoding="strongest_first",
+        )
     ),
     **{
         f"cdi.{name}": _selector(getattr(cdi, name)) for name in ("select", "optimal", "exhaustive")
@@ -177,8 +231,8 @@ CALLS = {
     "cdi.relaxed_optimum": lambda power, low_rate: cdi.relaxed_optimum(power, low_rate, 3),
     "cdi.select with a size": _with_size,
     "cdi.first_hop_outage": lambda snr, low_rate: cdi.first_hop_outage(snr, low_rate),
-    "cdi.second_hop_outage": lambda b0, m, omega, power, rate: cdi.second_hop_outage(
-        ShadowedRician(b0, m, omega), power, rate, 5
+    "cdi.second_hop_outage": lambda m, power, rate, weights: cdi.second_hop_outage(
+        channel.Rician(m).combined(2), power, rate, 5, rate_weights=weights
     ),
     "cdi.theorem3_residual": lambda ordered, rate: cdi.theorem3_residual(ordered, rate),
     "cdi.max_scheduled": lambda snr, low_rate, max_outage: cdi.max_scheduled(

@@ -50,6 +50,10 @@ NO_TABLE = (
     *calls.OTHER_BASELINES,
     "csi.max_scheduled",
     "csi.is_feasible",
+    "cdi.estimate_outage",  # its slope is an estimate of its own, and has its own tests
+    # Their derivatives are those of `csi.optimal with weights` and `cdi.outage_floor`.
+    "csi.exhaustive with weights",
+    "cdi.exhaustive with a receiver",
 )
 
 

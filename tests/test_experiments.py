@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from experiments.paper import __main__ as paper
-from experiments.studies import fair_policy, power_control, sum_rate_policy
+from experiments.studies import assumptions, fair_policy, power_control, sum_rate_policy
 
 
 @pytest.mark.slow
@@ -41,3 +41,15 @@ def test_the_fair_study_runs_and_ranks_its_baselines(tmp_path):
     sums = fair_policy.main(tmp_path, quick=True).set_index("scheduler").sum_of_logs
     assert np.isfinite(sums["Learned policy"])
     assert sums["Greedy multi-user PF"] > sums["Single-user PF"] > sums["Round robin"]
+
+
+@pytest.mark.slow
+def test_the_assumptions_figure_holds_the_known_outages(tmp_path):
+    rows = assumptions.main(tmp_path, quick=True).query("power_db == 0").set_index("assumption")
+    expected = {
+        assumptions.PAPER: 0.0439544,
+        "Residual 0.01": 0.0640686,
+        "Nakagami, $m$ = 2": 0.00201024,
+    }
+    assert rows.outage[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
+    assert (rows.floor.dropna() < rows.outage[rows.floor.notna()]).all()

@@ -111,7 +111,9 @@ def test_the_other_formulas_agree_with_the_cpu():
     names = [
         *(name for name in calls.CALLS if name.startswith("sic.")),
         *(f"channel.{name}" for name in ("to_db", "sample_snr", "fit_mean_snr")),
-        "channel.ShadowedRician.log_pdf",
+        *(f"channel.{name}" for name in ("ShadowedRician.log_pdf", "Nakagami.sf")),
+        *(f"cdi.{name}" for name in ("outage_floor", "user_outage with Nakagami users")),
+        "csi.optimal with weights",
         *(f"csi.{name}" for name in ("tdma", "bounds", "lbus")),
         *(f"cdi.{name}" for name in ("outage", "relaxed_optimum", "theorem3_residual", "max_rate")),
         *(f"learn.{name}" for name in ("sample_schedule", "soft_schedule")),

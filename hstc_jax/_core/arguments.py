@@ -22,7 +22,7 @@ from hstc_jax._core.conversion import (
     is_traced,
     numeric,
 )
-from hstc_jax._core.domains import Domain
+from hstc_jax._core.domains import POSITIVE, Domain
 from hstc_jax._core.platform import float64_advice
 
 
@@ -90,6 +90,24 @@ def per_user(name: str, value: Any, dtype: Any, domain: Domain | None, **options
             f"{name} needs one entry or more on its last axis, not shape {array.shape}"
         )
     return array
+
+
+def weights_of(rate_weights: Any, users: Array, used: Any = None) -> Array | None:
+    """`rate_weights` for these `users`. Only those that are `used` need be positive."""
+    if rate_weights is None:
+        return None
+    weights = real("rate_weights", rate_weights, users.dtype, POSITIVE if used is None else None)
+    if weights.shape[-1:] != users.shape[-1:]:
+        raise ValueError(
+            f"rate_weights needs a weight for each of the {users.shape[-1]} users on its last "
+            f"axis, but its shape is {weights.shape}"
+        )
+    if used is not None:
+        shape = batch_shape(users=used.shape, rate_weights=weights.shape)
+        with jax.ensure_compile_time_eval():
+            given, used = (jnp.broadcast_to(x, shape) for x in (numeric("", rate_weights), used))
+        check("rate_weights", given, POSITIVE, used)
+    return weights
 
 
 def whole(name: str, value: Any, least: int = 0) -> Array:

@@ -46,17 +46,42 @@ LINK_SNR = Domain(
 )
 RELAY_POWER = Domain("positive (linear: channel.from_db converts dB)", 0, includes_high=True)
 DOMAINS = {"b0": POSITIVE, "m": POSITIVE, "omega": NON_NEGATIVE}
+NAKAGAMI_M = Domain("0.5 or more, and finite", 0.5, includes_low=True)
+RICIAN_K = Domain(
+    "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True
+)
+_FRACTION = Domain("from 0 to 1", 0, 1, includes_low=True, includes_high=True)
+RECEIVER = {"residual": _FRACTION, "distortion": NON_NEGATIVE, "estimation_error": _FRACTION}
+DECODINGS = ("in_order", "strongest_first", "orthogonal")
 ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, True)
 SHADOWINGS = ("heavy", "average", "light")
 MAX_SCHEDULED = 1000
+MOST_EXACT_M = 32
+MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
 MAX_SUBSETS = 10_000_000
 # The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.
 MOST_SORTED = 64
 
 
-def refuse_many_subsets(groups: int, count: int, max_subsets: int = MAX_SUBSETS) -> None:
-    if math.comb(groups, count) > max_subsets:
+def has_closed_form(m: Any, perfect_receiver: Any) -> Any:
+    """Whether the outage of users with this Nakagami m has one."""
+    return (m == 1) | ((m % 1 == 0) & (m <= MOST_EXACT_M) & perfect_receiver)
+
+
+def refuse_many_sets(users: int, max_subsets: int = MAX_SUBSETS) -> None:
+    if 2**users > max_subsets:
         raise ValueError(
-            f"exhaustive would try C({groups}, {count}) subsets for one draw, past max_subsets = "
-            f"{max_subsets:,}; use optimal or select"
+            f"with rate_weights, exhaustive would try 2^{users} subsets for one draw, past "
+            f"max_subsets = {max_subsets:,}; use optimal"
+        )
+
+
+def refuse_many_subsets(
+    groups: int, count: int, max_subsets: int = MAX_SUBSETS, in_every_order: bool = False
+) -> None:
+    if (math.perm if in_every_order else math.comb)(groups, count) > max_subsets:
+        orders, remedy = (f" in {count}! orders", "") if in_every_order else ("", "optimal or ")
+        raise ValueError(
+            f"exhaustive would try C({groups}, {count}) subsets{orders} for one draw, past "
+            f"max_subsets = {max_subsets:,}; use {remedy}select"
         )

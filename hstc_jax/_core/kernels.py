@@ -7,6 +7,7 @@ number, or a pytree of them. Its results have the whole batch on their first axe
 import functools
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -20,6 +21,27 @@ STATIC = object()
 SHARED = 64  # more axes than any array has, so the whole argument serves every batch element
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Whole:
+    """Arrays that have no batch axes, wherever in an argument they stand."""
+
+    arrays: list[Array]
+
+
+def _is_whole(node: Any) -> bool:
+    return isinstance(node, Whole)
+
+
+def map_batch(function: Callable[[Array], Array], tree: Any) -> Any:
+    return jax.tree.map(lambda x: x if _is_whole(x) else function(x), tree, is_leaf=_is_whole)
+
+
+def _axis_counts(own_axes: Any, arguments: Any) -> list[int]:
+    nodes = jax.tree.leaves(jax.tree.broadcast(own_axes, arguments), _is_whole)
+    return [n for x in nodes for n in ([SHARED] * len(x.arrays) if _is_whole(x) else [x])]
+
+
 def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function of a batch. `way` is how a mesh shares the batch out."""
     static = [place for place, axes in enumerate(own_axes) if axes is STATIC]
@@ -30,7 +52,7 @@ def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]
             arguments = inspect.signature(function).bind(*arguments, **named).args
             given = tuple(None if i in static else x for i, x in enumerate(arguments))
             leaves, structure = jax.tree.flatten(given)
-            counts = jax.tree.leaves(jax.tree.broadcast(own_axes, given))
+            counts = _axis_counts(own_axes, given)
 
             def ranks_of(leaves: Sequence[Array]) -> list[int]:
                 return [max(x.ndim - n, 0) for x, n in zip(leaves, counts, strict=True)]

@@ -23,3 +23,12 @@ def sum_after(values: Float[Array, "*batch users"]) -> Float[Array, "*batch user
     # Shift, then sum: subtracting a strong user from a total would lose the weak ones.
     later = jnp.concatenate([values[..., 1:], jnp.zeros_like(values[..., :1])], axis=-1)
     return lax.cumsum(later, values.ndim - 1, reverse=True)
+
+
+def sum_before(values: Float[Array, "*batch users"]) -> Float[Array, "*batch users"]:
+    return sum_after(values[..., ::-1])[..., ::-1]
+
+
+def interference(snr: Array, residual: Array, distortion: Array) -> Array:
+    """What each user hears of all the others. Its own distortion is left out."""
+    return (1 + distortion) * sum_after(snr) + (residual + distortion) * sum_before(snr)

@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from hstc_jax._core.elementary import log
 
 
-def cipher_key(*words: Array | int) -> Array:
+def cipher_key(*words: ArrayLike) -> Array:
     """Threefry-4x32 keys from four words: several times as fast on a CPU as JAX's default.
 
     Threefry is a cipher, so distinct words give independent streams with no hashing.
@@ -25,7 +27,7 @@ class Streams:
         self._words = lax.optimization_barrier(jax.random.bits(key, (3,), jnp.uint32))
 
     def __getitem__(self, number: Array | int) -> Array:
-        return cipher_key(*self._words, number)
+        return cipher_key(*self._words, np.uint32(number) if isinstance(number, int) else number)
 
 
 def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:

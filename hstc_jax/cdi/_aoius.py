@@ -20,7 +20,7 @@ from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, places, positions
-from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_choice, first_hop_of
+from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._unsorted import around, keys_at
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
@@ -111,7 +111,8 @@ def _aoius(
 
     def history_of(uplink: Uplink, count: Array | None, *extra: Array) -> Array:
         orders = each_choice(every_order, uplink, count, size, width + most * size, *extra, tile=1)
-        return first_hop_of(uplink.mean_snr[..., None, :], uplink.rate[..., None], orders, count)
+        each = Uplink(uplink.mean_snr[..., None, :], None, uplink.rate[..., None], None)
+        return outage_of(each, orders, count)
 
     def own_lots(key_data: Array) -> Array:
         key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
@@ -124,9 +125,7 @@ def _aoius(
     extra = keys, jnp.broadcast_to(delta, uplink.batch)
     order, history, *ending = each_choice(one_draw, uplink, count, size, width, *extra, tile=tile)
     history = known_value(history_of, history, uplink, count, *extra)
-    return AoiusSelection(
-        order, first_hop_of(uplink.mean_snr, uplink.rate, order, count), history, *ending
-    )
+    return AoiusSelection(order, outage_of(uplink, order, count), history, *ending)
 
 
 def _random_start(lots: Array, pool: Pool, count: Array) -> Array:
@@ -190,7 +189,7 @@ def _iterate(
     """`history` gets `record(chosen, outage)` at the start and after each iteration."""
     where = positions(rate, count, len(chosen))
 
-    def outage_of(chosen: Array) -> Array:
+    def outage_at(chosen: Array) -> Array:
         total = cost(_lam(chosen), where)
         return jnp.where(total < jnp.inf, -expm1(-total), 1)
 
@@ -200,14 +199,14 @@ def _iterate(
     def once_more(state: _Course) -> _Course:
         going = unsettled(state)
         chosen = jnp.where(going[None], _one_pass(pool, state.chosen, where), state.chosen)
-        outage, done = outage_of(chosen), state.iterations + going.astype(jnp.int32)
+        outage, done = outage_at(chosen), state.iterations + going.astype(jnp.int32)
         history = lax.dynamic_update_index_in_dim(
             state.history, record(chosen, outage), done.max(), 0
         )
         change = jnp.where(going, jnp.abs(outage - state.outage), state.change)
         return _Course(chosen, outage, change, done, history)
 
-    outage = outage_of(chosen)
+    outage = outage_at(chosen)
     first = record(chosen, outage)
     history = jnp.broadcast_to(first, (most + 1, *first.shape))
     start = _Course(chosen, outage, 1 - outage, jnp.zeros_like(pool.available), history)

@@ -7,15 +7,20 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.blocks import block_size
 from hstc_jax._core.conversion import is_traced
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_subsets
 from hstc_jax._core.elementary import divide, log1p
 from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.subsets import binomials, check_limit, pop_largest
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, first_hop_of
+from hstc_jax.cdi._closed_forms import width_of
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
+from hstc_jax.cdi._orders import Candidates, each_order
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+from hstc_jax.sic import Receiver
 
 
 def exhaustive(
@@ -26,18 +31,25 @@ def exhaustive(
     size: int | None = None,
     max_subsets: int = MAX_SUBSETS,
     mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
+    fading: AnyLaw | None = None,
+    relay_power: Values | None = None,
 ) -> Selection:
     """The best of all C(M, K) subsets, tried in blocks. `optimal` finds it far sooner.
 
-    More than `max_subsets` subsets raises `ValueError` before any is tried, or gives NaN if
-    `num_scheduled` is traced.
+    With `rate_weights`, a `receiver` or `user_fading`, each of their K! orders is tried and counts
+    as a subset. More than `max_subsets` raises `ValueError` before any is tried, or gives NaN if
+    `num_scheduled` is traced. The satellite link is as in `select`.
     """
-    uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model)
     max_subsets = static_count("max_subsets", max_subsets)
     check_limit(max_subsets)
     if not is_traced(num_scheduled):
         for known in np.unique(num_scheduled).tolist():
-            refuse_many_subsets(uplink.mean_snr.shape[-1], known, max_subsets)
+            refuse_many_subsets(uplink.mean_snr.shape[-1], known, max_subsets, not uplink.is_papers)
     return _exhaustive(uplink, count, size, max_subsets)
 
 
@@ -54,8 +66,11 @@ def _exhaustive(uplink: Uplink, count: Array | None, size: int, max_subsets: int
         ranks = _enumerate(groups, rate, jnp.where(within, count, 1), size)
         return groups._replace(valid=groups.valid & within).order(ranks, count)
 
-    order = each_choice(one_draw, uplink, count, size, 4 * _block_of(total, size))
-    return Selection(order, first_hop_of(uplink.mean_snr, uplink.rate, order, count))
+    if uplink.is_papers:
+        order = each_choice(one_draw, uplink, count, size, 4 * _block_of(total, size))
+    else:
+        order = _best_order(uplink, count, size, max_subsets)
+    return Selection(order, outage_of(uplink, order, count))
 
 
 def _enumerate(groups: Groups, rate: Array, count: Array, size: int) -> Array:
@@ -92,3 +107,42 @@ def _enumerate(groups: Groups, rate: Array, count: Array, size: int) -> Array:
         return number, jnp.clip(total - 1 - member, 0, total - 1)
 
     return lax.scan(recover, number, jnp.arange(size, dtype=jnp.int32))[1]
+
+
+def _best_order(uplink: Uplink, count: Array | None, size: int, max_orders: int) -> Array:
+    groups, width = uplink.mean_snr.shape[-1], width_of(size, uplink.users)
+    # Where there are too many, none is tried.
+    totals = [n if n <= max_orders else 0 for n in (math.perm(groups, k) for k in range(size + 1))]
+    block, place = min(max(1, *totals), block_size(width)), np.arange(size, dtype=np.int32)[:, None]
+
+    def numbered(numbers: Array, count: Array) -> Array:
+        """Digit k says which of the groups not yet listed takes place k."""
+
+        def digit(number: Array, k: Array) -> tuple[Array, Array]:
+            return lax.div(number, groups - k), lax.rem(number, groups - k)
+
+        def make_room(orders: Array, k: Array) -> tuple[Array, None]:
+            return orders + ((place > k) & (orders >= orders[k][None])).astype(jnp.int32), None
+
+        digits = lax.scan(digit, numbers, place[:, 0])[1]
+        return jnp.where(
+            place < count, lax.scan(make_room, digits, place[:, 0], reverse=True)[0], groups
+        )
+
+    def one_draw(candidates: Candidates, count: Array) -> Array:
+        total = jnp.asarray(totals, jnp.int32)[count]
+
+        def try_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            numbers = jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), total - 1)
+            orders = numbered(numbers, count)
+            allowed = ((candidates.mean[orders] > 0) | (place >= count)).all(0)
+            costs = jnp.where(allowed, candidates.cost(orders), jnp.inf)
+            better = costs.min() < best[0]
+            return jnp.minimum(costs.min(), best[0]), jnp.where(
+                better, orders[:, costs.argmin()], best[1]
+            )
+
+        start = candidates.mean[-1] + jnp.inf, 0 * count + jnp.full(size, groups, jnp.int32)
+        return lax.fori_loop(jnp.int32(0), -(-total // block), try_block, start)[1]
+
+    return each_order(one_draw, uplink, count, size, block * width)

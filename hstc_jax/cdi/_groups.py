@@ -17,7 +17,7 @@ from hstc_jax._core.conversion import evaluated, is_traced
 from hstc_jax._core.domains import MEAN_SNR, RATE
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.rows import to_bits, to_float
-from hstc_jax._core.take import gather, take
+from hstc_jax._core.take import take
 from hstc_jax.cdi._cost import places
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._relaxed import checked_count
@@ -30,9 +30,10 @@ class Selection:
     """The groups that transmit.
 
     Attributes:
-        order: group indices in decoding order, strongest first; with a `size`, then -1.
-        outage: their first-hop outage, differentiable in `mean_snr` and `rate` with the choice
-            held fixed. NaN, with an `order` of -1, marks a bad traced argument.
+        order: group indices in decoding order; with a `size`, then -1.
+        outage: their first-hop outage, or that of both hops if a link was given. It is
+            differentiable in the arguments with the choice held fixed. NaN, with an `order` of
+            -1, marks a bad traced argument.
     """
 
     order: Int[Array, "*batch scheduled"]
@@ -104,11 +105,10 @@ def ranked(mean_snr: Float[Array, " groups"], present: Array) -> Groups:
 
 
 def checked_choice(
-    mean_snr: Any, rate: Any, num_scheduled: Any, size: Any, mask: Any, *link: Any
+    mean_snr: Any, rate: Any, num_scheduled: Any, size: Any, mask: Any, *link_and_model: Any
 ) -> tuple[Uplink, Array | None, int]:
     """The uplink, K if a `size` lets it vary, and the length of an order."""
-    fading, power = link or (None, None)
-    uplink = checked(mean_snr, rate, mask, fading, power, RATE)
+    uplink = checked(mean_snr, rate, mask, *link_and_model, rates=RATE)
     count, size = checked_count(num_scheduled, size)
     groups = uplink.mean_snr.shape[-1]
     if count is not None:
@@ -125,30 +125,6 @@ def checked_choice(
     return uplink, count, size
 
 
-def each_draw(
-    choose: Callable[..., Any], uplink: Uplink, width: int, *extra: Any, tile: int | None = None
-) -> Any:
-    """`choose(groups, rate, *extra)` on every draw. `extra` has the batch on its leading axes.
-
-    With a `tile`, `choose` gets a `Pool`, and can get that many draws on each array's last axis.
-    """
-    arrange = ranked if tile is None else pooled
-
-    def on_block(mean_snr: Array, present: Array, rate: Array, *extra: Any) -> Any:
-        groups, valid = jax.vmap(arrange)(mean_snr, present), RATE.holds(rate)
-        groups = groups._replace(valid=groups.valid & valid)
-        return each_search(choose, groups, jnp.where(valid, rate, 1), *extra, tile=tile or 1)
-
-    batch = uplink.batch
-    rows = (
-        flatten(uplink.mean_snr, batch, 1),
-        flatten(uplink.present, batch, 1),
-        flatten(uplink.rate, batch),
-        *jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), extra),
-    )
-    return unflatten(search_blocks(on_block, block_size(width), *rows), batch)
-
-
 def each_choice(
     choose: Callable[..., Any],
     uplink: Uplink,
@@ -158,7 +134,12 @@ def each_choice(
     *extra: Any,
     tile: int | None = None,
 ) -> Any:
-    """`each_draw` for `choose(groups, rate, count, *extra)`. Without a `count`, K is `size`."""
+    """`choose(groups, rate, count, *extra)` on every draw. Without a `count`, K is `size`.
+
+    `extra` has the batch on its leading axes. With a `tile`, `choose` gets a `Pool`, and can get
+    that many draws on each array's last axis.
+    """
+    arrange = ranked if tile is None else pooled
 
     def with_count(groups: Any, rate: Array, count: Array | None, *extra: Any) -> Any:
         if count is None:
@@ -166,19 +147,24 @@ def each_choice(
         groups = groups._replace(valid=groups.valid & (count >= 1) & (count <= size))
         return choose(groups, rate, jnp.clip(count, 1, size), *extra)
 
-    return each_draw(
-        with_count,
-        uplink,
-        width,
-        count if count is None else jnp.broadcast_to(count, uplink.batch),
-        *extra,
-        tile=tile,
+    def on_block(mean_snr: Array, present: Array, rate: Array, *extra: Any) -> Any:
+        groups, valid = jax.vmap(arrange)(mean_snr, present), RATE.holds(rate)
+        groups = groups._replace(valid=groups.valid & valid)
+        return each_search(with_count, groups, jnp.where(valid, rate, 1), *extra, tile=tile or 1)
+
+    batch = uplink.batch
+    rows = (
+        flatten(uplink.mean_snr, batch, 1),
+        flatten(uplink.present, batch, 1),
+        flatten(uplink.rate, batch),
+        None if count is None else flatten(count, batch),
+        *jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), extra),
     )
+    return unflatten(search_blocks(on_block, block_size(width), *rows), batch)
 
 
-def first_hop_of(mean_snr: Array, rate: Array, order: Array, count: Array | None) -> Array:
+def outage_of(uplink: Uplink, order: Array, count: Array | None) -> Array:
     """The outage of an `order`, from the caller's own arrays so that it has gradients."""
     # The first place always counts, so that a bad draw's -1 gives NaN.
     first = lax.broadcasted_iota(jnp.int32, order.shape, order.ndim - 1) == 0
-    used = None if count is None else first | (order >= 0)
-    return total_outage(Uplink(gather(mean_snr, order), used, rate, None))
+    return total_outage(uplink.taken(order, None if count is None else first | (order >= 0)))

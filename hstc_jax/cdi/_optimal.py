@@ -19,7 +19,7 @@ from hstc_jax._core.arguments import Values, static_count
 from hstc_jax._core.compiler import each_row
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax.cdi._cost import positions
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, first_hop_of
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._hulls import Hull, Point, merge
 from hstc_jax.cdi._outlook import added_cost, follow, outlook
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
@@ -54,7 +54,7 @@ def optimal(
     groups.
     """
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
-    return _optimal(
+    return proven_selection(
         uplink, count, size, checked_capacity(capacity, uplink.mean_snr.shape[-1], size)
     )
 
@@ -77,14 +77,16 @@ def width_of(size: int, capacity: int) -> int:
 
 
 @kernel(UPLINK_AXES, 0, STATIC, STATIC)
-def _optimal(uplink: Uplink, count: Array | None, size: int, capacity: int) -> OptimalSelection:
+def proven_selection(
+    uplink: Uplink, count: Array | None, size: int, capacity: int
+) -> OptimalSelection:
     def one_draw(groups: Groups, rate: Array, count: Array) -> tuple[Array, Array]:
-        ranks, proven = best_ranks(groups, rate, count, size, capacity)
+        ranks, proven = _best_ranks(groups, rate, count, size, capacity)
         order = groups.order(ranks, count)
         return order, proven & (order[0] >= 0)
 
     order, proven = each_choice(one_draw, uplink, count, size, width_of(size, capacity))
-    return OptimalSelection(order, first_hop_of(uplink.mean_snr, uplink.rate, order, count), proven)
+    return OptimalSelection(order, outage_of(uplink, order, count), proven)
 
 
 def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:
@@ -103,7 +105,7 @@ def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), -(-longest // width), copy, ranks)
 
 
-def best_ranks(
+def _best_ranks(
     groups: Groups, rate: Array, count: Array, size: int, capacity: int
 ) -> tuple[Array, Array]:
     """The optimum's ranks, and whether they are proven. Row k holds choices of k + 2 groups.

@@ -1,110 +1,172 @@
 """Theorem 2: the outage of each hop, of the whole uplink, and of each user."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, real, whole
-from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import RELAY_POWER
+from hstc_jax._core.arguments import Values, batch_shape, check, per_user, real, weights_of, whole
+from hstc_jax._core.conversion import float_dtype, numeric
+from hstc_jax._core.domains import POSITIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide, exp, expm1
-from hstc_jax._core.kernels import kernel
-from hstc_jax._core.laws import refuse_inaccurate
-from hstc_jax._core.shannon import required_snr
+from hstc_jax._core.kernels import kernel, map_batch
+from hstc_jax._core.laws import AnyLaw, refuse_inaccurate
+from hstc_jax.cdi import _closed_forms
 from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
 from hstc_jax.cdi._uplink import (
     OUTAGE_RATE,
     UPLINK_AXES,
     Link,
     Uplink,
+    bounded_snr,
     checked,
     checked_link,
     link_shapes,
 )
-from hstc_jax.channel import ShadowedRician
+from hstc_jax.sic import Receiver
 
 
 def first_hop_outage(
-    mean_snr: Values, rate: Values, *, mask: Values | None = None
+    mean_snr: Values,
+    rate: Values,
+    *,
+    mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch"]:
     """Theorem 2(i): the chance that the relay fails to decode some user.
 
-    It is 1 − exp(−g·B_K) / Π_k (1 + g·B_{k−1}/λ_k), with g = 2^rate − 1, B_0 = 0 and
-    B_k = (1 + g)·B_{k−1} + λ_k.
+    In the paper's model it is 1 − exp(−g·B_K) / Π_k (1 + g·B_{k−1}/λ_k), with g = 2^rate − 1,
+    B_0 = 0 and B_k = (1 + g)·B_{k−1} + λ_k.
     """
-    return total_outage(checked(mean_snr, rate, mask))
+    return total_outage(checked(mean_snr, rate, mask, model=(rate_weights, receiver, user_fading)))
 
 
 def second_hop_outage(
-    fading: ShadowedRician, relay_power: Values, rate: Values, num_scheduled: Values
+    fading: AnyLaw,
+    relay_power: Values,
+    rate: Values,
+    num_scheduled: Values,
+    *,
+    rate_weights: Values | None = None,
 ) -> Float[Array, "*batch"]:
-    """Theorem 2(ii): the chance that P2·|h|² is below 2^(K·rate) − 1."""
-    dtype = float_dtype(relay_power, rate, *jax.tree.leaves(fading))
+    """Theorem 2(ii): the chance that P2·|h|² is below 2^(K·rate) − 1.
+
+    With `rate_weights`, the sum of the first K of them takes the place of K.
+    """
+    dtype = float_dtype(relay_power, rate, rate_weights, *jax.tree.leaves(fading))
     link = checked_link(fading, relay_power, dtype)
     if link is None:
         raise ValueError("second_hop_outage needs fading and relay_power")
     rate, count = real("rate", rate, dtype, OUTAGE_RATE), whole("num_scheduled", num_scheduled)
+    if rate_weights is not None:
+        count = _total_weight(*_first_weights(rate_weights, num_scheduled, dtype), count)
     batch_shape(rate=rate.shape, num_scheduled=count.shape, **link_shapes(link))
     return refuse_inaccurate(second_hop(link, rate, count)[0])
+
+
+def _first_weights(rate_weights: Any, num_scheduled: Any, dtype: Any) -> tuple[Array, Array]:
+    weights, count = per_user("rate_weights", rate_weights, dtype, None), numeric("", num_scheduled)
+    size = weights.shape[-1]
+    listed = Domain(f"no more than the {size} rate_weights", high=size, includes_high=True)
+    check("num_scheduled", count, listed)
+    used = np.arange(size).reshape(*[1] * count.ndim, size) < count[..., None]
+    weights_of(rate_weights, weights, used)
+    return weights, jnp.asarray(used)
+
+
+@kernel(1, 1, 0)
+def _total_weight(weights: Array, used: Array, count: Array) -> Array:
+    weights, used, count = jnp.broadcast_arrays(weights, used, count[..., None])
+    good = POSITIVE.holds(weights) & (count <= weights.shape[-1])
+    total = jnp.where(used, jnp.where(good, weights, jnp.nan), 0).sum(-1)
+    return jnp.where(count[..., 0] >= 0, total, jnp.nan)
 
 
 def outage(
     mean_snr: Values,
     rate: Values,
-    fading: ShadowedRician | None = None,
+    fading: AnyLaw | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch"]:
     """Theorem 2(iii): the chance that either hop fails, which is the last user's outage."""
-    return _vouched(total_outage, checked(mean_snr, rate, mask, fading, relay_power))
+    model = rate_weights, receiver, user_fading
+    return _vouched(total_outage, checked(mean_snr, rate, mask, (fading, relay_power), model))
 
 
 def log_success(
     mean_snr: Values,
     rate: Values,
-    fading: ShadowedRician | None = None,
+    fading: AnyLaw | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch"]:
     """log(1 − outage). Its gradient still points the way where the outage rounds to 1."""
-    return _vouched(_log_success, checked(mean_snr, rate, mask, fading, relay_power))
+    model = rate_weights, receiver, user_fading
+    return _vouched(_log_success, checked(mean_snr, rate, mask, (fading, relay_power), model))
 
 
 def user_outage(
     mean_snr: Values,
     rate: Values,
-    fading: ShadowedRician | None = None,
+    fading: AnyLaw | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch users"]:
     """Each user's own outage, in O(K²); 0 for a masked entry.
 
     A user fails if it or an earlier user cannot be decoded under the interference of all later
     users, or if the second hop fails.
     """
-    return _vouched(_user_outage, checked(mean_snr, rate, mask, fading, relay_power))
+    model = rate_weights, receiver, user_fading
+    return _vouched(_user_outage, checked(mean_snr, rate, mask, (fading, relay_power), model))
+
+
+def outage_floor(
+    mean_snr: Values,
+    rate: Values,
+    fading: AnyLaw | None = None,
+    relay_power: Values | None = None,
+    *,
+    mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
+) -> Float[Array, "*batch"]:
+    """The limit of `outage` as all users' powers grow together, and the relay's stays.
+
+    Interference, distortion and the estimation error grow with them, so only the ratios of the
+    mean SNRs matter.
+    """
+    model = rate_weights, receiver, user_fading
+    return _vouched(_outage_floor, checked(mean_snr, rate, mask, (fading, relay_power), model))
 
 
 def _vouched(function: jax.stages.Wrapped, uplink: Uplink) -> Array:
     return function(uplink) if uplink.link is None else refuse_inaccurate(function(uplink))
 
 
-def bounded_snr(rate: Array) -> Array:
-    """2^rate − 1, or a constant inf where it would overflow, so that its gradient stays finite."""
-    overflows = rate > jnp.finfo(rate.dtype).maxexp - 8
-    snr = jnp.where(overflows, jnp.inf, required_snr(jnp.where(overflows, 0, rate)))
-    return jnp.where(OUTAGE_RATE.holds(rate), snr, jnp.nan)
-
-
 @kernel(0, 0, 0)
 def second_hop(link: Link, rate: Array, count: Array) -> tuple[Array, Array]:
-    """The outage, and the log of its complement."""
+    """The outage, and the log of its complement. `count` may be a sum of weights."""
     power, rate, count = jnp.broadcast_arrays(link.power, rate, count)
     needed = bounded_snr(count.astype(rate.dtype) * rate)
     endless = jnp.isinf(needed)
@@ -114,16 +176,18 @@ def second_hop(link: Link, rate: Array, count: Array) -> tuple[Array, Array]:
     return link.fading.cdf_and_log_sf(jnp.where(valid, threshold, jnp.nan))
 
 
-def _second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
+def second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
     batch, size = uplink.batch, uplink.mean_snr.shape[-1]
     if uplink.link is None:
         zero = jnp.zeros(batch, uplink.rate.dtype)
         return zero, zero
     count = jnp.asarray(size) if uplink.mask is None else uplink.mask.sum(-1)
+    if uplink.weights is not None:
+        count = uplink.used_weights().sum(-1)
     shared = batch_shape(rate=uplink.rate.shape, **link_shapes(uplink.link))
-    if math.prod(shared) == 1 and count.size > size:
+    if math.prod(shared) == 1 and count.size > size and uplink.weights is None:
         # Only K differs across the batch, so each K is computed once.
-        link, rate = jax.tree.map(lambda x: x.reshape(()), (uplink.link, uplink.rate))
+        link, rate = map_batch(lambda x: x.reshape(()), (uplink.link, uplink.rate))
         failure, log_chance = (x[count] for x in second_hop(link, rate, jnp.arange(size + 1)))
     else:
         failure, log_chance = second_hop(uplink.link, uplink.rate, count)
@@ -140,10 +204,12 @@ def first_hop_arguments(uplink: Uplink) -> tuple[Array, Array | None, Array]:
 
 @kernel(UPLINK_AXES)
 def total_outage(uplink: Uplink) -> Array:
+    if not uplink.is_papers:
+        return _complement(_closed_forms.log_chance(uplink) + second_hop_of(uplink)[1])
     first, success = failure_and_success(*first_hop_arguments(uplink))
     if uplink.link is None:
         return first
-    second, log_second = _second_hop_of(uplink)
+    second, log_second = second_hop_of(uplink)
     # Each form keeps the gradient's relative accuracy on its own side.
     passed = success * exp(log_second)
     return jnp.where(passed < 0.5, 1 - passed, first + success * second)
@@ -151,12 +217,26 @@ def total_outage(uplink: Uplink) -> Array:
 
 @kernel(UPLINK_AXES)
 def _log_success(uplink: Uplink) -> Array:
-    return log_chance(*first_hop_arguments(uplink)) + _second_hop_of(uplink)[1]
+    if not uplink.is_papers:
+        return _closed_forms.log_chance(uplink) + second_hop_of(uplink)[1]
+    return log_chance(*first_hop_arguments(uplink)) + second_hop_of(uplink)[1]
+
+
+@kernel(UPLINK_AXES)
+def _outage_floor(uplink: Uplink) -> Array:
+    return _complement(_closed_forms.log_chance(uplink, thermal=0) + second_hop_of(uplink)[1])
+
+
+def _complement(log_chance: Array) -> Array:
+    # Each form keeps the gradient's relative accuracy on its own side.
+    return jnp.where(log_chance < -1, 1 - exp(log_chance), 0 - expm1(log_chance))
 
 
 @kernel(UPLINK_AXES)
 def _user_outage(uplink: Uplink) -> Array:
     mean_snr, _, sinr = first_hop_arguments(uplink)
     present = jnp.broadcast_to(uplink.present, mean_snr.shape)
-    second = jnp.where(present, _second_hop_of(uplink)[1][..., None], 0)
+    second = jnp.where(present, second_hop_of(uplink)[1][..., None], 0)
+    if not uplink.is_papers:
+        return _complement(_closed_forms.log_chance_by_user(uplink) + second)
     return 0 - expm1(log_chance_by_user(mean_snr, present, sinr) + second)

@@ -12,11 +12,14 @@ from hstc_jax._core.arguments import Values
 from hstc_jax._core.blocks import flatten, unflatten
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.laws import AnyLaw
 from hstc_jax.cdi import _relaxed
 from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, positions, slopes
-from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, first_hop_of
+from hstc_jax.cdi._exchange import good_order
+from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+from hstc_jax.sic import Receiver
 
 _REACH = 4
 _MAX_PASSES = 100
@@ -29,39 +32,47 @@ def select(
     *,
     size: int | None = None,
     mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
+    fading: AnyLaw | None = None,
+    relay_power: Values | None = None,
 ) -> Selection:
     """Choose K of the M groups for the least first-hop outage (Problem 3), deterministically.
 
     It assigns groups to the relaxed optimum's positions, shifts all positions together while that
     gains, and then moves one at a time as `aoius` does, but only for the better. Time and memory
     are about O(M·K).
+
+    With `rate_weights`, a `receiver` or `user_fading` it chooses the decoding order too, by
+    exchanging one group at a time from several starts, in O(M·K²). Give the satellite link for the
+    least outage of both hops; it changes the choice only with `rate_weights`.
     """
-    return _select(*checked_choice(mean_snr, rate, num_scheduled, size, mask))
-
-
-def width_of(groups: int, size: int) -> int:
-    return size * (groups + size + 32)
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    return selection(*checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model))
 
 
 @kernel(UPLINK_AXES, 0, STATIC)
-def _select(uplink: Uplink, count: Array | None, size: int) -> Selection:
+def selection(uplink: Uplink, count: Array | None, size: int) -> Selection:
+    order = (_in_papers_model if uplink.is_papers else good_order)(uplink, count, size)
+    return Selection(order, outage_of(uplink, order, count))
+
+
+def _in_papers_model(uplink: Uplink, count: Array | None, size: int) -> Array:
     def one_draw(groups: Groups, rate: Array, count: Array, relaxed: Array) -> Array:
-        return groups.order(good_ranks(groups, rate, count, size, relaxed), count)
+        return groups.order(_good_ranks(groups, rate, count, size, relaxed), count)
 
     means, batch = uplink.mean_snr, uplink.batch
     strongest = (means if uplink.mask is None else jnp.where(uplink.mask, means, 0)).max(-1)
     rows = jax.tree.map(lambda x: flatten(x, batch), (strongest, uplink.rate, count))
     relaxed = unflatten(_relaxed.solve_each(*rows, size)[0], batch)
-    order = each_choice(one_draw, uplink, count, size, width_of(means.shape[-1], size), relaxed)
-    return Selection(order, first_hop_of(uplink.mean_snr, uplink.rate, order, count))
+    groups = means.shape[-1]
+    return each_choice(one_draw, uplink, count, size, size * (groups + size + 32), relaxed)
 
 
-def good_ranks(
-    groups: Groups, rate: Array, count: Array, size: int, relaxed: Array | None = None
-) -> Array:
-    """`relaxed` is the relaxed optimum's log(λ/λ_min), if the caller has it."""
+def _good_ranks(groups: Groups, rate: Array, count: Array, size: int, relaxed: Array) -> Array:
+    """`relaxed` is the relaxed optimum's log(λ/λ_min)."""
     where = positions(rate, count, size)
-    relaxed = _relaxed.solve(groups.lam[0], where)[0] if relaxed is None else relaxed
     shift = functools.partial(_shift_together, groups, where=where)
     ranks = _until_it_stands(
         shift, _assign(groups, groups.lam[0] * exp(relaxed), where), _MAX_PASSES

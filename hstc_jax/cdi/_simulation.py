@@ -1,7 +1,7 @@
 """Monte Carlo outage from the SINR recursions themselves, as a check on Theorem 2."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,21 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from hstc_jax import sic
-from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.conversion import evaluated, is_traced
 from hstc_jax._core.derivatives import refuse_derivative
-from hstc_jax._core.domains import MEAN_SNR, RELAY_POWER
-from hstc_jax._core.elementary import LN2, divide, exp
+from hstc_jax._core.domains import DECODINGS, RELAY_POWER, SNR
+from hstc_jax._core.elementary import LN2, divide, exp, expm1
 from hstc_jax._core.intervals import binomial_interval
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
+from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.meshes import by_compiler
-from hstc_jax._core.platform import on_cpu
-from hstc_jax._core.shannon import required_snr, sum_after
-from hstc_jax._core.streams import Streams, unit_exponential
-from hstc_jax.cdi._uplink import OUTAGE_RATE, UPLINK_AXES, Uplink, checked
-from hstc_jax.channel import ShadowedRician
+from hstc_jax._core.shannon import required_snr, sum_before
+from hstc_jax._core.streams import Streams
+from hstc_jax._core.text import unknown
+from hstc_jax.cdi._fades import checked_trials, gains, trials_at_once, user_snr
+from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 
-_MAX_TRIALS = 2_000_000_000
 # The first messages clear the target at the satellite by about 2^(−K·rate), which can be an ulp.
 _SLACK_ULPS = 64
 
@@ -56,38 +57,68 @@ def simulate(
     key: Array,
     mean_snr: Values,
     rate: Values,
-    fading: ShadowedRician | None = None,
+    fading: AnyLaw | None = None,
     relay_power: Values | None = None,
     *,
     trials: int,
     mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: sic.Receiver | None = None,
+    user_fading: AnyLaw | None = None,
+    decoding: str = "in_order",
 ) -> Simulation:
     """Draw both hops' fades `trials` times, decode user by user, and count the failures.
 
-    The relay uses the one power split that gives every message the target as soon as the link can
-    carry them all. Memory does not grow with `trials`.
+    `decoding` is "in_order", as the users are given; "strongest_first", by their SNRs on each
+    fade; or "orthogonal", where each has the relay to itself for 1/K of the time, at the same
+    power. The relay uses the one power split that gives every message its target as soon as the
+    link can carry them all. Memory does not grow with `trials`.
     """
-    trials = static_count("trials", trials)
-    if trials > _MAX_TRIALS:
-        raise ValueError(f"trials can be {_MAX_TRIALS:,} at most, but it is {trials:,}")
-    uplink = checked(mean_snr, rate, mask, fading, relay_power)
-    counted = _simulate(key, lax.stop_gradient(uplink), trials)
-    reason = "simulate counts events, so it has no derivative; differentiate cdi.outage"
+    trials = checked_trials(trials)
+    if decoding not in DECODINGS:
+        raise unknown("decoding", str(decoding), DECODINGS)
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    uplink = checked(
+        mean_snr, rate, mask, link, model, link_method="sample", user_methods=("sample", "mean")
+    )
+    counted = _simulate(key, lax.stop_gradient(uplink), trials, decoding)
+    if not is_traced(counted) and evaluated(lambda x: (x != x).any(), counted.outage.estimate):
+        raise ValueError("a law drew a gain that is negative or not finite")
+    reason = "simulate counts events, so it has no derivative; use cdi.outage or estimate_outage"
     return refuse_derivative(reason, counted, uplink)
 
 
-def _missed_at_relay(snr: Array, present: Array, rate: Array) -> Array:
-    """Whether each user's SINR is below the target, once the earlier users are cancelled."""
-    snr, present, target = jnp.broadcast_arrays(snr, present, required_snr(rate)[..., None])
-    return present & (sic.sinr(jnp.where(present, snr, 0)) < target)
+def _missed_at_relay(snr: Array, uplink: Uplink, decoding: str) -> Array:
+    """Whether each user is lost. Trials are on the first axis of `snr`."""
+    present, means, targets = (
+        jnp.broadcast_to(x, snr.shape) for x in (uplink.present, uplink.mean_snr, uplink.targets())
+    )
+    users = jnp.where(present, snr, 0), jnp.where(present, means, 0), targets
+
+    def missed(receiver: Any, snr: Array, means: Array, targets: Array) -> Array:
+        sinr = sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means)
+        return sinr < required_snr(targets)
+
+    def in_turn(*users: Array) -> Array:
+        return lax.cummax(missed(uplink.receiver, *users).astype(jnp.int32), snr.ndim - 1) > 0
+
+    if decoding == "in_order":
+        return in_turn(*users)
+    if decoding == "strongest_first":
+        order = jnp.argsort(-users[0], axis=-1)
+        lost = in_turn(*(jnp.take_along_axis(x, order, -1) for x in users))
+        return jnp.take_along_axis(lost, jnp.argsort(order, axis=-1), -1)
+    turns = present.sum(-1, keepdims=True).astype(snr.dtype)
+    alone = (x[..., None] for x in (*users[:2], targets * turns))
+    return missed(jax.tree.map(lambda x: x[..., None], uplink.receiver), *alone)[..., 0]
 
 
 def _missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array:
-    """Whether any message's SINR at the satellite is below the target."""
-    present, rate = jnp.broadcast_arrays(present, rate[..., None])
-    before = sum_after(jnp.where(present, rate, 0)[..., ::-1])[..., ::-1]
-    weight = jnp.where(present, exp(-LN2 * before), 0)
-    share = divide(weight, jnp.maximum(weight.sum(-1, keepdims=True), 1))
+    """Whether any message's SINR at the satellite is below its target. An absent one's is 0."""
+    present, rate = jnp.broadcast_arrays(present, rate)
+    weight = -expm1(-LN2 * rate) * exp(-LN2 * sum_before(rate))
+    total = weight.sum(-1, keepdims=True)
+    share = divide(weight, jnp.where(total > 0, total, 1))
     target = required_snr(rate) * (1 - _SLACK_ULPS * jnp.finfo(rate.dtype).eps)
     sinr, target, present = jnp.broadcast_arrays(
         sic.satellite_sinr(share, relay_snr), target, present
@@ -95,42 +126,42 @@ def _missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array
     return (present & (sinr < target)).any(-1)
 
 
-@kernel(SHARED, UPLINK_AXES, STATIC, way=by_compiler)
-def _simulate(key: Array, uplink: Uplink, trials: int) -> Simulation:
-    batch, link = uplink.batch, uplink.link
-    shape = (*batch, uplink.mean_snr.shape[-1])
-    mean_snr, present = (jnp.broadcast_to(x, shape) for x in (uplink.mean_snr, uplink.present))
-    rate = jnp.broadcast_to(uplink.rate, batch)
-    link = jax.tree.map(lambda x: jnp.broadcast_to(x, batch), link)
-    block = min(trials, max(1, (2**17 if on_cpu() else 2**24) // max(math.prod(shape), 1)))
-    streams = Streams(key)
+@kernel(SHARED, UPLINK_AXES, STATIC, STATIC, way=by_compiler)
+def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulation:
+    uplink = uplink.spread()
+    batch, shape, link, present = uplink.batch, uplink.mean_snr.shape, uplink.link, uplink.present
+    block, streams = trials_at_once(trials, shape), Streams(key)
 
     def add_block(index: Array, counts: tuple[Array, ...]) -> tuple[Array, ...]:
-        snr = unit_exponential(streams[2 * index], (block, *shape), mean_snr) * mean_snr[None]
-        missed = _missed_at_relay(snr, present, rate)
-        by_user = lax.cummax(missed.astype(jnp.int32), missed.ndim - 1) > 0
-        first = by_user[..., -1]
+        snr = user_snr(uplink.users, streams[2 * index], uplink.mean_snr, block)
+        by_user = _missed_at_relay(snr, uplink, decoding)
+        first = by_user.any(-1)
         second = jnp.zeros_like(first)
+        spoilt = (present[None] & ~SNR.holds(snr)).any(-1)
         if link is not None:
-            gain = link.fading.sample(streams[2 * index + 1], block)
-            second = _missed_at_satellite(gain * link.power[None], present, rate)
-        events = (first | second, first, second, present[None] & (by_user | second[..., None]))
+            gain = gains(link.fading, streams[2 * index + 1], (block, *batch))
+            second = _missed_at_satellite(gain * link.power[None], present, uplink.targets())
+            spoilt |= ~SNR.holds(gain)
+        lost = present[None] & (by_user | second[..., None])
+        events = (spoilt, first | second, first, second, lost)
         counted = jnp.arange(block, dtype=jnp.uint32) < trials - index * block
         return tuple(
             count + (event & counted.reshape(-1, *[1] * count.ndim)).sum(0, dtype=jnp.int32)
             for count, event in zip(counts, events, strict=True)
         )
 
-    start = tuple(jnp.zeros(size, jnp.int32) for size in (batch, batch, batch, shape))
-    counts = lax.fori_loop(jnp.uint32(0), jnp.uint32(-(-trials // block)), add_block, start)
+    start = tuple(jnp.zeros(size, jnp.int32) for size in (batch, batch, batch, batch, shape))
+    spoilt, *counts = lax.fori_loop(
+        jnp.uint32(0), jnp.uint32(-(-trials // block)), add_block, start
+    )
 
-    valid = (MEAN_SNR.holds(mean_snr) | ~present).all(-1) & OUTAGE_RATE.holds(rate)
+    valid = uplink.valid() & (spoilt == 0)
     if link is not None:
-        valid &= RELAY_POWER.holds(link.power) & ~jnp.isnan(link.fading.mean)
+        valid &= RELAY_POWER.holds(link.power)
 
     def proportion(events: Array) -> Proportion:
         known = valid if events.shape == batch else valid[..., None]
-        share = jnp.where(known, divide(events.astype(rate.dtype), float(trials)), jnp.nan)
+        share = jnp.where(known, divide(events.astype(uplink.rate.dtype), float(trials)), jnp.nan)
         return Proportion(events, share, *binomial_interval(share, float(trials)))
 
     return Simulation(*(proportion(events) for events in counts))

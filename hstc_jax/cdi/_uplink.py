@@ -1,5 +1,6 @@
 """The arguments that describe an uplink, checked."""
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -7,56 +8,140 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, check, per_user, real
-from hstc_jax._core.conversion import float_dtype, masked_entries, numeric, unmasked
-from hstc_jax._core.domains import MEAN_SNR, RELAY_POWER, Domain
-from hstc_jax._core.laws import checked_law
-from hstc_jax.channel import ShadowedRician
+from hstc_jax._core.arguments import batch_shape, check, per_user, real, weights_of
+from hstc_jax._core.conversion import float_dtype, is_traced, masked_entries, numeric, unmasked
+from hstc_jax._core.domains import (
+    MEAN_SNR,
+    MOST_EXACT_M,
+    POSITIVE,
+    RELAY_POWER,
+    Domain,
+    has_closed_form,
+)
+from hstc_jax._core.fields import all_valid, optional_fields
+from hstc_jax._core.kernels import map_batch
+from hstc_jax._core.shannon import required_snr
+from hstc_jax._core.take import gather
+from hstc_jax.cdi._own_law import checked_law
+from hstc_jax.channel import Nakagami
+from hstc_jax.sic import Receiver
 
 # Outage is 0 at a rate of 0, and its slope there is worth having.
 OUTAGE_RATE = Domain("finite and not negative, in bit/s/Hz", 0, includes_low=True)
 
 
 class Link(NamedTuple):
-    fading: ShadowedRician
+    fading: Any
     power: Array
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WholeShapes:
+    """Each Nakagami user's m, and the `most` that any has."""
+
+    m: Array
+    most: int = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.m.shape
+
+
 class Uplink(NamedTuple):
-    """`mask` has the shape of `mean_snr`. Without a `link`, the second hop never fails."""
+    """`mask` has the shape of `mean_snr`. Without a `link`, the second hop never fails.
+
+    The last three are None in the paper's model. `users` is their law, or for a closed form
+    their `WholeShapes`.
+    """
 
     mean_snr: Array
     mask: Array | None
     rate: Array
     link: Link | None
+    weights: Array | None = None
+    receiver: Receiver | None = None
+    users: Any = None
 
     @property
     def batch(self) -> tuple[int, ...]:
         return batch_shape(
-            mean_snr=self.mean_snr.shape[:-1], rate=self.rate.shape, **link_shapes(self.link)
+            mean_snr=self.mean_snr.shape[:-1],
+            rate=self.rate.shape,
+            **link_shapes(self.link),
+            rate_weights=getattr(self.weights, "shape", ())[:-1],
+            receiver=getattr(self.receiver, "shape", ()),
+            user_fading=getattr(self.users, "shape", ())[:-1],
         )
 
     @property
     def present(self) -> Array:
         return jnp.ones(self.mean_snr.shape, bool) if self.mask is None else self.mask
 
+    @property
+    def is_papers(self) -> bool:
+        return self.weights is None and self.receiver is None and self.users is None
 
-UPLINK_AXES = Uplink._make((1, 1, 0, 0))
+    def used_weights(self) -> Array:
+        """Each user's weight: 0 if it is absent, and NaN if it is bad."""
+        ones = jnp.ones(self.mean_snr.shape[-1], self.rate.dtype)
+        weights = ones if self.weights is None else self.weights
+        weights = jnp.where(POSITIVE.holds(weights), weights, jnp.nan)
+        return weights if self.mask is None else jnp.where(self.mask, weights, 0)
+
+    def targets(self) -> Array:
+        """Each user's rate."""
+        return jnp.multiply(*jnp.broadcast_arrays(self.rate[..., None], self.used_weights()))
+
+    def valid(self) -> Array:
+        """Where the first hop's arguments are good."""
+        each = MEAN_SNR.holds(jnp.where(self.present, self.mean_snr, 1)).all(-1)
+        flags = [each, ~jnp.isnan(self.used_weights()).any(-1), OUTAGE_RATE.holds(self.rate)]
+        flags += [] if self.receiver is None else [all_valid(self.receiver)]
+        valid = jnp.ones(self.batch, bool)
+        for flag in flags:
+            valid &= jnp.broadcast_to(flag, valid.shape)
+        return valid
+
+    def spread(self) -> "Uplink":
+        """With every array in the shape of the whole batch."""
+        batch = self.batch
+        shape = batch + self.mean_snr.shape[-1:]
+
+        def wide(part: Any, axes: Any) -> Any:
+            return map_batch(lambda x: jnp.broadcast_to(x, shape if axes else batch), part)
+
+        return Uplink(*map(wide, self, UPLINK_AXES))
+
+    def taken(self, order: Array, mask: Array | None) -> "Uplink":
+        """The groups that `order` lists. One of -1 is a bad value, unless `mask` leaves it out."""
+        each = self.mean_snr, self.weights, self.users
+        means, weights, users = jax.tree.map(lambda x: gather(x, order), each)
+        mask = None if mask is None else jnp.broadcast_to(mask, means.shape)
+        return self._replace(mean_snr=means, mask=mask, weights=weights, users=users)
+
+
+UPLINK_AXES = Uplink._make((1, 1, 0, 0, 1, 0, 1))
+
+
+def bounded_snr(rate: Array) -> Array:
+    """2^rate − 1, or a constant inf where it would overflow, so that its gradient stays finite."""
+    overflows = rate > jnp.finfo(rate.dtype).maxexp - 8
+    snr = jnp.where(overflows, jnp.inf, required_snr(jnp.where(overflows, 0, rate)))
+    return jnp.where(OUTAGE_RATE.holds(rate), snr, jnp.nan)
 
 
 def link_shapes(link: Link | None) -> dict[str, tuple[int, ...]]:
     return {} if link is None else {"fading": link.fading.shape, "relay_power": link.power.shape}
 
 
-def checked_link(fading: Any, relay_power: Any, dtype: Any) -> Link | None:
+def checked_link(fading: Any, relay_power: Any, dtype: Any, method: str = "cdf") -> Link | None:
     if fading is None and relay_power is None:
         return None
     if fading is None or relay_power is None:
         raise ValueError("give fading and relay_power together, or neither for a perfect link")
-    if not isinstance(fading, ShadowedRician):
-        raise ValueError(f"fading must be a ShadowedRician, such as channel.HEAVY, not {fading!r}")
-    power = real("relay_power", relay_power, dtype, RELAY_POWER)
-    return Link(checked_law(fading, dtype), power)
+    law = checked_law("fading", fading, dtype, method)
+    return Link(law, real("relay_power", relay_power, dtype, RELAY_POWER))
 
 
 def _with_mask(means: Array, mask: Any, hidden: np.ndarray | None) -> tuple[Array, Array]:
@@ -74,15 +159,47 @@ def _with_mask(means: Array, mask: Any, hidden: np.ndarray | None) -> tuple[Arra
     return means, mask
 
 
+def _whole_shapes(law: Any, receiver: Any, count: int) -> WholeShapes | None:
+    """For Rayleigh users, None. A law that has no closed form is refused."""
+    if not isinstance(law, Nakagami):
+        reason = f"{type(law).__name__} users have none"
+    elif is_traced(law.m):
+        reason = "m is traced here, and it sets the form's size"
+    else:
+        m = np.asarray(law.m)
+        perfect = not is_traced(receiver) and not any(map(np.any, jax.tree.leaves(receiver)))
+        if (m == 1).all():
+            return None
+        if has_closed_form(m, perfect).all():
+            shape = (*law.shape[:-1], count)
+            return WholeShapes(jnp.asarray(np.broadcast_to(m, shape), jnp.int32), int(m.max()))
+        reason = "this receiver is imperfect or traced"
+        if not (whole := has_closed_form(m, True)).all():
+            reason = f"m is {m[~whole].flat[0]:g}"
+    raise ValueError(
+        "outage has a closed form for Rayleigh users, and with a perfect receiver for Nakagami "
+        f"users of whole m up to {MOST_EXACT_M}, but {reason}; use cdi.estimate_outage"
+    )
+
+
 def checked(
     mean_snr: Any,
     rate: Any,
     mask: Any,
-    fading: Any = None,
-    relay_power: Any = None,
+    link: tuple[Any, Any] = (None, None),
+    model: tuple[Any, Any, Any] = (None, None, None),
+    *,
     rates: Domain = OUTAGE_RATE,
+    link_method: str = "cdf",
+    user_methods: tuple[str, ...] = (),
 ) -> Uplink:
-    dtype = float_dtype(mean_snr, rate, relay_power, *jax.tree.leaves(fading))
+    """`link` is the fading and relay's power; `model` the weights, receiver and users' fading.
+
+    Without `user_methods`, the users must have a closed form.
+    """
+    (fading, relay_power), (weights, receiver, users) = link, model
+    fields = jax.tree.leaves((fading, receiver, users))
+    dtype = float_dtype(mean_snr, rate, relay_power, weights, *fields)
     hidden = masked_entries(mean_snr)
     if mask is None and hidden is None:
         means = per_user("mean_snr", mean_snr, dtype, MEAN_SNR)
@@ -91,7 +208,26 @@ def checked(
         means, mask = _with_mask(
             means, np.ones(means.shape, bool) if mask is None else mask, hidden
         )
-    link = checked_link(fading, relay_power, dtype)
-    uplink = Uplink(means, mask, real("rate", rate, dtype, rates), link)
-    _ = uplink.batch
-    return uplink
+    uplink = Uplink(
+        means,
+        mask,
+        real("rate", rate, dtype, rates),
+        checked_link(fading, relay_power, dtype, link_method),
+        weights_of(weights, means, mask),
+        optional_fields("receiver", receiver, Receiver, dtype),
+        None if users is None else checked_law("user_fading", users, dtype, *user_methods),
+    )
+    if users is not None and uplink.users.shape[-1:] not in ((), (1,), means.shape[-1:]):
+        raise ValueError(
+            f"user_fading has shape {uplink.users.shape}, but its last axis is for the "
+            f"{means.shape[-1]} users; give a batch of laws a last axis of 1"
+        )
+    batch = uplink.batch
+    if users is None or user_methods:
+        return uplink
+    shapes = _whole_shapes(users, receiver, means.shape[-1])
+    # The users' law and a perfect receiver may have been all that gave the batch an axis.
+    exact = uplink._replace(users=shapes, receiver=None if shapes else uplink.receiver)
+    return (
+        exact if exact.batch == batch else exact._replace(rate=jnp.broadcast_to(exact.rate, batch))
+    )

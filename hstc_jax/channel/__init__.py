@@ -6,7 +6,9 @@ Abdi, Lau, Alouini and Kaveh (2003).
 
 from hstc_jax.channel._fit_rayleigh import MeanSnrFit, fit_mean_snr
 from hstc_jax.channel._fit_shadowed_rician import FadingFit, fit_shadowed_rician
+from hstc_jax.channel._nakagami import Nakagami
 from hstc_jax.channel._rayleigh import mean_snr, sample_snr
+from hstc_jax.channel._rician import Rician
 from hstc_jax.channel._shadowed_rician import AVERAGE, HEAVY, LIGHT, ShadowedRician
 from hstc_jax.channel._units import from_db, to_db
 
@@ -16,6 +18,8 @@ __all__ = [
     "LIGHT",
     "FadingFit",
     "MeanSnrFit",
+    "Nakagami",
+    "Rician",
     "ShadowedRician",
     "fit_mean_snr",
     "fit_shadowed_rician",

@@ -1,4 +1,4 @@
-"""The shadowed-Rician power gain on plain arrays: its mean, tails, density and draws."""
+"""The one family that holds all our laws, on plain arrays: its mean, tails, density and draws."""
 
 from typing import Any, NamedTuple
 
@@ -9,51 +9,67 @@ from jax import Array, lax
 
 from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_value
-from hstc_jax._core.domains import NON_NEGATIVE, POSITIVE
 from hstc_jax._core.elementary import divide, exp, log
+from hstc_jax._core.fields import all_valid
 from hstc_jax._core.kernels import kernel, sampler
 from hstc_jax._core.streams import Streams, unit_exponential
 from hstc_jax.channel._gamma import unit_gamma
-from hstc_jax.channel._inversion import cdf_and_log_sf, log_density, shape_of
+from hstc_jax.channel._inversion import Shape, cdf_and_log_sf, log_density, shape_of
 
 _NUMBERS_A_POINT = 512
+# Bits -> an m at which a line of sight is steady to within rounding.
+_STEADY = {32: 1e12, 64: 1e24}
+_BRANCH_STREAMS = 2**31  # past any that the rejection rounds of the first gamma can reach
 
 
-class Parameters(NamedTuple):
-    """A law's fields as arrays of one dtype that broadcast against each other."""
+class Gain(NamedTuple):
+    """A line of sight of mean power `omega`, plus `order` scattered parts of power 2·`b0` each.
+
+    The line of sight's power is gamma with shape `m`. Without an `m` it is steady, without an
+    `omega` there is none, and without an `order` there is one part.
+    """
 
     b0: Array
-    m: Array
-    omega: Array
+    m: Array | None = None
+    omega: Array | None = None
+    order: Array | None = None
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*map(np.shape, self))
+    def combined(self, antennas: Array) -> "Gain":
+        m, omega = (None if x is None else x * antennas for x in (self.m, self.omega))
+        return Gain(self.b0, m, omega, antennas)
+
+    def to_invert(self) -> Shape:
+        b0, m, omega, order = self
+        if omega is None:
+            return shape_of(jnp.ones_like(b0), jnp.zeros_like(b0), order, lit=False)
+        m = jnp.full_like(b0, _STEADY[jnp.finfo(b0.dtype).bits]) if m is None else m
+        return shape_of(m, divide(omega, 2 * b0), order)
 
 
-def _usable(fading: Parameters) -> tuple[Array, Array, Array, Array]:
-    """b0, m and Ω in one shape, with 1 in place of bad values, and where they are good."""
-    b0, m, omega = jnp.broadcast_arrays(*fading)
-    valid = POSITIVE.holds(b0) & POSITIVE.holds(m) & NON_NEGATIVE.holds(omega)
-    return jnp.where(valid, b0, 1), jnp.where(valid, m, 1), jnp.where(valid, omega, 1), valid
+def _usable(law: Any) -> tuple[Gain, Array]:
+    """A checked law's parameters in one shape, with 1 for bad values, and where they are good."""
+    valid = all_valid(law)
+    usable = jax.tree.map(lambda x: jnp.where(valid, jnp.broadcast_to(x, valid.shape), 1), law)
+    return usable._gain(), valid
 
 
 @kernel(0)
-def mean_gain(fading: Parameters) -> Array:
-    b0, _, omega, valid = _usable(fading)
-    return jnp.where(valid, 2 * b0 + omega, jnp.nan)
+def mean_gain(law: Any) -> Array:
+    (b0, _, omega, order), valid = _usable(law)
+    scattered = 2 * b0 if order is None else 2 * b0 * order
+    return jnp.where(valid, scattered if omega is None else scattered + omega, jnp.nan)
 
 
-def _in_blocks(function: Any, fading: Parameters, x: Array) -> Any:
-    def on_block(x: Array, b0: Array, m: Array, omega: Array, valid: Array) -> Any:
+def _in_blocks(function: Any, law: Any, x: Array) -> Any:
+    def on_block(x: Array, gain: Gain, valid: Array) -> Any:
         endless = jnp.isinf(x)
-        y = divide(jnp.where(endless | (x < 0), 0, x), 2 * b0)
+        y = divide(jnp.where(endless | (x < 0), 0, x), 2 * gain.b0)
         y = jnp.where(endless & (x > 0), jnp.inf, y)
-        values = function(y, shape_of(m, divide(omega, 2 * b0)))
+        values = function(y, gain.to_invert())
         return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values)
 
-    batch = np.broadcast_shapes(x.shape, fading.shape)
-    columns = (flatten(array, batch) for array in (x, *_usable(fading)))
+    batch = np.broadcast_shapes(x.shape, law.shape)
+    columns = jax.tree.map(lambda array: flatten(array, batch), (x, *_usable(law)))
     # Reverse mode recomputes a block, where it would otherwise store every node of every point.
     size = block_size(_NUMBERS_A_POINT)
     kernel_of_block = jax.checkpoint(on_block) if np.prod(batch) > size else on_block
@@ -61,39 +77,56 @@ def _in_blocks(function: Any, fading: Parameters, x: Array) -> Any:
 
 
 @kernel(0, 0)
-def tails(fading: Parameters, x: Array) -> tuple[Array, Array]:
+def tails(law: Any, x: Array) -> tuple[Array, Array]:
     """The CDF, and the log of the survival function."""
-    return _in_blocks(cdf_and_log_sf, fading, x)
+    return _in_blocks(cdf_and_log_sf, law, x)
 
 
 @kernel(0, 0)
-def log_pdf_of(fading: Parameters, x: Array) -> Array:
-    density = _in_blocks(log_density, fading, x)
-    scale = jnp.broadcast_to(2 * _usable(fading)[0], density.shape)
-    return density - log(scale) + jnp.broadcast_to(jnp.where(x < 0, -jnp.inf, 0), scale.shape)
+def log_pdf_of(law: Any, x: Array) -> Array:
+    density = _in_blocks(log_density, law, x)
+    density -= log(jnp.broadcast_to(2 * _usable(law)[0].b0, density.shape))
+    return jnp.where(
+        jnp.broadcast_to(x < 0, density.shape) & ~jnp.isnan(density), -jnp.inf, density
+    )
 
 
 @sampler
-def draw_gain(key: Array, fading: Parameters) -> Array:
-    b0, m, omega, valid = _usable(fading)
-    streams, lit = Streams(key), omega > 0
-    gamma, log_gamma = unit_gamma(streams, 2, m)
-    scattered = jnp.sqrt(2 * b0 * unit_exponential(streams[0], b0.shape, b0))
-    half_angle = jax.random.uniform(streams[1], b0.shape, b0.dtype) * (np.pi / 2)
-    # Through its logarithm, the amplitude keeps finite derivatives where the power underflows.
-    log_power = jnp.where(lit, log(jnp.where(lit, omega, 1)) - log(m) + log_gamma, -jnp.inf)
-    amplitude = jnp.sqrt(lax.stop_gradient(divide(omega, m) * gamma))
-    direct = known_value(lambda x: exp(0.5 * x), amplitude, log_power)
-    # This form of the cosine rule does not cancel in a deep fade.
-    gain = (direct - scattered) ** 2 + 4 * direct * scattered * jnp.sin(half_angle) ** 2
-    gain = known_value(_near_rayleigh, gain, gain, b0, m, jnp.where(lit, 0, omega))
+def draw_gain(key: Array, law: Any) -> Array:
+    (b0, m, omega, order), valid = _usable(law)
+    streams = Streams(key)
+    if omega is None:
+        assert order is not None
+        return jnp.where(valid, 2 * b0 * unit_gamma(streams, 0, order)[0], jnp.nan)
+    gain = _one_branch(streams, b0, m, omega)
+    if order is not None:
+        # Seen along the lines of sight, one branch holds them all and the others only scatter.
+        others = unit_gamma(streams, _BRANCH_STREAMS, jnp.where(order > 1, order - 1, 1))[0]
+        gain += jnp.where(order > 1, 2 * b0 * others, 0)
     return jnp.where(valid, gain, jnp.nan)
 
 
-def _near_rayleigh(gain: Array, b0: Array, m: Array, omega: Array) -> Array:
+def _one_branch(streams: Streams, b0: Array, m: Array | None, omega: Array) -> Array:
+    lit = omega > 0
+    power, log_power = omega, log(jnp.where(lit, omega, 1))
+    if m is not None:
+        gamma, log_of_gamma = unit_gamma(streams, 2, m)
+        power, log_power = divide(omega, m) * gamma, log_power - log(m) + log_of_gamma
+    scattered = jnp.sqrt(2 * b0 * unit_exponential(streams[0], b0.shape, b0))
+    half_angle = jax.random.uniform(streams[1], b0.shape, b0.dtype) * (np.pi / 2)
+    # Through its logarithm, the amplitude keeps finite derivatives where the power underflows.
+    amplitude = jnp.sqrt(lax.stop_gradient(power))
+    direct = known_value(lambda x: exp(0.5 * x), amplitude, jnp.where(lit, log_power, -jnp.inf))
+    # This form of the cosine rule does not cancel in a deep fade.
+    gain = (direct - scattered) ** 2 + 4 * direct * scattered * jnp.sin(half_angle) ** 2
+    return known_value(_near_rayleigh, gain, gain, b0, m, jnp.where(lit, 0, omega))
+
+
+def _near_rayleigh(gain: Array, b0: Array, m: Array | None, omega: Array) -> Array:
     """Where a Rayleigh draw moves, at a fixed quantile, to second order in a line of sight Ω.
 
     The amplitude √Ω has no derivative at 0, but the law has, and this gives it.
     """
     kappa, y = divide(omega, 2 * b0), divide(gain, 2 * b0)
-    return gain * (1 + kappa + kappa * kappa * (1 - divide(1, m)) * (2 - y) / 4)
+    steadiness = 1 if m is None else 1 - divide(1, m)
+    return gain * (1 + kappa + kappa * kappa * steadiness * (2 - y) / 4)

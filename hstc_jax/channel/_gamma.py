@@ -1,4 +1,7 @@
-"""Exact gamma draws in whole-array rounds. `jax.random.gamma` loops over its elements."""
+"""The gamma function, and exact gamma draws in whole-array rounds, which JAX's are not."""
+
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +38,16 @@ def unit_gamma(streams: Streams, first_stream: int, m: Array) -> tuple[Array, Ar
     log_shrink = divide(-unit_exponential(streams[first_stream], m.shape, m), m)
     drawn = moving_as(lambda x, a, moved: quantile_slope(a, x) * moved, drawn, m + 1)
     return drawn * exp(log_shrink), log(drawn) + log_shrink
+
+
+def log_gamma(a: Array) -> Array:
+    """log Γ(a) by Stirling's series, from our own log. XLA's rests on a TPU's coarse one."""
+    inverse = divide(1, a + _SHIFT)
+    bernoulli = [-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
+    series = inverse * jnp.polyval(jnp.asarray(bernoulli, a.dtype), inverse * inverse)
+    shifted = functools.reduce(jnp.multiply, ((a + k) * inverse for k in range(_SHIFT)))
+    rest = series + (0.5 * math.log(2 * math.pi) - _SHIFT) - log(shifted)
+    return rest - a - (a - 0.5) * log(inverse)
 
 
 def _log_less_digamma(a: Array) -> Array:

@@ -1,8 +1,8 @@
-"""The shadowed-Rician distribution, by inverting its Laplace transform.
+"""Our laws' distributions, by inverting their Laplace transform.
 
-In units of the scattered power, Y = |h|²/(2·b0) has the transform
-M(t) = (1 + t)^(m−1) / (1 + t/q)^m, with q = m/(m + κ) and κ = Ω/(2·b0). The paper's series needs
-tens of thousands of terms for a strong, unsteady line of sight. The inverse transform, taken
+In units of one part's scattered power, Y = |h|²/(2·b0) has the transform
+M(t) = (1 + t)^(m−L) / (1 + t/q)^m, with L parts, q = m/(m + κ) and κ = Ω/(2·b0). The paper's series
+needs tens of thousands of terms for a strong, unsteady line of sight. The inverse transform, taken
 along a hyperbola through its saddle point, needs a few dozen nodes everywhere, keeps its relative
 accuracy in both tails, and can be differentiated to any order. Near 0 the series is used.
 """
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
+from hstc_jax.channel._gamma import log_gamma
 
 # Bits -> nodes and their spacing, and the estimated relative error past which a value is refused.
 _RULES = {32: (32, 0.145), 64: (80, 0.07)}
@@ -22,25 +23,36 @@ _WORST_ERROR = {32: 1e-3, 64: 1e-8}
 _SERIES_TERMS = {32: 12, 64: 20}
 _BEND = 0.45  # radians from the vertical
 _BISECTIONS = 26
+_BESIDE_0 = 1e-15
 # Past this many decay lengths times the mean, a tail's logarithm is its exponent alone.
 _FAR = {32: 1e10, 64: 1e20}
 
 
 class Shape(NamedTuple):
-    """m, δ = κ/(m + κ) and q = 1 − δ, in the shape of the points to evaluate."""
+    """m, δ = κ/(m + κ) and q = 1 − δ, in the shape of the points to evaluate.
+
+    `order` is L, or a plain 1. Where `lit` is false, κ is known to be 0.
+    """
 
     m: Array
     delta: Array
     q: Array
     kappa: Array
+    order: Array | int
+    lit: bool
 
 
-def shape_of(m: Array, kappa: Array) -> Shape:
-    return Shape(m, divide(kappa, m + kappa), divide(m, m + kappa), kappa)
+def shape_of(m: Array, kappa: Array, order: Array | None = None, *, lit: bool = True) -> Shape:
+    parts = 1 if order is None else order
+    return Shape(m, divide(kappa, m + kappa), divide(m, m + kappa), kappa, parts, lit)
 
 
 def _bits(y: Array) -> int:
     return jnp.finfo(y.dtype).bits
+
+
+def _held(x: Any) -> Any:
+    return x if isinstance(x, int) else lax.stop_gradient(x)
 
 
 def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
@@ -49,8 +61,8 @@ def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     Both 1/d and, for a tail, the pole 1/t count as part of the integrand, which keeps the path
     a width away from each. Any point nearby would do, so the hardware's own exp is enough.
     """
-    m, delta, q, _ = shape
-    reach = 3 / y + jnp.sqrt(m * delta / y)
+    m, delta, q, _, order = map(_held, shape[:5])
+    reach = (order + 2) / y + jnp.sqrt(m * delta / y)
 
     def distance(x: Array) -> Array:
         if upper is None:
@@ -60,7 +72,7 @@ def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         d = distance(middle)
-        slope = y - (m * delta / d + 1) / (d + delta) - 1 / d
+        slope = y - (m * delta / d + order) / (d + delta) - 1 / d
         if upper is not None:
             slope -= jnp.where(upper, -1, 1) / jnp.abs(d - q)
         rising = slope > 0
@@ -69,16 +81,20 @@ def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     start = (jnp.full_like(y, -math.log(_FAR[_bits(y)]) - 25), jnp.full_like(y, 12))
     d = distance(lax.fori_loop(0, _BISECTIONS, halve, start)[0])
     near = d / (d + delta)
-    curvature = m * delta / (d + delta) * (1 + near) + near**2 + 1
+    curvature = m * delta / (d + delta) * (1 + near) + order * near**2 + 1
     if upper is not None:
         curvature += (d / (d - q)) ** 2
     return d, d / jnp.sqrt(curvature)
 
 
 def _log_ratio(d: Array, delta: Array, q: Array) -> Array:
-    """log((1 + t/q)/(1 + t)) at t = d − q. It is multiplied by m, so it must be exact near 0."""
+    """log((1 + t/q)/(1 + t)) at t = d − q."""
     scale = divide(1, q * (d + delta))
-    excess, ratio = delta * (d - q) * scale, d * scale
+    return _complex_log(d * scale, delta * (d - q) * scale)
+
+
+def _complex_log(ratio: Array, excess: Array) -> Array:
+    """The log of `ratio`, which is 1 + `excess`. It is multiplied by m or L, so is exact near 1."""
     square_less_1 = excess.real * (2 + excess.real) + excess.imag**2
     small = square_less_1 < -0.5
     log_square = jnp.where(
@@ -99,23 +115,29 @@ def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     dtype = np.result_type(y.dtype, np.complex64)
 
     # By Cauchy's theorem the path does not affect the value, so it needs no derivative.
-    centre, width = _saddle(*lax.stop_gradient((y, shape)), upper)
+    centre, width = _saddle(_held(y), shape, upper)
 
     def wide(x: Array) -> Array:
         return x[None].astype(dtype)
 
     offset = jnp.asarray(path, dtype) * wide(width)
-    d, (m, delta, q, _) = wide(centre) + offset, map(wide, shape)
-    log_ratio = _log_ratio(d, delta, q)
-    at_centre = lax.stop_gradient(log_ratio[0].real)
-    terms = exp(offset * wide(y) - m * (log_ratio - wide(at_centre)))
-    terms *= jnp.asarray(weight, dtype) * divide(wide(width), d + delta)
+    d, delta, q = wide(centre) + offset, wide(shape.delta), wide(shape.q)
+    value = growth = (centre - shape.q) * y
+    exponent, powers = offset * wide(y), []
+    if shape.lit:
+        powers.append((shape.m, _log_ratio(d, delta, q)))
+    if not isinstance(shape.order, int):
+        powers.append((shape.order - 1, _complex_log(d + delta, d - q)))
+    for power, log_base in powers:
+        at_centre = lax.stop_gradient(log_base[0].real)
+        exponent -= wide(power) * (log_base - wide(at_centre))
+        value -= power * at_centre
+    terms = exp(exponent) * (jnp.asarray(weight, dtype) * divide(wide(width), d + delta))
     if upper is not None:
         terms *= divide(wide(jnp.where(upper, -1, 1)), d - q)
     terms = terms.real
     total = terms.sum(0)
-    growth = (centre - shape.q) * y
-    value = growth - shape.m * at_centre + log(total)
+    value += log(total)
 
     # Halving the spacing squares the error, so every second node gives an estimate of it.
     coarse = (2 * terms[::2].sum(0) / total - 1) ** 2
@@ -124,11 +146,11 @@ def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
 
 
 def _series(y: Array, shape: Shape, cumulative: bool) -> Array:
-    """Σ c_n·y^n/n!, with c_n the negative binomial's mass at (or below) n over its mass at 0."""
+    """Σ c_n·y^n/(L)_n, with c_n the negative binomial's mass at (or below) n over its mass at 0."""
 
     def add_term(state: Any, n: Array) -> tuple[Any, None]:
-        mass, below, total = state  # the first two carry the factor y^n/n!
-        step = divide(y, n + 1)
+        mass, below, total = state  # the first two carry the factor y^n/(L)_n
+        step = divide(y, n + shape.order)
         total += below if cumulative else mass
         return (
             mass * step * divide((shape.m + n) * shape.delta, n + 1),
@@ -142,8 +164,8 @@ def _series(y: Array, shape: Shape, cumulative: bool) -> Array:
 
 def _regions(y: Array, shape: Shape) -> tuple[Array, Array, Array]:
     near = y * (1 + shape.m * shape.delta) <= 1
-    far = y * shape.q / (1 + shape.kappa) > _FAR[_bits(y)]
-    return near, far, jnp.where(near | far, 1 + shape.kappa, y)
+    far = y * shape.q / (shape.order + shape.kappa) > _FAR[_bits(y)]
+    return near, far, jnp.where(near | far, shape.order + shape.kappa, y)
 
 
 def _far_exponent(y: Array, shape: Shape) -> Array:
@@ -151,8 +173,14 @@ def _far_exponent(y: Array, shape: Shape) -> Array:
     return jnp.where(endless, -jnp.inf, -shape.q * jnp.where(endless, 0, y))
 
 
-def _log_mass_at_0(shape: Shape) -> Array:
-    return -shape.m * log1p(divide(shape.kappa, shape.m))
+def _log_leading_term(y: Array, shape: Shape) -> Array:
+    """What multiplies the series: the negative binomial's mass at 0, and e^−y·y^(L−1)/Γ(L)."""
+    leading = -shape.m * log1p(divide(shape.kappa, shape.m)) - y
+    if isinstance(shape.order, int):
+        return leading
+    # Just beside 0 the power has the derivatives that it has at 0, if those are finite.
+    beside = y + (y == 0).astype(y.dtype) * _BESIDE_0
+    return leading + (shape.order - 1) * log(beside) - log_gamma(shape.order)
 
 
 def _vouched(value: Array, error: Array) -> Array:
@@ -164,7 +192,12 @@ def _vouched(value: Array, error: Array) -> Array:
 def log_density(y: Array, shape: Shape) -> Array:
     near, far, middle = _regions(y, shape)
     small = jnp.where(near, y, 0)
-    from_series = _log_mass_at_0(shape) - small + log(_series(small, shape, False))
+    from_series = _log_leading_term(small, shape) + log(_series(small, shape, False))
+    if not isinstance(shape.order, int):
+        at_0 = jnp.where(
+            shape.order > 1, -jnp.inf, jnp.where(shape.order < 1, jnp.inf, from_series)
+        )
+        from_series = jnp.where(y == 0, at_0, from_series)
     inverted = _vouched(*_invert(middle, shape, None))
     return jnp.where(near, from_series, jnp.where(far, _far_exponent(y, shape), inverted))
 
@@ -172,9 +205,9 @@ def log_density(y: Array, shape: Shape) -> Array:
 def cdf_and_log_sf(y: Array, shape: Shape) -> tuple[Array, Array]:
     near, far, middle = _regions(y, shape)
     small = jnp.where(near, y, 0)
-    from_series = exp(_log_mass_at_0(shape) - small) * _series(small, shape, True)
+    from_series = exp(_log_leading_term(small, shape)) * _series(small, shape, True)
     # For m < 1 the upper tail starts past the mean, at one decay length.
-    upper = (middle >= 1 + shape.kappa) & (middle * shape.q >= 1)
+    upper = (middle >= shape.order + shape.kappa) & (middle * shape.q >= 1)
     log_tail = _vouched(*_invert(middle, shape, upper))
     lower = near | ~(upper | far)
     cdf = jnp.where(near, from_series, exp(jnp.where(upper, -1, log_tail)))

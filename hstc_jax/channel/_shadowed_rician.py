@@ -1,6 +1,5 @@
 """Shadowed-Rician fading between the relay and the satellite."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import Values, batch_shape, real, sample_shape
+from hstc_jax._core.arguments import Values, real
 from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import DOMAINS, ELEVATION, NUMBER
-from hstc_jax._core.elementary import exp
+from hstc_jax._core.domains import DOMAINS, ELEVATION
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.laws import Law, checked_law, refuse_inaccurate
-from hstc_jax.channel._gain import Parameters, draw_gain, log_pdf_of, mean_gain, tails
+from hstc_jax.channel._gain import Gain
+from hstc_jax.channel._law import ANTENNAS, Fading
 
 # Abdi, Lau, Alouini and Kaveh (2003): cubics in the elevation, highest power first.
 _ELEVATION_FIT = (
@@ -27,12 +25,12 @@ _ELEVATION_FIT = (
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
-class ShadowedRician(Law):
+class ShadowedRician(Fading):
     """The distribution of the power gain |h|² = |√G + z|².
 
     The scattered part z is complex normal with power 2·`b0`. The line of sight's power G is gamma
-    with shape `m` and mean `omega`. The parameters may be arrays, which broadcast. This is a
-    pytree, so `jax.grad` with respect to it gives all three derivatives.
+    with shape `m` and mean `omega`, so E|h|² = 2·b0 + Ω. The parameters may be arrays, which
+    broadcast. This is a pytree, so `jax.grad` with respect to it gives all three derivatives.
 
     A value that cannot be computed accurately raises `ValueError`, or is NaN under `jit`.
     """
@@ -48,40 +46,30 @@ class ShadowedRician(Law):
         """The fit of Abdi, Lau, Alouini and Kaveh (2003), for elevations of 20° to 80°."""
         return cls(*_at_elevation(real("degrees", degrees, float_dtype(degrees), ELEVATION)))
 
-    @property
-    def mean(self) -> Array:
-        """E|h|² = 2·b0 + Ω."""
-        return mean_gain(self._parameters())
+    def _gain(self) -> Gain:
+        return Gain(self.b0, self.m, self.omega)
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws of shape `shape + self.shape`, differentiable in the parameters."""
-        return draw_gain(key, self._parameters(), sample_shape(shape) + self.shape)
+    def _of_branches(self, antennas: Any, *fields: Any) -> Fading:
+        return CombinedShadowedRician(fields[0], fields[1], fields[2], antennas)
 
-    def log_pdf(self, x: Values) -> Array:
-        """The log of the density at `x`."""
-        return refuse_inaccurate(log_pdf_of(*self._at(x)))
 
-    def cdf(self, x: Values) -> Array:
-        """P(|h|² ≤ x), with full relative accuracy however small it is."""
-        return refuse_inaccurate(tails(*self._at(x))[0])
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True)
+class CombinedShadowedRician(Fading):
+    """What `ShadowedRician.combined` returns. The first three fields are one branch's."""
 
-    def sf(self, x: Values) -> Array:
-        """P(|h|² > x), with full relative accuracy however small it is."""
-        return exp(refuse_inaccurate(tails(*self._at(x))[1]))
+    b0: Any
+    m: Any
+    omega: Any
+    antennas: Any
 
-    def cdf_and_log_sf(self, x: Values) -> tuple[Array, Array]:
-        """`cdf(x)` and the log of `sf(x)` for the cost of one. The log never underflows."""
-        cdf, log_sf = tails(*self._at(x))
-        return refuse_inaccurate(cdf), refuse_inaccurate(log_sf)
+    _DOMAINS = DOMAINS | {"antennas": ANTENNAS}
 
-    def _parameters(self, *others: Any) -> Parameters:
-        law = checked_law(self, float_dtype(*others, self.b0, self.m, self.omega))
-        return Parameters(law.b0, law.m, law.omega)
+    def _gain(self) -> Gain:
+        return Gain(self.b0, self.m, self.omega).combined(self.antennas)
 
-    def _at(self, x: Values) -> tuple[Parameters, Array]:
-        points = real("x", x, float_dtype(x, self.b0, self.m, self.omega), NUMBER)
-        batch_shape(x=points.shape, fading=self.shape)
-        return self._parameters(points), points
+    def _of_branches(self, antennas: Any, *fields: Any) -> Fading:
+        return CombinedShadowedRician(fields[0], fields[1], fields[2], fields[3] * antennas)
 
 
 HEAVY = ShadowedRician(0.063, 0.739, 8.97e-4)

@@ -34,8 +34,10 @@ class Scheduler(enum.StrEnum):
 
 
 def schedule(
-    file: Annotated[Path, Argument(help="CSV, TSV or xlsx: user, snr_db or snr, and maybe slot.")],
-    rate: RateOption,
+    file: Annotated[
+        Path, Argument(help="CSV, TSV or xlsx: user, snr_db or snr, and maybe slot and rate.")
+    ],
+    rate: RateOption = None,
     relay_snr_db: Annotated[
         float | None, Option(help="The relay-to-satellite SNR; unlimited if left out.")
     ] = None,
@@ -45,10 +47,10 @@ def schedule(
     """Choose who transmits, from measured SNRs."""
     from hstc_jax import files
 
-    if not RATE.holds(rate):
+    if rate is not None and not RATE.holds(rate):
         raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
-    given = files.read_slots(file)
+    given = files.read_slots(file, rates=rate is None)
     configure()
     trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler.value)
     has_slots = given.named
@@ -93,10 +95,10 @@ def _print_tables(trace: "Trace", has_slots: bool) -> None:
             print(f"Slot {printable(slot['slot'])}")
         if slot["scheduled"]:
             headers = ["order", "user", "SNR (dB)", "SINR (dB)", "rate (bit/s/Hz)", "relay power"]
+            headers += ["target"] * ("target_rate" in trace.users)
             print_table(headers, map(_user_cells, slot["scheduled"]))
-            print(
-                f"Sum rate {slot['sum_rate']:.4f} bit/s/Hz; upper bound {slot['upper_bound']:.4f}"
-            )
+            bound = f"; upper bound {slot['upper_bound']:.4f}" if "upper_bound" in slot else ""
+            print(f"Sum rate {slot['sum_rate']:.4f} bit/s/Hz{bound}")
         else:
             print(f"Sum rate 0: {slot['reason']}")
         print(end="\n" * has_slots)
@@ -109,4 +111,5 @@ def _print_tables(trace: "Trace", has_slots: bool) -> None:
 def _user_cells(user: dict[str, Any]) -> list[str]:
     decibels = [f"{10 * math.log10(user[name]):.2f}" for name in ("snr", "sinr")]
     shares = [f"{user['rate']:.4f}", f"{100 * user['power_share']:.4g}%"]
-    return [str(user["position"]), user["user"], *decibels, *shares]
+    target = [f"{user['target_rate']:g}"] if "target_rate" in user else []
+    return [str(user["position"]), user["user"], *decibels, *shares, *target]

@@ -27,9 +27,10 @@ _MOST_TURNS_SHOWN = 12
 
 def select(
     file: Annotated[
-        Path, Argument(help="CSV, TSV or xlsx: group, mean_snr_db or mean_snr, and maybe user.")
+        Path,
+        Argument(help="CSV, TSV or xlsx: group, mean_snr_db or mean_snr, and maybe user and rate."),
     ],
-    rate: RateOption,
+    rate: RateOption = None,
     count: Annotated[int | None, Option(help="How many groups transmit at once.")] = None,
     max_outage: Annotated[float | None, Option(help="Or: as many as meet this outage.")] = None,
     relay_power_db: Annotated[float | None, Option(help="P2, over the satellite's noise.")] = None,
@@ -49,7 +50,7 @@ def select(
         raise ValueError("give one of --count and --max-outage")
     from hstc_jax import files
 
-    groups = files.read_groups(file)
+    groups = files.read_groups(file, rates=rate is None)
     if count is not None and not 1 <= count <= len(groups.names):
         raise ValueError(f"--count must be from 1 to the {len(groups.names)} groups, not {count}")
     configure()
@@ -102,7 +103,7 @@ def _print_csv(answer: dict[str, Any]) -> None:
         rows = rows.explode("rotation").rename(columns={"rotation": "user"})
         rows["turn"] = rows.groupby("position").cumcount() + 1
     totals = {"total_outage" if key == "outage" else key: value for key, value in answer.items()}
-    del totals["groups"]
+    totals = {key: value for key, value in totals.items() if key != "groups" and key not in rows}
     print(csv_text(rows.assign(**totals)), end="")
 
 
@@ -111,12 +112,16 @@ def _print_tables(answer: dict[str, Any]) -> None:
     if not groups:
         print(f"Nothing is selected: {answer['reason']}")
         return
+    own_rates = answer["target_rate"] is None
+    bound = "" if own_rates else f"Relaxed bound {answer['relaxed_bound']:.6g}\n"
     print_table(
-        ["order", "group", "mean SNR (dB)", "its outage", "total outage, with 1 dB more"],
+        ["order", "group", "mean SNR (dB)", "its outage", "total outage, with 1 dB more"]
+        + ["target"] * own_rates,
         (
             [
                 *(str(row["position"]), row["group"], f"{10 * math.log10(row['mean_snr']):.2f}"),
                 *(f"{row['outage']:.4g}", f"{row['change_for_1_db']:+.3g}"),
+                *([f"{row['target_rate']:g}"] if own_rates else []),
             ]
             for row in groups
         ),
@@ -124,8 +129,7 @@ def _print_tables(answer: dict[str, Any]) -> None:
     print(
         f"\nOutage {answer['outage']:.6g}: first hop {answer['first_hop_outage']:.6g}, "
         f"second hop {answer['second_hop_outage']:.6g}\n"
-        f"Relaxed bound {answer['relaxed_bound']:.6g}\n"
-        f"With 1 dB more at the relay: {answer['change_for_1_db_at_relay']:+.3g}"
+        f"{bound}With 1 dB more at the relay: {answer['change_for_1_db_at_relay']:+.3g}"
     )
     if "rotation" in groups[0]:
         turns = [row["rotation"] for row in groups]

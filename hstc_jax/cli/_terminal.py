@@ -26,7 +26,9 @@ class Format(enum.StrEnum):
 
 
 FormatOption = Annotated[Format, Option("--format", help="How to print the answer.")]
-RateOption = Annotated[float, Option(help="Each user's target, in bit/s/Hz.")]
+RateOption = Annotated[
+    float | None, Option(help="All users' target, in bit/s/Hz; else the table's column rate.")
+]
 
 
 def print_json(document: Any) -> None:

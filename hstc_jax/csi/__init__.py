@@ -9,7 +9,8 @@ The schedulers share these arguments:
 - `num_scheduled`: serve exactly this many users, or nobody if that cannot be done.
   `None` serves as many as possible, the paper's K.
 
-The last three broadcast against the leading axes of `snr`.
+The last three broadcast against the leading axes of `snr`. `gius`, `optimal`, `exhaustive` and
+`max_scheduled` also take `rate_weights` (..., N): user i's target is `rate` times its weight.
 """
 
 from hstc_jax.csi._baselines import opportunistic, tdma

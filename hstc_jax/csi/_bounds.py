@@ -17,6 +17,7 @@ from hstc_jax._core.slots.found import sum_rate
 from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax.csi._presorted import Users
 from hstc_jax.csi._solve import LOWER_BOUND, served, solved, sorting_pays
+from hstc_jax.csi._unequal import greedy
 
 
 @jax.tree_util.register_dataclass
@@ -29,10 +30,22 @@ class Bounds:
 
 
 def max_scheduled(
-    snr: Users, rate: Values, *, relay_snr: Values = math.inf
+    snr: Users,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    rate_weights: Values | None = None,
 ) -> Int[Array, "*batch"]:
-    """The paper's K: the most users that both hops can serve. -1 marks a bad traced argument."""
-    return served(checked(snr, rate, relay_snr, None))
+    """The paper's K: the most users that both hops can serve. -1 marks a bad traced argument.
+
+    With `rate_weights` it is exact unless the satellite link is what limits it and there are more
+    than 12 users. It can then fall short of the true K, which `optimal` proves.
+    """
+    request = checked(snr, rate, relay_snr, None, rate_weights)
+    if request.weights is None:
+        return served(request)
+    first = greedy(request)
+    return jnp.where(jnp.isnan(first.sum_rate), -1, first.num_scheduled)
 
 
 def is_feasible(

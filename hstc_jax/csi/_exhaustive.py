@@ -1,14 +1,18 @@
 """The optimum of Problem 2(a), by trying every subset."""
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.compiler import each_search
 from hstc_jax._core.conversion import evaluated, is_traced
-from hstc_jax._core.domains import MAX_SUBSETS
+from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_sets
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.rows import to_float
@@ -19,6 +23,7 @@ from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax._core.subsets import binomials, check_limit, pop_largest
 from hstc_jax.csi._picks import Picks, locate
 from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._queue import Choice, Queue, schedule_queues
 from hstc_jax.csi._schedule import Schedule, finish
 from hstc_jax.csi._solve import served
 
@@ -32,15 +37,20 @@ def exhaustive(
     relay_snr: Values = math.inf,
     num_scheduled: Values | None = None,
     max_subsets: int = MAX_SUBSETS,
+    rate_weights: Values | None = None,
 ) -> Schedule:
     """The best of all C(N, K) subsets, tried in blocks. `optimal` finds it far sooner.
 
     A draw with more than `max_subsets` subsets raises `ValueError` before any is tried; under
     `jit` or `vmap`, where K is not known in time, its sum rate is NaN. N can be 1000 at most.
+    With `rate_weights` it tries all 2^N subsets, each in its best order.
     """
-    request = checked(snr, rate, relay_snr, num_scheduled)
+    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights)
     max_subsets = static_count("max_subsets", max_subsets)
     check_limit(max_subsets)
+    if request.weights is not None:
+        refuse_many_sets(request.snr.shape[-1], max_subsets)
+        return _of_every_size(request)
     _refuse_large(request, max_subsets)
     return _exhaustive(request, max_subsets)
 
@@ -119,3 +129,39 @@ def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
 
     _, picks = lax.fori_loop(jnp.int32(0), chain.length.max(), recover, (number, ranked))
     return Picks(picks, total, chain.length)
+
+
+@kernel(REQUEST_AXES)
+def _of_every_size(request: Request) -> Schedule:
+    users = request.snr.shape[-1]
+    block, index = min(2**users, 2**11 if on_cpu() else 2**20), np.arange(users, dtype=np.int32)
+
+    def one_draw(queue: Queue) -> Choice:
+        def try_block(part: Array, best: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Bit i of a subset's number says whether it holds user i of the queue."""
+            numbers = part * block + jnp.arange(block, dtype=jnp.int32)
+
+            def add_user(sums: tuple[Array, Array], user: tuple[Array, ...]) -> tuple[Any, None]:
+                (total, weight), (bit, snr, bears, own) = sums, user
+                joined = jnp.where(total <= bears, total + snr, jnp.inf), weight + own
+                holds = (numbers >> bit) & 1 == 1
+                return jax.tree.map(lambda a, b: jnp.where(holds, a, b), joined, sums), None
+
+            zero = jnp.zeros_like(best[1], shape=block)
+            (total, weight), _ = lax.scan(add_user, (zero, zero), (index, *queue[:3]), reverse=True)
+            count = lax.population_count(numbers)
+            feasible = (total < jnp.inf) & (weight <= queue.room)
+            count = jnp.where(feasible & (count >= queue.fewest) & (count <= queue.most), count, -1)
+            pick = jnp.argmax(jnp.where(count == count.max(), total, 0))
+            new = count[pick], total[pick], numbers[pick]
+            better = (new[0] > best[0]) | ((new[0] == best[0]) & (new[1] > best[1]))
+            return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
+
+        nobody = 0 * queue.most, jnp.zeros_like(queue.room), 0 * queue.most
+        _, total, number = lax.fori_loop(
+            jnp.int32(0), jnp.int32(2**users // block), try_block, nobody
+        )
+        return Choice((number >> index) & 1 == 1, total, number >= 0)
+
+    found, _ = schedule_queues(functools.partial(each_search, one_draw), request, 4 * block)
+    return finish(request, found)

@@ -14,18 +14,27 @@ from hstc_jax.csi._chain import Chain
 from hstc_jax.csi._presorted import Users
 from hstc_jax.csi._schedule import Schedule
 from hstc_jax.csi._solve import Scheduler, solve
+from hstc_jax.csi._unequal import greedy
 
 
 def gius(
-    snr: Users, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
+    snr: Users,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+    rate_weights: Values | None = None,
 ) -> Schedule:
     """The lexicographically largest feasible schedule (Algorithm 1).
 
     Each step takes the strongest user x with x + W_r + 1 ≤ T, where T is the interference and
     noise that the earlier picks can still bear, and W_r is the least that the r users still to
     come can add. That reserve is exact, so the paper's backtracking never happens.
+
+    With `rate_weights`, users are taken by falling S·(1 + 1/g), and K is that of `max_scheduled`.
     """
-    return solve(_GIUS, checked(snr, rate, relay_snr, num_scheduled))
+    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights)
+    return solve(_GIUS, request) if request.weights is None else greedy(request)
 
 
 def greedy_total(users: Rows, target: Target, chain: Chain) -> Array:

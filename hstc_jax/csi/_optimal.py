@@ -21,6 +21,7 @@ from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax.csi._picks import Picks, greedy_picks, locate
 from hstc_jax.csi._presorted import Users
 from hstc_jax.csi._schedule import Schedule, finish
+from hstc_jax.csi._unequal import walked
 
 MAX_NODES = 200_000
 TOLERANCE = 1e-6
@@ -42,19 +43,23 @@ def optimal(
     num_scheduled: Values | None = None,
     max_nodes: Values = MAX_NODES,
     tolerance: Values = TOLERANCE,
+    rate_weights: Values | None = None,
 ) -> OptimalSchedule:
     """The schedule of K users with the highest sum rate. It is never worse than `gius`.
 
     Where `proven`, no schedule of K users has a total SNR more than `1 + tolerance` times this
     one's (or this one already fills the satellite link). Elsewhere it is the best found in
-    `max_nodes` steps of that draw's search.
+    `max_nodes` steps of that draw's search. With `rate_weights`, `proven` vouches for K too.
     """
-    request = checked(snr, rate, relay_snr, num_scheduled)
+    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights)
     max_nodes = whole("max_nodes", max_nodes)
     tolerance = real("tolerance", tolerance, request.snr.dtype, NON_NEGATIVE)
     batch = batch_shape(snr=request.batch, max_nodes=max_nodes.shape, tolerance=tolerance.shape)
     if batch != request.batch:
         request = request._replace(rate=jnp.broadcast_to(request.rate, batch))
+    if request.weights is not None:
+        best, proven = walked(request, max_nodes, tolerance)
+        return OptimalSchedule(**vars(best), proven=proven)
     return _optimal(request, max_nodes, tolerance)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hstc_jax._core.domains import DOMAINS
-from hstc_jax.files._table import FilePath, Table, read_table
+from hstc_jax.files._table import TARGET, FilePath, Table, read_table
 
 if TYPE_CHECKING:
     from hstc_jax.channel import ShadowedRician
@@ -15,26 +15,33 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Groups:
-    """`mean_snr` is linear. `users` holds each group's, or is None if the file lists none."""
+    """`mean_snr` is linear. Each group's `users` and target `rate` are None if not listed."""
 
     names: np.ndarray
     mean_snr: np.ndarray
     users: list[list[str]] | None
+    rate: np.ndarray | None = None
 
 
-def read_groups(path: FilePath) -> Groups:
-    """Read the columns `group`, `mean_snr_db` or `mean_snr`, and perhaps `user` or `users`."""
-    table = read_table(path, ["group", "mean_snr_db", "mean_snr", "user", "users"])
+def read_groups(path: FilePath, *, rates: bool = True) -> Groups:
+    """Read the columns `group`, `mean_snr_db` or `mean_snr`, and perhaps `user` or `users`.
+
+    With `rates`, a column `rate` holds the groups' targets.
+    """
+    table = read_table(
+        path, ["group", "mean_snr_db", "mean_snr", "user", "users", *[TARGET] * rates]
+    )
     group, names = table.names(table.require("group"))
     mean_snr = table.linear("mean_snr", allow_zero=False)
     if "user" not in table:
         table.refuse_repeats(group, "group")
-    first = np.unique(group, return_index=True)[1]
-    for index in np.flatnonzero(mean_snr != mean_snr[first][group])[:1]:
-        problem = f"this group has another mean SNR in row {table.rows[first[group[index]]]}"
-        raise table.error(index, table.require("mean_snr_db", "mean_snr"), problem)
+    mean_snr = table.of_each_group(
+        mean_snr, group, table.require("mean_snr_db", "mean_snr"), "this group has another mean SNR"
+    )
+    if (rate := table.targets()) is not None:
+        rate = table.of_each_group(rate, group, TARGET, "this group has another rate")
     listed = "user" in table or "users" in table
-    return Groups(names, mean_snr[first], _members(table, group, len(names)) if listed else None)
+    return Groups(names, mean_snr, _members(table, group, len(names)) if listed else None, rate)
 
 
 def _members(table: Table, group: np.ndarray, count: int) -> list[list[str]]:

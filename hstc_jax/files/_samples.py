@@ -38,8 +38,5 @@ def read_samples(path: FilePath) -> Samples:
     if by == "user" or "user" not in table:
         return Samples(snr, by, group, names)
     user, user_names = table.names("user")
-    first = np.unique(user, return_index=True)[1]
-    for index in np.flatnonzero(group != group[first][user])[:1]:
-        problem = f"this user is in another group in row {table.rows[first[user[index]]]}"
-        raise table.error(index, "group", problem)
+    table.of_each_group(group, user, "group", "this user is in another group")
     return Samples(snr, by, group, names, user, user_names)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hstc_jax.files._table import FilePath, read_table
+from hstc_jax.files._table import TARGET, FilePath, read_table
 
 MAX_USERS = 100_000
 
@@ -13,7 +13,8 @@ MAX_USERS = 100_000
 class Slots:
     """Each row's linear SNR, and the places of its user and slot among the names.
 
-    `named` is false for a table with no `slot` column, which is one slot.
+    `named` is false for a table with no `slot` column, which is one slot. `rate` holds each row's
+    target, if the table gives them.
     """
 
     snr: np.ndarray
@@ -22,6 +23,7 @@ class Slots:
     slot: np.ndarray
     slot_names: np.ndarray
     named: bool
+    rate: np.ndarray | None = None
 
     def to_array(self) -> np.ndarray:
         """SNRs of shape (slots, users) for `csi`, with 0 where a slot does not list a user."""
@@ -30,9 +32,9 @@ class Slots:
         return snr
 
 
-def read_slots(path: FilePath) -> Slots:
-    """Read the columns `user`, `snr_db` or `snr`, and perhaps `slot`."""
-    table = read_table(path, ["user", "snr_db", "snr", "slot"])
+def read_slots(path: FilePath, *, rates: bool = True) -> Slots:
+    """Read the columns `user`, `snr_db` or `snr`, and perhaps `slot` and, with `rates`, `rate`."""
+    table = read_table(path, ["user", "snr_db", "snr", "slot", *[TARGET] * rates])
     table.require("user")
     user, user_names = table.names("user")
     snr = table.linear("snr")
@@ -45,4 +47,4 @@ def read_slots(path: FilePath) -> Slots:
         raise ValueError(
             f"{table.path}: a slot has {sizes.max():,} users; the limit is {MAX_USERS:,}"
         )
-    return Slots(snr, user, user_names, slot, slot_names, "slot" in table)
+    return Slots(snr, user, user_names, slot, slot_names, "slot" in table, table.targets())

@@ -11,14 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import from_spreadsheet_text
 from hstc_jax.files._numbers import BadCell, parse_numbers
-from hstc_jax.files._rows import UNCLOSED, Rows, read_rows
+from hstc_jax.files._rows import LOG, UNCLOSED, Rows, read_rows
 
 FilePath = str | os.PathLike[str]
 
-_SYNONYMS = {"terminal": "user", "timeslot": "slot", "ω": "omega", "averagesnr": "meansnr"}
+_SYNONYMS = {
+    "rate": "targetrate",
+    "terminal": "user",
+    "timeslot": "slot",
+    "ω": "omega",
+    "averagesnr": "meansnr",
+}
 _MOST_DECIBELS = 300
+TARGET = "target_rate"  # or rate; where both stand, as in our own output, this is the target
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Table:
     cells: dict[str, list[str]]
     rows: list[int]
     delimiter: str | None
+    header: Sequence[str]
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells
@@ -85,6 +94,30 @@ class Table:
             raise self.error(bad.argmax(), column, f"{values[bad.argmax()]:g} {problem}")
         return values if column == name else 10 ** (values / 10)
 
+    def targets(self) -> np.ndarray | None:
+        """Each row's target rate, if that column was asked for and is there."""
+        if TARGET not in self:
+            for name in (x for x in self.header if _canonical(x) == _canonical(TARGET)):
+                LOG.warning(
+                    "warning: the column %r is not used, as one rate is given for all",
+                    name.strip()[:100],
+                )
+            return None
+        values = self.numbers(TARGET)
+        for index in np.flatnonzero(~RATE.holds(values))[:1]:
+            raise self.error(index, TARGET, f"{values[index]:g} must be {RATE.wanted}")
+        return values
+
+    def of_each_group(
+        self, values: np.ndarray, group: np.ndarray, column: str, problem: str
+    ) -> np.ndarray:
+        """The one value that all of a group's rows must have."""
+        first = np.unique(group, return_index=True)[1]
+        for index in np.flatnonzero(values != values[first][group])[:1]:
+            row = self.rows[first[group[index]]]
+            raise self.error(index, column, f"{problem} in row {row}")
+        return values[first]
+
     def refuse_repeats(self, keys: np.ndarray, column: str, where: str = "") -> None:
         repeated = pd.Index(keys).duplicated()
         if repeated.any():
@@ -98,6 +131,7 @@ def _canonical(header: str) -> str:
     name = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", header[:100]).casefold())
     stem, unit = re.fullmatch(r"(.*?)(?:id|name|index|linear|lin|(db))?", name).groups()  # type: ignore[union-attr]
     stem = stem.removesuffix("in") if unit and stem.endswith(("snrin", "gainin")) else stem
+    stem = re.sub(r"(?<=rate)(?:in)?b(?:its?s|ps)hz$", "", stem)
     return _SYNONYMS.get(stem, stem) + (unit or "")
 
 
@@ -159,4 +193,13 @@ def _collect(path: Path, rows: Rows, places: Mapping[str, int]) -> Table:
     if not numbers:
         raise ValueError("there are no rows under the header")
     headers = {column: rows.header[place].strip() for column, place in places.items()}
-    return Table(path, headers, cells, numbers, rows.delimiter)
+    return Table(path, headers, cells, numbers, rows.delimiter, rows.header)
+
+
+def rate_and_weights(rate: float | None, targets: np.ndarray | None) -> tuple[float, Any]:
+    """One `rate` for all, or a table's `targets` as the weights of a rate of 1."""
+    if rate is None and targets is None:
+        raise ValueError("give a rate (--rate), or a table with a column rate")
+    if rate is not None and targets is not None:
+        raise ValueError("the table has its own rates; give none, or read it with rates=False")
+    return 1.0 if rate is None else rate, targets

@@ -13,8 +13,12 @@ from hstc_jax._core.platform import in_float64
 from hstc_jax._core.text import unknown
 from hstc_jax.files._rows import LOG
 from hstc_jax.files._slots import Slots
+from hstc_jax.files._table import rate_and_weights
 
 _MOST_PADDING = 4
+_NOBODY = (
+    "nobody can be served: each user's rate is more than its own link or the satellite's carries"
+)
 _SCHEDULERS = ("gius", "lbus", "optimal")
 
 
@@ -27,11 +31,17 @@ class Trace:
 
 
 def schedule(
-    slots: Slots, rate: float, *, relay_snr: float = math.inf, scheduler: str = "gius"
+    slots: Slots, rate: float | None = None, *, relay_snr: float = math.inf, scheduler: str = "gius"
 ) -> Trace:
-    """Schedule every slot with "gius", "lbus" or "optimal", and split the relay's power."""
+    """Schedule every slot with "gius", "lbus" or "optimal", and split the relay's power.
+
+    Leave out `rate` if the table gives each user's.
+    """
     if scheduler not in _SCHEDULERS:
         raise unknown("scheduler", str(scheduler), _SCHEDULERS)
+    rate, targets = rate_and_weights(rate, slots.rate)
+    if targets is not None and scheduler == "lbus":
+        raise ValueError("lbus needs one rate for all users; use gius or optimal")
     sizes = np.bincount(slots.slot)
     by_slot, starts = np.argsort(slots.slot, kind="stable"), np.cumsum(sizes) - sizes
     slot_parts, user_parts = [], []
@@ -40,9 +50,12 @@ def schedule(
         present = place < sizes[members, None]
         rows = by_slot[np.where(present, starts[members, None] + place, 0)]
         padded = np.where(present, slots.snr[rows], 0)
+        given = {"relay_snr": relay_snr} | (
+            {} if targets is None else {"rate_weights": targets[rows]}
+        )
         with in_float64():
-            chosen = getattr(csi, scheduler)(padded, rate, relay_snr=relay_snr)
-            found, of_slots, of_users = jax.device_get(_describe(chosen, padded, rate, relay_snr))
+            chosen = getattr(csi, scheduler)(padded, rate, **given)
+            found, of_slots, of_users = jax.device_get(_describe(chosen, padded, rate, **given))
         slot_parts.append(pd.DataFrame(of_slots | {"strongest": padded.max(1)}, index=members))
         which, position = np.nonzero(found >= 0)
         names = slots.user_names[slots.user[rows[which, found[which, position]]]]
@@ -50,12 +63,18 @@ def schedule(
         numbers = {
             name: of_users[name][which, position] for name in ("snr", "sinr", "rate", "power_share")
         }
+        if targets is not None:
+            numbers["target_rate"] = targets[rows[which, found[which, position]]]
         user_parts.append(pd.DataFrame(columns | numbers))
 
     table = pd.concat(slot_parts).sort_index().assign(slot=slots.slot_names)
     empty = table.sum_rate == 0
     table["reason"] = [
-        _why_nobody(strongest, rate, relay_snr) if nobody else ""
+        ""
+        if not nobody
+        else _why_nobody(strongest, rate, relay_snr)
+        if targets is None
+        else _NOBODY
         for strongest, nobody in zip(table.pop("strongest").tolist(), empty.tolist(), strict=True)
     ]
     if "proven" in table and not table.proven.all():
@@ -75,14 +94,18 @@ def _batches(sizes: np.ndarray) -> Iterator[np.ndarray]:
 
 @jax.jit
 def _describe(
-    found: csi.Schedule, snr: jax.Array, rate: float, relay_snr: float
+    found: csi.Schedule,
+    snr: jax.Array,
+    rate: float,
+    relay_snr: float,
+    rate_weights: jax.Array | None = None,
 ) -> tuple[jax.Array, dict, dict]:
     taken = found.take(snr)
-    split = sic.power_split(taken, rate, relay_snr=relay_snr)
-    slots = {
-        "sum_rate": found.sum_rate,
-        "upper_bound": csi.bounds(snr, rate, relay_snr=relay_snr).upper,
-    }
+    weights = None if rate_weights is None else found.take(rate_weights)
+    split = sic.power_split(taken, rate, relay_snr=relay_snr, rate_weights=weights)
+    slots = {"sum_rate": found.sum_rate}
+    if weights is None:
+        slots["upper_bound"] = csi.bounds(snr, rate, relay_snr=relay_snr).upper
     slots |= {"proven": found.proven} if isinstance(found, csi.OptimalSchedule) else {}
     users = {"snr": taken, "sinr": sic.sinr(taken), "rate": split.rate, "power_share": split.share}
     return found.order, slots, users

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, per_user, real
-from hstc_jax._core.conversion import evaluated, float_dtype, is_traced
-from hstc_jax._core.domains import LINK_SNR, RATE, SNR
+from hstc_jax._core.arguments import Values, batch_shape, real, weights_of
+from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
 from hstc_jax._core.elementary import LN2, divide, exp, expm1
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.shannon import capacity, sum_after
-from hstc_jax.sic._sinr import rates
+from hstc_jax._core.shannon import capacity, sum_before
+from hstc_jax.sic._receiver import Receiver
+from hstc_jax.sic._sinr import HEARD_AXES, Heard, checked, sinr_of
 
 # Schedules found in float32 can sit this far below the target, and must be accepted.
 _ROUNDING = 1e-5
@@ -29,20 +30,36 @@ class PowerSplit:
     rate: Float[Array, "*batch users"]
 
 
-def power_split(snr: Values, rate: Values, *, relay_snr: Values = math.inf) -> PowerSplit:
+def power_split(
+    snr: Values,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    mean_snr: Values | None = None,
+) -> PowerSplit:
     """Split the relay's power so that a schedule's whole sum rate reaches the satellite.
 
     `snr` is a feasible schedule in decoding order, as `Schedule.take(snr)` gives it. Each user
     keeps the target `rate`. If the satellite link is the narrower hop, all give up the same
     fraction of their surplus. The shares are α_k ∝ (2^{r_k} − 1)·2^{Σ_{j>k} r_j}, and the
     satellite decodes in the relay's order. An empty schedule gets no power.
+
+    `rate_weights` multiply each user's target, and are in decoding order too. `receiver` and
+    `mean_snr` are those of `sinr`; the satellite's receiver is perfect.
     """
-    dtype = float_dtype(snr, rate, relay_snr)
-    snr = per_user("snr", snr, dtype, SNR)
-    rate = real("rate", rate, dtype, RATE)
-    relay_snr = real("relay_snr", relay_snr, dtype, LINK_SNR)
-    batch_shape(snr=snr.shape[:-1], rate=rate.shape, relay_snr=relay_snr.shape)
-    split, decodable, carried = _split(snr, rate, relay_snr)
+    heard = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
+    rate = real("rate", rate, heard.snr.dtype, RATE)
+    relay_snr = real("relay_snr", relay_snr, heard.snr.dtype, LINK_SNR)
+    weights = None if rate_weights is None else weights_of(rate_weights, heard.snr, heard.snr > 0)
+    batch_shape(
+        snr=heard.batch,
+        rate=rate.shape,
+        relay_snr=relay_snr.shape,
+        rate_weights=getattr(weights, "shape", ())[:-1],
+    )
+    split, decodable, carried = _split(heard, rate, relay_snr, weights)
     if not is_traced(decodable):
         if not evaluated(lambda x: x.all(), decodable):
             raise ValueError("snr is not a feasible schedule: a user's SINR misses the rate")
@@ -51,12 +68,17 @@ def power_split(snr: Values, rate: Values, *, relay_snr: Values = math.inf) -> P
     return split
 
 
-@kernel(1, 0, 0)
-def _split(snr: Array, rate: Array, relay_snr: Array) -> tuple[PowerSplit, Array, Array]:
-    snr, target, link = jnp.broadcast_arrays(snr, rate[..., None], relay_snr[..., None])
-    first_hop = rates(snr)
+@kernel(HEARD_AXES, 0, 0, 1)
+def _split(
+    heard: Heard, rate: Array, relay_snr: Array, weights: Array | None
+) -> tuple[PowerSplit, Array, Array]:
+    given = capacity(sinr_of(heard)), heard.snr, rate[..., None], relay_snr[..., None]
+    first_hop, snr, target, link, weights = jnp.broadcast_arrays(
+        *given, jnp.ones((), rate.dtype) if weights is None else weights
+    )
+    weights = jnp.where(snr > 0, weights, 1)
     second_hop = capacity(link[..., :1])
-    owed = jnp.where(snr > 0, target, 0)
+    owed = jnp.where(snr > 0, target * weights, 0)
     total_owed = owed.sum(-1, keepdims=True)
     decodable = (first_hop >= owed * (1 - _ROUNDING)).all(-1, keepdims=True)
     carried = second_hop >= total_owed * (1 - _ROUNDING)
@@ -69,11 +91,11 @@ def _split(snr: Array, rate: Array, relay_snr: Array) -> tuple[PowerSplit, Array
     delivered = owed + kept * surplus
 
     # Dividing through by 2^(sum rate) keeps every weight below 1.
-    before = sum_after(delivered[..., ::-1])[..., ::-1]
-    weight = -expm1(-LN2 * delivered) * exp(-LN2 * before)
+    weight = -expm1(-LN2 * delivered) * exp(-LN2 * sum_before(delivered))
     total_weight = weight.sum(-1, keepdims=True)
     share = divide(weight, jnp.where(total_weight > 0, total_weight, 1))
 
     valid = decodable & carried & RATE.holds(target) & LINK_SNR.holds(link)
+    valid &= POSITIVE.holds(weights).all(-1, keepdims=True)
     split = PowerSplit(jnp.where(valid, share, jnp.nan), jnp.where(valid, delivered, jnp.nan))
     return split, decodable, carried

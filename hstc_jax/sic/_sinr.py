@@ -1,31 +1,96 @@
 """The SINR recursions of the two hops."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, per_user, real
+from hstc_jax._core.arguments import Values, batch_shape, check, per_user, real
 from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, SNR
+from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, SNR, Domain
 from hstc_jax._core.elementary import divide
+from hstc_jax._core.fields import all_valid, beside_users, optional_fields
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.shannon import capacity, sum_after
+from hstc_jax._core.shannon import capacity, interference, sum_after
+from hstc_jax.sic._receiver import Receiver
+
+_WITHOUT_MEANS = Domain("0 unless you give the users' mean_snr", 0, 0, True, True)
 
 
-def sinr(snr: Values) -> Float[Array, "*batch users"]:
-    """Each user's SINR at the relay: γ_k = S_k / (1 + Σ_{i>k} S_i)."""
-    return _sinr(per_user("snr", snr, float_dtype(snr), SNR))
+class Heard(NamedTuple):
+    """What reaches the relay, checked."""
+
+    snr: Array
+    receiver: Receiver | None
+    mean_snr: Array | None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return batch_shape(
+            snr=self.snr.shape[:-1],
+            receiver=getattr(self.receiver, "shape", ()),
+            mean_snr=getattr(self.mean_snr, "shape", ())[:-1],
+        )
 
 
-@kernel(1)
-def _sinr(snr: Array) -> Array:
+HEARD_AXES = Heard._make((1, 0, 1))
+
+
+def checked(snr: Any, receiver: Any, mean_snr: Any, *others: Any) -> Heard:
+    dtype = float_dtype(snr, *others, mean_snr, *jax.tree.leaves(receiver))
+    snr = per_user("snr", snr, dtype, SNR)
+    receiver = optional_fields("receiver", receiver, Receiver, dtype)
+    if mean_snr is not None:
+        mean_snr = per_user("mean_snr", mean_snr, dtype, SNR)
+        if mean_snr.shape[-1] != snr.shape[-1]:
+            raise ValueError(f"mean_snr has shape {mean_snr.shape}, but snr has {snr.shape}")
+    elif receiver is not None:
+        check("estimation_error", receiver.estimation_error, _WITHOUT_MEANS)
+    heard = Heard(snr, receiver, mean_snr)
+    _ = heard.batch
+    return heard
+
+
+def sinr(
+    snr: Values, *, receiver: Receiver | None = None, mean_snr: Values | None = None
+) -> Float[Array, "*batch users"]:
+    """Each user's SINR at the relay: γ_k = S_k / (1 + Σ_{i>k} S_i).
+
+    A `receiver` adds ε·Σ_{i<k} S_i and κ²·ΣS below the line. Its estimation error depends on the
+    users' `mean_snr`, which is needed for that alone.
+    """
+    return sinr_of(checked(snr, receiver, mean_snr))
+
+
+@kernel(HEARD_AXES)
+def sinr_of(heard: Heard) -> Array:
+    snr = jnp.broadcast_to(heard.snr, heard.batch + heard.snr.shape[-1:])
     valid = SNR.holds(snr).all(-1, keepdims=True)
-    return jnp.where(valid, divide(snr, 1 + sum_after(snr)), jnp.nan)
+    if heard.receiver is None:
+        return jnp.where(valid, divide(snr, 1 + sum_after(snr)), jnp.nan)
+    receiver = beside_users(heard.receiver, heard.batch)
+    valid &= all_valid(receiver)
+    error = receiver.estimation_error
+    if heard.mean_snr is None:
+        valid &= error == 0
+    else:
+        means = jnp.where(snr > 0, jnp.broadcast_to(heard.mean_snr, snr.shape), 0)
+        valid &= SNR.holds(means).all(-1, keepdims=True)
+        snr *= divide(1 - error, 1 + error * means.sum(-1, keepdims=True))
+    others = interference(snr, receiver.residual, receiver.distortion)
+    return jnp.where(valid, divide(snr, 1 + receiver.distortion * snr + others), jnp.nan)
 
 
-def rates(snr: Values) -> Float[Array, "*batch users"]:
-    """Each user's rate to the relay, log2(1 + γ_k), in bit/s/Hz. They add up to C(ΣS)."""
-    return capacity(sinr(snr))
+def rates(
+    snr: Values, *, receiver: Receiver | None = None, mean_snr: Values | None = None
+) -> Float[Array, "*batch users"]:
+    """Each user's rate to the relay, log2(1 + γ_k), in bit/s/Hz.
+
+    With a perfect receiver they add up to C(ΣS).
+    """
+    return capacity(sinr(snr, receiver=receiver, mean_snr=mean_snr))
 
 
 def satellite_sinr(share: Values, relay_snr: Values) -> Float[Array, "*batch users"]:

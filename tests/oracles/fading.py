@@ -1,4 +1,4 @@
-"""The shadowed-Rician distribution in 40-digit arithmetic, and a NumPy sampler."""
+"""The laws' distributions in 40-digit arithmetic, and a NumPy sampler."""
 
 import itertools
 
@@ -42,3 +42,23 @@ def hard_points():
         for y in [*below, *(mean + spread * np.array([1, 4, 9, 25]))]:
             rows.append((0.063, m, 0.126 * kappa, 0.126 * y))
     return np.float32(rows).astype(float)
+
+
+def gamma_mixture(order, kappa, m, y):
+    """The CDF, survival function and log density of a unit gamma of shape `order` + N.
+
+    N has the mean `kappa`, and is negative binomial, or Poisson for an infinite `m`.
+    """
+    with mpmath.workdps(60):
+        order, kappa, m, y = (mpmath.mpf(float(value)) for value in (order, kappa, m, y))
+        steady = mpmath.isinf(m)
+        mass = mpmath.exp(-kappa) if steady else (m / (m + kappa)) ** m
+        below = mpmath.gammainc(order, 0, y, regularized=True)
+        density = mpmath.exp((order - 1) * mpmath.log(y) - y - mpmath.loggamma(order))
+        cdf = pdf = 0
+        for n in range(int(y + 15 * mpmath.sqrt(y) + 60) if kappa else 1):
+            cdf, pdf = cdf + mass * below, pdf + mass * density
+            density *= y / (order + n)
+            below -= density
+            mass *= (kappa if steady else (m + n) * kappa / (m + kappa)) / (n + 1)
+        return float(cdf), float(1 - cdf), float(mpmath.log(pdf))

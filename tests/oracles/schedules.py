@@ -49,3 +49,22 @@ def algorithm_2(snr, rate, count):
         if len(tail) == count - 1 and decodable((first, *tail), rate):
             return (first, *tail)
     raise AssertionError("no schedule of a feasible size")
+
+
+def meets_targets(order, snr, targets, relay_snr=math.inf, slack=SLACK):
+    """Whether both hops carry these users, decoded in this order."""
+    later = 0
+    for user in reversed(order):
+        if not 0 < snr[user] >= math.expm1(targets[user] * math.log(2)) * slack * (1 + later):
+            return False
+        later += snr[user]
+    return sum(targets[user] for user in order) * slack <= math.log2(1 + relay_snr)
+
+
+def orders_by_size(snr, targets, relay_snr=math.inf):
+    """Every feasible order of user indices, by its length. Any tail of one is feasible too."""
+    found = [[()]]
+    while found[-1]:
+        longer = ((new, *tail) for tail in found[-1] for new in range(len(snr)) if new not in tail)
+        found.append([order for order in longer if meets_targets(order, snr, targets, relay_snr)])
+    return found[:-1]

@@ -65,7 +65,9 @@ def test_every_name_argument_and_default_stands(release):
 
 def test_every_flag_and_its_default_stands(release):
     old, now = pinned(release, "flags"), surface.flags()
-    assert {name: now.get(name) for name in old} == old
+    assert now.keys() >= old.keys()
+    kept = {name: default for name, default in old.items() if default != "required"}
+    assert {name: now[name] for name in kept} == kept
     commands = {name.split(" ")[0] for name in old}
     added = [name for name in now.keys() - old.keys() if name.split(" ")[0] in commands]
     assert [name for name in added if now[name] == "required"] == []

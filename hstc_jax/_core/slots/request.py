@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import batch_shape, per_user, real, whole
+from hstc_jax._core.arguments import batch_shape, per_user, real, weights_of, whole
 from hstc_jax._core.blocks import flatten
 from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import LINK_SNR, RATE, SNR
+from hstc_jax._core.domains import LINK_SNR, MOST_WEIGHTED, RATE, SNR
 from hstc_jax._core.elementary import LN2, accurate_divide, accurate_log1p
 from hstc_jax._core.shannon import required_snr
 
@@ -47,6 +47,7 @@ class Request(NamedTuple):
     relay_snr: Array
     num_scheduled: Array | None
     ascending: Ascending | None = None
+    weights: Array | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -55,21 +56,30 @@ class Request(NamedTuple):
             rate=self.rate.shape,
             relay_snr=self.relay_snr.shape,
             num_scheduled=() if self.num_scheduled is None else self.num_scheduled.shape,
+            rate_weights=() if self.weights is None else self.weights.shape[:-1],
         )
 
 
-REQUEST_AXES = Request._make((1, 0, 0, 0, 0))
+REQUEST_AXES = Request._make((1, 0, 0, 0, 0, 1))
 
 
-def checked(snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> Request:
+def checked(
+    snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any, rate_weights: Any = None
+) -> Request:
     snr, ascending = (snr.snr, snr._ascending) if isinstance(snr, SortedUsers) else (snr, None)
-    dtype = float_dtype(snr, rate, relay_snr)
+    dtype = float_dtype(snr, rate, relay_snr, rate_weights)
+    snr = per_user("snr", snr, dtype, SNR)
+    if rate_weights is not None and snr.shape[-1] > MOST_WEIGHTED:
+        raise ValueError(
+            f"rate_weights take {MOST_WEIGHTED:,} users at most, not {snr.shape[-1]:,}"
+        )
     return Request(
-        per_user("snr", snr, dtype, SNR),
+        snr,
         real("rate", rate, dtype, RATE),
         real("relay_snr", relay_snr, dtype, LINK_SNR),
         None if num_scheduled is None else whole("num_scheduled", num_scheduled),
         jax.tree.map(lambda x: jnp.asarray(x, dtype), ascending),
+        weights_of(rate_weights, snr),
     )
 
 
@@ -88,14 +98,25 @@ class Target(NamedTuple):
     valid: Array
 
 
+def _slack(like: Array) -> float:
+    return _SLACK_ULPS * float(jnp.finfo(like.dtype).eps)
+
+
+def target_sinr(rate: Array) -> Array:
+    return required_snr(rate) * (1 - _slack(rate))
+
+
+def targets_carried(rate: Array, relay_snr: Array) -> Array:
+    """How many times `rate` the satellite link can carry."""
+    rate, link = lax.stop_gradient((rate, relay_snr))
+    return accurate_divide(accurate_log1p(link), rate * (LN2 / (1 + _slack(rate))))
+
+
 def target_of(request: Request) -> Target:
     """The target, still in the shape of its own arguments, which are usually scalars."""
-    _, rate, relay_snr, asked, _ = request
-    slack = _SLACK_ULPS * float(jnp.finfo(rate.dtype).eps)
+    rate, relay_snr, asked = request.rate, request.relay_snr, request.num_scheduled
     valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
-    sinr = required_snr(rate) * (1 - slack)
-    rate, link = lax.stop_gradient((rate, relay_snr))
-    carried = jnp.floor(accurate_divide(accurate_log1p(link), rate * (LN2 / (1 + slack))))
+    sinr, carried = target_sinr(rate), jnp.floor(targets_carried(rate, relay_snr))
     most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
     fewest = jnp.int32(0)
     if asked is not None:

@@ -2,22 +2,42 @@
 
 import numpy as np
 
-from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, counting, refuse_many_subsets
+from hstc_jax._core.domains import (
+    DECODINGS,
+    MAX_SCHEDULED,
+    MEAN_SNR,
+    RECEIVER,
+    counting,
+    refuse_many_subsets,
+)
 from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.studies._parameters import (
     LINK,
+    RATE_WEIGHTS,
     TARGET_RATE,
+    USER_LAW,
     Grid,
     Parameter,
-    check_link,
+    check_fading,
     check_values,
+    check_weights,
     on_first_call,
+    refuse_schedulers,
     require,
     with_decibels,
 )
 
 SCHEDULERS = ("select", "aoius", "optimal", "exhaustive", "relaxed_bound")
 _MOST_FADES = 2**24
+_PAPERS_MODEL_ONLY = ("aoius", "optimal", "relaxed_bound")
+_BEYOND_THE_PAPER = {
+    "rate_weights": RATE_WEIGHTS,
+    "residual": Parameter("Residual interference ε", RECEIVER["residual"]),
+    "distortion": Parameter("Hardware distortion κ²", RECEIVER["distortion"]),
+    "estimation_error": Parameter("Estimation error e", RECEIVER["estimation_error"]),
+    **USER_LAW,
+    "decoding": Parameter("Decoding", None, DECODINGS),
+}
 _PARAMETERS = {
     "num_groups": Parameter("Groups M", counting(1, 1_000_000), int),
     **with_decibels("max_mean_snr", "Largest mean SNR", MEAN_SNR),
@@ -27,12 +47,15 @@ _PARAMETERS = {
     **LINK,
     "fades_per_trial": Parameter("Fades a trial", counting(1, 1_000_000), int),
     **with_decibels("group_mean_snr", "Groups' mean SNRs", MEAN_SNR, list),
+    **_BEYOND_THE_PAPER,
 }
 _METRICS = {
     "outage": "Outage probability",
     "first_hop_outage": "First-hop outage",
     "second_hop_outage": "Second-hop outage",
     "simulated_outage": "Simulated outage",
+    "outage_floor": "Outage floor at high power",
+    "closed_form": "Outage is by a closed form",
     "proven": "Share of draws proven optimal",
 }
 
@@ -47,23 +70,34 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
         require(grid, "max_mean_snr", "max_mean_snr_db")
     elif grid.keys() & {"max_mean_snr", "max_mean_snr_db"}:
         raise ValueError("max_mean_snr is for random groups; leave it out when groups are listed")
-    check_link(grid)
+    check_fading(grid)
 
     listed = grid.get("group_mean_snr", grid.get("group_mean_snr_db"))
     groups = grid["num_groups"] if listed is None else listed.shape[1]
+    check_weights(grid, groups, "groups")
+    beyond = [name for name in _BEYOND_THE_PAPER if name in grid]
+    for name in beyond:
+        refuse_schedulers(schedulers, _PAPERS_MODEL_ONLY, name)
     pairs = np.stack(np.broadcast_arrays(groups, grid["num_scheduled"]), axis=1)
     for available, count in np.unique(pairs, axis=0).tolist():
         if count > available:
             raise ValueError(f"num_scheduled is {count}, but there are only {available} groups")
         if "exhaustive" in schedulers:
-            refuse_many_subsets(available, count)
+            refuse_many_subsets(available, count, in_every_order=bool({*beyond} - {"decoding"}))
     if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > _MOST_FADES:
         raise ValueError(f"num_scheduled times fades_per_trial can be {_MOST_FADES:,} at most")
 
 
 OUTAGE = Study(
     **on_first_call("_outage_trials"),
-    static=["num_groups", "num_scheduled", "fades_per_trial", "numbers_a_trial"],
+    static=[
+        "num_groups",
+        "num_scheduled",
+        "fades_per_trial",
+        "numbers_a_trial",
+        "whole_m",
+        "decoding",
+    ],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["outage", "simulated_outage"],
     schedulers=dict.fromkeys(SCHEDULERS),

@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hstc_jax import sic
 from hstc_jax.sweep._study import takes_any
 
 
-def takes_key(function: Callable[..., Any]) -> bool:
-    return "key" in inspect.signature(function).parameters
+def takes(function: Callable[..., Any], argument: str) -> bool:
+    return argument in inspect.signature(function).parameters
 
 
 def call_per_trial(
-    name: str, function: Any, per_trial: Array, keys: Array, *shared: Any, **limits: Array
+    name: str, function: Any, per_trial: Array, keys: Array, *shared: Any, **limits: Any
 ) -> Any:
-    """Map a user's scheduler over trials. A limit has one value, or one for each trial."""
+    """Map a user's scheduler over trials. Of the limits, only `relay_snr` differs by trial."""
     declared = inspect.signature(function).parameters
     for keyword in limits.keys() - declared.keys():
         if not takes_any(function):
@@ -29,11 +29,14 @@ def call_per_trial(
 
     def one(values: Array, key: Array, limits: Mapping[str, Array]) -> Any:
         result = function(
-            values, *shared, **limits, **({"key": key} if takes_key(function) else {})
+            values, *shared, **limits, **({"key": key} if takes(function, "key") else {})
         )
         return jnp.asarray(result) if isinstance(result, list) or type(result) is tuple else result
 
-    axes = {keyword: 0 if limit.ndim else None for keyword, limit in limits.items()}
+    axes = {
+        keyword: 0 if keyword == "relay_snr" and limit.ndim else None
+        for keyword, limit in limits.items()
+    }
     return jax.vmap(one, (0, 0, axes))(per_trial, keys, limits)
 
 
@@ -48,10 +51,23 @@ def _taken(values: Array, order: Array) -> Array:
     return jnp.where(order >= 0, jnp.take_along_axis(values, order, axis=1, mode="clip"), 0)
 
 
-def _strongest_first(values: Array) -> Array:
-    """No other order decodes a set of users that this one cannot."""
-    bits = values.view(f"int{8 * values.dtype.itemsize}")  # integers sort fastest
-    return (-jnp.sort(-bits, axis=1, stable=False)).view(values.dtype)
+def _by_falling(priority: Array, order: Array) -> Array:
+    """The users of `order` by falling `priority`, then its -1."""
+    keys = jnp.where(order >= 0, -_taken(priority, order), jnp.inf)
+    return lax.sort((keys, order), num_keys=1)[1]
+
+
+def _listed(mask: Array) -> Array:
+    return jnp.where(mask, lax.broadcasted_iota(jnp.int32, mask.shape, 1), -1)
+
+
+def _in_best_order(snr: Array, order: Array, rate: Array, weights: Any) -> tuple[Array, Any]:
+    """The users' SNRs and weights. No other order decodes a set of users that this one cannot."""
+    if weights is None:
+        bits = _taken(snr, order).view(f"int{8 * snr.dtype.itemsize}")  # integers sort fastest
+        return (-jnp.sort(-bits, axis=1, stable=False)).view(snr.dtype), None
+    order = _by_falling(snr / -jnp.expm1(-math.log(2) * rate * weights), order)
+    return _taken(snr, order), _taken(weights, order)
 
 
 def schedule_metrics(
@@ -65,9 +81,10 @@ def schedule_metrics(
         served = {"users_served": result.num_scheduled} if hasattr(result, "num_scheduled") else {}
         return {"sum_rate": claimed} | served
 
+    weights = limits["rate_weights"][None] if "rate_weights" in limits else None
     if result is claimed and dtype == jnp.bool_ and shape == snr.shape:
         count, listed_well = result.sum(1, dtype=jnp.int32), True
-        chosen = _strongest_first(jnp.where(result, snr, 0))
+        chosen, weights = _in_best_order(snr, _listed(result), rate, weights)
     elif is_float or (
         result is claimed and jnp.issubdtype(dtype, jnp.integer) and result.ndim <= 2
     ):
@@ -78,13 +95,16 @@ def schedule_metrics(
         listed_well = marked.sum(1) == count
         if getattr(result, "mask", None) is not None:
             listed_well &= (marked == result.mask.astype(bool)).all(1)
-        chosen = _taken(snr, order) if is_float else _strongest_first(_taken(snr, order))
+        if is_float:
+            chosen, weights = jax.tree.map(lambda x: _taken(x, order), (snr, weights))
+        else:
+            chosen, weights = _in_best_order(snr, order, rate, weights)
     else:
         raise ValueError(
             f"scheduler {name!r} must return a Schedule, a boolean mask of the users, their "
             "indices, or one sum rate for a draw; to choose by score, use learn.greedy_schedule"
         )
-    total = _sum_rate(chosen, rate, limits.get("relay_snr", math.inf))
+    total = _sum_rate(chosen, rate, limits.get("relay_snr", math.inf), weights)
     feasible = listed_well & ~jnp.isnan(total) & (count <= limits.get("num_scheduled", users))
     feasible &= (chosen > 0).sum(1) == count
     total = jnp.where(feasible, total, 0)
@@ -96,27 +116,30 @@ def schedule_metrics(
 
 
 @jax.jit
-def _sum_rate(snr: Array, rate: Array, relay_snr: Array) -> Array:
+def _sum_rate(snr: Array, rate: Array, relay_snr: Array, weights: Array | None) -> Array:
     """NaN where a user misses the rate on either hop."""
-    return sic.power_split(snr, rate, relay_snr=relay_snr).rate.sum(1)
+    return sic.power_split(snr, rate, relay_snr=relay_snr, rate_weights=weights).rate.sum(1)
 
 
-def chosen_means(name: str, result: Any, mean_snr: Array, count: int) -> Array:
-    """A selector's groups for a block of trials. A bad choice is NaN, or outside `jit` an error."""
-    choice, (trials, groups) = getattr(result, "order", result), mean_snr.shape
+def chosen_order(name: str, result: Any, priority: Array, count: int) -> Array:
+    """A selector's groups for a block of trials; those of a mask by falling `priority`.
+
+    A bad choice is all -1, or outside `jit` an error.
+    """
+    choice, (trials, groups) = getattr(result, "order", result), priority.shape
     shape, kind = getattr(choice, "shape", None), np.dtype(getattr(choice, "dtype", object)).kind
-    if kind == "b" and shape == mean_snr.shape:
-        marked, means = choice, _strongest_first(jnp.where(choice, mean_snr, 0))[:, :count]
+    if kind == "b" and shape == priority.shape:
+        marked, order = choice, _by_falling(priority, _listed(choice))[:, :count]
     elif kind in "iu" and (shape == (trials, count) or (shape, count) == ((trials,), 1)):
         choice = choice.reshape(trials, count)
-        marked, means = _marked(choice, groups), _taken(mean_snr, choice)
+        marked, order = _marked(choice, groups), jnp.asarray(choice, jnp.int32)
     else:
         raise ValueError(
             f"scheduler {name!r} must return a Selection, K group indices, or a boolean mask"
         )
     if not isinstance(choice, jax.core.Tracer):
         _refuse_bad_choices(np.asarray(choice), groups, count)
-    return jnp.where((marked.sum(1) == count)[:, None], means, jnp.nan)
+    return jnp.where((marked.sum(1) == count)[:, None], order, -1)
 
 
 def _refuse_bad_choices(choices: np.ndarray, groups: int, count: int) -> None:

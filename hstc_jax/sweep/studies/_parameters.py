@@ -1,7 +1,7 @@
 """What the descriptions of our studies share: checks, decibels, and the satellite link."""
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,14 @@ from hstc_jax._core.domains import (
     DECIBELS,
     DOMAINS,
     ELEVATION,
+    NAKAGAMI_M,
+    POSITIVE,
     RATE,
     RELAY_POWER,
+    RICIAN_K,
     SHADOWINGS,
     Domain,
+    counting,
 )
 
 Grid = Mapping[str, np.ndarray]
@@ -32,6 +36,18 @@ def with_decibels(name: str, label: str, domain: Domain, kind: Any = float) -> d
     }
 
 
+def _law(hop: str, whose: str) -> dict[str, Parameter]:
+    return {
+        f"{hop}_nakagami_m": Parameter(f"{whose} Nakagami m", NAKAGAMI_M),
+        **with_decibels(f"{hop}_rician_k", f"{whose} Rician K-factor", RICIAN_K),
+        f"{hop}_antennas": Parameter(f"{whose} antennas", counting(1, 1024), int),
+    }
+
+
+def _shapes_of(hop: str) -> list[str]:
+    return [f"{hop}_{name}" for name in ("nakagami_m", "rician_k", "rician_k_db")]
+
+
 TARGET_RATE = Parameter("Target rate R (bit/s/Hz)", RATE)
 LINK = {
     **with_decibels("relay_power", "Relay power", RELAY_POWER),
@@ -40,7 +56,10 @@ LINK = {
     "b0": Parameter("Half the scattered power, b0", DOMAINS["b0"]),
     "m": Parameter("Nakagami parameter m", DOMAINS["m"]),
     "omega": Parameter("Line-of-sight power Ω", DOMAINS["omega"]),
+    **_law("link", "Link's"),
 }
+USER_LAW = _law("user", "Users'")
+RATE_WEIGHTS = Parameter("Weights of the targets", POSITIVE, list)
 
 
 def check_values(grid: Grid, parameters: Mapping[str, Parameter]) -> None:
@@ -60,11 +79,28 @@ def require(grid: Grid, *alternatives: str, optional: bool = False) -> None:
         raise ValueError(f"[parameters] needs {' or '.join(alternatives)}")
 
 
-def check_link(grid: Grid) -> None:
+def check_weights(grid: Grid, counts: Any, name: str) -> None:
+    if "rate_weights" in grid:
+        listed = grid["rate_weights"].shape[1]
+        for count in np.setdiff1d(counts, listed):
+            raise ValueError(f"rate_weights lists {listed} weights, but there are {count} {name}")
+
+
+def refuse_schedulers(schedulers: Sequence[str], refused: Sequence[str], parameter: str) -> None:
+    """Those that are `refused` are for the paper's model alone."""
+    for name in (name for name in schedulers if name in refused):
+        raise ValueError(
+            f"{name} is for the paper's model, so it cannot take {parameter}; list schedulers "
+            f"without {', '.join(refused)}"
+        )
+
+
+def check_fading(grid: Grid) -> None:
+    require(grid, *_shapes_of("user"), optional=True)
     if grid.keys() & LINK.keys():
         require(grid, "relay_power", "relay_power_db")
         for name in DOMAINS:
-            require(grid, "shadowing", "elevation", name)
+            require(grid, "shadowing", "elevation", name, *_shapes_of("link"))
 
 
 def on_first_call(module: str) -> dict[str, Any]:

@@ -1,15 +1,19 @@
-"""The sum-rate study: schedulers with instantaneous CSI on shared Rayleigh draws."""
+"""The sum-rate study: schedulers with instantaneous CSI on shared draws."""
 
-from hstc_jax._core.domains import DECIBELS, LINK_SNR, MEAN_SNR, counting
+from hstc_jax._core.domains import DECIBELS, LINK_SNR, MEAN_SNR, counting, refuse_many_sets
 from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.studies._parameters import (
     LINK,
+    RATE_WEIGHTS,
     TARGET_RATE,
+    USER_LAW,
     Grid,
     Parameter,
-    check_link,
+    check_fading,
     check_values,
+    check_weights,
     on_first_call,
+    refuse_schedulers,
     require,
     with_decibels,
 )
@@ -18,6 +22,7 @@ SCHEDULERS = (
     *("gius", "lbus", "optimal", "exhaustive"),
     *("opportunistic", "tdma", "lower_bound", "upper_bound"),
 )
+_COMMON_TARGET_ONLY = ("lbus", "opportunistic", "lower_bound", "upper_bound")
 _PARAMETERS = {
     "num_users": Parameter("Users N", counting(1, 100_000), int),
     "rate": TARGET_RATE,
@@ -27,6 +32,8 @@ _PARAMETERS = {
     "num_scheduled": Parameter("Scheduled users K", counting(1, 100_000), int),
     "max_nodes": Parameter("Node budget", counting(0, 2**31 - 1), int),
     "user_gains_db": Parameter("Users' gains (dB)", DECIBELS, list),
+    "rate_weights": RATE_WEIGHTS,
+    **USER_LAW,
 }
 _METRICS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
@@ -42,7 +49,12 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     require(grid, "rate")
     require(grid, "mean_snr", "mean_snr_db")
     require(grid, "relay_snr", "relay_snr_db", "relay_power", "relay_power_db", optional=True)
-    check_link(grid)
+    check_fading(grid)
+    check_weights(grid, grid["num_users"], "users")
+    if "rate_weights" in grid:
+        refuse_schedulers(schedulers, _COMMON_TARGET_ONLY, "rate_weights")
+        if "exhaustive" in schedulers:
+            refuse_many_sets(grid["rate_weights"].shape[1])
     if "user_gains_db" in grid:
         listed = grid["user_gains_db"].shape[1]
         for users in grid["num_users"][grid["num_users"] != listed]:

@@ -10,15 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax import channel, csi
+from hstc_jax import csi
 from hstc_jax._core.domains import MAX_SUBSETS, MOST_SORTED
-from hstc_jax.sweep.studies._channels import linear, link, satellite_gain
+from hstc_jax.sweep.studies._channels import (
+    laws,
+    linear,
+    relay_snr_of,
+    satellite_gain,
+    user_fades,
+    user_law,
+)
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, schedule_metrics
-from hstc_jax.sweep.studies._parameters import Grid
+from hstc_jax.sweep.studies._parameters import USER_LAW, Grid
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 _PILOT_DRAWS = 256
+_LIMITS = ("relay_snr", "num_scheduled", "rate_weights")
 # Changing these changes what a stored run would go on with.
 _FADES, _SCHEDULER_KEYS = 0, 1
 
@@ -26,22 +34,23 @@ _FADES, _SCHEDULER_KEYS = 0, 1
 def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, np.ndarray]:
     """A draw has `num_users` places, of which `users_present` are filled.
 
-    It is sorted for each number of users in `sorted_for`; for none if it is too long to gain.
+    It is sorted for each number of users in `sorted_for`; for none if that would not gain.
     """
     present = grid["num_users"]
     values = (
-        linear(grid, "mean_snr", "relay_snr", "user_gains")
-        | link(grid)
+        linear(grid, "mean_snr", "relay_snr", "user_gains", "rate_weights")
+        | laws(grid)
         | {"users_present": present}
     )
     values |= {name: grid[name] for name in ("rate", "num_scheduled", "max_nodes") if name in grid}
-    if "exhaustive" in schedulers:
+    if "exhaustive" in schedulers and "rate_weights" not in grid:
         _refuse_hopeless_enumeration(values)
     may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"}
     places = _padded(present, trials * len(schedulers)) if may_pad else present
+    most_sorted = 0 if grid.keys() & {"rate_weights", *USER_LAW} else MOST_SORTED
     sorted_for = np.empty(len(present), object)
     for size in np.unique(places):
-        counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= MOST_SORTED)
+        counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= most_sorted)
         for row in np.flatnonzero(places == size):
             sorted_for[row] = counts
     return values | {"num_users": places, "sorted_for": sorted_for}
@@ -64,7 +73,12 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
         users = int(point["users_present"])
         if math.comb(min(users, 64), min(users, 64) // 2) <= MAX_SUBSETS:
             continue
-        fades = np.random.default_rng(0).exponential(size=(_PILOT_DRAWS, users))
+        law, shape = user_law(point), (_PILOT_DRAWS, users)
+        fades = (
+            np.random.default_rng(0).exponential(size=shape)
+            if law is None
+            else law.sample(jax.random.key(0), shape)
+        )
         snr = fades * point.get("user_gains", 1) * point["mean_snr"]
         most = np.asarray(
             csi.max_scheduled(snr, point["rate"], relay_snr=point.get("relay_snr", math.inf))
@@ -82,15 +96,19 @@ def _first(count: Any, snr: Array) -> Array:
     return jnp.where(jnp.arange(snr.shape[1], dtype=jnp.int32)[None] < count, snr, 0)
 
 
+def _fades(streams: Any, law: Any, num_users: int, point: Mapping[str, Any]) -> Array:
+    # Drawn with the trials on the last axis, as they will be sorted, nothing is transposed.
+    snr = jax.vmap(lambda key: user_fades(law, key, num_users), out_axes=1)(
+        streams.fast_key(_FADES)
+    )
+    return (snr * point["user_gains"][:, None] if "user_gains" in point else snr).T
+
+
 def draw(
     streams: Any, num_users: int, sorted_for: tuple[int, ...], **shared: Any
 ) -> tuple[Any, Array, Any]:
-    def fades(key: Array) -> Array:
-        return channel.sample_snr(key, jnp.ones(()), num_users)
-
-    # Drawn with the trials on the last axis, as they will be sorted, nothing is transposed.
-    snr = jax.vmap(fades, out_axes=1)(streams.fast_key(_FADES))
-    users: Any = (snr * shared["user_gains"][:, None] if "user_gains" in shared else snr).T
+    """The users are Rayleigh's. Any other law may differ between points, so `trial` draws it."""
+    users: Any = _fades(streams, None, num_users, shared)
     if len(sorted_for) == 1:
         users = csi.presort(users)
     elif sorted_for:
@@ -110,16 +128,17 @@ def trial(
     **point: Any,
 ) -> dict[str, Any]:
     users, keys, gain = draws
+    if (law := user_law(point)) is not None:
+        users = _fades(streams, law, users.shape[1], point)
     if not sorted_for:
         users = csi.presort(_first(users_present, users))
     elif len(sorted_for) > 1:
         place = sum((users_present > count).astype(jnp.int32) for count in sorted_for[:-1])
         users = jax.tree.map(lambda x: x[place], users)
     users = users.scaled(mean_snr)
-    limits = {name: x for name, x in point.items() if name in ("relay_snr", "num_scheduled")}
+    limits = {name: x for name, x in point.items() if name in _LIMITS}
     if "relay_power" in point:
-        gain = satellite_gain(streams, point, ()) if gain is None else gain
-        limits["relay_snr"] = point["relay_power"] * gain
+        limits["relay_snr"] = relay_snr_of(gain, streams, point, ())
 
     found: dict[str, Any] = {}
     bounds = functools.cache(lambda: _bounds(users, rate, limits))

@@ -1,0 +1,118 @@
+"""What makes a fading law or a receiver a pytree of checked fields."""
+
+import functools
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hstc_jax._core.arguments import batch_shape, check, narrowed
+from hstc_jax._core.conversion import numeric
+from hstc_jax._core.domains import Domain
+
+
+class _MixedRanks(tuple[int, ...]):
+    """The unequal ranks that a record's fields were made with, kept beside its leaves.
+
+    `vmap`, `scan` and stacking put new axes before each field's own, where broadcasting would
+    line them up with the wrong ones. A tree without this record, such as `in_axes`, matches any.
+    """
+
+    def __eq__(self, other: Any) -> bool:
+        return other is None or tuple(self) == tuple(other)
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(None)
+
+
+class Fields:
+    """The base of a frozen dataclass with a field for each of its `_DOMAINS`."""
+
+    _DOMAINS: ClassVar[dict[str, Domain]]
+    _ranks = None
+
+    def __post_init__(self) -> None:
+        for name, domain in self._DOMAINS.items():
+            array = numeric(name, getattr(self, name))
+            check(name, array, domain)
+            if not isinstance(getattr(self, name), int | float | np.generic):
+                object.__setattr__(self, name, array)
+        _ = self.shape
+        ranks = _MixedRanks(map(np.ndim, _fields(self)))
+        if len(set(ranks)) > 1:
+            object.__setattr__(self, "_ranks", ranks)
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        keys = map(jax.tree_util.GetAttrKey, self._DOMAINS)
+        return list(zip(keys, _fields(self), strict=True)), self._ranks
+
+    @classmethod
+    def tree_unflatten(cls, ranks: Any, leaves: Any) -> Self:
+        # Gradients and axis specifications take this form too, so values are checked on use.
+        record = object.__new__(cls)
+        vars(record).update(zip(cls._DOMAINS, leaves, strict=True))
+        if ranks is not None:
+            vars(record)["_ranks"] = ranks
+        return record
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The broadcast shape of the parameters."""
+        return batch_shape(**dict(zip(self._DOMAINS, _lined_up_shapes(self), strict=True)))
+
+
+def _fields(record: Fields) -> list[Any]:
+    return [getattr(record, name) for name in record._DOMAINS]
+
+
+def _lined_up_shapes(record: Fields) -> list[tuple[int, ...]]:
+    """The fields' shapes, with the axes that all have gained since they were made in front."""
+    shapes = [np.shape(field) for field in _fields(record)]
+    if record._ranks is None:
+        return shapes
+    gained = {len(shape) - rank for shape, rank in zip(shapes, record._ranks, strict=True)}
+    new = min(gained)
+    if len(gained) > 1 or new <= 0 or len({shape[:new] for shape in shapes}) > 1:
+        return shapes
+    rank = max(map(len, shapes))
+    return [shape[:new] + (1,) * (rank - len(shape)) + shape[new:] for shape in shapes]
+
+
+AnyFields = TypeVar("AnyFields", bound=Fields)
+
+
+def lined_up(record: Fields) -> list[Any]:
+    """The fields, in shapes that broadcast against each other. Python numbers stay so."""
+    pairs = zip(_fields(record), _lined_up_shapes(record), strict=True)
+    return [x if np.shape(x) == shape else x.reshape(shape) for x, shape in pairs]
+
+
+def checked_fields(record: AnyFields, dtype: Any) -> AnyFields:
+    """The record with arrays in `dtype` that broadcast against each other.
+
+    An optimiser's update makes one without its constructor, so every use checks again.
+    """
+    pairs = zip(record._DOMAINS.items(), lined_up(record), strict=True)
+    return record.tree_unflatten(None, [narrowed(name, x, dtype, d) for (name, d), x in pairs])
+
+
+def all_valid(record: Fields) -> Array:
+    """Where every field of a checked record is in its domain."""
+    good = (domain.holds(getattr(record, name)) for name, domain in record._DOMAINS.items())
+    return functools.reduce(jnp.logical_and, jnp.broadcast_arrays(*good))
+
+
+def optional_fields(name: str, given: Any, kind: type[AnyFields], dtype: Any) -> AnyFields | None:
+    if given is not None and not isinstance(given, kind):
+        raise ValueError(f"{name} must be a {kind.__name__}, not {given!r}")
+    return None if given is None else checked_fields(given, dtype)
+
+
+def beside_users(record: AnyFields, batch: tuple[int, ...]) -> AnyFields:
+    """The record in the shape of `batch`, with an axis of 1 for the users."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, batch)[..., None], record)

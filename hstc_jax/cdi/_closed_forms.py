@@ -1,0 +1,119 @@
+"""The chance that the relay decodes every user, beyond the paper's model."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.elementary import divide
+from hstc_jax.cdi import _nakagami_users, _rayleigh_users
+from hstc_jax.cdi._uplink import Uplink, bounded_snr
+
+
+def needed_sinr(uplink: Uplink) -> Array:
+    """What each user needs against all but its own distortion, or inf if that alone is too much."""
+    sinr = bounded_snr(uplink.targets())
+    if uplink.receiver is None:
+        return sinr
+    sinr, distortion = jnp.broadcast_arrays(sinr, uplink.receiver.distortion[..., None])
+    room = 1 - sinr * distortion
+    return jnp.where(room > 0, divide(sinr, room), jnp.inf)
+
+
+def noise_of(receiver: Any, total_mean: Array, thermal: float = 1) -> Array:
+    """The noise that does the same harm as the `thermal` one and the estimation error."""
+    if receiver is None:
+        return jnp.full_like(total_mean, thermal)
+    error, total_mean = jnp.broadcast_arrays(receiver.estimation_error, total_mean)
+    return divide(thermal + error * total_mean, 1 - error)
+
+
+def log_chance_of(
+    mean: Array, sinr: Array, shapes: Any, receiver: Any, thermal: float = 1
+) -> Array:
+    """Users are on the first axis, and one of mean 0 is absent. NaN stands for no chance."""
+    lam = jnp.where(mean > 0, divide(1, jnp.where(mean > 0, mean, 1)), 0)
+    total = functools.reduce(jnp.add, mean) if len(mean) <= 16 else mean.sum(0)
+    noise = noise_of(receiver, total, thermal)
+    if shapes is not None:
+        m = jnp.maximum(shapes.m, 1).astype(mean.dtype)
+        return _nakagami_users.log_chance(mean, lam, sinr, m, noise, shapes.most)
+    if receiver is None:
+        return _rayleigh_users.log_chance(mean, lam, sinr, noise, 1, None)
+    later, earlier = 1 + receiver.distortion, receiver.residual + receiver.distortion
+    return _rayleigh_users.log_chance(mean, lam, sinr, noise, later, earlier)
+
+
+def width_of(users: int, shapes: Any) -> int:
+    """About how many numbers `log_chance_of` holds for one batch element."""
+    return 4 * users if shapes is None else 8 * users * shapes.most
+
+
+def _raw(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
+    batch, count = uplink.batch, uplink.mean_snr.shape[-1]
+    mean = uplink.mean_snr if uplink.mask is None else jnp.where(uplink.mask, uplink.mean_snr, 0)
+    sinr = needed_sinr(uplink)
+    if decoded is not None:
+        sinr = jnp.where(
+            lax.broadcasted_iota(jnp.int32, sinr.shape, sinr.ndim - 1) <= decoded, sinr, 0
+        )
+
+    def on_block(each: Any, receiver: Any) -> Array:
+        mean, sinr, shapes = jax.tree.map(jnp.transpose, each)
+        return log_chance_of(mean, sinr, shapes, receiver, thermal)
+
+    each = jax.tree.map(lambda x: flatten(x, batch, 1), (mean, sinr, uplink.users))
+    receiver = jax.tree.map(lambda x: flatten(x, batch), uplink.receiver)
+    if uplink.users is None:
+        return on_block(each, receiver).reshape(batch)
+    size = block_size(width_of(count, uplink.users))
+    function = jax.checkpoint(on_block) if math.prod(batch) > size else on_block
+    return unflatten(map_blocks(function, size, each, receiver), batch)
+
+
+def harmless_where(hopeless: Array, uplink: Uplink) -> Uplink:
+    """The uplink, with arguments that give finite derivatives where nobody can be decoded."""
+    # At a rate of 0, even a receiver that hears nothing succeeds.
+    hopeless |= jnp.isinf(noise_of(uplink.receiver, jnp.zeros_like(hopeless, uplink.rate.dtype)))
+    rate, receiver = jax.tree.map(
+        lambda x: jnp.where(hopeless, 0, x), (uplink.rate, uplink.receiver)
+    )
+    return uplink._replace(rate=rate, receiver=receiver)
+
+
+def log_chance(uplink: Uplink, decoded: Array | None = None, thermal: float = 1) -> Array:
+    """The log chance for all users, or those up to the place `decoded`, under `thermal` noise."""
+    uplink = uplink._replace(link=None, rate=_with_batch(uplink))
+
+    def near(value: Array, _: Any, moved: Any) -> Array:
+        uplink, decoded = moved
+        hopeless = ~(value > -jnp.sqrt(jnp.finfo(value.dtype).max))
+        uplink = harmless_where(hopeless, uplink)
+        if uplink.users is not None:  # the Nakagami form is 0/0 at a rate of 0, but has a limit
+            beside = (uplink.rate == 0).astype(value.dtype) * jnp.finfo(value.dtype).eps
+            uplink = uplink._replace(rate=uplink.rate + beside)
+        return jnp.where(hopeless, 0, _raw(uplink, decoded, thermal))
+
+    found = _raw(lax.stop_gradient(uplink), decoded, thermal)
+    found = jnp.where(uplink.valid(), jnp.where(jnp.isnan(found), -jnp.inf, found), jnp.nan)
+    return moving_as(near, found, (uplink, decoded))
+
+
+def _with_batch(uplink: Uplink) -> Array:
+    """The rate, with any axes that only the link gives the batch."""
+    alone = uplink._replace(link=None).batch == uplink.batch
+    return uplink.rate if alone else jnp.broadcast_to(uplink.rate, uplink.batch)
+
+
+def log_chance_by_user(uplink: Uplink) -> Array:
+    """For each user, that it and all before it are decoded. The later ones then need nothing."""
+    places = jnp.arange(uplink.mean_snr.shape[-1], dtype=jnp.int32)
+    found = jnp.moveaxis(
+        lax.map(jax.checkpoint(functools.partial(log_chance, uplink)), places), 0, -1
+    )
+    return jnp.where(jnp.broadcast_to(uplink.present, found.shape) | jnp.isnan(found), found, 0)

@@ -1,0 +1,195 @@
+"""The outage for any law and receiver, by conditional Monte Carlo.
+
+A failure is charged to the last user whose own condition fails. Given the others' SNRs, that is an
+interval [0, t_k) of user k's, so Σ_k F_k(t_k) is unbiased, and no draw has to be a deep fade.
+
+That sum jumps with the parameters, so its own slope is biased. The outage changes as chance flows
+through the faces of the decodable region. Face k, where user k is at its threshold T_k, passes the
+change in F_k(T_k) on the draws where all others are then decoded; the gradient is that sum.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.derivatives import moving_as, refuse_derivative
+from hstc_jax._core.elementary import divide, exp, expm1
+from hstc_jax._core.intervals import Z95
+from hstc_jax._core.kernels import SHARED, STATIC, kernel
+from hstc_jax._core.laws import AnyLaw, refuse_inaccurate
+from hstc_jax._core.meshes import by_compiler
+from hstc_jax._core.shannon import interference
+from hstc_jax._core.streams import Streams
+from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
+from hstc_jax.cdi._fades import checked_trials, trials_at_once, user_snr
+from hstc_jax.cdi._outage import second_hop_of
+from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
+from hstc_jax.sic import Receiver
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Estimate:
+    """An unbiased `estimate`, its standard error, and its 95% interval within 0 to 1.
+
+    Near 1, the estimate can pass 1 by its own error. Derivatives hold `stderr` fixed.
+    """
+
+    estimate: Float[Array, "*batch"]
+    stderr: Float[Array, "*batch"]
+    low: Float[Array, "*batch"]
+    high: Float[Array, "*batch"]
+
+
+def estimate_outage(
+    key: Array,
+    mean_snr: Values,
+    rate: Values,
+    fading: AnyLaw | None = None,
+    relay_power: Values | None = None,
+    *,
+    trials: int,
+    mask: Values | None = None,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    user_fading: AnyLaw | None = None,
+) -> Estimate:
+    """Estimate `outage` for any `user_fading` and `receiver`, however rare it is.
+
+    The relative error depends on `trials`, and hardly on the outage. The second hop is exact. The
+    gradient in every argument is unbiased too; a second derivative is refused. Memory does not
+    grow with `trials`.
+    """
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    uplink = checked(mean_snr, rate, mask, link, model, user_methods=("sample", "cdf", "mean"))
+    found = _estimate(key, uplink, checked_trials(trials, 2))
+    refuse_inaccurate(found.estimate)
+    return found
+
+
+class _Block(NamedTuple):
+    """Trials are on the first axis. A `margin` is the further interference that a user can bear."""
+
+    snr: Array
+    threshold: Array
+    margin: Array
+    from_later: Array
+    from_earlier: Array
+
+
+def _means(uplink: Uplink) -> Array:
+    return jnp.where(uplink.present, uplink.mean_snr, 1)
+
+
+def _draw(key: Array, uplink: Uplink, trials: int) -> _Block:
+    snr = jnp.where(uplink.present, user_snr(uplink.users, key, _means(uplink), trials), 0)
+    total_mean = jnp.where(uplink.present, uplink.mean_snr, 0).sum(-1)
+    noise = noise_of(uplink.receiver, total_mean)[None, ..., None]
+    residual = distortion = jnp.zeros((), snr.dtype)
+    if (receiver := uplink.receiver) is not None:
+        residual, distortion = (
+            x[None, ..., None] for x in (receiver.residual, receiver.distortion)
+        )
+    heard, sinr = (
+        noise + interference(snr, residual, distortion),
+        jnp.broadcast_to(needed_sinr(uplink), snr.shape),
+    )
+    margin = jnp.where(sinr > 0, divide(snr, jnp.where(sinr > 0, sinr, 1)) - heard, jnp.inf)
+    return _Block(snr, sinr * heard, margin, 1 + distortion, residual + distortion)
+
+
+def _chance_below(uplink: Uplink, snr: Array) -> Array:
+    ratio, law = divide(snr, _means(uplink)[None]), uplink.users
+    return (
+        -expm1(-ratio) if law is None else law.cdf(ratio * jnp.broadcast_to(law.mean, ratio.shape))
+    )
+
+
+def _least_after(margin: Array) -> Array:
+    later = jnp.concatenate([margin[..., 1:], jnp.full_like(margin[..., :1], jnp.inf)], -1)
+    return lax.cummin(later, margin.ndim - 1, reverse=True)
+
+
+def _chances(key: Array, uplink: Uplink, trials: int) -> Array:
+    """Σ_k F_k(t_k) for each trial."""
+    block = _draw(key, uplink, trials)
+    least, heard = _least_after(block.margin), block.from_earlier
+    bearable = jnp.where(
+        heard > 0, block.snr + divide(least, heard), jnp.where(least >= 0, jnp.inf, 0)
+    )
+    end = jnp.maximum(jnp.minimum(block.threshold, bearable), 0)
+    return jnp.where(end == 0, 0, _chance_below(uplink, end)).sum(-1)
+
+
+def _flows(key: Array, uplink: Uplink, trials: int) -> Array:
+    """For each trial, a number whose first derivatives are unbiased for the outage's."""
+    block = _draw(key, uplink, trials)
+    snr, threshold, margin, from_later, from_earlier = lax.stop_gradient(block)
+    later = _least_after(margin) + from_earlier * (snr - threshold)
+    earlier = _least_after(margin[..., ::-1])[..., ::-1] + from_later * (snr - threshold)
+    on_face = (later >= 0) & (earlier >= 0) & uplink.present[None]
+    return jnp.where(on_face, _chance_below(uplink, block.threshold), 0).sum(-1)
+
+
+def _blocks(key: Array, uplink: Uplink, trials: int, add: Any, each: Any, start: Any) -> Any:
+    """`add(state, values, counted)` over the blocks of `each`'s values."""
+    size, streams = trials_at_once(trials, uplink.mean_snr.shape), Streams(key)
+
+    @jax.checkpoint
+    def add_block(state: Any, index: Array) -> tuple[Any, None]:
+        values = each(streams[index], uplink, size)
+        counted = lax.broadcasted_iota(jnp.uint32, values.shape, 0) < trials - index * size
+        return add(state, jnp.where(counted, values, 0), counted), None
+
+    return lax.scan(add_block, start, jnp.arange(-(-trials // size), dtype=jnp.uint32))[0]
+
+
+def _norm(values: Array) -> Array:
+    """Along the first axis. The square of a rare event's chance would underflow."""
+    largest = jnp.abs(values).max(0)
+    scaled = divide(values, jnp.where(largest > 0, largest, 1)[None])
+    return largest * jnp.sqrt((scaled * scaled).sum(0))
+
+
+def _add_moments(state: tuple[Array, ...], values: Array, counted: Array) -> tuple[Array, ...]:
+    """The count, the mean, and the root of the summed squares about it."""
+    count, mean, spread = state
+    more = counted.sum(0, dtype=jnp.int32).astype(values.dtype)
+    own_mean, share = divide(values.sum(0), more), divide(more, count + more)
+    own_spread = _norm(jnp.where(counted, values - own_mean[None], 0))
+    parts = [spread, own_spread, (own_mean - mean) * jnp.sqrt(count * share)]
+    return count + more, mean + (own_mean - mean) * share, _norm(jnp.stack(parts))
+
+
+def _mean_flow(trials: int, _: Array, held: Any, moved: Any) -> Array:
+    key, uplink = moved
+    zero = jnp.zeros_like(uplink.rate)
+    reason = "estimate_outage has an unbiased first derivative, and no second"
+    total = _blocks(key, uplink, trials, lambda total, x, _: total + x.sum(0), _flows, zero)
+    return total * refuse_derivative(reason, zero + 1 / trials, held[1])
+
+
+@kernel(SHARED, UPLINK_AXES, STATIC, way=by_compiler)
+def _estimate(key: Array, uplink: Uplink, trials: int) -> Estimate:
+    second, log_second = second_hop_of(uplink)
+    uplink = uplink.spread()._replace(link=None)
+    # Whether any SNRs at all meet the targets does not depend on the law.
+    rayleigh = log_chance(lax.stop_gradient(uplink._replace(users=None)))
+    hopeless, zero = ~jnp.isfinite(rayleigh), jnp.zeros_like(rayleigh)
+    uplink = harmless_where(hopeless, uplink)
+
+    fixed = lax.stop_gradient(uplink)
+    _, first, spread = _blocks(key, fixed, trials, _add_moments, _chances, (zero, zero, zero))
+    first = moving_as(functools.partial(_mean_flow, trials), first, (key, uplink))
+    first = jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, first))
+    estimate = first + (1 - first) * second
+    stderr = lax.stop_gradient(spread * exp(log_second)) * (trials * (trials - 1)) ** -0.5
+    stderr = jnp.where(jnp.isnan(estimate), jnp.nan, stderr)
+    low, high = (jnp.clip(estimate + side * Z95 * stderr, 0, 1) for side in (-1, 1))
+    return Estimate(estimate, stderr, low, high)

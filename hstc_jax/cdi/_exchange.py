@@ -1,0 +1,92 @@
+"""`select` beyond the paper's model: build an order, then exchange one group at a time.
+
+A group that joins goes to its place by falling μ²/g, which is the best order to first order in the
+outage. The group that was taken out may come back at any place, which mends the rest.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._core.elementary import log
+from hstc_jax.cdi._closed_forms import width_of
+from hstc_jax.cdi._orders import Candidates, each_order
+from hstc_jax.cdi._uplink import Uplink
+
+_MAX_PASSES = 100
+_LEVELS = 7
+
+
+class _Walk(NamedTuple):
+    order: Array
+    cost: Array
+    step: Array
+    last_gain: Array
+
+
+def good_order(uplink: Uplink, count: Array | None, size: int) -> Array:
+    width = (uplink.mean_snr.shape[-1] + size) * width_of(size, uplink.users)
+    return each_order(functools.partial(_search, size=size), uplink, count, size, width)
+
+
+def _starts(log_mean: Array, log_sinr: Array, present: Array, levels: int) -> tuple[Array, Array]:
+    """For each start, a score of the groups that begin it, least first; and whether it has one.
+
+    One start is greedy. One takes the lowest targets, which can be decoded if any can. The others
+    take groups of like power, which suffer least from imperfect cancellation, at so many `levels`.
+    """
+    top = jnp.where(present, log_mean, -jnp.inf).max()
+    bottom = jnp.where(present, log_mean, jnp.inf).min()
+    depths = np.linspace(0, 1, levels).tolist()
+    alike = [jnp.abs(log_mean - (top + (bottom - top) * depth)) for depth in depths]
+    scores = jnp.stack([log_mean, jnp.minimum(log_sinr, 1000), *alike])
+    return scores[:, :-1], jnp.arange(len(scores), dtype=jnp.int32) > 0
+
+
+def _where(flag: Array, new: _Walk, old: _Walk) -> _Walk:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
+
+
+def _search(groups: Candidates, count: Array, size: int) -> Array:
+    place, index = (jnp.arange(n, dtype=jnp.int32) for n in (size, groups.empty))
+    present = groups.mean > 0
+    log_mean, log_sinr = (log(jnp.where(present, x, 1)) for x in (groups.mean, groups.sinr))
+    priority = jnp.where(present, 2 * log_mean - log_sinr, -jnp.inf)
+
+    def move(score: Array, scored: Array, state: _Walk) -> _Walk:
+        """The first `count` steps take out an empty place, and so build the order."""
+        order, cost, step, _ = state
+        building, out = step < count, step % count
+        rest = jnp.where(place < out, order, jnp.append(order[1:], jnp.int32(groups.empty)))
+        free = present[:-1] & (index[None] != rest[:, None]).all(0)
+        free &= ~(building & scored) | (index == jnp.argmin(jnp.where(free, score, jnp.inf)))
+
+        natural = (priority[rest][:, None] > priority[None, :-1]).sum(0, dtype=jnp.int32)
+        joins = jnp.concatenate([index, jnp.full_like(place, order[out])])[None]
+        at = jnp.concatenate([natural, place])[None]
+        others = jnp.where(place[:, None] < at, rest[:, None], jnp.roll(rest, 1)[:, None])
+        orders = jnp.where(place[:, None] == at, joins, others)
+        allowed = jnp.concatenate([free, ~building & (place < count)])
+        costs = jnp.where(allowed, groups.cost(orders), jnp.inf)
+
+        pick = jnp.argmin(costs)
+        better = _Walk(orders[:, pick], costs[pick], step + 1, step)
+        return _where(building | (better.cost < cost), better, state._replace(step=step + 1))
+
+    def going(state: _Walk) -> Array:
+        return (state.step <= state.last_gain + count) & (state.step < _MAX_PASSES * count)
+
+    def walk(best: _Walk, start: tuple[Array, Array]) -> tuple[_Walk, None]:
+        found = lax.while_loop(going, functools.partial(move, *start), nothing)
+        return _where(found.cost < best.cost, found, best), None
+
+    none = 0 * count
+    nothing = _Walk(
+        none + jnp.full_like(place, groups.empty), groups.mean[-1] + jnp.inf, none, none
+    )
+    starts = _starts(log_mean, log_sinr, present, 1 if groups.receiver is None else _LEVELS)
+    return lax.scan(walk, nothing, starts)[0].order

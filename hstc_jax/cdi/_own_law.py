@@ -1,0 +1,125 @@
+"""A user's own fading law, given the methods that we call on ours."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._core.arguments import sample_shape
+from hstc_jax._core.conversion import is_traced
+from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.elementary import divide, exp, log1p
+from hstc_jax._core.fields import checked_fields
+from hstc_jax._core.kernels import Whole
+from hstc_jax._core.laws import Law
+
+_TRIED = (2, 3)  # the shape that a method is tried on
+_MEAN_NODES, _MEAN_SPAN = 8192, 24
+
+
+@dataclass(frozen=True, eq=False)
+class _Opaque:
+    """No pytree, so it can change unseen. Each of these is new to `jit`, and compiles anew."""
+
+    law: Any
+
+    def unflatten(self, _: Any) -> Any:
+        return self.law
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OwnLaw:
+    """One distribution. Its arrays may be tables, so they are no batch of parameters."""
+
+    held: Whole
+    structure: Any = field(metadata={"static": True})
+    dtype: Any = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def _law(self) -> Any:
+        return self.structure.unflatten(self.held.arrays)
+
+    def sample(self, key: Array, shape: Any) -> Array:
+        # It may split its key, which our own streams' keys cannot be.
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+        fixed = lax.stop_gradient(self)._law
+        drawn = jnp.asarray(fixed.sample(key, sample_shape(shape)), self.dtype)
+        return moving_as(_at_its_quantile, drawn, self)
+
+    def cdf(self, x: Array) -> Array:
+        endless = jnp.isinf(x)
+        cdf = jnp.asarray(self._law.cdf(jnp.where(endless, 1, x)), self.dtype)
+        return jnp.where(jnp.isnan(x), x, jnp.where(endless, 1, cdf))
+
+    def cdf_and_log_sf(self, x: Array) -> tuple[Array, Array]:
+        cdf = self.cdf(x)
+        return cdf, jnp.where(cdf >= 1, -jnp.inf, log1p(-jnp.where(cdf >= 1, 0, cdf)))
+
+    @property
+    def mean(self) -> Array:
+        """Its own `mean` if it has one. Otherwise ∫(1 − F), on a grid that is even in log x."""
+        if hasattr(self._law, "mean"):
+            mean = self._law.mean
+            return jnp.asarray(mean() if callable(mean) else mean, self.dtype).reshape(())
+        octaves = jnp.asarray(2.0 ** np.arange(-80, 80), self.dtype)
+        ended = lax.stop_gradient(self.cdf(octaves)) >= 1 - 2 * jnp.finfo(self.dtype).eps
+        step = _MEAN_SPAN / _MEAN_NODES
+        x = octaves[ended.argmax()] * exp(-step * jnp.arange(_MEAN_NODES, dtype=self.dtype))
+        return jnp.where(ended.any(), step * (x * (1 - self.cdf(x))).sum(), jnp.nan)
+
+
+def _at_its_quantile(x: Array, held: OwnLaw, moved: OwnLaw) -> Array:
+    """A sampler's own slope would miss a parameter that weighs a random choice, as in a mixture."""
+    density = jax.jvp(held.cdf, (x,), (jnp.ones_like(x),))[1]
+    return jnp.where(density > 0, divide(-moved.cdf(x), jnp.where(density > 0, density, 1)), 0)
+
+
+def checked_law(name: str, law: Any, dtype: Any, *methods: str) -> Any:
+    """One of ours, or a user's that has the `methods`. "mean" can be worked out from "cdf"."""
+    if isinstance(law, Law):
+        return checked_fields(law, dtype)
+    needed = {"cdf" if x == "mean" and not hasattr(law, x) else x for x in methods}
+    for method in sorted(needed):
+        if not hasattr(law, method):
+            raise ValueError(
+                f"{name} must be a law such as channel.HEAVY, or have a {method} method of its "
+                f"own, but it is {law!r}"
+            )
+    leaves, structure = jax.tree.flatten(law)
+    if all(isinstance(x, int | float | np.generic | np.ndarray | jax.Array) for x in leaves):
+        own = OwnLaw(Whole(leaves), structure, dtype)
+    else:
+        own = OwnLaw(Whole([]), _Opaque(law), dtype)
+    tries: dict[str, Callable[[OwnLaw], Array]] = {
+        "cdf": lambda law: jnp.asarray(law._law.cdf(jnp.ones(_TRIED, dtype))),
+        "sample": lambda law: law.sample(jax.random.key(0), _TRIED),
+        "mean": lambda law: jnp.broadcast_to(law.mean, _TRIED),
+    }
+    for method in sorted(needed):
+        _try(f"the {method} of {name}", tries[method], own)
+    return own
+
+
+def _try(what: str, method: Callable[[OwnLaw], Array], own: OwnLaw) -> None:
+    try:
+        program = jax.make_jaxpr(method)(own)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what} must be JAX code for one distribution, on arrays of any shape; it failed "
+            f"with {type(error).__name__}: {str(error).splitlines()[0]}"
+        ) from error
+    if (shape := program.out_avals[0].shape) != _TRIED:
+        raise ValueError(f"{what} gave the shape {shape} for {_TRIED}; vmap over a batch of laws")
+    if is_traced(program.consts):
+        raise ValueError(
+            f"{what} holds traced values, so make the law a pytree, as a NamedTuple is"
+        )

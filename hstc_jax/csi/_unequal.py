@@ -1,0 +1,153 @@
+"""Unequal targets: GIUS and the optimum, as one walk down the queue.
+
+A table of the least SNR that r more users need takes the weakest chain's place. It is exact, so
+the walk's first schedule is GIUS's, and comes with no step back. Only a satellite link that cannot
+carry the weights, which is a knapsack, makes the walk turn back or try fewer users.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._core.domains import NON_NEGATIVE
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.lanes import run_in_lanes
+from hstc_jax._core.slots.request import REQUEST_AXES, Request
+from hstc_jax.csi._queue import Choice, Queue, schedule_queues
+from hstc_jax.csi._schedule import Schedule, finish
+
+# To find a schedule of one size, on top of a step for each user. It covers every tree of 12 users.
+_FIRST_NODES = 2**13
+
+
+class _Tree(NamedTuple):
+    """Entry [i, r] of a table is about r users after user i: the `least` SNR that a feasible set of
+    them has, and bounds on their `lightest` weight and `strongest` SNR."""
+
+    queue: Queue
+    least: Array
+    lightest: Array
+    strongest: Array
+    max_nodes: Array
+    tolerance: Array
+
+
+class _Walk(NamedTuple):
+    """The path to a schedule of `size` users. Entry r belongs to the user with r after it."""
+
+    size: Array
+    row: Array
+    cursor: Array
+    rank: Array
+    budget: Array
+    weight: Array
+    total: Array
+    best_rank: Array
+    best_total: Array
+    nodes: Array
+    proven: Array
+
+
+def _tables(queue: Queue) -> list[Array]:
+    def add_user(tables: list[Array], user: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
+        (least, lightest, strongest), (snr, bears, weight) = tables, user
+        fits = least <= bears
+
+        def with_it(table: Array, own: Array) -> Array:
+            joined = jnp.where(fits, table + own, jnp.inf)
+            return jnp.minimum(table, jnp.concatenate([table[:1], joined[:-1]]))
+
+        longer = [with_it(least, snr), with_it(lightest, weight), -with_it(-strongest, -snr)]
+        return longer, tables
+
+    empty = jnp.full_like(queue.snr, jnp.inf).at[0].set(0)
+    return lax.scan(add_user, [empty, empty, -empty], queue[:3], reverse=True)[1]
+
+
+def _open(tree: _Tree, walk: _Walk) -> Array:
+    found = walk.best_total > 0
+    more = (walk.row < walk.size) & (walk.best_total < tree.queue.relay_snr)
+    return jnp.where(found, more, walk.size >= tree.queue.fewest)
+
+
+def _running(tree: _Tree, walk: _Walk) -> Array:
+    return _open(tree, walk) & ((walk.best_total == 0) | (walk.nodes < tree.max_nodes))
+
+
+def _step(tree: _Tree, walk: _Walk) -> _Walk:
+    """Take the next user that fits at this depth, or climb back if none does."""
+    queue, row = tree.queue, walk.row
+    index = jnp.arange(len(queue.snr), dtype=jnp.int32)
+    least = tree.least[:, row]
+    budget, weight, total = walk.budget[row], walk.weight[row], walk.total[row]
+    # Rounding must not turn away the users that the table counted on.
+    left = jnp.maximum(jnp.minimum(budget - queue.snr, queue.bears), least)
+    bound = total + queue.snr + jnp.minimum(left, tree.strongest[:, row])
+    fits = (index >= walk.cursor) & (least <= queue.bears) & (least + queue.snr <= budget)
+    fits &= (queue.weight + tree.lightest[:, row]) + weight <= queue.room
+    fits &= bound > walk.best_total * (1 + jnp.where(row > 0, tree.tolerance, 0))
+    rank = jnp.where(fits, index, len(index)).min()
+
+    taken = rank < len(index)
+    descend, complete = taken & (row > 0), taken & (row == 0)
+    ranks, below = jnp.where(index == row, rank, walk.rank), descend & (index == row - 1)
+    moved = _Walk(
+        walk.size,
+        jnp.where(taken, row - descend.astype(jnp.int32), row + 1),
+        jnp.where(taken, rank, walk.rank[row + 1]) + 1,
+        ranks,
+        jnp.where(below, left[rank], walk.budget),
+        jnp.where(below, weight + queue.weight[rank], walk.weight),
+        jnp.where(below, total + queue.snr[rank], walk.total),
+        jnp.where(complete, ranks, walk.best_rank),
+        jnp.where(complete, total + queue.snr[rank], walk.best_total),
+        jnp.where(complete & (walk.best_total == 0), 0, walk.nodes + 1),
+        walk.proven,
+    )
+    ended = moved.row >= moved.size
+    spent = moved.nodes - len(index) >= jnp.maximum(tree.max_nodes, _FIRST_NODES)
+    fewer = _start(tree, walk.size - 1, walk.proven & ended)
+    new = _where((moved.best_total == 0) & (ended | spent), fewer, moved)
+    return _where(_running(tree, walk), new, walk)
+
+
+def _where(flag: Array, new: _Walk, old: _Walk) -> _Walk:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
+
+
+def _start(tree: _Tree, count: Array, proven: Array) -> _Walk:
+    zeros, ranks = jnp.zeros_like(tree.queue.snr), jnp.zeros_like(tree.queue.snr, jnp.int32)
+    none, budget = 0 * count, zeros + jnp.inf
+    return _Walk(count, count - 1, none, ranks, budget, zeros, zeros, ranks, zeros[0], none, proven)
+
+
+def _plant(queue: Queue, max_nodes: Array, tolerance: Array) -> tuple[_Tree, _Walk]:
+    tree = _Tree._make((queue, *_tables(queue), max_nodes, tolerance))
+    leads = tree.least <= queue.bears[:, None]
+    leads &= queue.weight[:, None] + tree.lightest <= queue.room
+    count = jnp.minimum(leads.any(0).sum(dtype=jnp.int32), queue.most)
+    return tree, _start(tree, count, count >= 0)
+
+
+def _choose(queues: Queue, max_nodes: Array, tolerance: Array) -> Choice:
+    trees, starts = jax.vmap(_plant)(queues, max_nodes, tolerance)
+    end = run_in_lanes(_step, _running, trees, starts)
+    index = jnp.arange(queues.snr.shape[1], dtype=jnp.int32)
+    used = (index[None] < end.size[:, None]) & (end.best_total > 0)[:, None]
+    taken = (jnp.where(used, end.best_rank, -1)[:, None] == index[None, :, None]).any(2)
+    return Choice(taken, end.best_total, end.proven & ~jax.vmap(_open)(trees, end))
+
+
+@kernel(REQUEST_AXES, 0, 0)
+def walked(request: Request, max_nodes: Array, tolerance: Array) -> tuple[Schedule, Array]:
+    """The best schedule within `max_nodes` steps after the first, and whether it is proven."""
+    width = 3 * request.snr.shape[-1] ** 2
+    request = request._replace(rate=jnp.where(NON_NEGATIVE.holds(tolerance), request.rate, jnp.nan))
+    found, proven = schedule_queues(_choose, request, width, max_nodes, tolerance)
+    return finish(request, found), proven
+
+
+def greedy(request: Request) -> Schedule:
+    return walked(request, jnp.int32(0), jnp.zeros((), request.snr.dtype))[0]
