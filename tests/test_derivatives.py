@@ -51,9 +51,10 @@ NO_TABLE = (
     "csi.max_scheduled",
     "csi.is_feasible",
     "cdi.estimate_outage",  # its slope is an estimate of its own, and has its own tests
-    # Their derivatives are those of `csi.optimal with weights` and `cdi.outage_floor`.
+    # Their derivatives are those of `csi.optimal with weights`, `outage_floor` and `max_rate`.
     "csi.exhaustive with weights",
     "cdi.exhaustive with a receiver",
+    "cdi.max_rate with a receiver",
 )
 
 

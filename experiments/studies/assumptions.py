@@ -26,7 +26,7 @@ PANELS: list[dict[str, tuple[str, dict[str, Any]]]] = [
     {
         PAPER: ("outage", {}),
         "Nakagami, $m$ = 2": ("outage", {"user_fading": channel.Nakagami(2)}),
-        "Rician, $K$ = 3 (estimated)": ("estimate_outage", {"user_fading": channel.Rician(3)}),
+        "Rician, factor 3 (estimated)": ("estimate_outage", {"user_fading": channel.Rician(3)}),
         "Strongest first (simulated)": ("simulate", {"decoding": "strongest_first"}),
         "Orthogonal (simulated)": ("simulate", {"decoding": "orthogonal"}),
     },

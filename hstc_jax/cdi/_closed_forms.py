@@ -12,17 +12,25 @@ from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._core.derivatives import moving_as
 from hstc_jax._core.elementary import divide
 from hstc_jax.cdi import _nakagami_users, _rayleigh_users
+from hstc_jax.cdi._first_hop import UNROLLED
 from hstc_jax.cdi._uplink import Uplink, bounded_snr
+
+# Written out, the recursion is one pass over memory. Fewer rows would not repay the compiling.
+_FEWEST_IN_ONE_PASS = 2**14
+
+
+def _needed(target: Array, receiver: Any) -> Array:
+    sinr = bounded_snr(target)
+    if receiver is None:
+        return sinr
+    sinr, distortion = jnp.broadcast_arrays(sinr, receiver.distortion)
+    room = 1 - sinr * distortion
+    return jnp.where(room > 0, divide(sinr, room), jnp.inf)
 
 
 def needed_sinr(uplink: Uplink) -> Array:
     """What each user needs against all but its own distortion, or inf if that alone is too much."""
-    sinr = bounded_snr(uplink.targets())
-    if uplink.receiver is None:
-        return sinr
-    sinr, distortion = jnp.broadcast_arrays(sinr, uplink.receiver.distortion[..., None])
-    room = 1 - sinr * distortion
-    return jnp.where(room > 0, divide(sinr, room), jnp.inf)
+    return _needed(uplink.targets(), jax.tree.map(lambda x: x[..., None], uplink.receiver))
 
 
 def noise_of(receiver: Any, total_mean: Array, thermal: float = 1) -> Array:
@@ -37,16 +45,11 @@ def log_chance_of(
     mean: Array, sinr: Array, shapes: Any, receiver: Any, thermal: float = 1
 ) -> Array:
     """Users are on the first axis, and one of mean 0 is absent. NaN stands for no chance."""
-    lam = jnp.where(mean > 0, divide(1, jnp.where(mean > 0, mean, 1)), 0)
-    total = functools.reduce(jnp.add, mean) if len(mean) <= 16 else mean.sum(0)
-    noise = noise_of(receiver, total, thermal)
-    if shapes is not None:
-        m = jnp.maximum(shapes.m, 1).astype(mean.dtype)
-        return _nakagami_users.log_chance(mean, lam, sinr, m, noise, shapes.most)
-    if receiver is None:
-        return _rayleigh_users.log_chance(mean, lam, sinr, noise, 1, None)
-    later, earlier = 1 + receiver.distortion, receiver.residual + receiver.distortion
-    return _rayleigh_users.log_chance(mean, lam, sinr, noise, later, earlier)
+    noise = noise_of(receiver, mean.sum(0), thermal)
+    if shapes is None:
+        return _rayleigh_users.log_chance((mean, sinr), noise, receiver)
+    lam, m = _rayleigh_users.inverse(mean), jnp.maximum(shapes.m, 1).astype(mean.dtype)
+    return _nakagami_users.log_chance(mean, lam, sinr, m, noise, shapes.most)
 
 
 def width_of(users: int, shapes: Any) -> int:
@@ -54,14 +57,11 @@ def width_of(users: int, shapes: Any) -> int:
     return 4 * users if shapes is None else 8 * users * shapes.most
 
 
-def _raw(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
+def _in_blocks(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
     batch, count = uplink.batch, uplink.mean_snr.shape[-1]
-    mean = uplink.mean_snr if uplink.mask is None else jnp.where(uplink.mask, uplink.mean_snr, 0)
-    sinr = needed_sinr(uplink)
+    mean, sinr = jnp.where(uplink.present, uplink.mean_snr, 0), needed_sinr(uplink)
     if decoded is not None:
-        sinr = jnp.where(
-            lax.broadcasted_iota(jnp.int32, sinr.shape, sinr.ndim - 1) <= decoded, sinr, 0
-        )
+        sinr = jnp.where(jnp.arange(count, dtype=jnp.int32) <= decoded, sinr, 0)
 
     def on_block(each: Any, receiver: Any) -> Array:
         mean, sinr, shapes = jax.tree.map(jnp.transpose, each)
@@ -69,11 +69,26 @@ def _raw(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
 
     each = jax.tree.map(lambda x: flatten(x, batch, 1), (mean, sinr, uplink.users))
     receiver = jax.tree.map(lambda x: flatten(x, batch), uplink.receiver)
-    if uplink.users is None:
-        return on_block(each, receiver).reshape(batch)
     size = block_size(width_of(count, uplink.users))
     function = jax.checkpoint(on_block) if math.prod(batch) > size else on_block
     return unflatten(map_blocks(function, size, each, receiver), batch)
+
+
+def _in_one_pass(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
+    """For Rayleigh users. Each is sliced out before any arithmetic, so that all of it fuses."""
+    batch, users = uplink.batch, []
+    receiver = jax.tree.map(lambda x: jnp.broadcast_to(x, batch), uplink.receiver)
+    for k in range(uplink.mean_snr.shape[-1]):
+        weight = 1 if uplink.weights is None else uplink.weights[..., k]
+        sinr = _needed(jnp.multiply(*jnp.broadcast_arrays(uplink.rate, weight)), uplink.receiver)
+        user = (
+            uplink.mean_snr[..., k],
+            sinr if decoded is None else jnp.where(k <= decoded, sinr, 0),
+        )
+        here = True if uplink.mask is None else uplink.mask[..., k]
+        users.append(tuple(jnp.broadcast_to(jnp.where(here, x, 0), batch) for x in user))
+    total = functools.reduce(jnp.add, (mean for mean, _ in users))
+    return _rayleigh_users.log_chance(users, noise_of(receiver, total, thermal), receiver)
 
 
 def harmless_where(hopeless: Array, uplink: Uplink) -> Uplink:
@@ -86,9 +101,17 @@ def harmless_where(hopeless: Array, uplink: Uplink) -> Uplink:
     return uplink._replace(rate=rate, receiver=receiver)
 
 
-def log_chance(uplink: Uplink, decoded: Array | None = None, thermal: float = 1) -> Array:
-    """The log chance for all users, or those up to the place `decoded`, under `thermal` noise."""
+def log_chance(
+    uplink: Uplink, decoded: Array | None = None, thermal: float = 1, *, tiny: bool = False
+) -> Array:
+    """The log chance for all users, or those up to the place `decoded`, under `thermal` noise.
+
+    Without `tiny`, it may be -inf where the chance underflows.
+    """
     uplink = uplink._replace(link=None, rate=_with_batch(uplink))
+    many = math.prod(uplink.batch) >= _FEWEST_IN_ONE_PASS and not tiny
+    short = uplink.users is None and uplink.mean_snr.shape[-1] <= UNROLLED
+    compute = _in_one_pass if many and short else _in_blocks
 
     def near(value: Array, _: Any, moved: Any) -> Array:
         uplink, decoded = moved
@@ -97,9 +120,9 @@ def log_chance(uplink: Uplink, decoded: Array | None = None, thermal: float = 1)
         if uplink.users is not None:  # the Nakagami form is 0/0 at a rate of 0, but has a limit
             beside = (uplink.rate == 0).astype(value.dtype) * jnp.finfo(value.dtype).eps
             uplink = uplink._replace(rate=uplink.rate + beside)
-        return jnp.where(hopeless, 0, _raw(uplink, decoded, thermal))
+        return jnp.where(hopeless, 0, _in_blocks(uplink, decoded, thermal))
 
-    found = _raw(lax.stop_gradient(uplink), decoded, thermal)
+    found = compute(lax.stop_gradient(uplink), decoded, thermal)
     found = jnp.where(uplink.valid(), jnp.where(jnp.isnan(found), -jnp.inf, found), jnp.nan)
     return moving_as(near, found, (uplink, decoded))
 

@@ -21,11 +21,10 @@ from hstc_jax._core.arguments import Values
 from hstc_jax._core.derivatives import moving_as, refuse_derivative
 from hstc_jax._core.elementary import divide, exp, expm1
 from hstc_jax._core.intervals import Z95
-from hstc_jax._core.kernels import SHARED, STATIC, kernel
-from hstc_jax._core.laws import AnyLaw, refuse_inaccurate
-from hstc_jax._core.meshes import by_compiler
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.laws import AnyLaw, Law, refuse_inaccurate
 from hstc_jax._core.shannon import interference
-from hstc_jax._core.streams import Streams
+from hstc_jax._core.streams import cipher_key
 from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
 from hstc_jax.cdi._fades import checked_trials, trials_at_once, user_snr
 from hstc_jax.cdi._outage import second_hop_of
@@ -68,7 +67,10 @@ def estimate_outage(
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked(mean_snr, rate, mask, link, model, user_methods=("sample", "cdf", "mean"))
-    found = _estimate(key, uplink, checked_trials(trials, 2))
+    trials, batch = checked_trials(trials, 2), uplink.batch
+    size = trials_at_once(trials, batch + uplink.mean_snr.shape[-1:])
+    # With a stream for each batch element, no device of a mesh needs another's.
+    found = _estimate(jax.random.bits(key, (*batch, 3), jnp.uint32), uplink, trials, size)
     refuse_inaccurate(found.estimate)
     return found
 
@@ -87,8 +89,11 @@ def _means(uplink: Uplink) -> Array:
     return jnp.where(uplink.present, uplink.mean_snr, 1)
 
 
-def _draw(key: Array, uplink: Uplink, trials: int) -> _Block:
-    snr = jnp.where(uplink.present, user_snr(uplink.users, key, _means(uplink), trials), 0)
+def _draw(keys: Array, uplink: Uplink, trials: int) -> _Block:
+    draw = functools.partial(user_snr, trials=trials)
+    for _ in keys.shape:
+        draw = jax.vmap(draw, (0 if isinstance(uplink.users, Law) else None, 0, 0), 1)
+    snr = jnp.where(uplink.present, draw(uplink.users, keys, _means(uplink)), 0)
     total_mean = jnp.where(uplink.present, uplink.mean_snr, 0).sum(-1)
     noise = noise_of(uplink.receiver, total_mean)[None, ..., None]
     residual = distortion = jnp.zeros((), snr.dtype)
@@ -116,9 +121,9 @@ def _least_after(margin: Array) -> Array:
     return lax.cummin(later, margin.ndim - 1, reverse=True)
 
 
-def _chances(key: Array, uplink: Uplink, trials: int) -> Array:
+def _chances(keys: Array, uplink: Uplink, trials: int) -> Array:
     """Σ_k F_k(t_k) for each trial."""
-    block = _draw(key, uplink, trials)
+    block = _draw(keys, uplink, trials)
     least, heard = _least_after(block.margin), block.from_earlier
     bearable = jnp.where(
         heard > 0, block.snr + divide(least, heard), jnp.where(least >= 0, jnp.inf, 0)
@@ -127,9 +132,9 @@ def _chances(key: Array, uplink: Uplink, trials: int) -> Array:
     return jnp.where(end == 0, 0, _chance_below(uplink, end)).sum(-1)
 
 
-def _flows(key: Array, uplink: Uplink, trials: int) -> Array:
+def _flows(keys: Array, uplink: Uplink, trials: int) -> Array:
     """For each trial, a number whose first derivatives are unbiased for the outage's."""
-    block = _draw(key, uplink, trials)
+    block = _draw(keys, uplink, trials)
     snr, threshold, margin, from_later, from_earlier = lax.stop_gradient(block)
     later = _least_after(margin) + from_earlier * (snr - threshold)
     earlier = _least_after(margin[..., ::-1])[..., ::-1] + from_later * (snr - threshold)
@@ -137,13 +142,14 @@ def _flows(key: Array, uplink: Uplink, trials: int) -> Array:
     return jnp.where(on_face, _chance_below(uplink, block.threshold), 0).sum(-1)
 
 
-def _blocks(key: Array, uplink: Uplink, trials: int, add: Any, each: Any, start: Any) -> Any:
+def _blocks(
+    words: Array, uplink: Uplink, trials: int, size: int, add: Any, each: Any, start: Any
+) -> Any:
     """`add(state, values, counted)` over the blocks of `each`'s values."""
-    size, streams = trials_at_once(trials, uplink.mean_snr.shape), Streams(key)
 
     @jax.checkpoint
     def add_block(state: Any, index: Array) -> tuple[Any, None]:
-        values = each(streams[index], uplink, size)
+        values = each(cipher_key(*jnp.moveaxis(words, -1, 0), index), uplink, size)
         counted = lax.broadcasted_iota(jnp.uint32, values.shape, 0) < trials - index * size
         return add(state, jnp.where(counted, values, 0), counted), None
 
@@ -167,26 +173,28 @@ def _add_moments(state: tuple[Array, ...], values: Array, counted: Array) -> tup
     return count + more, mean + (own_mean - mean) * share, _norm(jnp.stack(parts))
 
 
-def _mean_flow(trials: int, _: Array, held: Any, moved: Any) -> Array:
-    key, uplink = moved
+def _mean_flow(trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
+    words, uplink = moved
     zero = jnp.zeros_like(uplink.rate)
     reason = "estimate_outage has an unbiased first derivative, and no second"
-    total = _blocks(key, uplink, trials, lambda total, x, _: total + x.sum(0), _flows, zero)
+    total = _blocks(words, uplink, trials, size, lambda total, x, _: total + x.sum(0), _flows, zero)
     return total * refuse_derivative(reason, zero + 1 / trials, held[1])
 
 
-@kernel(SHARED, UPLINK_AXES, STATIC, way=by_compiler)
-def _estimate(key: Array, uplink: Uplink, trials: int) -> Estimate:
+@kernel(1, UPLINK_AXES, STATIC, STATIC)
+def _estimate(words: Array, uplink: Uplink, trials: int, size: int) -> Estimate:
     second, log_second = second_hop_of(uplink)
     uplink = uplink.spread()._replace(link=None)
     # Whether any SNRs at all meet the targets does not depend on the law.
-    rayleigh = log_chance(lax.stop_gradient(uplink._replace(users=None)))
+    rayleigh = log_chance(lax.stop_gradient(uplink._replace(users=None)), tiny=True)
     hopeless, zero = ~jnp.isfinite(rayleigh), jnp.zeros_like(rayleigh)
     uplink = harmless_where(hopeless, uplink)
 
     fixed = lax.stop_gradient(uplink)
-    _, first, spread = _blocks(key, fixed, trials, _add_moments, _chances, (zero, zero, zero))
-    first = moving_as(functools.partial(_mean_flow, trials), first, (key, uplink))
+    _, first, spread = _blocks(
+        words, fixed, trials, size, _add_moments, _chances, (zero, zero, zero)
+    )
+    first = moving_as(functools.partial(_mean_flow, trials, size), first, (words, uplink))
     first = jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, first))
     estimate = first + (1 - first) * second
     stderr = lax.stop_gradient(spread * exp(log_second)) * (trials * (trials - 1)) ** -0.5

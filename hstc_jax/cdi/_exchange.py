@@ -63,7 +63,8 @@ def _search(groups: Candidates, count: Array, size: int) -> Array:
         building, out = step < count, step % count
         rest = jnp.where(place < out, order, jnp.append(order[1:], jnp.int32(groups.empty)))
         free = present[:-1] & (index[None] != rest[:, None]).all(0)
-        free &= ~(building & scored) | (index == jnp.argmin(jnp.where(free, score, jnp.inf)))
+        favourite = lax.argmin(jnp.where(free, score, jnp.inf), 0, jnp.int32)
+        free &= ~(building & scored) | (index == favourite)
 
         natural = (priority[rest][:, None] > priority[None, :-1]).sum(0, dtype=jnp.int32)
         joins = jnp.concatenate([index, jnp.full_like(place, order[out])])[None]

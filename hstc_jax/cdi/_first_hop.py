@@ -16,7 +16,7 @@ from hstc_jax._core.domains import MEAN_SNR
 from hstc_jax._core.elementary import divide, exp, expm1, log1p
 
 # Up to this many users, the whole recursion is written out and becomes one pass over memory.
-_UNROLLED = 16
+UNROLLED = 16
 
 
 class _Form(NamedTuple):
@@ -57,7 +57,7 @@ def _add_user(form: _Form, sinr: Array, state: Any, mean: Array, present: Array 
 
 def _value(form: _Form, mean_snr: Array, mask: Array | None, sinr: Array) -> Any:
     state = (jnp.zeros_like(sinr), jnp.zeros_like(sinr))
-    if mean_snr.shape[-1] > _UNROLLED:
+    if mean_snr.shape[-1] > UNROLLED:
         users = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (mean_snr, mask))
         state, _ = lax.scan(lambda s, user: (_add_user(form, sinr, s, *user), None), state, users)
     else:

@@ -218,7 +218,7 @@ def total_outage(uplink: Uplink) -> Array:
 @kernel(UPLINK_AXES)
 def _log_success(uplink: Uplink) -> Array:
     if not uplink.is_papers:
-        return _closed_forms.log_chance(uplink) + second_hop_of(uplink)[1]
+        return _closed_forms.log_chance(uplink, tiny=True) + second_hop_of(uplink)[1]
     return log_chance(*first_hop_arguments(uplink)) + second_hop_of(uplink)[1]
 
 

@@ -3,9 +3,11 @@
 User k is decoded if S_k ≥ g_k·(n + u·Σ_{j>k} S_j + l·Σ_{j<k} S_j). All of these together hold on a
 shifted cone, over which exponential SNRs integrate in closed form. Gaussian elimination down the
 users and back gives that in O(K), and its pivots cancel the cone's determinant. What is left adds
-only positive terms, so a small outage keeps its accuracy. With l = 0 it is the paper's recursion.
+only positive terms, so a small outage keeps its accuracy. Here u = 1 + κ² and l = ε + κ².
+With l = 0 it is the paper's recursion.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,38 +15,53 @@ from jax import Array, lax
 
 from hstc_jax._core.elementary import divide, log1p
 
-_UNROLLED = 16
+
+def inverse(mean: Array) -> Array:
+    """λ, or 0 for an absent user."""
+    return jnp.where(mean > 0, divide(1, jnp.where(mean > 0, mean, 1)), 0)
 
 
-def log_chance(
-    mean: Array, lam: Array, sinr: Array, noise: Array, later: Any, earlier: Array | None
-) -> Array:
-    """The first three have users on the first axis. `later` is u, and `earlier` l, or None for 0.
+def _over_users(step: Callable[..., Any], state: Any, users: Any, reverse: bool = False) -> Any:
+    """`lax.scan`, written out if the `users` are a list."""
+    if not isinstance(users, list):
+        return lax.scan(step, state, users, reverse=reverse)
+    rows, way = [], -1 if reverse else 1
+    for user in users[::way]:
+        state, row = step(state, user)
+        rows.append(row)
+    return state, rows[::way]
 
-    It is NaN where no SNRs meet all the targets.
+
+def log_chance(users: Any, noise: Array, receiver: Any) -> Array:
+    """`users` are their means and g: arrays with users on the first axis, or a list of pairs.
+
+    It is NaN where no SNRs meet all the targets. From a list it is quicker, and -inf where the
+    chance underflows.
     """
-    zero = jnp.zeros_like(noise)
-    unroll = len(mean) if len(mean) <= _UNROLLED else 1
+    zero, listed = jnp.zeros_like(noise), isinstance(users, list)
 
     def eliminate(state: tuple[Array, Array], user: tuple[Array, Array]) -> tuple[Any, Any]:
         """The users so far weigh `load` + `echo`·Q, if those still to come weigh Q."""
-        (load, echo), (lam, sinr) = state, user
-        if earlier is None:
-            return (load + sinr * (lam + load), echo), (load, None, None, None)
+        (load, echo), (mean, sinr) = state, user
+        if receiver is None:
+            return (load + sinr * (inverse(mean) + load), echo), (mean, load, None, None, None)
+        later, earlier = 1 + receiver.distortion, receiver.residual + receiver.distortion
         pivot = 1 - sinr * (later * echo)
         step = jnp.where(pivot > 0, divide(sinr, pivot), jnp.nan)
         pressure, feedback = later * load, later * echo + earlier
-        own, passed_on = step * (lam + pressure), step * feedback
+        own, passed_on = step * (inverse(mean) + pressure), step * feedback
         state = load + (1 + echo) * own, echo + (1 + echo) * passed_on
-        return state, (pressure, feedback, own, passed_on)
+        return state, (mean, pressure, feedback, own, passed_on)
 
-    def substitute(state: tuple[Array, Array], user: Any) -> tuple[Any, None]:
-        (after, logs), (mean, (pressure, feedback, own, passed_on)) = state, user
-        if earlier is None:
-            return (after, logs + log1p(mean * pressure)), None
-        logs += log1p(mean * (pressure + feedback * after))
-        return (after + (own + passed_on * after), logs), None
+    def substitute(state: tuple[Array, Array], row: Any) -> tuple[Any, None]:
+        """Gathers Σ log(1 + x), or from a list Π(1 + x) − 1."""
+        (after, gathered), (mean, pressure, feedback, own, passed_on) = state, row
+        if receiver is not None:
+            pressure, after = pressure + feedback * after, after + (own + passed_on * after)
+        x = mean * pressure
+        return (after, gathered + (x * (1 + gathered) if listed else log1p(x))), None
 
-    (load, _), rows = lax.scan(eliminate, (zero, zero), (lam, sinr), unroll=unroll)
-    (_, logs), _ = lax.scan(substitute, (zero, zero), (mean, rows), reverse=True, unroll=unroll)
-    return -jnp.where(jnp.isinf(noise) & (load == 0), 0, noise) * load - logs
+    (load, _), rows = _over_users(eliminate, (zero, zero), users)
+    (_, gathered), _ = _over_users(substitute, (zero, zero), rows, reverse=True)
+    exponent = jnp.where(jnp.isinf(noise) & (load == 0), 0, noise) * load
+    return -exponent - (log1p(gathered) if listed else gathered)

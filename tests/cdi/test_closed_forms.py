@@ -39,12 +39,16 @@ def random_uplinks(rows, count, rates):
 
 
 def assert_close(found, exact, tolerance):
+    exact = np.broadcast_to(exact, found.shape)
     np.testing.assert_allclose(found[exact > 1e-14], exact[exact > 1e-14], rtol=tolerance)
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("count", [4, pytest.param(17, marks=pytest.mark.slow)])
-def test_rayleigh_users_against_mpmath(count):
+@pytest.mark.parametrize(
+    ("count", "copies"),  # a large batch takes the written-out recursion
+    [(4, 1), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(17, 1), (5, 140)])],
+)
+def test_rayleigh_users_against_mpmath(count, copies):
     means, rates, weights, present = random_uplinks(600 // count, count, (1e-15, 3))
     rng = np.random.default_rng(0)
     flaws = np.float32(
@@ -59,7 +63,7 @@ def test_rayleigh_users_against_mpmath(count):
     )
     assert (exact[:, 0].min() < 1e-11, exact.max()) == (True, 1)
     for dtype, tolerance in PRECISIONS:
-        given = np.where(present, means, np.nan).astype(dtype), rates
+        given = np.where(present, means, np.nan).astype(dtype), np.tile(rates, (copies, 1))
         model = {"rate_weights": weights * present, "receiver": Receiver(*flaws), "mask": present}
         assert_close(cdi.outage(*given, **model), exact[:, 0], tolerance)
         assert_close(cdi.outage_floor(*given, **model), exact[:, 1], tolerance)
@@ -166,6 +170,13 @@ def test_one_sided_slopes_at_a_perfect_receiver_and_at_a_rate_of_0():
     assert slope == pytest.approx(
         oracle.nakagami(MEANS, [1e-10] * 3, [1, 2, 1])[0] / 1e-10, rel=1e-7
     )
+
+
+@pytest.mark.slow
+def test_each_users_outage_in_a_large_batch_with_weights_alone():
+    found = cdi.user_outage(MEANS, np.full(2**14, 0.1), rate_weights=[3, 1, 0.5])
+    expected = [oracle.with_receiver(MEANS, x) for x in np.tril([0.3, 0.1, 0.05])]
+    np.testing.assert_allclose(found[-1], expected, rtol=1e-5)
 
 
 def test_a_law_or_receiver_that_changes_nothing_still_gives_its_batch():

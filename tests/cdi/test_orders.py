@@ -88,6 +88,19 @@ def test_the_limits_against_enumeration():
     assert (most.num_scheduled[5], highest.rate[5]) == (0, 0)  # this receiver hears nothing
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_the_highest_rates_slope_in_the_receiver_under_vmap():
+    def highest(residual):
+        return cdi.max_rate([200, 50, 10], 2, 0.1, receiver=Receiver(residual)).rate
+
+    rates, slopes = jax.jit(jax.vmap(jax.value_and_grad(highest)))(
+        0.05 + np.array([-1e-5, 0, 1e-5])
+    )
+    assert slopes[1] == pytest.approx(float(rates[2] - rates[0]) / 2e-5, rel=1e-6)
+    assert slopes[1] < 0
+
+
 def test_what_stays_with_the_papers_model_says_so():
     with pytest.raises(ValueError, match="exact is for the paper's model"):
         cdi.max_rate([9, 5], 1, 0.1, exact=True, receiver=Receiver(0.1))
