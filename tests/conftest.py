@@ -1,7 +1,9 @@
 import gc
+import itertools
 import os
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import pytest
@@ -16,9 +18,10 @@ settings.load_profile("seeded")
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 jax.config.update("jax_platforms", "cpu")
-jax.config.update("jax_num_cpu_devices", 8)
+jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+_TESTS_RUN = itertools.count()
 ARRAY_PACKAGES = ["_core.shannon", "_core.slots", "channel", "sic", "csi", "cdi", "learn"]
 shapes.enforce_in([f"hstc_jax.{name}" for name in ARRAY_PACKAGES])
 
@@ -41,6 +44,15 @@ def pytest_configure(config):
 @pytest.fixture(scope="session", autouse=True)
 def private_cache_folder(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Compiled programs hold memory maps, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if next(_TESTS_RUN) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

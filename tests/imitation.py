@@ -29,13 +29,14 @@ V5E = {
     lax.atan2_p: 4,
 }
 
+# These keep what is traced and compiled in an imitation apart in JAX's caches.
+_PLATFORM, _ARITHMETIC = jax.make_user_context(None), jax.make_user_context(None)
+
 
 @contextlib.contextmanager
 def pretending_to_be(platform):
-    jax.clear_caches()
-    with mock.patch.object(jax, "default_backend", return_value=platform):
+    with _PLATFORM(platform), mock.patch.object(jax, "default_backend", return_value=platform):
         yield
-    jax.clear_caches()
 
 
 def _shifted(exact, ulps, sign):
@@ -60,14 +61,13 @@ def _lower_inexactly(exact_rule, ulps, sign, context, *operands, **options):
 
 @contextlib.contextmanager
 def inexact_arithmetic(errors, sign=0):
-    jax.clear_caches()
-    with mock.patch.dict(mlir._platform_specific_lowerings["cpu"]) as rules:
+    lowerings = mlir._platform_specific_lowerings["cpu"]
+    with _ARITHMETIC((sign, *errors.items())), mock.patch.dict(lowerings) as rules:
         for primitive, ulps in errors.items():
             exact = (rules.get(primitive) or mlir._lowerings[primitive]).rule
             rule = functools.partial(_lower_inexactly, exact, ulps, sign)
             mlir.register_lowering(primitive, rule, platform="cpu")
         yield
-    jax.clear_caches()
 
 
 @contextlib.contextmanager

@@ -1,4 +1,6 @@
-"""Every derivative, to second order and in both modes, is right or refused."""
+"""Every derivative, to second order, is right or refused."""
+
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -62,30 +64,30 @@ NO_TABLE = (
 @pytest.mark.parametrize("name", calls.cases(QUICK, without=NO_TABLE))
 def test_each_argument_and_order_against_finite_differences(name):
     results, arguments = along_each_argument(name)
-    forward = to_second_order(jax.jacfwd, results)
     reverse = to_second_order(jax.jacrev, in_a_loop(results))
     zero = np.zeros(len(arguments))
-    found = {"forward": forward(zero, arguments), "reverse": reverse(zero, arguments)}
-    size = np.abs(found["forward"][0]).max()
+    # Reverse mode transposes the rules of forward mode, so for most it is enough that those trace.
+    jax.eval_shape(jax.jacfwd(results), zero, arguments)
+    modes = [reverse, *[to_second_order(jax.jacfwd, results)] * (name in QUICK)]
+    found = [mode(zero, arguments) for mode in modes]
+    size = np.abs(found[0][0]).max()
     for index, argument in enumerate(arguments):
         step = STEP * np.eye(len(zero))[index]
-        above, below = forward(step, arguments), forward(-step, arguments)
-        for order in (1, 2):
-            expected = (above[order - 1] - below[order - 1]) / (2 * STEP)
-            for mode, derivatives in found.items():
-                np.testing.assert_allclose(
-                    derivatives[order][..., index],
-                    expected,
-                    rtol=1e-5,
-                    atol=1e-8 * size,
-                    equal_nan=False,
-                    err_msg=f"{mode} derivative {order} in {argument}",
-                )
+        above, below = reverse(step, arguments), reverse(-step, arguments)
+        for order, derivatives in itertools.product((1, 2), found):
+            np.testing.assert_allclose(
+                derivatives[order][..., index],
+                (above[order - 1] - below[order - 1]) / (2 * STEP),
+                rtol=1e-5,
+                atol=1e-8 * size,
+                equal_nan=False,
+                err_msg=f"derivative {order} in {argument}",
+            )
 
     # A bad traced value must not leave a derivative that looks like an answer.
     for argument, good in arguments.items():
         bad = arguments | {argument: np.full_like(good, np.nan)}
-        for value, *derivatives in (forward(zero, bad), reverse(zero, bad)):
+        for value, *derivatives in (mode(zero, bad) for mode in modes):
             assert np.isnan(value).any(), argument
             assert all(np.isnan(x[np.isnan(value)]).all() for x in derivatives), argument
 

@@ -86,11 +86,16 @@ def test_selectors_choose_as_they_do_on_the_cpu():
         np.testing.assert_array_equal(choices(selectors), expected)
 
 
+@pytest.fixture(scope="module")
+def tails():
+    points = fading_oracle.hard_points()
+    return points, *np.array([fading_oracle.cdf_and_sf(*row) for row in points]).T
+
+
 @pytest.mark.parametrize("sign", SIGNS)
 @pytest.mark.slow
-def test_probabilities_keep_their_stated_accuracy(sign):
-    points = fading_oracle.hard_points()
-    cdf, sf = np.array([fading_oracle.cdf_and_sf(*row) for row in points]).T
+def test_probabilities_keep_their_stated_accuracy(sign, tails):
+    points, cdf, sf = tails
     *parameters, x = np.float32(points).T
     means = np.float32(10 ** np.random.default_rng(0).uniform(0, 6, (200, 4)))
     rates = np.geomspace(1e-12, 3, len(means), dtype=np.float32)

@@ -28,7 +28,7 @@ class _Walk(NamedTuple):
     last_gain: Array
 
 
-def good_order(uplink: Uplink, count: Array | None, size: int) -> Array:
+def by_exchanges(uplink: Uplink, count: Array | None, size: int) -> Array:
     width = (uplink.mean_snr.shape[-1] + size) * width_of(size, uplink.users)
     return each_order(functools.partial(_search, size=size), uplink, count, size, width)
 

@@ -105,14 +105,14 @@ def _with_target(uplink: Uplink, max_outage: Any) -> tuple[Uplink, Array]:
 def _choose(uplink: Uplink, count: Array | None, size: int, exact: bool) -> tuple[Array, Array]:
     """An order, and whether a better one may lie past the search's limits."""
     if not exact:
-        return _select.selection(uplink, count, size).order, jnp.zeros(uplink.batch, bool)
+        return _select.good_order(uplink, count, size), jnp.zeros(uplink.batch, bool)
     if not uplink.is_papers:
         raise ValueError(
             "exact is for the paper's model: equal targets, Rayleigh users, no receiver"
         )
     capacity = _optimal.checked_capacity(None, uplink.mean_snr.shape[-1], size)
-    best = _optimal.proven_selection(uplink, count, size, capacity)
-    return best.order, ~best.proven
+    order, proven = _optimal.best_order(uplink, count, size, capacity)
+    return order, ~proven
 
 
 def _where(flag: Array, new: Any, old: Any) -> Any:

@@ -54,7 +54,7 @@ def optimal(
     groups.
     """
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
-    return proven_selection(
+    return _optimal(
         uplink, count, size, checked_capacity(capacity, uplink.mean_snr.shape[-1], size)
     )
 
@@ -77,16 +77,20 @@ def width_of(size: int, capacity: int) -> int:
 
 
 @kernel(UPLINK_AXES, 0, STATIC, STATIC)
-def proven_selection(
+def _optimal(uplink: Uplink, count: Array | None, size: int, capacity: int) -> OptimalSelection:
+    order, proven = best_order(uplink, count, size, capacity)
+    return OptimalSelection(order, outage_of(uplink, order, count), proven)
+
+
+def best_order(
     uplink: Uplink, count: Array | None, size: int, capacity: int
-) -> OptimalSelection:
+) -> tuple[Array, Array]:
     def one_draw(groups: Groups, rate: Array, count: Array) -> tuple[Array, Array]:
         ranks, proven = _best_ranks(groups, rate, count, size, capacity)
         order = groups.order(ranks, count)
         return order, proven & (order[0] >= 0)
 
-    order, proven = each_choice(one_draw, uplink, count, size, width_of(size, capacity))
-    return OptimalSelection(order, outage_of(uplink, order, count), proven)
+    return each_choice(one_draw, uplink, count, size, width_of(size, capacity))
 
 
 def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:

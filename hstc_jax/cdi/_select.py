@@ -16,7 +16,7 @@ from hstc_jax._core.laws import AnyLaw
 from hstc_jax.cdi import _relaxed
 from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, positions, slopes
-from hstc_jax.cdi._exchange import good_order
+from hstc_jax.cdi._exchange import by_exchanges
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 from hstc_jax.sic import Receiver
@@ -49,16 +49,19 @@ def select(
     least outage of both hops; it changes the choice only with `rate_weights`.
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    return selection(*checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model))
+    return _select(*checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model))
 
 
 @kernel(UPLINK_AXES, 0, STATIC)
-def selection(uplink: Uplink, count: Array | None, size: int) -> Selection:
-    order = (_in_papers_model if uplink.is_papers else good_order)(uplink, count, size)
+def _select(uplink: Uplink, count: Array | None, size: int) -> Selection:
+    order = good_order(uplink, count, size)
     return Selection(order, outage_of(uplink, order, count))
 
 
-def _in_papers_model(uplink: Uplink, count: Array | None, size: int) -> Array:
+def good_order(uplink: Uplink, count: Array | None, size: int) -> Array:
+    if not uplink.is_papers:
+        return by_exchanges(uplink, count, size)
+
     def one_draw(groups: Groups, rate: Array, count: Array, relaxed: Array) -> Array:
         return groups.order(_good_ranks(groups, rate, count, size, relaxed), count)
 

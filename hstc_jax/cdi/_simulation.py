@@ -90,14 +90,16 @@ def simulate(
 
 def _missed_at_relay(snr: Array, uplink: Uplink, decoding: str) -> Array:
     """Whether each user is lost. Trials are on the first axis of `snr`."""
-    present, means, targets = (
-        jnp.broadcast_to(x, snr.shape) for x in (uplink.present, uplink.mean_snr, uplink.targets())
-    )
-    users = jnp.where(present, snr, 0), jnp.where(present, means, 0), targets
+    present, targets = uplink.present, uplink.targets()
+    if decoding == "orthogonal":
+        targets *= present.sum(-1, keepdims=True).astype(snr.dtype)
+    means = jnp.where(present, uplink.mean_snr, 0)
+    users = jnp.broadcast_arrays(jnp.where(present, snr, 0), means, required_snr(targets))
 
-    def missed(receiver: Any, snr: Array, means: Array, targets: Array) -> Array:
-        sinr = sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means)
-        return sinr < required_snr(targets)
+    def missed(receiver: Any, snr: Array, means: Array, needed: Array) -> Array:
+        return (
+            sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means) < needed
+        )
 
     def in_turn(*users: Array) -> Array:
         return lax.cummax(missed(uplink.receiver, *users).astype(jnp.int32), snr.ndim - 1) > 0
@@ -108,9 +110,8 @@ def _missed_at_relay(snr: Array, uplink: Uplink, decoding: str) -> Array:
         order = jnp.argsort(-users[0], axis=-1)
         lost = in_turn(*(jnp.take_along_axis(x, order, -1) for x in users))
         return jnp.take_along_axis(lost, jnp.argsort(order, axis=-1), -1)
-    turns = present.sum(-1, keepdims=True).astype(snr.dtype)
-    alone = (x[..., None] for x in (*users[:2], targets * turns))
-    return missed(jax.tree.map(lambda x: x[..., None], uplink.receiver), *alone)[..., 0]
+    receiver, alone = jax.tree.map(lambda x: x[..., None], (uplink.receiver, users))
+    return missed(receiver, *alone)[..., 0]
 
 
 def _missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array:

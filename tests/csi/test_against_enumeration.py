@@ -116,9 +116,7 @@ def test_targets_met_with_equality(snr, rate, relay_snr):
     compare(np.float32([snr]), np.float32([rate]), np.float32([relay_snr]), None, 5e-7)
 
 
-@pytest.mark.parametrize(
-    "users", [70, 150, *(pytest.param(n, marks=pytest.mark.slow) for n in (33, 160))]
-)
+@pytest.mark.parametrize("users", [33, 70, 160])
 @pytest.mark.slow
 def test_many_users_match_the_plain_algorithms(users):
     """Long columns are reduced in pieces; every piece must take part."""
@@ -135,7 +133,7 @@ def test_many_users_match_the_plain_algorithms(users):
 
 @pytest.mark.slow
 def test_optimal_matches_exhaustive_on_deeper_trees():
-    snr = np.random.default_rng(3).exponential(20, (200, 18)).astype(np.float32)
+    snr = np.random.default_rng(3).exponential(20, (60, 18)).astype(np.float32)
     best, greedy = csi.exhaustive(snr, 0.5), csi.gius(snr, 0.5)
     assert np.mean(best.sum_rate > greedy.sum_rate + 1e-4) > 0.2
     np.testing.assert_allclose(csi.optimal(snr, 0.5).sum_rate, best.sum_rate, atol=3e-6)

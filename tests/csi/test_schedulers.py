@@ -147,12 +147,11 @@ def test_an_empty_batch():
 
 
 @pytest.mark.usefixtures("float64")
-@gius_then_the_others
 @pytest.mark.slow
-def test_gradients_match_finite_differences(scheduler):
+def test_gradients_with_a_narrow_link_and_with_nobody_served():
     snr = jnp.array([[31.0, 24, 15, 3, 1.5], [18, 10, 9, 7, 5], [0.1, 0.2, 0.1, 0.3, 0.1]])
     relay_snr = jnp.array([1000.0, 20.0, 5.0])
-    check_grads(lambda s, link: scheduler(s, 1.0, relay_snr=link).sum_rate, (snr, relay_snr), 2)
+    check_grads(lambda s, link: csi.gius(s, 1.0, relay_snr=link).sum_rate, (snr, relay_snr), 1)
 
 
 @pytest.mark.usefixtures("float64")

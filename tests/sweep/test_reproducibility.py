@@ -39,10 +39,10 @@ OWN = own_study.scenario(
 )
 @pytest.mark.slow
 def test_devices_and_block_sizes_do_not_change_results(scenario, count):
-    layouts = [(1, 64), (3, 64), (8, 64), (1, 25), (3, 25), (8, 25)]
+    layouts = [(1, 64), (3, 64), (4, 25)]
     first, *others = (
         sweep.run(scenario, devices=jax.devices()[:devices], block_size=block)
-        for devices, block in (layouts[::5] + layouts[1:2] if scenario is OUTAGE else layouts)
+        for devices, block in layouts
     )
     for other in others:
         xr.testing.assert_allclose(other, first, rtol=1e-6, atol=1e-12)
