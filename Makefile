@@ -4,6 +4,8 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# Python compiles a module when it is first used, and each later process of the tests reuses that.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-slow test-all test-newest test-oldest lint bench paper studies
 

@@ -20,8 +20,8 @@ class Law(Fields):
 def refuse_inaccurate(values: Array) -> Array:
     if not is_traced(values) and evaluated(lambda x: (x != x).any(), values):
         raise ValueError(
-            f"the fading's distribution cannot be computed accurately in {values.dtype} "
-            "here: m is too small, or the line of sight too strong"
+            f"the fading's distribution cannot be computed accurately in {values.dtype} here: m "
+            "is too small, the line of sight too strong, or a cdf of your own not from 0 to 1"
             + (f"; {float64_advice()}" if values.dtype == np.float32 else "")
         )
     return values

@@ -139,7 +139,9 @@ def _flows(keys: Array, uplink: Uplink, trials: int) -> Array:
     later = _least_after(margin) + from_earlier * (snr - threshold)
     earlier = _least_after(margin[..., ::-1])[..., ::-1] + from_later * (snr - threshold)
     on_face = (later >= 0) & (earlier >= 0) & uplink.present[None]
-    return jnp.where(on_face, _chance_below(uplink, block.threshold), 0).sum(-1)
+    # An absent user's threshold is 0, where a law's slope may be infinite.
+    threshold = jnp.where(on_face, block.threshold, _means(uplink))
+    return jnp.where(on_face, _chance_below(uplink, threshold), 0).sum(-1)
 
 
 def _blocks(

@@ -118,10 +118,10 @@ def _best_order(uplink: Uplink, count: Array | None, size: int, max_orders: int)
     def numbered(numbers: Array, count: Array) -> Array:
         """Digit k says which of the groups not yet listed takes place k."""
 
-        def digit(number: Array, k: Array) -> tuple[Array, Array]:
+        def digit(number: Array, k: Any) -> tuple[Array, Array]:
             return lax.div(number, groups - k), lax.rem(number, groups - k)
 
-        def make_room(orders: Array, k: Array) -> tuple[Array, None]:
+        def make_room(orders: Array, k: Any) -> tuple[Array, None]:
             return orders + ((place > k) & (orders >= orders[k][None])).astype(jnp.int32), None
 
         digits = lax.scan(digit, numbers, place[:, 0])[1]

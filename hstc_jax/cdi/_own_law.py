@@ -12,13 +12,14 @@ from jax import Array, lax
 from hstc_jax._core.arguments import sample_shape
 from hstc_jax._core.conversion import is_traced
 from hstc_jax._core.derivatives import moving_as
-from hstc_jax._core.elementary import divide, exp, log1p
+from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.fields import checked_fields
 from hstc_jax._core.kernels import Whole
 from hstc_jax._core.laws import Law
 
 _TRIED = (2, 3)  # the shape that a method is tried on
-_MEAN_NODES, _MEAN_SPAN = 8192, 24
+_MEAN_NODES = 8192
+_ROUNDING = 1e-5  # by which a CDF may leave 0 to 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,9 @@ class OwnLaw:
     def cdf(self, x: Array) -> Array:
         endless = jnp.isinf(x)
         cdf = jnp.asarray(self._law.cdf(jnp.where(endless, 1, x)), self.dtype)
-        return jnp.where(jnp.isnan(x), x, jnp.where(endless, 1, cdf))
+        # An outage is a gain below the threshold, so a law's chance of exactly 0 is none at 0.
+        cdf = jnp.where(endless, 1, cdf - jnp.where(x == 0, lax.stop_gradient(cdf), 0))
+        return jnp.where(jnp.isnan(x) | (jnp.abs(cdf - 0.5) > 0.5 + _ROUNDING), jnp.nan, cdf)
 
     def cdf_and_log_sf(self, x: Array) -> tuple[Array, Array]:
         cdf = self.cdf(x)
@@ -66,15 +69,22 @@ class OwnLaw:
 
     @property
     def mean(self) -> Array:
-        """Its own `mean` if it has one. Otherwise ∫(1 − F), on a grid that is even in log x."""
+        """Its own `mean` if it has one. Otherwise ∫(1 − F), on a grid that is even in log x.
+
+        That is NaN if the tail that the CDF's rounding hides could matter.
+        """
         if hasattr(self._law, "mean"):
             mean = self._law.mean
             return jnp.asarray(mean() if callable(mean) else mean, self.dtype).reshape(())
-        octaves = jnp.asarray(2.0 ** np.arange(-80, 80), self.dtype)
-        ended = lax.stop_gradient(self.cdf(octaves)) >= 1 - 2 * jnp.finfo(self.dtype).eps
-        step = _MEAN_SPAN / _MEAN_NODES
-        x = octaves[ended.argmax()] * exp(-step * jnp.arange(_MEAN_NODES, dtype=self.dtype))
-        return jnp.where(ended.any(), step * (x * (1 - self.cdf(x))).sum(), jnp.nan)
+        hidden = 2 * float(jnp.finfo(self.dtype).eps)
+        points = jnp.asarray(2.0 ** np.arange(-60, 80), self.dtype)
+        cdf = lax.stop_gradient(self.cdf(points))
+        top = points[(cdf >= 1 - hidden).argmax()]
+        bottom = points[(cdf >= 0.5 + 0.5 * cdf[0]).argmax()] * hidden**0.75
+        step = log(divide(top, bottom)) * (1 / _MEAN_NODES)
+        x = bottom * exp(step * (0.5 + jnp.arange(_MEAN_NODES, dtype=self.dtype)))
+        mean = bottom + step * (x * (1 - self.cdf(x))).sum()
+        return jnp.where((cdf >= 1 - hidden).any() & (top * hidden < 1e-3 * mean), mean, jnp.nan)
 
 
 def _at_its_quantile(x: Array, held: OwnLaw, moved: OwnLaw) -> Array:
@@ -95,18 +105,28 @@ def checked_law(name: str, law: Any, dtype: Any, *methods: str) -> Any:
                 f"own, but it is {law!r}"
             )
     leaves, structure = jax.tree.flatten(law)
-    if all(isinstance(x, int | float | np.generic | np.ndarray | jax.Array) for x in leaves):
-        own = OwnLaw(Whole(leaves), structure, dtype)
-    else:
+    own = OwnLaw(Whole(leaves), structure, dtype)
+    try:
+        _try_all(name, own, needed)
+    except ValueError:  # as if it is no pytree of numbers, or one of them sets a shape
+        if is_traced(leaves):
+            raise
         own = OwnLaw(Whole([]), _Opaque(law), dtype)
+        _try_all(name, own, needed)
+    mean = own.mean if "mean" in set(methods) - needed else 1.0
+    if not is_traced(mean) and np.isnan(mean):
+        raise ValueError(f"{name} needs a mean of its own: its cdf does not reach 1 soon enough")
+    return own
+
+
+def _try_all(name: str, own: OwnLaw, methods: set[str]) -> None:
     tries: dict[str, Callable[[OwnLaw], Array]] = {
-        "cdf": lambda law: jnp.asarray(law._law.cdf(jnp.ones(_TRIED, dtype))),
+        "cdf": lambda law: jnp.asarray(law._law.cdf(jnp.ones(_TRIED, law.dtype))),
         "sample": lambda law: law.sample(jax.random.key(0), _TRIED),
         "mean": lambda law: jnp.broadcast_to(law.mean, _TRIED),
     }
-    for method in sorted(needed):
+    for method in sorted(methods):
         _try(f"the {method} of {name}", tries[method], own)
-    return own
 
 
 def _try(what: str, method: Callable[[OwnLaw], Array], own: OwnLaw) -> None:

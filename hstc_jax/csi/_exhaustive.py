@@ -141,7 +141,7 @@ def _of_every_size(request: Request) -> Schedule:
             """Bit i of a subset's number says whether it holds user i of the queue."""
             numbers = part * block + jnp.arange(block, dtype=jnp.int32)
 
-            def add_user(sums: tuple[Array, Array], user: tuple[Array, ...]) -> tuple[Any, None]:
+            def add_user(sums: tuple[Array, Array], user: Any) -> tuple[Any, None]:
                 (total, weight), (bit, snr, bears, own) = sums, user
                 joined = jnp.where(total <= bears, total + snr, jnp.inf), weight + own
                 holds = (numbers >> bit) & 1 == 1

@@ -59,7 +59,8 @@ def sinr(
     """Each user's SINR at the relay: γ_k = S_k / (1 + Σ_{i>k} S_i).
 
     A `receiver` adds ε·Σ_{i<k} S_i and κ²·ΣS below the line. Its estimation error depends on the
-    users' `mean_snr`, which is needed for that alone.
+    users' `mean_snr`, which is needed for that alone; without them it is held at 0, in
+    derivatives too.
     """
     return sinr_of(checked(snr, receiver, mean_snr))
 

@@ -147,6 +147,35 @@ def test_a_users_mixture_has_its_value_and_the_slope_in_its_share():
     assert simulated.estimate == pytest.approx(mixed_outage(0.3), rel=0.02)
 
 
+class Pareto(NamedTuple):
+    power: Any
+    terms: int = 2  # sets a shape, so it cannot be traced
+
+    def sample(self, key, shape):
+        return jnp.expm1(jax.random.exponential(key, (self.terms, *shape))[0] / self.power)
+
+    def cdf(self, x):
+        return -jnp.expm1(-self.power * jnp.log1p(x))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_the_mean_of_a_heavy_tail_is_right_or_refused():
+    """For one user there is nothing to draw, and the mean is 1/(power − 1)."""
+    for dtype, power in ((np.float32, 3.0), (np.float64, 1.5)):
+        found = cdi.estimate_outage(KEY, dtype([100]), 1, user_fading=Pareto(power), trials=2)
+        assert found.estimate == pytest.approx(1 - (1 + 0.01 / (power - 1)) ** -power, rel=1e-4)
+    with pytest.raises(ValueError, match="user_fading needs a mean of its own"):
+        cdi.estimate_outage(KEY, np.float32([100]), 1, user_fading=Pareto(1.5), trials=2)
+
+
+def test_a_chance_of_no_gain_is_no_outage_at_a_rate_of_0_and_a_cdf_past_1_is_refused():
+    blocked = SimpleNamespace(cdf=lambda x: 0.25 + x)
+    assert cdi.second_hop_outage(blocked, 4.0, [0, 1], 1).tolist() == [0, 0.5]
+    with pytest.raises(ValueError, match="a cdf of your own not from 0 to 1"):
+        cdi.second_hop_outage(blocked, 1.0, 1, 1)
+
+
 class LogNormal:
     """No pytree, with a table that has nothing to do with any batch."""
 
@@ -173,6 +202,17 @@ class Tabulated(NamedTuple):
 
     def cdf(self, x):
         return jnp.interp(x, self.gains, jnp.linspace(0, 1, len(self.gains)))
+
+
+@pytest.mark.slow
+def test_an_absent_user_leaves_the_slopes_of_a_law_with_none_at_0():
+    def estimate(rate):
+        model = {"user_fading": LogNormal(1), "mask": [True, False], "trials": 2}
+        return cdi.estimate_outage(KEY, [9, 1], rate, **model).estimate
+
+    gain = np.exp(0.5) / 9  # at a rate of 1, where it rises by 2·ln 2 times itself
+    slope = stats.lognorm.pdf(gain, 1) * gain * 2 * np.log(2)
+    assert jax.grad(estimate)(1.0) == pytest.approx(slope, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -53,9 +53,9 @@ def test_short_help(hstc):
     assert "--code" in hstc("sweep", "-h")[1]
 
 
-def test_a_required_option_is_enforced(hstc):
-    status, _, remarks = hstc("schedule", "table.csv")
-    assert (status, "--rate" in remarks) == (2, True)
+def test_a_required_argument_is_enforced(hstc):
+    status, _, remarks = hstc("schedule", "--rate", 1)
+    assert (status, "Missing argument" in remarks) == (2, True)
 
 
 def test_devices_says_how_to_get_a_gpu(hstc):
