@@ -23,7 +23,7 @@ BENCHMARKS = {
     ),
     "sum_rate": ("gius", "schedules", "more_users", "optimum", "hard_draw"),
     "outage": ("outage", "aoius", "selection", "sampler"),
-    "models": ("assumptions", "rare_outage"),
+    "models": ("assumptions", "orders", "rare_outage"),
     "waiting": ("first_calls", "command"),
     "applications": ("environment", "long_trace"),
 }

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import OURS, Bench, close, race
@@ -15,8 +14,7 @@ from hstc_jax import cdi, channel, csi, sic
 
 FLAWS = np.float32([0.01, 0.001, 0.001])
 PRECISION = 0.1  # the standard error over the outage
-# An outage of about 1e-6 for each law. Simulation is at its quickest with the first.
-RARE = {"Rayleigh": (None, 3.2e-6), "Nakagami, m = 2.5": (2.5, 4.6e-3)}
+RARE_RATE = 2.26e-6  # for an outage of 1e-6. Simulation is at its quickest with Rayleigh users.
 
 
 def weights_for(size: int) -> np.ndarray:
@@ -78,31 +76,54 @@ def assumptions(bench: Bench) -> Iterator[Any]:
     yield race(f"GIUS, N = 20, {len(snr):,} draws", contenders, None)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 4))
-def _found(name: str, key: Any, m: float | None, rate: float, trials: int) -> Any:
-    law = None if m is None else channel.Nakagami(m)
-    return getattr(cdi, name)(key, jnp.array([200.0, 50, 10]), rate, user_fading=law, trials=trials)
+def least_outages(name: str, mean_snr: Any, weights: Any, residual: Any) -> Any:
+    model = {"rate_weights": weights, "receiver": sic.Receiver(residual, residual / 10)}
+    return getattr(cdi, name)(mean_snr, 0.03, 5, **model).outage
 
 
-def estimated(*given: Any) -> Any:
-    return _found("estimate_outage", np.zeros(2, np.uint32), *given).estimate
+def orders(bench: Bench) -> Iterator[Any]:
+    """`select` against every subset in every order: two spreads each of the means and weights, and
+    three receivers."""
+    rng, shape = np.random.default_rng(2), (bench.size(200), 10)
+    means = np.stack([rng.uniform(0.1, 200, shape), 10 ** rng.uniform(0, 4, shape)])
+    weights = np.stack([rng.uniform(0.5, 2, shape), 10 ** rng.uniform(-1, 1, shape)])
+    given = means[:, None], weights, np.array([0, 0.01, 0.1])[:, None, None, None]
+    best, quick = (
+        bench.only(OURS).called(least_outages, x, *given)[OURS] for x in ("exhaustive", "select")
+    )
+    excess = quick.timed(True)[1] / best.timed(True)[1] - 1
+    label = (
+        f"select, outage {excess.mean():.3%} higher; {excess.mean(-1).max():.3%} in the worst "
+        f"setting, {excess.max():.1%} on the worst draw"
+    )
+    task = f"Groups and their order, M = 10, K = 5, {excess.size:,} draws"
+    yield race(task, {"exhaustive": best, label: quick}, close(1e-2, exceptions=0.02))
 
 
-def simulated(*given: Any) -> Any:
-    return _found("simulate", np.zeros(2, np.uint32), *given).outage.estimate
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _found(name: str, seed: int, rate: float, trials: int) -> Any:
+    return getattr(cdi, name)(jax.random.key(seed), [200.0, 50, 10], rate, trials=trials)
+
+
+def estimated(trials: int) -> Any:
+    return _found("estimate_outage", 0, RARE_RATE, trials).estimate
+
+
+def simulated(trials: int) -> Any:
+    return _found("simulate", 0, RARE_RATE, trials).outage.estimate
 
 
 def rare_outage(bench: Bench) -> Iterator[Any]:
     """Each gets the trials that it needs for the same standard error."""
     bench, precision = bench.only(OURS), PRECISION / math.sqrt(bench.scale)
-    for name, (m, rate) in RARE.items():
-        pilot = _found("estimate_outage", jax.random.key(1), m, rate, 100_000)
-        outage, spread = float(pilot.estimate), float(pilot.stderr) * math.sqrt(100_000)
-        few = max(2, math.ceil((spread / outage / precision) ** 2))
-        many = math.ceil((1 - outage) / outage / precision**2)
-        contenders = {
-            f"estimate_outage, {few:,} trials": bench.called(estimated, m, rate, few)[OURS],
-            f"simulate, {many:,} trials": bench.called(simulated, m, rate, many)[OURS],
-        }
-        task = f"{name}: an outage of {outage:.1e} to within {precision:.0%}"
-        yield race(task, contenders, close(5 * precision))
+    pilot = _found("estimate_outage", 1, RARE_RATE, 100_000)
+    outage, spread = float(pilot.estimate), float(pilot.stderr) * math.sqrt(100_000)
+    few = max(2, math.ceil((spread / outage / precision) ** 2))
+    many = math.ceil((1 - outage) / outage / precision**2)
+    contenders = {
+        f"estimate_outage, {few:,} trials": bench.called(estimated, few)[OURS],
+        f"simulate, {many:,} trials": bench.called(simulated, many)[OURS],
+    }
+    yield race(
+        f"An outage of {outage:.1e} to within {precision:.0%}", contenders, close(5 * precision)
+    )

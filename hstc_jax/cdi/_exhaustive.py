@@ -1,6 +1,7 @@
 """The optimum of Problem 3, by trying every subset of the groups."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
