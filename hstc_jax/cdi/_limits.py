@@ -14,10 +14,10 @@ from hstc_jax._core.domains import RATE, Domain
 from hstc_jax._core.elementary import divide, exp
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
-from hstc_jax.cdi import _optimal, _select
 from hstc_jax.cdi._groups import Selection, checked_choice
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._relaxed import checked_size
+from hstc_jax.cdi._searches import Search, searched
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 from hstc_jax.sic import Receiver
 
@@ -102,19 +102,6 @@ def _with_target(uplink: Uplink, max_outage: Any) -> tuple[Uplink, Array]:
     )
 
 
-def _choose(uplink: Uplink, count: Array | None, size: int, exact: bool) -> tuple[Array, Array]:
-    """An order, and whether a better one may lie past the search's limits."""
-    if not exact:
-        return _select.good_order(uplink, count, size), jnp.zeros(uplink.batch, bool)
-    if not uplink.is_papers:
-        raise ValueError(
-            "exact is for the paper's model: equal targets, Rayleigh users, no receiver"
-        )
-    capacity = _optimal.checked_capacity(None, uplink.mean_snr.shape[-1], size)
-    order, proven = _optimal.best_order(uplink, count, size, capacity)
-    return order, ~proven
-
-
 def _where(flag: Array, new: Any, old: Any) -> Any:
     """For each batch element, all of `new` or all of `old`."""
     return jax.tree.map(
@@ -122,27 +109,27 @@ def _where(flag: Array, new: Any, old: Any) -> Any:
     )
 
 
-@kernel(UPLINK_AXES, 0, STATIC, STATIC)
-def _max_scheduled(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
-    fixed, batch = lax.stop_gradient(uplink), target.shape
-    available = jnp.broadcast_to(uplink.present.sum(-1, dtype=jnp.int32), batch)
-
+def _most_users(search: Search) -> tuple[Array, ...]:
     def halve(state: Any) -> Any:
         meets, might_meet, best, doubt, valid = state
         count = (meets + might_meet + 1) // 2
-        order, unproven = _choose(fixed, count, size, exact)
-        outage = total_outage(fixed.taken(order, order >= 0))
+        choice, unproven = search.choose(search.rate, count)
+        outage = search.outage(choice, search.rate, count)
         valid &= ~jnp.isnan(outage)
-        higher = count, might_meet, order, doubt, valid
+        higher = count, might_meet, choice, doubt, valid
         lower = meets, count - 1, best, unproven, valid
-        return _where(meets < might_meet, _where(outage <= target, higher, lower), state)
+        return _where(meets < might_meet, _where(outage <= search.target, higher, lower), state)
 
-    valid = fixed.valid() & RATE.holds(uplink.rate) & PROBABILITY.holds(target)
-    most, nobody = jnp.minimum(available, size), jnp.full((*batch, size), -1, jnp.int32)
-    start = (0 * most, jnp.where(valid, most, 0), nobody, most < 0, valid)
-    count, _, order, doubt, valid = lax.while_loop(lambda s: (s[0] < s[1]).any(), halve, start)
-    capped = doubt | ((count == size) & (size < available))
-    order = _where(valid, order, nobody)
+    size, valid = search.strongest.shape[-1], search.valid & PROBABILITY.holds(search.target)
+    most = jnp.where(valid, jnp.minimum(search.available, size), 0)
+    start = (0 * most, most, search.strongest, most < 0, valid)
+    count, _, choice, doubt, valid = lax.while_loop(lambda s: (s[0] < s[1]).any(), halve, start)
+    return choice, count, valid, doubt | ((count == size) & (size < search.available))
+
+
+@kernel(UPLINK_AXES, 0, STATIC, STATIC)
+def _max_scheduled(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
+    order, valid, capped = searched(_most_users, uplink, target, size, exact)
     outage = jnp.where(valid, total_outage(uplink.taken(order, order >= 0)), jnp.nan)
     return Limit(order, outage, (order >= 0).sum(-1, dtype=jnp.int32), uplink.rate, capped)
 
@@ -156,39 +143,41 @@ def _over_slope(function: Any, x: Array, y: Array) -> Array:
     return jnp.where(x == 0, 0, divide(y, jnp.where(x == 0, 1, slope)))
 
 
-def _bearable_rate(chosen: Uplink, target: Array) -> Array:
+def _bearable_rate(search: Search, choice: Array) -> Array:
     """The highest rate at which these groups meet the target, by bisection of its logarithm."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = low * jnp.sqrt(divide(high, low))
-        return _where(_excess_outage(middle, chosen, target) <= 0, (middle, high), (low, middle))
+        meets = search.outage(choice, middle, None) <= search.target
+        return _where(meets, (middle, high), (low, middle))
 
-    low, high = (exp(jnp.full_like(target, end)) for end in _LOG_RATES)
-    rate = lax.fori_loop(0, jnp.finfo(target.dtype).nmant + 7, halve, (low, high))[0]
+    low, high = (exp(jnp.full_like(search.target, end)) for end in _LOG_RATES)
+    rate = lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 7, halve, (low, high))[0]
     return jnp.where(rate > low, rate, 0)
+
+
+def _highest_rate(search: Search) -> tuple[Array, ...]:
+    def again(state: Any) -> Any:
+        best, rate, doubt, left = state
+        # The first round has no rate to choose for, and tries the strongest groups.
+        chosen = search.choose(jnp.where(rate > 0, rate, 1), None)
+        choice, doubt = _where(rate > 0, chosen, (best, doubt))
+        new = _bearable_rate(search, choice)
+        going = _where(new > rate, (choice, new, doubt, left - 1), (best, rate, doubt, 0 * left))
+        return _where(left > 0, going, state)
+
+    count = jnp.full_like(search.available, search.strongest.shape[-1])
+    valid = search.valid & PROBABILITY.holds(search.target) & (count <= search.available)
+    rounds = jnp.where(valid, jnp.int32(_MAX_ROUNDS), 0)
+    start = (search.strongest, jnp.zeros_like(search.target), rounds < 0, rounds)
+    choice, rate, doubt, _ = lax.while_loop(lambda state: (state[3] > 0).any(), again, start)
+    return choice, count, valid, rate, doubt
 
 
 @kernel(UPLINK_AXES, 0, STATIC, STATIC)
 def _max_rate(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
-    (fixed, goal), batch = lax.stop_gradient((uplink, target)), target.shape
-
-    def again(state: Any) -> Any:
-        best, rate, doubt, left = state
-        # The first round has no rate to choose for, and tries the strongest groups.
-        at_rate = fixed._replace(rate=jnp.where(rate > 0, rate, 1))
-        order, doubt = _where(rate > 0, _choose(at_rate, None, size, exact), (best, doubt))
-        new = _bearable_rate(fixed.taken(order, None), goal)
-        going = _where(new > rate, (order, new, doubt, left - 1), (best, rate, doubt, 0 * left))
-        return _where(left > 0, going, state)
-
-    means = jnp.where(fixed.present, fixed.mean_snr, 0)
-    strongest = lax.top_k(jnp.broadcast_to(means, batch + means.shape[-1:]), size)
-    valid = fixed.valid() & PROBABILITY.holds(goal) & (strongest[0][..., -1] > 0)
-    rounds = jnp.where(valid, jnp.int32(_MAX_ROUNDS), 0)
-    start = (strongest[1], jnp.zeros_like(goal), rounds < 0, rounds)
-    order, rate, doubt, _ = lax.while_loop(lambda state: (state[3] > 0).any(), again, start)
-    order = jnp.where(valid[..., None], order, -1)
+    order, _, rate, doubt = searched(_highest_rate, uplink, target, size, exact)
     chosen = uplink.taken(order, None)
     rate = known_root(_excess_outage, _over_slope, rate, chosen, target)
     outage = total_outage(chosen._replace(rate=rate))

@@ -86,7 +86,7 @@ def best_order(
     uplink: Uplink, count: Array | None, size: int, capacity: int
 ) -> tuple[Array, Array]:
     def one_draw(groups: Groups, rate: Array, count: Array) -> tuple[Array, Array]:
-        ranks, proven = _best_ranks(groups, rate, count, size, capacity)
+        ranks, proven = best_ranks(groups, rate, count, size, capacity)
         order = groups.order(ranks, count)
         return order, proven & (order[0] >= 0)
 
@@ -109,7 +109,7 @@ def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), -(-longest // width), copy, ranks)
 
 
-def _best_ranks(
+def best_ranks(
     groups: Groups, rate: Array, count: Array, size: int, capacity: int
 ) -> tuple[Array, Array]:
     """The optimum's ranks, and whether they are proven. Row k holds choices of k + 2 groups.

@@ -52,6 +52,10 @@ def select(
     return _select(*checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model))
 
 
+def width_of(groups: int, size: int) -> int:
+    return size * (groups + size + 32)
+
+
 @kernel(UPLINK_AXES, 0, STATIC)
 def _select(uplink: Uplink, count: Array | None, size: int) -> Selection:
     order = good_order(uplink, count, size)
@@ -63,19 +67,21 @@ def good_order(uplink: Uplink, count: Array | None, size: int) -> Array:
         return by_exchanges(uplink, count, size)
 
     def one_draw(groups: Groups, rate: Array, count: Array, relaxed: Array) -> Array:
-        return groups.order(_good_ranks(groups, rate, count, size, relaxed), count)
+        return groups.order(good_ranks(groups, rate, count, size, relaxed), count)
 
     means, batch = uplink.mean_snr, uplink.batch
     strongest = (means if uplink.mask is None else jnp.where(uplink.mask, means, 0)).max(-1)
     rows = jax.tree.map(lambda x: flatten(x, batch), (strongest, uplink.rate, count))
     relaxed = unflatten(_relaxed.solve_each(*rows, size)[0], batch)
-    groups = means.shape[-1]
-    return each_choice(one_draw, uplink, count, size, size * (groups + size + 32), relaxed)
+    return each_choice(one_draw, uplink, count, size, width_of(means.shape[-1], size), relaxed)
 
 
-def _good_ranks(groups: Groups, rate: Array, count: Array, size: int, relaxed: Array) -> Array:
-    """`relaxed` is the relaxed optimum's log(λ/λ_min)."""
+def good_ranks(
+    groups: Groups, rate: Array, count: Array, size: int, relaxed: Array | None = None
+) -> Array:
+    """`relaxed` is the relaxed optimum's log(λ/λ_min), if the caller has it."""
     where = positions(rate, count, size)
+    relaxed = _relaxed.solve(groups.lam[0], where)[0] if relaxed is None else relaxed
     shift = functools.partial(_shift_together, groups, where=where)
     ranks = _until_it_stands(
         shift, _assign(groups, groups.lam[0] * exp(relaxed), where), _MAX_PASSES

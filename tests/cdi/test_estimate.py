@@ -225,6 +225,8 @@ def test_a_users_law_in_the_simulator_and_the_limits():
     limit = cdi.max_rate([1e9, 1e8], 1, [0.25, 0.75], law, 1.0, rate_weights=[2, 1])
     np.testing.assert_allclose(limit.rate, [1, 2], rtol=1e-5)
     assert limit.order.tolist() == [[1], [1]]
+    most = cdi.max_scheduled([1e3, 1e12, 1e7], 1.0, [0.1, 0.3, 0.8], law, 1.0, exact=True)
+    assert most.order.tolist() == [[-1, -1, -1], [1, -1, -1], [1, 2, -1]]
 
 
 @pytest.mark.parametrize(
