@@ -57,6 +57,7 @@ NO_TABLE = (
     "csi.exhaustive with weights",
     "cdi.exhaustive with a receiver",
     "cdi.max_rate with a receiver",
+    "cdi.select with a size",  # those of `select` and `relaxed_optimum`
 )
 
 

@@ -101,19 +101,17 @@ def _draw(keys: Array, uplink: Uplink, trials: int) -> _Block:
         residual, distortion = (
             x[None, ..., None] for x in (receiver.residual, receiver.distortion)
         )
-    heard, sinr = (
-        noise + interference(snr, residual, distortion),
-        jnp.broadcast_to(needed_sinr(uplink), snr.shape),
-    )
+    heard = noise + interference(snr, residual, distortion)
+    sinr = jnp.broadcast_to(needed_sinr(uplink), snr.shape)
     margin = jnp.where(sinr > 0, divide(snr, jnp.where(sinr > 0, sinr, 1)) - heard, jnp.inf)
     return _Block(snr, sinr * heard, margin, 1 + distortion, residual + distortion)
 
 
 def _chance_below(uplink: Uplink, snr: Array) -> Array:
     ratio, law = divide(snr, _means(uplink)[None]), uplink.users
-    return (
-        -expm1(-ratio) if law is None else law.cdf(ratio * jnp.broadcast_to(law.mean, ratio.shape))
-    )
+    if law is None:
+        return -expm1(-ratio)
+    return law.cdf(ratio * jnp.broadcast_to(law.mean, ratio.shape))
 
 
 def _least_after(margin: Array) -> Array:

@@ -97,9 +97,8 @@ def _missed_at_relay(snr: Array, uplink: Uplink, decoding: str) -> Array:
     users = jnp.broadcast_arrays(jnp.where(present, snr, 0), means, required_snr(targets))
 
     def missed(receiver: Any, snr: Array, means: Array, needed: Array) -> Array:
-        return (
-            sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means) < needed
-        )
+        sinr = sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means)
+        return sinr < needed
 
     def in_turn(*users: Array) -> Array:
         return lax.cummax(missed(uplink.receiver, *users).astype(jnp.int32), snr.ndim - 1) > 0

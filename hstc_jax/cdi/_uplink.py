@@ -228,6 +228,6 @@ def checked(
     shapes = _whole_shapes(users, receiver, means.shape[-1])
     # The users' law and a perfect receiver may have been all that gave the batch an axis.
     exact = uplink._replace(users=shapes, receiver=None if shapes else uplink.receiver)
-    return (
-        exact if exact.batch == batch else exact._replace(rate=jnp.broadcast_to(exact.rate, batch))
-    )
+    if exact.batch != batch:
+        exact = exact._replace(rate=jnp.broadcast_to(exact.rate, batch))
+    return exact

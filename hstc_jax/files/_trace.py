@@ -16,9 +16,6 @@ from hstc_jax.files._slots import Slots
 from hstc_jax.files._table import rate_and_weights
 
 _MOST_PADDING = 4
-_NOBODY = (
-    "nobody can be served: each user's rate is more than its own link or the satellite's carries"
-)
 _SCHEDULERS = ("gius", "lbus", "optimal")
 
 
@@ -70,11 +67,7 @@ def schedule(
     table = pd.concat(slot_parts).sort_index().assign(slot=slots.slot_names)
     empty = table.sum_rate == 0
     table["reason"] = [
-        ""
-        if not nobody
-        else _why_nobody(strongest, rate, relay_snr)
-        if targets is None
-        else _NOBODY
+        _why_nobody(strongest, rate if targets is None else None, relay_snr) if nobody else ""
         for strongest, nobody in zip(table.pop("strongest").tolist(), empty.tolist(), strict=True)
     ]
     if "proven" in table and not table.proven.all():
@@ -111,7 +104,9 @@ def _describe(
     return found.order, slots, users
 
 
-def _why_nobody(strongest: float, rate: float, relay_snr: float) -> str:
+def _why_nobody(strongest: float, rate: float | None, relay_snr: float) -> str:
+    if rate is None:
+        return "nobody can be served: each user's rate is more than one of its two hops can carry"
     reasons = [
         f"{name} can carry only {np.log1p(snr) / np.log(2):.6g} bit/s/Hz"
         for name, snr in (("the strongest user", strongest), ("the satellite link", relay_snr))

@@ -57,7 +57,7 @@ def test_intervals_cover_95_percent():
             [2e4, 500, 30],
             0.02,
             {"user_fading": Nakagami(2)},
-            oracle.nakagami([2e4, 500, 30], [0.02] * 3, [2] * 3),
+            oracle.nakagami([2e4, 500, 30], [0.02] * 3, [2] * 3)[0],
         ),
         (
             MEANS,

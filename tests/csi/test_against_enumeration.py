@@ -98,7 +98,7 @@ def test_float64(case, fixed_count):
     compare(CASES[case](rng), *settings_for(rng), count, 1e-13)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [x for x in CASES if x != "one user"])  # it adds nothing to round
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_float32(case):

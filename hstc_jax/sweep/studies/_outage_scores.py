@@ -48,10 +48,8 @@ def missed_at_relay(chosen: Chosen, fades: Array, point: Mapping[str, Any]) -> A
         return sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means)
 
     if decoding == "orthogonal":
-        sinr, targets = (
-            sinr_of(snr[..., None], means[..., None])[..., 0],
-            targets * point["places_used"],
-        )
+        sinr = sinr_of(snr[..., None], means[..., None])[..., 0]
+        targets *= point["places_used"]
     else:
         if decoding == "strongest_first":
             order, each = jnp.argsort(-snr), jnp.broadcast_arrays(snr, means, targets)
