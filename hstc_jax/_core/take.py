@@ -1,4 +1,4 @@
-"""The values that belong to chosen users or groups."""
+"""The values that belong to chosen users or groups, or to the better of two choices."""
 
 from typing import Any
 
@@ -10,6 +10,13 @@ from jax import Array
 from hstc_jax._core.arguments import batch_shape
 from hstc_jax._core.conversion import check_fits, evaluated, is_traced, masked_entries, numeric
 from hstc_jax._core.meshes import over_mesh
+
+
+def either(flag: Array, new: Any, old: Any) -> Any:
+    """For each batch element, all of `new` or all of `old`. A leaf may have one more axis."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(flag[..., None] if a.ndim > flag.ndim else flag, a, b), new, old
+    )
 
 
 def gather(values: Array, order: Array) -> Array:

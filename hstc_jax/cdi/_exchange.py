@@ -7,12 +7,12 @@ outage. The group that was taken out may come back at any place, which mends the
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import log
+from hstc_jax._core.take import either
 from hstc_jax.cdi._closed_forms import width_of
 from hstc_jax.cdi._orders import Candidates, each_order
 from hstc_jax.cdi._uplink import Uplink
@@ -47,10 +47,6 @@ def _starts(log_mean: Array, log_sinr: Array, present: Array, levels: int) -> tu
     return scores[:, :-1], jnp.arange(len(scores), dtype=jnp.int32) > 0
 
 
-def _where(flag: Array, new: _Walk, old: _Walk) -> _Walk:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
-
-
 def _search(groups: Candidates, count: Array, size: int) -> Array:
     place, index = (jnp.arange(n, dtype=jnp.int32) for n in (size, groups.empty))
     present = groups.mean > 0
@@ -76,14 +72,14 @@ def _search(groups: Candidates, count: Array, size: int) -> Array:
 
         pick = jnp.argmin(costs)
         better = _Walk(orders[:, pick], costs[pick], step + 1, step)
-        return _where(building | (better.cost < cost), better, state._replace(step=step + 1))
+        return either(building | (better.cost < cost), better, state._replace(step=step + 1))
 
     def going(state: _Walk) -> Array:
         return (state.step <= state.last_gain + count) & (state.step < _MAX_PASSES * count)
 
     def walk(best: _Walk, start: tuple[Array, Array]) -> tuple[_Walk, None]:
         found = lax.while_loop(going, functools.partial(move, *start), nothing)
-        return _where(found.cost < best.cost, found, best), None
+        return either(found.cost < best.cost, found, best), None
 
     none = 0 * count
     nothing = _Walk(

@@ -14,6 +14,7 @@ from hstc_jax._core.domains import RATE, Domain
 from hstc_jax._core.elementary import divide, exp
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
+from hstc_jax._core.take import either
 from hstc_jax.cdi._groups import Selection, checked_choice
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._relaxed import checked_size
@@ -102,13 +103,6 @@ def _with_target(uplink: Uplink, max_outage: Any) -> tuple[Uplink, Array]:
     )
 
 
-def _where(flag: Array, new: Any, old: Any) -> Any:
-    """For each batch element, all of `new` or all of `old`."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(flag[..., None] if a.ndim > flag.ndim else flag, a, b), new, old
-    )
-
-
 def _most_users(search: Search) -> tuple[Array, ...]:
     def halve(state: Any) -> Any:
         meets, might_meet, best, doubt, valid = state
@@ -118,7 +112,7 @@ def _most_users(search: Search) -> tuple[Array, ...]:
         valid &= ~jnp.isnan(outage)
         higher = count, might_meet, choice, doubt, valid
         lower = meets, count - 1, best, unproven, valid
-        return _where(meets < might_meet, _where(outage <= search.target, higher, lower), state)
+        return either(meets < might_meet, either(outage <= search.target, higher, lower), state)
 
     size, valid = search.strongest.shape[-1], search.valid & PROBABILITY.holds(search.target)
     most = jnp.where(valid, jnp.minimum(search.available, size), 0)
@@ -150,7 +144,7 @@ def _bearable_rate(search: Search, choice: Array) -> Array:
         low, high = bracket
         middle = low * jnp.sqrt(divide(high, low))
         meets = search.outage(choice, middle, None) <= search.target
-        return _where(meets, (middle, high), (low, middle))
+        return either(meets, (middle, high), (low, middle))
 
     low, high = (exp(jnp.full_like(search.target, end)) for end in _LOG_RATES)
     rate = lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 7, halve, (low, high))[0]
@@ -162,10 +156,10 @@ def _highest_rate(search: Search) -> tuple[Array, ...]:
         best, rate, doubt, left = state
         # The first round has no rate to choose for, and tries the strongest groups.
         chosen = search.choose(jnp.where(rate > 0, rate, 1), None)
-        choice, doubt = _where(rate > 0, chosen, (best, doubt))
+        choice, doubt = either(rate > 0, chosen, (best, doubt))
         new = _bearable_rate(search, choice)
-        going = _where(new > rate, (choice, new, doubt, left - 1), (best, rate, doubt, 0 * left))
-        return _where(left > 0, going, state)
+        going = either(new > rate, (choice, new, doubt, left - 1), (best, rate, doubt, 0 * left))
+        return either(left > 0, going, state)
 
     count = jnp.full_like(search.available, search.strongest.shape[-1])
     valid = search.valid & PROBABILITY.holds(search.target) & (count <= search.available)

@@ -21,6 +21,7 @@ from hstc_jax._core.slots.columns import Problem
 from hstc_jax._core.slots.found import Found
 from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax._core.subsets import binomials, check_limit, pop_largest
+from hstc_jax._core.take import either
 from hstc_jax.csi._picks import Picks, locate
 from hstc_jax.csi._presorted import Users
 from hstc_jax.csi._queue import Choice, Queue, schedule_queues
@@ -145,7 +146,7 @@ def _of_every_size(request: Request) -> Schedule:
                 (total, weight), (bit, snr, bears, own) = sums, user
                 joined = jnp.where(total <= bears, total + snr, jnp.inf), weight + own
                 holds = (numbers >> bit) & 1 == 1
-                return jax.tree.map(lambda a, b: jnp.where(holds, a, b), joined, sums), None
+                return either(holds, joined, sums), None
 
             zero = jnp.zeros_like(best[1], shape=block)
             (total, weight), _ = lax.scan(add_user, (zero, zero), (index, *queue[:3]), reverse=True)
@@ -155,7 +156,7 @@ def _of_every_size(request: Request) -> Schedule:
             pick = jnp.argmax(jnp.where(count == count.max(), total, 0))
             new = count[pick], total[pick], numbers[pick]
             better = (new[0] > best[0]) | ((new[0] == best[0]) & (new[1] > best[1]))
-            return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
+            return either(better, new, best)
 
         nobody = 0 * queue.most, jnp.zeros_like(queue.room), 0 * queue.most
         _, total, number = lax.fori_loop(

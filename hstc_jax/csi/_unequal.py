@@ -15,6 +15,7 @@ from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.kernels import kernel
 from hstc_jax._core.lanes import run_in_lanes
 from hstc_jax._core.slots.request import REQUEST_AXES, Request
+from hstc_jax._core.take import either
 from hstc_jax.csi._queue import Choice, Queue, schedule_queues
 from hstc_jax.csi._schedule import Schedule, finish
 
@@ -109,12 +110,8 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
     ended = moved.row >= moved.size
     spent = moved.nodes - len(index) >= jnp.maximum(tree.max_nodes, _FIRST_NODES)
     fewer = _start(tree, walk.size - 1, walk.proven & ended)
-    new = _where((moved.best_total == 0) & (ended | spent), fewer, moved)
-    return _where(_running(tree, walk), new, walk)
-
-
-def _where(flag: Array, new: _Walk, old: _Walk) -> _Walk:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
+    new = either((moved.best_total == 0) & (ended | spent), fewer, moved)
+    return either(_running(tree, walk), new, walk)
 
 
 def _start(tree: _Tree, count: Array, proven: Array) -> _Walk:
