@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+WARNING_COMMENT = "# warning: "  # how a fit.toml keeps a warning for the scenarios that include it
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

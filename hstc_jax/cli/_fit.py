@@ -7,6 +7,14 @@ from typer import Argument, Option
 
 from hstc_jax._core.domains import DOMAINS
 from hstc_jax._core.text import csv_text
+from hstc_jax.cli._reading import (
+    BandwidthOption,
+    ColumnOption,
+    NoiseOption,
+    SkipBlankOption,
+    WhereOption,
+    reading_options,
+)
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
@@ -34,16 +42,27 @@ def fit(
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace another fit in it.")] = False,
     output: FormatOption = Format.table,
+    column: ColumnOption = None,
+    where: WhereOption = None,
+    bandwidth_hz: BandwidthOption = None,
+    noise_dbm: NoiseOption = None,
+    skip_blank: SkipBlankOption = False,
+    as_link: Annotated[
+        bool, Option("--as-link", help="The SNRs are the satellite link's: fit them as its gain.")
+    ] = False,
 ) -> None:
     """Estimate mean SNRs, or the satellite link's fading, from samples."""
     from hstc_jax import files
 
-    samples = files.read_samples(file)
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
+    samples = files.read_samples(file, as_link=as_link, **options)
     configure()
     fitted, folder = files.fit(samples), out or Path(f"{file.stem}_fit")
     fitted.save(folder, overwrite=overwrite)
-    for warning in fitted.warnings:
+    for warning in fitted.warnings[len(samples.warnings) :]:  # the reader has told its own
         remark(f"warning: {warning}")
+    if fitted.laws.fits.any():
+        remark(_comparison(fitted))
     if output == Format.table:
         _print_fit(fitted, samples.by)
     elif output == Format.csv:
@@ -56,6 +75,13 @@ def fit(
         ]
         print_json({"fit": rows, "warnings": fitted.warnings})
     remark(f"Wrote fit.csv for hstc select, fit.toml for scenarios, and fit.png in {folder}")
+
+
+def _comparison(fitted: "Fit") -> str:
+    best, *others = fitted.laws.itertuples()
+    shape = ", ".join(f"{name} = {value:.3g}" for name, value in best.parameters.items())
+    verdicts = [f"{law.law} {'fits too' if law.fits else 'does not fit'}" for law in others]
+    return f"{best.law} fading fits best{f', with {shape}' * bool(shape)}; {', '.join(verdicts)}"
 
 
 def _print_fit(fitted: "Fit", by: str | None) -> None:

@@ -10,6 +10,14 @@ from typer import Argument, Option
 
 from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import csv_text, printable
+from hstc_jax.cli._reading import (
+    BandwidthOption,
+    ColumnOption,
+    NoiseOption,
+    SkipBlankOption,
+    WhereOption,
+    reading_options,
+)
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
@@ -43,6 +51,11 @@ def schedule(
     ] = None,
     scheduler: Annotated[Scheduler, Option(help="How to choose.")] = Scheduler.gius,
     output: FormatOption = Format.table,
+    column: ColumnOption = None,
+    where: WhereOption = None,
+    bandwidth_hz: BandwidthOption = None,
+    noise_dbm: NoiseOption = None,
+    skip_blank: SkipBlankOption = False,
 ) -> None:
     """Choose who transmits, from measured SNRs."""
     from hstc_jax import files
@@ -50,7 +63,8 @@ def schedule(
     if rate is not None and not RATE.holds(rate):
         raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
-    given = files.read_slots(file, rates=rate is None)
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
+    given = files.read_slots(file, rates=rate is None, **options)
     configure()
     trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler.value)
     has_slots = given.named

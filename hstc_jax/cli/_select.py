@@ -8,6 +8,14 @@ from typer import Argument, Option
 
 from hstc_jax._core.domains import SHADOWINGS
 from hstc_jax._core.text import csv_text, unknown
+from hstc_jax.cli._reading import (
+    BandwidthOption,
+    ColumnOption,
+    NoiseOption,
+    SkipBlankOption,
+    WhereOption,
+    reading_options,
+)
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
@@ -28,7 +36,10 @@ _MOST_TURNS_SHOWN = 12
 def select(
     file: Annotated[
         Path,
-        Argument(help="CSV, TSV or xlsx: group, mean_snr_db or mean_snr, and maybe user and rate."),
+        Argument(
+            help="A fit's folder, or CSV, TSV or xlsx: group, mean_snr_db or mean_snr, and maybe "
+            "user and rate."
+        ),
     ],
     rate: RateOption = None,
     count: Annotated[int | None, Option(help="How many groups transmit at once.")] = None,
@@ -36,7 +47,7 @@ def select(
     relay_power_db: Annotated[float | None, Option(help="P2, over the satellite's noise.")] = None,
     shadowing: Annotated[str | None, Option(help="The link: heavy, average or light.")] = None,
     elevation: Annotated[float | None, Option(help="Or: by elevation, 20 to 80 degrees.")] = None,
-    link: Annotated[Path | None, Option(help="Or: the fit.csv from hstc fit.")] = None,
+    link: Annotated[Path | None, Option(help="Or: the folder or fit.csv from hstc fit.")] = None,
     b0: Annotated[float | None, Option(help="Or: half the scattered power,")] = None,
     m: Annotated[float | None, Option(help="with the Nakagami parameter")] = None,
     omega: Annotated[float | None, Option(help="and the line of sight's power.")] = None,
@@ -44,13 +55,19 @@ def select(
         bool, Option("--exact", help="Prove the optimum; slow past 1000 groups.")
     ] = False,
     output: FormatOption = Format.table,
+    column: ColumnOption = None,
+    where: WhereOption = None,
+    bandwidth_hz: BandwidthOption = None,
+    noise_dbm: NoiseOption = None,
+    skip_blank: SkipBlankOption = False,
 ) -> None:
     """Choose the groups with the least outage, from their mean SNRs."""
     if (count is None) == (max_outage is None):
         raise ValueError("give one of --count and --max-outage")
     from hstc_jax import files
 
-    groups = files.read_groups(file, rates=rate is None)
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
+    groups = files.read_groups(file, rates=rate is None, **options)
     if count is not None and not 1 <= count <= len(groups.names):
         raise ValueError(f"--count must be from 1 to the {len(groups.names)} groups, not {count}")
     configure()
@@ -66,7 +83,10 @@ def select(
     )
     if fading is None:
         remark("No satellite link is given, so the second hop is taken never to fail.")
-    {Format.table: _print_tables, Format.csv: _print_csv, Format.json: print_json}[output](answer)
+    if output == Format.table:
+        _print_tables(answer, has_link=fading is not None)
+    else:
+        (_print_csv if output == Format.csv else print_json)(answer)
 
 
 def _chosen_fading(
@@ -107,15 +127,14 @@ def _print_csv(answer: dict[str, Any]) -> None:
     print(csv_text(rows.assign(**totals)), end="")
 
 
-def _print_tables(answer: dict[str, Any]) -> None:
+def _print_tables(answer: dict[str, Any], *, has_link: bool) -> None:
     groups = answer["groups"]
     if not groups:
         print(f"Nothing is selected: {answer['reason']}")
         return
     own_rates = answer["target_rate"] is None
-    bound = "" if own_rates else f"Relaxed bound {answer['relaxed_bound']:.6g}\n"
     print_table(
-        ["order", "group", "mean SNR (dB)", "its outage", "total outage, with 1 dB more"]
+        ["order", "group", "mean SNR (dB)", "its outage", "change in total outage, with 1 dB more"]
         + ["target"] * own_rates,
         (
             [
@@ -128,9 +147,13 @@ def _print_tables(answer: dict[str, Any]) -> None:
     )
     print(
         f"\nOutage {answer['outage']:.6g}: first hop {answer['first_hop_outage']:.6g}, "
-        f"second hop {answer['second_hop_outage']:.6g}\n"
-        f"{bound}With 1 dB more at the relay: {answer['change_for_1_db_at_relay']:+.3g}"
+        f"second hop {answer['second_hop_outage']:.6g}"
     )
+    if not own_rates:
+        print(f"Relaxed bound {answer['relaxed_bound']:.6g}")
+    if has_link:
+        change = answer["change_for_1_db_at_relay"]
+        print(f"Change in total outage, with 1 dB more at the relay: {change:+.3g}")
     if "rotation" in groups[0]:
         turns = [row["rotation"] for row in groups]
         period = math.lcm(*map(len, turns))

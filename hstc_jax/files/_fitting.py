@@ -1,6 +1,6 @@
 """The two kinds of fit, each as a table, a part of a scenario and a figure."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,33 +14,41 @@ from hstc_jax._core.domains import DOMAINS
 from hstc_jax._core.exponential_mean import mean_and_limits
 from hstc_jax._core.files import figure_bytes, write_atomically
 from hstc_jax._core.platform import in_float64
-from hstc_jax._core.text import csv_text, figure_text, printable
+from hstc_jax._core.text import WARNING_COMMENT, csv_text, printable
+from hstc_jax.files import _fit_figures, _laws
+from hstc_jax.files._layout import FIT_WARNINGS
 from hstc_jax.files._samples import Samples
-from hstc_jax.files._table import FilePath
+from hstc_jax.files._table import BETWEEN_WARNINGS, FilePath
 
-_MOST_GROUPS_DRAWN = 30
-_POINTS_DRAWN = 200
-# Kolmogorov's statistic passes this once in a thousand samples, and less often after a fit.
-_MISFIT = 1.95
+# Fewer samples lie closer to their own mean than any law says, so they are not judged.
+_FEWEST_JUDGED = 30
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`table` is fit.csv, and `toml` is what a scenario includes. `warnings` are its doubts."""
+    """`table` is fit.csv, and `toml` is what a scenario includes. `warnings` are its doubts.
+
+    `laws` has a row for each fading law that was tried, best first: its `parameters`,
+    `log_likelihood` and `bic`, and whether it `fits`. It is empty if the samples are too few.
+    """
 
     table: pd.DataFrame
     toml: str
     figure: Figure
     warnings: list[str]
+    laws: pd.DataFrame
 
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
-        """Write fit.csv, fit.toml and fit.png. Another fit in the folder needs `overwrite`."""
-        folder = Path(folder)
-        texts = {"fit.csv": csv_text(self.table).encode(), "fit.toml": self.toml.encode()}
+        """Write fit.csv, fit.toml and fit.png. Another fit in the folder needs `overwrite`.
+
+        The first two hold the warnings, so that whatever reads them can repeat those.
+        """
+        folder, plain, texts = Path(folder), self._texts([]), self._texts(self.warnings)
         for name, data in texts.items():
-            if not overwrite and (folder / name).exists() and (folder / name).read_bytes() != data:
+            stored = folder / name
+            if not overwrite and stored.exists() and stored.read_bytes() not in (data, plain[name]):
                 raise ValueError(
-                    f"{folder / name} holds another fit; choose another folder, or replace it "
+                    f"{stored} holds another fit; choose another folder, or replace it "
                     "with --overwrite (overwrite=True)"
                 )
         image = figure_bytes(self.figure, ".png")
@@ -48,41 +56,62 @@ class Fit:
         for name, data in (texts | {"fit.png": image}).items():
             write_atomically(folder / name, data)
 
+    def _texts(self, warnings: Sequence[str]) -> dict[str, bytes]:
+        lines = [printable(warning) for warning in warnings]
+        table = self.table.assign(**{FIT_WARNINGS: BETWEEN_WARNINGS.join(lines)} if lines else {})
+        comments = "".join(f"{WARNING_COMMENT}{line}\n" for line in lines)
+        return {"fit.csv": csv_text(table).encode(), "fit.toml": (comments + self.toml).encode()}
+
 
 def fit(samples: Samples) -> Fit:
-    """Estimate each group's mean SNR, or the satellite link's fading, with 95% intervals."""
+    """Estimate each group's mean SNR, or the satellite link's fading, with 95% intervals.
+
+    The groups are taken to have Rayleigh fading and the link shadowed-Rician. Other laws are
+    fitted for comparison.
+    """
     with in_float64():
         if samples.group is None or samples.group_names is None:
-            return _fit_link(samples.values)
+            return _fit_link(samples)
         return _fit_groups(samples, samples.group, samples.group_names)
 
 
-def _decibels(values: Any) -> np.ndarray:
-    return 10 * np.log10(np.asarray(values))
+def _simple_laws(samples: _laws.Ranked) -> list[_laws.Law]:
+    return [law(samples.values) for law in (_laws.rayleigh, _laws.nakagami, _laws.rician)]
 
 
-def _draw_cdf(panel: Any, samples: np.ndarray, cdf: Callable[[Any], Any], model: str) -> list[str]:
-    """Draw the samples against the model, and warn if they plainly do not follow it."""
-    ordered, count = np.sort(samples), len(samples)
-    spread = np.concatenate(
-        [np.geomspace(1, count, _POINTS_DRAWN), np.linspace(1, count, _POINTS_DRAWN)]
+def _shadowed_rician(found: channel.FadingFit) -> _laws.Law:
+    parameters = {name: float(getattr(found.fading, name)) for name in DOMAINS}
+    return _laws.Law(
+        "shadowed Rician",
+        parameters,
+        float(found.log_likelihood),
+        lambda x: np.asarray(found.fading.cdf(x)),
     )
-    ranks = np.sort(spread.round().astype(int))
-    points = np.maximum(ordered[ranks - 1], ordered[ordered > 0][0])
-    seen, expected = (ranks - 0.5) / count, np.asarray(cdf(points))
-    panel.semilogy(_decibels(points), seen, ".", color="#0072B2", markersize=4, label="Samples")
-    panel.semilogy(_decibels(points), expected, color="k", linewidth=1, label=f"{model} fit")
-    panel.set(ylabel="Chance of a lower value")
-    panel.grid(alpha=0.3)
-    panel.legend(frameon=False)
-    # Reports in whole dB are tied, and the model need only pass through each step.
-    below, up_to = (np.searchsorted(ordered, points, side) / count for side in ("left", "right"))
-    distance = np.maximum(below - expected, expected - up_to).max()
-    if distance * count**0.5 > _MISFIT:
-        return [
-            f"the samples do not follow {model} fading: their CDF is off by up to {distance:.2f}"
-        ]
-    return []
+
+
+def _compare(
+    laws: Sequence[_laws.Law], samples: _laws.Ranked
+) -> tuple[pd.DataFrame, _laws.Law, list[str]]:
+    """The table of laws, the best of them, and the warnings about the first, which is stored."""
+    misfits = [_laws.misfits(law, samples) for law in laws]
+    table = pd.DataFrame(
+        {
+            "law": [law.name for law in laws],
+            "parameters": [law.parameters for law in laws],
+            "log_likelihood": [law.log_likelihood for law in laws],
+            "bic": [_laws.information_criterion(law, samples) for law in laws],
+            "fits": [not found for found in misfits],
+        }
+    ).sort_values(["fits", "bic"], ascending=[False, True])
+    best, warnings = laws[table.index[0]], misfits[0]
+    if not table.fits.any():
+        warnings.append(
+            f"none of the fading laws fits ({', '.join(law.name for law in laws)}), so an outage "
+            f"from this fit may be far off; the nearest is {best}"
+        )
+    elif warnings:
+        warnings.append(f"{best} fading fits the samples, but {laws[0].name} is what is stored")
+    return table.reset_index(drop=True), best, warnings
 
 
 def _correlation_warning(samples: np.ndarray, series: np.ndarray) -> list[str]:
@@ -97,10 +126,20 @@ def _correlation_warning(samples: np.ndarray, series: np.ndarray) -> list[str]:
     return []
 
 
+def over_their_means(snr: np.ndarray, group: np.ndarray) -> tuple[_laws.Ranked, np.ndarray]:
+    """The samples of the groups that have enough, pooled, and which samples those are."""
+    counts = np.bincount(group)
+    judged = counts[group] >= min(_FEWEST_JUDGED, counts.max())
+    means = (np.bincount(group, snr) / counts)[group]
+    # Dividing n samples by their own mean moves their CDF by less than 0.3 / n.
+    slack = 0.3 * np.mean(1 / counts[group[judged]])
+    return _laws.ranked(snr[judged], means[judged], slack), judged
+
+
 def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
     snr, counts = samples.values, np.bincount(group)
-    found = mean_and_limits(np.bincount(group, snr), counts)
-    mean, low, high = map(_decibels, found)
+    found = [np.asarray(x) for x in mean_and_limits(np.bincount(group, snr), counts)]
+    mean, low, high = (10 * np.log10(x) for x in found)
     frame = pd.DataFrame(
         {"group": names, "mean_snr_db": mean, "low_db": low, "high_db": high, "samples": counts}
     )
@@ -109,23 +148,15 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
         series, first = samples.user, np.unique(samples.user, return_index=True)[1]
         frame = frame.iloc[group[first]].assign(user=samples.user_names).sort_index(kind="stable")
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    drawn = slice(_MOST_GROUPS_DRAWN)
-    places, errors = np.arange(len(names))[drawn], np.stack([mean - low, high - mean])[:, drawn]
-    left.errorbar(places, mean[drawn], errors, fmt="o", color="#0072B2", markersize=4, capsize=3)
-    left.set_xticks(places, [_label(name) for name in names[drawn]], rotation=60, ha="right")
-    left.set(ylabel="Mean SNR (dB), with 95% interval")
-    left.set(title=f"The first {len(places)} of {len(names):,}" * (len(places) < len(names)))
-    left.grid(alpha=0.3)
-    # A few samples lie closer to their own mean than Rayleigh's law says, so they are not judged.
-    judged = counts[group] >= min(30, counts.max())
-    relative = (snr / np.asarray(found[0])[group])[judged]
-    notes = _draw_cdf(right, relative, lambda x: -np.expm1(-x), "Rayleigh") * int(
-        counts.max() >= 30
-    )
-    right.set(xlabel="SNR over its mean (dB)")
-    notes += _correlation_warning(relative, series[judged])
+    relative, judged = over_their_means(snr, group)
+    laws = _simple_laws(relative)
+    table, best, notes = _compare(laws, relative)
+    if counts.max() < _FEWEST_JUDGED:
+        table, best, notes = table[:0], laws[0], []
+    elif not table.fits.any() and np.ptp(relative.values) > 0:  # it takes seconds to compile
+        laws.append(_shadowed_rician(channel.fit_shadowed_rician(relative.values)))
+        table, best, notes = _compare(laws, relative)
+    notes += _correlation_warning((snr / found[0][group])[judged], series[judged])
     if (vague := high - low > 6).any():
         notes.append(
             f"{vague.sum():,} of the means, such as that of {names[vague][0]!r}, have too few "
@@ -137,25 +168,21 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
         for name, value in zip(names, mean.tolist(), strict=True)
     )
     toml = f"group_mean_snr_db = [\n{''.join(lines)}]\n"
-    return Fit(frame, toml, figure, notes)
+    figure = _fit_figures.of_groups(names, (mean, low, high), relative, laws[0], best)
+    return Fit(frame, toml, figure, [*samples.warnings, *notes], table)
 
 
-def _label(name: str) -> str:
-    return figure_text(name if len(name) <= 16 else f"{name[:15]}…")
-
-
-def _fit_link(gain: np.ndarray) -> Fit:
-    found = channel.fit_shadowed_rician(gain)
-    figure = Figure(figsize=(5, 3.6), layout="constrained")
-    panel = figure.subplots()
-    notes = _draw_cdf(panel, gain, found.fading.cdf, "shadowed-Rician")
-    panel.set(xlabel="Power gain |h|² (dB)")
+def _fit_link(samples: Samples) -> Fit:
+    gain = samples.values
+    found, ranked = channel.fit_shadowed_rician(gain), _laws.ranked(gain)
+    laws = [_shadowed_rician(found), *_simple_laws(ranked)]
+    table, best, notes = _compare(laws, ranked)
     notes += _correlation_warning(gain, np.zeros(len(gain)))
 
     row: dict[str, Any] = {}
     for name in DOMAINS:
-        best, low, high = (float(getattr(x, name)) for x in (found.fading, found.low, found.high))
-        row |= {name: best, f"{name}_low": low, f"{name}_high": high}
+        value, low, high = (float(getattr(x, name)) for x in (found.fading, found.low, found.high))
+        row |= {name: value, f"{name}_low": low, f"{name}_high": high}
     if vague := [name for name in DOMAINS if not getattr(found.pinned, name)]:
         notes.append(
             f"the samples cannot pin down {' or '.join(vague)}: other values give nearly the same "
@@ -163,4 +190,5 @@ def _fit_link(gain: np.ndarray) -> Fit:
         )
     toml = "[parameters]\n" + "".join(f"{name} = {row[name]!r}\n" for name in DOMAINS)
     frame = pd.DataFrame([row | {"samples": len(gain)}])
-    return Fit(frame, toml, figure, notes)
+    figure = _fit_figures.of_link(ranked, laws[0], best)
+    return Fit(frame, toml, figure, [*samples.warnings, *notes], table)

@@ -4,6 +4,9 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
+
+from hstc_jax.files._headers import DECIBELS
 
 _TIDY = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "‑": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
@@ -14,7 +17,27 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{others}]\d{{3}})+(\{mark}\d*)?")
     for mark, others in ((".", ", '"), (",", ". '"))
 }
-_UNIT = re.compile(r"\s*db$", re.IGNORECASE)
+UNIT_SUFFIX = re.compile(rf"{DECIBELS}$", re.IGNORECASE)
+# What R, MATLAB, databases and spreadsheets write for no value.
+_BLANKS = frozenset(
+    spelt
+    for word in (
+        "",
+        "NA",
+        "N/A",
+        "#N/A",
+        "<NA>",
+        "NaN",
+        "-nan",
+        "null",
+        "None",
+        "-",
+        "--",
+        "–",
+        "—",
+    )
+    for spelt in (word, word.lower(), word.upper(), word.title())
+)
 
 
 class BadCell(ValueError):
@@ -23,25 +46,40 @@ class BadCell(ValueError):
         self.index = index
 
 
-def parse_numbers(cells: Sequence[str], *, decibels: bool, delimiter: str | None) -> np.ndarray:
-    joined = "\n".join(cells)
+def blanks(cells: np.ndarray, *, names: bool = False) -> np.ndarray:
+    """Which cells hold no value. Among `names`, "NA" is a name like any other."""
+    known = {""} if names else _BLANKS
+    return np.fromiter(map(known.__contains__, map(str.strip, cells.tolist())), bool, len(cells))
+
+
+def parse_numbers(cells: np.ndarray, *, decibels: bool, delimiter: str | None) -> np.ndarray:
+    joined = "".join(cells.tolist())
     if joined.isascii() and "_" not in joined:
         try:
-            numbers = np.array(cells, float)
+            numbers = cells.astype(float)
             if np.isfinite(numbers).all():
                 return numbers
         except ValueError:
             pass
+    codes, distinct = pd.factorize(cells)
+    try:
+        return _parse_typed(distinct, decibels, delimiter)[codes]
+    except BadCell as bad:
+        raise BadCell(int(np.argmax(codes == bad.index)), str(bad)) from None
+
+
+def _parse_typed(cells: Sequence[str], decibels: bool, delimiter: str | None) -> np.ndarray:
     tidy = [cell.translate(_TIDY).strip() for cell in cells]
     if decibels:  # never in the thousands, so either mark is a decimal one
-        tidy = [_UNIT.sub("", cell).replace(",", ".") for cell in tidy]
+        tidy = [UNIT_SUFFIX.sub("", cell).rstrip().replace(",", ".") for cell in tidy]
     else:
         mark = _decimal_mark(tidy, delimiter)
         tidy = [_with_point(cell, mark) for cell in tidy]
     for index, cell in enumerate(tidy):
         if not _PLAIN.fullmatch(cell):
+            filled = cells[index].strip()
             raise BadCell(
-                index, f"{cells[index]!r} is not a number" if cell else "the cell is empty"
+                index, f"{filled[:100]!r} is not a number" if filled else "the cell is empty"
             )
     return np.array(tidy, float)
 

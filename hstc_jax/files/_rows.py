@@ -1,16 +1,16 @@
-"""The rows of a CSV, TSV or xlsx file, from its header on, as text."""
+"""The rows of a CSV, TSV or xlsx file as text, and which of them is the header."""
 
 import csv
+import functools
 import io
 import itertools
 import logging
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from hstc_jax._core.text import decode, encoding_of, printable
+from hstc_jax._core.text import decode, encoding_of
+from hstc_jax.files import _workbook
 
 LOG = logging.getLogger("hstc_jax.files")
 
@@ -20,35 +20,62 @@ _HEADER_WITHIN = 100
 # A file of one column splits the same way under each, and its commas are decimal marks.
 _DELIMITERS = ";\t|,"
 
-
-class Rows(NamedTuple):
-    """`body` gives each row with its number in the file. A workbook has no `delimiter`."""
-
-    header: Sequence[str]
-    body: Iterator[tuple[int, Sequence[str]]]
-    delimiter: str | None
+Row = tuple[int, Sequence[str]]  # its number in the file, and its cells
 
 
-def read_rows(path: Path, score: Callable[[Sequence[str]], int]) -> Rows | None:
-    """The header is the first of the top rows with the best `score`; None if all score 0."""
+@dataclass(frozen=True)
+class Sheet:
+    """A workbook's sheet of this `name`, or a `text` split at one `delimiter`."""
+
+    rows: Callable[[], Iterator[Row]]
+    name: str = ""
+    delimiter: str | None = None
+    text: str = ""
+    encoding: str = ""
+
+    @functools.cached_property
+    def top(self) -> list[Row]:
+        return list(itertools.islice(self.rows(), 2 * _HEADER_WITHIN))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A sheet whose header is its row at `index`."""
+
+    sheet: Sheet
+    index: int
+
+    @property
+    def header(self) -> Sequence[str]:
+        return self.sheet.top[self.index][1]
+
+    @property
+    def above(self) -> list[Row]:
+        return self.sheet.top[: self.index]
+
+    @property
+    def first(self) -> list[Row]:
+        return self.sheet.top[self.index + 1 :]
+
+    def body(self) -> Iterator[Row]:
+        return itertools.islice(self.sheet.rows(), self.index + 1, None)
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """Each way to take the file as rows."""
     with path.open("rb") as file:
         data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
     _check_size(max(len(data), path.stat().st_size))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old .xls or an encrypted workbook; save it as .xlsx or CSV")
-    sources = _sheets(data) if data.startswith(b"PK\x03\x04") else _splittings(decode(data))
-    best, found = (0, True), None
-    for rows, delimiter in sources:
-        top = list(itertools.islice(rows, _HEADER_WITHIN))
-        for index, (_, cells) in enumerate(top):
-            if (merit := (score(cells), len(cells) > 1)) > best:
-                best, found = merit, Rows(cells, itertools.chain(top[index + 1 :], rows), delimiter)
-    if found and found.delimiter and encoding_of(data) == "cp1252":
-        LOG.warning(
-            "%s is read as Windows-1252; if its names look wrong, save it as UTF-8",
-            printable(str(path)),
-        )
-    return found
+    if data.startswith(b"PK\x03\x04"):
+        _check_size(_workbook.unpacked_size(data))
+        return [Sheet(rows, name) for name, rows in _workbook.visible_sheets(data)]
+    text, encoding = decode(data), encoding_of(data)
+    return [
+        Sheet(functools.partial(split, text, mark), delimiter=mark, text=text, encoding=encoding)
+        for mark in _DELIMITERS
+    ]
 
 
 def _check_size(size: int) -> None:
@@ -56,68 +83,39 @@ def _check_size(size: int) -> None:
         raise ValueError(f"a table can hold {MAX_BYTES // 10**6} MB at most; split it up")
 
 
-def _splittings(text: str) -> Iterator[tuple[Iterator[tuple[int, Sequence[str]]], str | None]]:
+def find_header(sheets: Sequence[Sheet], score: Callable[[Sequence[str]], float]) -> Rows | None:
+    """The first of the top rows with the best `score`; None if all score 0."""
+    best, found = (0.0, True, True), None
+    for sheet in sheets:
+        under_title = False  # "Gain in dB" scores as well as the header "gain" below it
+        for index, (_, cells) in enumerate(sheet.top[:_HEADER_WITHIN]):
+            filled, comment = sum(bool(x.strip()) for x in cells), "".join(cells).startswith("#")
+            merit = (score(cells), not comment, len(cells) > 1)
+            if merit > best or (merit == best and under_title):
+                best, found, under_title = merit, Rows(sheet, index), filled == 1
+            elif filled and not comment:
+                under_title = False
+    return found
+
+
+def split(text: str, delimiter: str) -> Iterator[Row]:
     odd_quotes = text.count('"') % 2 == 1
-
-    def rows(delimiter: str) -> Iterator[tuple[int, Sequence[str]]]:
-        reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
-        number = 1
-        try:
-            for cells in reader:
-                if reader.line_num > number and odd_quotes:
-                    raise csv.Error
-                yield number, cells
-                number = reader.line_num + 1
-        except csv.Error:
-            yield number, UNCLOSED
-
-    for delimiter in _DELIMITERS:
-        yield rows(delimiter), delimiter
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number and odd_quotes:
+                raise csv.Error
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error:
+        yield number, UNCLOSED
 
 
 def _lines(text: str) -> Iterator[str]:
     """Lines without a copy of the text, which `io.StringIO` would make at four bytes a letter."""
     start = 0
     while start < len(text):
-        end = text.find("\n", start + 2**20) + 1 or len(text)
+        end = text.find("\n", start + 2**16) + 1 or len(text)
         yield from io.StringIO(text[start:end])
         start = end
-
-
-def _sheets(data: bytes) -> Iterator[tuple[Iterator[tuple[int, Sequence[str]]], str | None]]:
-    import openpyxl
-
-    def open_book(values: bool) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
-
-    def rows(values: Any, formulas: Any) -> Iterator[tuple[int, Sequence[str]]]:
-        values.reset_dimensions()  # some programs store a wrong size, which would cut rows off
-        formulas.reset_dimensions()
-        try:
-            pairs = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
-            for number, (cells, typed) in enumerate(pairs, start=1):
-                yield number, [_cell_text(*pair) for pair in zip(cells, typed, strict=True)]
-        except Exception as error:
-            raise unreadable from error
-
-    unreadable = ValueError("this is not a readable .xlsx workbook; save it as .xlsx or CSV")
-    try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        books = [open_book(values) for values in (True, False)] if size <= MAX_BYTES else []
-    except Exception as error:  # zipfile and the XML parser raise many kinds
-        raise unreadable from error
-    _check_size(size)
-    for values, formulas in zip(*(book.worksheets for book in books), strict=True):
-        if values.sheet_state == "visible":
-            yield rows(values, formulas), None
-
-
-def _cell_text(cell: Any, typed: Any) -> str:
-    """What a cell shows. A formula that was never calculated stays as it was typed."""
-    if cell.value is None:
-        return typed if isinstance(typed, str) else ""
-    if isinstance(cell.value, int) and set(cell.number_format) == {"0"}:
-        return str(cell.value).zfill(len(cell.number_format))
-    return str(cell.value)

@@ -1,10 +1,15 @@
 """A table of SNRs, slot by slot."""
 
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 
-from hstc_jax.files._table import TARGET, FilePath, read_table
+from hstc_jax.files._advice import for_a_repeat
+from hstc_jax.files._layout import TARGET, Wanted
+from hstc_jax.files._options import Options
+from hstc_jax.files._reading import read_table
+from hstc_jax.files._table import FilePath, Table
 
 MAX_USERS = 100_000
 
@@ -13,7 +18,8 @@ MAX_USERS = 100_000
 class Slots:
     """Each row's linear SNR, and the places of its user and slot among the names.
 
-    `named` is false for a table with no `slot` column, which is one slot. `rate` holds each row's
+    A table with a column for each user gives such a row for each cell, with 0 for a blank. `named`
+    is false for any other table with no `slot` column, which is one slot. `rate` holds each row's
     target, if the table gives them.
     """
 
@@ -32,19 +38,41 @@ class Slots:
         return snr
 
 
-def read_slots(path: FilePath, *, rates: bool = True) -> Slots:
-    """Read the columns `user`, `snr_db` or `snr`, and perhaps `slot` and, with `rates`, `rate`."""
-    table = read_table(path, ["user", "snr_db", "snr", "slot", *[TARGET] * rates])
-    table.require("user")
-    user, user_names = table.names("user")
-    snr = table.linear("snr")
-    slot, slot_names = (
-        table.names("slot") if "slot" in table else (0 * user, np.array([""], object))
+def read_slots(path: FilePath, *, rates: bool = True, **options: Unpack[Options]) -> Slots:
+    """Read the columns `user`, `snr_db` or `snr`, and perhaps `slot` and, with `rates`, `rate`.
+
+    The `options` say how to read a table with other names, units or rows.
+    """
+    columns = ["user", "slot", *[TARGET] * rates]
+    table = read_table(
+        path, Wanted(columns, ["snr"], owners=["user"], has_common_rate=not rates), options
     )
-    table.refuse_repeats(slot * len(user_names) + user, "user", " of this slot" * ("slot" in table))
-    sizes = np.bincount(slot)
-    if sizes.max() > MAX_USERS:
-        raise ValueError(
-            f"{table.path}: a slot has {sizes.max():,} users; the limit is {MAX_USERS:,}"
-        )
-    return Slots(snr, user, user_names, slot, slot_names, "slot" in table, table.targets())
+    slots = _by_columns(table) if table.layout.wide else _by_rows(table)
+    if (most := np.bincount(slots.slot).max()) > MAX_USERS:
+        raise ValueError(f"{table.path}: a slot has {most:,} users; the limit is {MAX_USERS:,}")
+    table.report()
+    return slots
+
+
+def _by_rows(table: Table) -> Slots:
+    user, user_names = table.names("user")
+    snr, named = table.linear()[:, 0], "slot" in table
+    slot, slot_names = table.names("slot") if named else (0 * user, np.array([""], object))
+    if repeat := table.repeat_in(slot * len(user_names) + user):
+        numbers = table.cells.numbers[list(repeat)].tolist()
+        advice = for_a_repeat(table.rows, numbers, table.layout, table.reading)
+        raise table.repeated(repeat, "user", " of this slot" * named + advice)
+    return Slots(snr, user, user_names, slot, slot_names, named, table.targets())
+
+
+def _by_columns(table: Table) -> Slots:
+    snr, targets = np.nan_to_num(table.linear()), table.targets()
+    if "slot" in table:
+        codes, names = table.names("slot")
+        if repeat := table.repeat_in(codes):
+            raise table.repeated(repeat, "slot", ", and a slot has one row")
+    else:
+        names = np.array([*map(str, range(1, len(table) + 1))], object)
+    slot, user = np.indices(snr.shape).reshape(2, -1)
+    rate = None if targets is None else targets[slot]
+    return Slots(snr.ravel(), user, table.users_of_columns(), slot, names, True, rate)

@@ -1,9 +1,7 @@
-"""Users' tables: columns found by name, and errors that name the row and column."""
+"""A table's names and numbers, with errors that name the row and column."""
 
 import os
-import re
 import unicodedata
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,98 +10,135 @@ import numpy as np
 import pandas as pd
 
 from hstc_jax._core.domains import RATE
-from hstc_jax._core.text import from_spreadsheet_text
-from hstc_jax.files._numbers import BadCell, parse_numbers
-from hstc_jax.files._rows import LOG, UNCLOSED, Rows, read_rows
+from hstc_jax._core.text import from_spreadsheet_text, printable
+from hstc_jax.files._cells import Cells
+from hstc_jax.files._layout import FIT_WARNINGS, TARGET, Layout
+from hstc_jax.files._numbers import BadCell, blanks, parse_numbers
+from hstc_jax.files._options import Reading
+from hstc_jax.files._rows import LOG, Rows
+from hstc_jax.files._units import column_flag
 
 FilePath = str | os.PathLike[str]
+BETWEEN_WARNINGS = " | "
 
-_SYNONYMS = {
-    "rate": "targetrate",
-    "terminal": "user",
-    "timeslot": "slot",
-    "ω": "omega",
-    "averagesnr": "meansnr",
-}
 _MOST_DECIBELS = 300
-TARGET = "target_rate"  # or rate; where both stand, as in our own output, this is the target
+_SKIP = "; --skip-blank leaves out such rows"
 
 
 @dataclass(frozen=True)
 class Table:
-    """`cells` holds the columns asked for, and `headers` their names as the file spells them."""
+    """The rows that were kept. The values are linear if `zero_db` is None, and else in dB above it.
+
+    `notices` wait until the whole table is found good. `doubts` are those that outlive a fit.
+    """
 
     path: Path
-    headers: dict[str, str]
-    cells: dict[str, list[str]]
-    rows: list[int]
-    delimiter: str | None
-    header: Sequence[str]
+    rows: Rows
+    layout: Layout
+    reading: Reading
+    cells: Cells
+    zero_db: float | None
+    doubts: list[str]
+    notices: list[str]
 
     def __contains__(self, column: str) -> bool:
-        return column in self.cells
+        return column in self.layout.places
 
-    def error(self, index: Any, column: str, problem: str) -> ValueError:
-        place = f"row {self.rows[index]}, column {self.headers[column]!r}"
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def value(self) -> str:
+        return self.layout.value or ""
+
+    def headers(self, column: str) -> list[str]:
+        return [self.rows.header[place].strip() for place in self.layout.places[column]]
+
+    def error(self, index: Any, column: str, problem: str, part: Any = 0) -> ValueError:
+        place = f"row {self.cells.numbers[index]}, column {self.headers(column)[part]!r}"
         return ValueError(f"{self.path}: {place}: {problem}")
 
-    def require(self, *alternatives: str) -> str:
-        """The one of these columns that the table has."""
-        present = [column for column in alternatives if column in self]
-        if len(present) > 1:
-            raise ValueError(f"{self.path}: keep only one of the columns {' and '.join(present)}")
-        if not present:
-            raise ValueError(f"{self.path}: the header needs a column {' or '.join(alternatives)}")
-        return present[0]
+    def report(self) -> None:
+        """Log the notices, and the warnings of the fit that wrote the table."""
+        notices = list(self.notices)
+        for place in self.layout.places.get(FIT_WARNINGS, []):
+            for cell in filter(str.strip, pd.unique(self.cells.columns[place])):
+                notices += [f"warning: {text}" for text in cell.split(BETWEEN_WARNINGS)]
+        for notice in notices:
+            text = notice.removeprefix("warning: ")
+            LOG.warning(printable(f"{notice.removesuffix(text)}{self.path}: {text}"))
 
     def names(self, column: str) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's code, and the distinct names in order of first appearance."""
-        codes, raw = pd.factorize(np.array(self.cells[column], object))
+        """Each row's code, and the distinct names in order of first appearance.
+
+        Where several columns are given for one name, it is their cells with spaces between.
+        """
+        codes, names = self._names_in(column, 0)
+        for part in range(1, len(self.layout.places[column])):
+            more, endings = self._names_in(column, part)
+            codes, pairs = pd.factorize(codes * len(endings) + more)
+            names = names[pairs // len(endings)] + " " + endings[pairs % len(endings)]
+        return codes, names
+
+    def _names_in(self, column: str, part: int) -> tuple[np.ndarray, np.ndarray]:
+        codes, raw = pd.factorize(self.cells.columns[self.layout.places[column][part]])
         tidy = [unicodedata.normalize("NFC", from_spreadsheet_text(name.strip())) for name in raw]
         merged, names = pd.factorize(np.array(tidy, object))
         if "" in tidy:
-            raise self.error(np.argmax(codes == tidy.index("")), column, "the cell is empty")
+            index = np.argmax(codes == tidy.index(""))
+            raise self.error(index, column, f"the cell is empty{_SKIP}", part)
+        delimiter = self.rows.sheet.delimiter
         for code, name in enumerate(tidy) if column != "users" else ():
-            if "\n" in name and self.delimiter and self.delimiter in name:
+            if "\n" in name and delimiter and delimiter in name:
                 problem = "the name runs over several rows; check its quotation marks"
-                raise self.error(np.argmax(codes == code), column, problem)
+                raise self.error(np.argmax(codes == code), column, problem, part)
         return merged[codes], np.asarray(names, object)
 
     def numbers(self, column: str) -> np.ndarray:
-        decibels = column.endswith("_db")
+        """Of shape (rows, columns). In a column for each user, a blank is NaN."""
+        places, is_value = self.layout.places[column], column == self.value
+        cells = np.stack([self.cells.columns[place] for place in places], axis=1).ravel()
+        filled: Any = (
+            np.flatnonzero(~blanks(cells)) if is_value and self.layout.wide else slice(None)
+        )
+        numbers = np.full(len(cells), np.nan)
         try:
-            return parse_numbers(self.cells[column], decibels=decibels, delimiter=self.delimiter)
+            numbers[filled] = parse_numbers(
+                cells[filled],
+                decibels=is_value and self.zero_db is not None,
+                delimiter=self.rows.sheet.delimiter,
+            )
         except BadCell as bad:
-            in_db = not decibels and self.cells[column][bad.index].strip().lower().endswith("db")
-            advice = f"; if the values are in dB, name the column {column}_db" if in_db else ""
-            raise self.error(bad.index, column, f"{bad}{advice}") from None
+            index = np.arange(len(cells))[filled][bad.index]
+            advice = _SKIP * bool(blanks(cells[[index]])[0] and self.layout.value)
+            row, part = divmod(index, len(places))
+            raise self.error(row, column, f"{bad}{advice}", part) from None
+        return numbers.reshape(-1, len(places))
 
-    def linear(self, name: str, *, allow_zero: bool = True) -> np.ndarray:
-        """The column `name` or `name`_db, as power ratios. The header alone gives the unit."""
-        column = self.require(f"{name}_db", name)
-        values = self.numbers(column)
-        if column != name:
+    def linear(self, *, allow_zero: bool = True) -> np.ndarray:
+        """The SNRs or gains as power ratios, in the shape of `numbers`."""
+        values = self.numbers(self.value)
+        if self.zero_db is not None:
             bad, problem = np.abs(values) > _MOST_DECIBELS, f"is past ±{_MOST_DECIBELS} dB"
         elif (bad := values < 0 if allow_zero else values <= 0).any():
-            problem = (
-                f"cannot be a linear value; if the values are in dB, name the column {name}_db"
-            )
+            flag = column_flag(f"{self.value}_db", self.headers(self.value)[0])
+            problem = f"cannot be a linear value; if it is in dB, name the column {self.value}_db"
+            problem += f", or add {flag}" * (self.value not in self.layout.given)
         else:
             bad, problem = (values > 1e30) | ((values > 0) & (values < 1e-30)), "is past 1e±30"
-        if bad.any():
-            raise self.error(bad.argmax(), column, f"{values[bad.argmax()]:g} {problem}")
-        return values if column == name else 10 ** (values / 10)
+        for row, part in np.argwhere(bad)[:1]:
+            raise self.error(row, self.value, f"{values[row, part]:g} {problem}", part)
+        return values if self.zero_db is None else 10 ** ((values - self.zero_db) / 10)
+
+    def users_of_columns(self) -> np.ndarray:
+        """Where each user has a column, their names."""
+        return np.array([unicodedata.normalize("NFC", x) for x in self.headers(self.value)], object)
 
     def targets(self) -> np.ndarray | None:
         """Each row's target rate, if that column was asked for and is there."""
         if TARGET not in self:
-            for name in (x for x in self.header if _canonical(x) == _canonical(TARGET)):
-                LOG.warning(
-                    "warning: the column %r is not used, as one rate is given for all",
-                    name.strip()[:100],
-                )
             return None
-        values = self.numbers(TARGET)
+        values = self.numbers(TARGET)[:, 0]
         for index in np.flatnonzero(~RATE.holds(values))[:1]:
             raise self.error(index, TARGET, f"{values[index]:g} must be {RATE.wanted}")
         return values
@@ -114,86 +149,22 @@ class Table:
         """The one value that all of a group's rows must have."""
         first = np.unique(group, return_index=True)[1]
         for index in np.flatnonzero(values != values[first][group])[:1]:
-            row = self.rows[first[group[index]]]
+            row = self.cells.numbers[first[group[index]]]
             raise self.error(index, column, f"{problem} in row {row}")
         return values[first]
 
-    def refuse_repeats(self, keys: np.ndarray, column: str, where: str = "") -> None:
-        repeated = pd.Index(keys).duplicated()
-        if repeated.any():
-            index = repeated.argmax()
-            first, name = self.rows[np.argmax(keys == keys[index])], self.cells[column][index]
-            raise self.error(index, column, f"{name.strip()!r} is already in row {first}{where}")
+    def repeat_in(self, keys: np.ndarray) -> tuple[int, int] | None:
+        """The first row whose key stands in an earlier one, and that earlier one."""
+        ordered = np.sort(keys)
+        if not (ordered[1:] == ordered[:-1]).any():
+            return None
+        index = int(pd.Index(keys).duplicated().argmax())
+        return index, int(np.argmax(keys == keys[index]))
 
-
-def _canonical(header: str) -> str:
-    """`SNR (dB)`, `snr_db` and `SNR in dB` are one name."""
-    name = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", header[:100]).casefold())
-    stem, unit = re.fullmatch(r"(.*?)(?:id|name|index|linear|lin|(db))?", name).groups()  # type: ignore[union-attr]
-    stem = stem.removesuffix("in") if unit and stem.endswith(("snrin", "gainin")) else stem
-    stem = re.sub(r"(?<=rate)(?:in)?b(?:its?s|ps)hz$", "", stem)
-    return _SYNONYMS.get(stem, stem) + (unit or "")
-
-
-def read_table(path: FilePath, columns: Sequence[str]) -> Table:
-    """Read those of `columns` that the file has, and ignore any others."""
-    path = Path(path)
-    wanted = {_canonical(column): column for column in columns}
-
-    def score(cells: Sequence[str]) -> int:
-        return len({_canonical(cell) for cell in cells} & wanted.keys())
-
-    try:
-        rows = read_rows(path, score)
-        if rows is None:
-            raise ValueError(f"found no header row with any of the columns {', '.join(columns)}")
-        return _collect(path, rows, _places(rows.header, wanted))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def _places(header: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for key, column in wanted.items():
-        matches = [place for place, cell in enumerate(header) if _canonical(cell) == key]
-        exact = [place for place in matches if header[place].strip().casefold() == column]
-        if len(exact or matches) > 1:
-            named = " and ".join(repr(header[place]) for place in exact or matches)
-            raise ValueError(f"the columns {named} both mean {column}; keep one")
-        if matches:
-            places[column] = (exact or matches)[0]
-    return places
-
-
-def _is_blank_or_comment(row: Sequence[str], width: int) -> bool:
-    if width == len(row) == 1:  # a lone "" is an empty cell, and #DIV/0! an unreadable one
-        return row[0].startswith("# ")
-    return not "".join(row).strip() or (len(row) == 1 and row[0].startswith("#"))
-
-
-def _collect(path: Path, rows: Rows, places: Mapping[str, int]) -> Table:
-    cells: dict[str, list[str]] = {column: [] for column in places}
-    targets = [(cells[column].append, place) for column, place in places.items()]
-    numbers, width = [], len(rows.header)
-    for number, row in rows.body:
-        if row is UNCLOSED:
-            raise ValueError(f"row {number}: a quotation mark is never closed")
-        if _is_blank_or_comment(row, width):
-            continue
-        if len(row) < width:
-            row = [*row, *[""] * (width - len(row))]
-        elif len(row) > width and rows.delimiter and "".join(row[width:]).strip():
-            raise ValueError(
-                f"row {number} has {len(row)} cells under a header of {width}; "
-                f"put quotation marks round a cell that holds {rows.delimiter!r}"
-            )
-        numbers.append(number)
-        for append, place in targets:
-            append(row[place])
-    if not numbers:
-        raise ValueError("there are no rows under the header")
-    headers = {column: rows.header[place].strip() for column, place in places.items()}
-    return Table(path, headers, cells, numbers, rows.delimiter, rows.header)
+    def repeated(self, rows: tuple[int, int], column: str, advice: str = "") -> ValueError:
+        name = " ".join(self.cells.columns[x][rows[0]].strip() for x in self.layout.places[column])
+        problem = f"{name!r} is already in row {self.cells.numbers[rows[1]]}{advice}"
+        return self.error(rows[0], column, problem)
 
 
 def rate_and_weights(rate: float | None, targets: np.ndarray | None) -> tuple[float, Any]:

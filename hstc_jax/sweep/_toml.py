@@ -5,7 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hstc_jax._core.text import decode
+from hstc_jax._core.text import WARNING_COMMENT, decode, printable
+from hstc_jax.sweep._errors import LOG
 
 _MAX_FILE_BYTES = 10_000_000
 # The parser recurses for each bracket, and takes quadratic time for a dotted key.
@@ -17,13 +18,16 @@ _TEXT = re.compile(
 )
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path, *, repeat_warnings: bool = False) -> dict[str, Any]:
     with path.open("rb") as file:
         data = file.read(_MAX_FILE_BYTES + 1)
     if len(data) > _MAX_FILE_BYTES:
         raise ValueError(f"a scenario file can hold {_MAX_FILE_BYTES // 10**6} MB at most")
     text = decode(data)
     _check_depth(text)
+    for line in text.split("\n") if repeat_warnings else ():
+        if line.startswith(WARNING_COMMENT):
+            LOG.warning(printable(f"warning: {path}: {line.removeprefix(WARNING_COMMENT)}"))
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -47,7 +51,7 @@ def read_with_includes(path: Path) -> dict[str, Any]:
         raise ValueError('include must be a list of files, such as ["fit.toml"]')
     for name in included:
         try:
-            _join(keys, read(path.parent / name))
+            _join(keys, read(path.parent / name, repeat_warnings=True))
         except ValueError as error:
             raise ValueError(f"included file {name}: {error}") from None
     return keys
