@@ -16,11 +16,12 @@ from jax import lax
 from scipy import stats
 
 from benchmarks import worker
-from benchmarks.harness import Bench, peer, race, table
+from benchmarks.harness import OURS, Bench, peer, race, table
 from benchmarks.peers import numpy_env
 from hstc_jax import learn
 
 _SIDE_BY_SIDE = 992
+_COMMAND_TURNS = 2
 
 
 def _play(seeds: jax.Array) -> jax.Array:
@@ -55,32 +56,31 @@ def environment(bench: Bench) -> Iterator[Any]:
 
 def long_trace(bench: Bench) -> Iterator[Any]:
     """The whole command, start-up included, with its compiled code already cached."""
-    rng, found = np.random.default_rng(0), {}
+    slots = bench.size(50_000)
+    decibels = (10 * np.log10(np.random.default_rng(0).exponential(20, (slots, 20)))).round(2)
     with tempfile.TemporaryDirectory() as folder:
-        for size in (bench.size(100_000), bench.size(1_000_000)):
-            slot, user = np.divmod(np.arange(size), 20)
-            decibels = (10 * np.log10(rng.exponential(20, size))).round(2)
-            path = Path(folder) / "trace.csv"
-            pd.DataFrame({"slot": slot, "user": user, "snr_db": decibels}).to_csv(path, index=False)
-            for label, tree in bench.trees.items():
-                _run_command(path, tree)
-                found[f"{label}, {size:,} rows"] = _run_command(path, tree)
-    yield table("hstc schedule", found)
+        long, wide = Path(folder) / "long.csv", Path(folder) / "wide.csv"
+        by_user = pd.DataFrame(decibels).rename_axis(index="slot", columns="user")
+        by_user.stack().rename("snr_db").to_csv(long)
+        by_user.add_prefix("SNR_").to_csv(wide)
+        runs = {label: (tree, long) for label, tree in bench.trees.items()}
+        runs[f"{OURS}, a column for each user"] = (bench.trees[OURS], wide, "--column=snr_db=SNR_*")
+        for form in ("csv", "json", "table"):
+            turns = [
+                {label: _run_command(*run, f"--format={form}") for label, run in runs.items()}
+                for _ in range(_COMMAND_TURNS)
+            ]
+            best = {label: min((x[label] for x in turns), key=lambda x: x["ms"]) for label in runs}
+            yield table(f"hstc schedule, {decibels.size:,} values, as {form}", best)
 
 
-def _run_command(path: Path, tree: Path) -> dict[str, float]:
-    command = [
-        sys.executable,
-        "-m",
-        "hstc_jax",
-        "schedule",
-        str(path),
-        "--rate=0.9",
-        "--format=csv",
-    ]
+def _run_command(tree: Path, path: Path, *flags: str) -> dict[str, float]:
+    command = [sys.executable, "-m", "hstc_jax", "schedule", str(path), "--rate=0.9", *flags]
     environment = worker.environment(tree, JAX_PLATFORMS="cpu", XDG_CACHE_HOME=path.parent)
     began = time.perf_counter()
-    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment)
+    child = subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment
+    )
     peak = 0.0
     while child.poll() is None:
         peak = max(peak, worker.peak_resident_mb(child.pid))

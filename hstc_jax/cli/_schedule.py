@@ -1,7 +1,7 @@
 """`hstc schedule`."""
 
-import dataclasses
 import enum
+import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from hstc_jax._core.domains import RATE
-from hstc_jax._core.text import csv_text, printable
+from hstc_jax._core.text import printable
 from hstc_jax.cli._reading import (
     BandwidthOption,
     ColumnOption,
@@ -24,7 +24,6 @@ from hstc_jax.cli._terminal import (
     FormatOption,
     RateOption,
     from_db_option,
-    print_json,
     print_table,
     remark,
 )
@@ -67,50 +66,53 @@ def schedule(
     given = files.read_slots(file, rates=rate is None, **options)
     configure()
     trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler.value)
-    has_slots = given.named
     if output == Format.table:
-        _print_tables(trace, has_slots)
+        _print_tables(trace, given.named)
     elif output == Format.csv:
-        joined = trace.slots.merge(trace.users, "left", left_index=True, right_on="at")
-        columns = ["slot"] * has_slots + [
-            *trace.users.columns[1:],
-            *trace.slots.columns.drop("slot"),
-        ]
-        print(csv_text(joined.astype({"position": "Int64"})[columns]), end="")
+        _print_csv(trace, given.named)
     else:
         settings = {"scheduler": scheduler.value, "target_rate": rate, "relay_snr_db": relay_snr_db}
-        slots = _records(trace, has_slots)
-        print_json(
-            settings
-            | (slots[0] if len(slots) == 1 else {})
-            | ({"slots": slots} if has_slots else {})
-        )
+        _print_json(trace, given.named, settings)
 
 
-def _records(trace: "Trace", has_slots: bool) -> list[dict[str, Any]]:
-    slots = trace.slots if has_slots else trace.slots.drop(columns="slot")
-    records = [
-        row | {"reason": row["reason"] or None, "scheduled": []} for row in slots.to_dict("records")
+def _print_csv(trace: "Trace", has_slots: bool) -> None:
+    from hstc_jax.cli._long_tables import print_csv
+
+    joined = trace.slots.merge(trace.users, "left", left_index=True, right_on="at")
+    columns = [*["slot"] * has_slots, *trace.users.columns[1:], *trace.slots.columns.drop("slot")]
+    print_csv(joined.astype({"position": "Int64"})[columns])
+
+
+def _print_json(trace: "Trace", has_slots: bool, settings: dict[str, Any]) -> None:
+    """A lone slot's members stand beside the settings, and named slots are listed too."""
+    from hstc_jax.cli._long_tables import json_members
+
+    table = trace.slots.assign(reason=trace.slots.reason.mask(trace.slots.reason == ""))
+    users = json_members(trace.users.drop(columns="at"))
+    starts = trace.users["at"].searchsorted(range(len(table) + 1)).tolist()
+    slots = [
+        f'{slot}, "scheduled": {_listed(users[starts[at] : starts[at + 1]])}'
+        for at, slot in enumerate(json_members(table if has_slots else table.drop(columns="slot")))
     ]
-    for user in trace.users.to_dict("records"):
-        records[user.pop("at")]["scheduled"].append(user)
-    return records
+    del users
+    members = [json.dumps(settings)[1:-1], *slots[: len(slots) == 1]]
+    print("{" + ", ".join(members), end="")
+    print(*[', "slots": ', _listed(slots)] * has_slots, "}", sep="")
+
+
+def _listed(members: list[str]) -> str:
+    return "[{" + "}, {".join(members) + "}]" if members else "[]"
 
 
 def _print_tables(trace: "Trace", has_slots: bool) -> None:
     count = len(trace.slots)
-    shown = dataclasses.replace(
-        trace,
-        slots=trace.slots[:_MOST_SLOTS_SHOWN],
-        users=trace.users[trace.users["at"] < _MOST_SLOTS_SHOWN],
-    )
-    for slot in _records(shown, has_slots):
+    for at, slot in enumerate(trace.slots[:_MOST_SLOTS_SHOWN].to_dict("records")):
         if has_slots:
             print(f"Slot {printable(slot['slot'])}")
-        if slot["scheduled"]:
+        if users := trace.users[trace.users["at"] == at].to_dict("records"):
             headers = ["order", "user", "SNR (dB)", "SINR (dB)", "rate (bit/s/Hz)", "relay power"]
             headers += ["target"] * ("target_rate" in trace.users)
-            print_table(headers, map(_user_cells, slot["scheduled"]))
+            print_table(headers, map(_user_cells, users))
             bound = f"; upper bound {slot['upper_bound']:.4f}" if "upper_bound" in slot else ""
             print(f"Sum rate {slot['sum_rate']:.4f} bit/s/Hz{bound}")
         else:

@@ -10,6 +10,8 @@ import pandas as pd
 
 from hstc_jax.files._rows import UNCLOSED, Row, Rows, split
 
+_STARTS_DATA = np.array([bytes([octet]).isalnum() or octet in b"+-." for octet in range(256)])
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -110,19 +112,18 @@ def by_lines(rows: Rows, places: Sequence[int], sieve: _Sieve) -> Cells | None:
     columns = {place: frame.iloc[:, k].to_numpy() for k, place in enumerate(places)}
     marks = np.diff(np.flatnonzero(octets == ord(sieve.delimiter)).searchsorted(ends), prepend=0)
     starts = np.concatenate([[0], ends[:-1] + 1])
-    kept = np.ones(len(ends), bool)
-    for line in np.flatnonzero((marks >= sieve.width) | _may_hold_no_data(columns)).tolist():
+    kept, doubtful = np.ones(len(ends), bool), _may_hold_no_data(columns, octets[starts])
+    for line in np.flatnonzero(doubtful | (marks >= sieve.width)).tolist():
         ((_, row),) = split(data[starts[line] : ends[line] + 1].decode(), sieve.delimiter)
         kept[line] = sieve.keeps(first + line, row)
     cells = Cells(columns, first + np.arange(len(ends)), sieve.comments)
     return cells if kept.all() else cells.only(kept)
 
 
-def _may_hold_no_data(columns: dict[int, np.ndarray]) -> np.ndarray:
+def _may_hold_no_data(columns: dict[int, np.ndarray], initials: np.ndarray) -> np.ndarray:
     """Blank rows and comments start with no letter or digit, and their other cells are blank."""
-    initials = columns[0].astype("U1")
-    suspect = np.isin(initials, ["", "#"]) | np.strings.isspace(initials)
-    for place, cells in columns.items():
-        if place:
-            suspect[suspect] = [not cell.strip() for cell in cells[suspect]]
+    suspect = ~_STARTS_DATA[initials]
+    for place, cells in reversed(columns.items()):
+        starts = ("", "#") if place == 0 else ("",)
+        suspect[suspect] = [cell.strip()[:1] in starts for cell in cells[suspect]]
     return suspect

@@ -40,7 +40,7 @@ QUALIFIERS = (
 )
 _USER = re.compile(
     r"(?:end|source|src)?(?:user|node|dev|device|terminal|sensor|station|ue|sv|prn|sat|satellite"
-    r"|mac|tag|mote|sender|source|transmitter|tx|client|beacon)"
+    r"|mac|tag|mote|sender|source|from|transmitter|tx|client|beacon)"
     r"(?:id|identifier|name|number|no|num|eui|addr|address|index|prn)?"
 )
 _TIME = re.compile(

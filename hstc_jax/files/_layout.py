@@ -40,6 +40,12 @@ class Wanted:
         return [name + ending for name in self.quantities for ending in ("_db", "")]
 
     @functools.cached_property
+    def shown(self) -> list[str]:
+        """All those names, as a message lists them."""
+        columns = ["rate" if x == TARGET else x for x in self.columns if x != FIT_WARNINGS]
+        return [*columns, *self.values]
+
+    @functools.cached_property
     def of_means(self) -> bool:
         return "mean_snr" in self.quantities
 
@@ -85,7 +91,8 @@ def named_by_flags(wanted: Wanted, reading: Reading) -> dict[str, list[str]]:
         if canonical(ours) not in spelling:
             if canonical(ours) == canonical(TARGET) and wanted.has_common_rate:
                 raise ValueError("give --rate or --column rate, not both")
-            raise ValueError(f"--column {ours}=…: left of = must be one of {', '.join(known)}")
+            choices = ", ".join([*wanted.shown, CN0, POWER])
+            raise ValueError(f"in --column OURS=THEIRS, OURS is one of {choices}; not {ours!r}")
         named.setdefault(spelling[canonical(ours)], []).extend(theirs)
     return named
 

@@ -50,8 +50,7 @@ def _read(path: Path, sheets: Sequence[Sheet], wanted: Wanted, reading: Reading)
     scoring = functools.partial(score, wanted, reading)
     rows = find_header(sheets, scoring)
     if rows is None:
-        names = ", ".join([*wanted.columns, *wanted.values])
-        raise NoSuchColumn(f"found no header row with any of the columns {names}")
+        raise NoSuchColumn(f"found no header row with any of the columns {', '.join(wanted.shown)}")
     layout = _complete_layout(rows.header, wanted, reading)
     values = layout.value and _units.Values(rows, layout.places[layout.value], layout.value)
     filters = [

@@ -99,7 +99,7 @@ def find_header(sheets: Sequence[Sheet], score: Callable[[Sequence[str]], float]
 
 
 def split(text: str, delimiter: str) -> Iterator[Row]:
-    odd_quotes = text.count('"') % 2 == 1
+    odd_quotes = '"' in text and text.count('"') % 2 == 1
     reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
