@@ -7,8 +7,8 @@ import os
 import pickle
 import subprocess
 import sys
-import tarfile
 import time
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,15 +19,15 @@ ROOT = Path(__file__).parents[1]
 def extract(commit: str, folder: Path) -> Path:
     """That commit's package, in `folder`."""
     archive = subprocess.run(
-        ["git", "archive", "--end-of-options", commit, "hstc_jax"],
+        ["git", "archive", "--format=zip", "--end-of-options", commit, "hstc_jax"],
         cwd=ROOT,
         capture_output=True,
         check=False,
     )
     if archive.returncode:
         raise ValueError(f"cannot read commit {commit}: {archive.stderr.decode().strip()}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)
     return folder
 
 

@@ -74,6 +74,8 @@ def fit(
             for row in numbers
         ]
         print_json({"fit": rows, "warnings": fitted.warnings})
+    if as_link:
+        remark("The fit holds the link's power too, so use it with a relay power of 0 dB.")
     remark(f"Wrote fit.csv for hstc select, fit.toml for scenarios, and fit.png in {folder}")
 
 

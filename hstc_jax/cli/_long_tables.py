@@ -1,9 +1,8 @@
 """Tables of a million rows as CSV or JSON, with the text that pandas and `json` would give."""
 
-import csv
 import json
-import sys
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from pydantic_core import to_json
 from hstc_jax._core.text import spreadsheet_text
 
 _ROWS_AT_ONCE = 20_000
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 
 
 def float_texts(values: np.ndarray) -> list[str]:
@@ -31,22 +31,25 @@ def _texts(column: pd.Series, spell: Callable[[Any], str], missing: str) -> list
     return np.array([*texts, missing], object)[codes].tolist()
 
 
-def print_csv(frame: pd.DataFrame) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(frame.columns)
+def _rows(frame: pd.DataFrame, spell: Callable[[Any], str], missing: str) -> Iterator[Any]:
+    """In batches, so that the texts of all the cells are never held at once."""
     for start in range(0, len(frame), _ROWS_AT_ONCE):
         columns = frame[start : start + _ROWS_AT_ONCE].items()
-        texts = (_texts(x, lambda cell: spreadsheet_text(str(cell)), "") for _, x in columns)
-        writer.writerows(zip(*texts, strict=True))
+        yield zip(*(_texts(column, spell, missing) for _, column in columns), strict=True)
+
+
+def _csv_cell(value: Any) -> str:
+    text = spreadsheet_text(str(value))
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def print_csv(frame: pd.DataFrame) -> None:
+    print(",".join(frame.columns))
+    for rows in _rows(frame, _csv_cell, ""):
+        print("\n".join(map(",".join, rows)))
 
 
 def json_members(frame: pd.DataFrame) -> list[str]:
     """For each row, what stands between the braces of its object."""
     template = ", ".join(f"{json.dumps(name)}: %s" for name in frame.columns)
-    members: list[str] = []
-    for start in range(0, len(frame), _ROWS_AT_ONCE):
-        texts = (
-            _texts(x, json.dumps, "null") for _, x in frame[start : start + _ROWS_AT_ONCE].items()
-        )
-        members += map(template.__mod__, zip(*texts, strict=True))
-    return members
+    return [template % row for rows in _rows(frame, json.dumps, "null") for row in rows]

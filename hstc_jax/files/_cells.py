@@ -30,7 +30,7 @@ class Cells:
 
 
 @dataclass
-class _Sieve:
+class Sieve:
     """Tells which rows are data, and keeps the comments."""
 
     width: int
@@ -58,7 +58,7 @@ class _Sieve:
 
 def collect(rows: Rows, places: Collection[int], *, keep_empty: bool = False) -> Cells:
     """With `keep_empty`, a row of empty cells is data if it stands between other rows."""
-    sieve = _Sieve(len(rows.header), rows.sheet.delimiter, keep_empty, [])
+    sieve = Sieve(len(rows.header), rows.sheet.delimiter, keep_empty, [])
     ordered = sorted({0, *places})
     cells = by_lines(rows, ordered, sieve)
     if cells is None:
@@ -69,7 +69,7 @@ def collect(rows: Rows, places: Collection[int], *, keep_empty: bool = False) ->
     return cells
 
 
-def row_by_row(rows: Rows, places: Sequence[int], sieve: _Sieve) -> Cells:
+def row_by_row(rows: Rows, places: Sequence[int], sieve: Sieve) -> Cells:
     columns: dict[int, list[str]] = {place: [] for place in places}
     numbers = []
     for number, row in rows.body():
@@ -81,7 +81,7 @@ def row_by_row(rows: Rows, places: Sequence[int], sieve: _Sieve) -> Cells:
     return Cells(arrays, np.array(numbers, int), sieve.comments)
 
 
-def by_lines(rows: Rows, places: Sequence[int], sieve: _Sieve) -> Cells | None:
+def by_lines(rows: Rows, places: Sequence[int], sieve: Sieve) -> Cells | None:
     """The same, several times as fast, or None unless the file has a row on each line.
 
     pandas numbers no rows and passes over stray cells, so each line that may not be an ordinary

@@ -79,7 +79,7 @@ def _simple_laws(samples: _laws.Ranked) -> list[_laws.Law]:
     return [law(samples.values) for law in (_laws.rayleigh, _laws.nakagami, _laws.rician)]
 
 
-def _shadowed_rician(found: channel.FadingFit) -> _laws.Law:
+def shadowed_rician(found: channel.FadingFit) -> _laws.Law:
     parameters = {name: float(getattr(found.fading, name)) for name in DOMAINS}
     return _laws.Law(
         "shadowed Rician",
@@ -132,7 +132,7 @@ def over_their_means(snr: np.ndarray, group: np.ndarray) -> tuple[_laws.Ranked, 
     judged = counts[group] >= min(_FEWEST_JUDGED, counts.max())
     means = (np.bincount(group, snr) / counts)[group]
     # Dividing n samples by their own mean moves their CDF by less than 0.3 / n.
-    slack = 0.3 * np.mean(1 / counts[group[judged]])
+    slack = 0.3 * float(np.mean(1 / counts[group[judged]]))
     return _laws.ranked(snr[judged], means[judged], slack), judged
 
 
@@ -153,8 +153,8 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
     table, best, notes = _compare(laws, relative)
     if counts.max() < _FEWEST_JUDGED:
         table, best, notes = table[:0], laws[0], []
-    elif not table.fits.any() and np.ptp(relative.values) > 0:  # it takes seconds to compile
-        laws.append(_shadowed_rician(channel.fit_shadowed_rician(relative.values)))
+    elif not table.fits.any() and np.ptp(relative.values) > 1e-9:  # it takes seconds to compile
+        laws.append(shadowed_rician(channel.fit_shadowed_rician(relative.values)))
         table, best, notes = _compare(laws, relative)
     notes += _correlation_warning((snr / found[0][group])[judged], series[judged])
     if (vague := high - low > 6).any():
@@ -175,7 +175,7 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
 def _fit_link(samples: Samples) -> Fit:
     gain = samples.values
     found, ranked = channel.fit_shadowed_rician(gain), _laws.ranked(gain)
-    laws = [_shadowed_rician(found), *_simple_laws(ranked)]
+    laws = [shadowed_rician(found), *_simple_laws(ranked)]
     table, best, notes = _compare(laws, ranked)
     notes += _correlation_warning(gain, np.zeros(len(gain)))
 

@@ -108,10 +108,13 @@ def matching(header: Sequence[str], name: str) -> list[int]:
 
     `*` and `?` are wildcards. Brackets are not, as headers hold them.
     """
-    name, glob = name.strip(), name.strip().replace("[", "[[]")
+    name = name.strip()
+    glob = name.casefold().replace("[", "[[]")
     rules: list[Callable[[str], bool]] = [lambda cell: cell == name]
     if is_pattern(name):
-        rules.append(lambda cell: fnmatch.fnmatchcase(cell.casefold(), glob.casefold()))
+        rules.append(lambda cell: fnmatch.fnmatchcase(cell.casefold(), glob))
+        loose = re.sub(r"[ _-]", "[ _-]", glob)
+        rules.append(lambda cell: fnmatch.fnmatchcase(cell.casefold(), loose))
     elif plain := _squashed(name):
         rules.append(lambda cell: _squashed(cell) == plain)
         rules.append(lambda cell: _squashed(_BRACKETS.sub("", cell)) == plain)

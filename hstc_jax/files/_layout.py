@@ -66,6 +66,14 @@ class Layout:
     wide: bool
 
     @property
+    def used(self) -> list[int]:
+        return [place for places in self.places.values() for place in places]
+
+    @property
+    def value_places(self) -> list[int]:
+        return self.places[self.value] if self.value else []
+
+    @property
     def is_gain(self) -> bool:
         return self.value in ("gain", "gain_db")
 
@@ -132,11 +140,8 @@ def locate(header: Sequence[str], wanted: Wanted, reading: Reading) -> Layout:
         raise ValueError(
             f"keep only one of the columns {' and '.join(values)}, or choose with --column"
         )
-    for ours in named.keys() - {*values, *_JOINED}:
-        if len(places[ours]) > 1:
-            raise ValueError(f"{quoted(header, places[ours])} cannot all be {ours}; name one")
-    for ours in named.keys() & _JOINED:
-        if len(places[ours]) > len(named[ours]):
+    for ours in named.keys() - values:
+        if len(places[ours]) > (len(named[ours]) if ours in _JOINED else 1):
             raise ValueError(f"{quoted(header, places[ours])} cannot all be {ours}; name one")
 
     value = values[0] if values else None

@@ -15,6 +15,7 @@ _UNIT = re.compile(
 # "3 dB", "not dB", "from dB"; and "dB: 20", "dB/10", "dB to linear"
 _NO_STATEMENT_AFTER = re.compile(r"(?:(?<![\w/])\d[\d.,]*|\b(?:not|from|than|of|no)(?: in)?) ?$")
 _NO_STATEMENT_BEFORE = re.compile(r"\W*[:=,] *[-+]?[\d.,]+\W*$|/|\W*(?:converted )?(?:to|into) ")
+_DATABASE = re.compile(r"(?<=\w[ .])(?<!\b[Ii][Nn] )(?<![Ss][Nn][Rr] )(?:db|DB)\b")
 OTHER_QUANTITIES = (
     rf"(?:antenna|tx|transmit|{QUALIFIERS})\w*(?: (?:snr|gain|power))?"
     rf"|{'|'.join(QUANTITIES.values())}"
@@ -29,7 +30,8 @@ _EVERYTHING = re.compile(
 def units_stated(line: str, subject: str) -> Iterator[str]:
     """`subject` is a pattern for what the column is called, in lower case."""
     ours = rf"(?<![a-z])(?:{subject})(?![a-z])"
-    for sentence in re.split(r";|\. ", " ".join(line[:1000].casefold().split())):
+    text = _DATABASE.sub("", " ".join(line[:1000].split())).casefold()
+    for sentence in re.split(r";|\. ", text):
         start = 0
         for unit in _UNIT.finditer(sentence):
             before, after = sentence[start : unit.start()], sentence[unit.end() :]

@@ -66,7 +66,12 @@ def _by_rows(table: Table) -> Slots:
 
 
 def _by_columns(table: Table) -> Slots:
-    snr, targets = np.nan_to_num(table.linear()), table.targets()
+    snr, targets = table.linear(), table.targets()
+    if (empty := np.isnan(snr).all(1)).any():  # a note under the table looks like this too
+        table.notices.append(
+            f"every user is absent in {empty.sum():,} of {len(table):,} slots, starting with row "
+            f"{table.cells.numbers[empty.argmax()]}"
+        )
     if "slot" in table:
         codes, names = table.names("slot")
         if repeat := table.repeat_in(codes):
@@ -75,4 +80,6 @@ def _by_columns(table: Table) -> Slots:
         names = np.array([*map(str, range(1, len(table) + 1))], object)
     slot, user = np.indices(snr.shape).reshape(2, -1)
     rate = None if targets is None else targets[slot]
-    return Slots(snr.ravel(), user, table.users_of_columns(), slot, names, True, rate)
+    return Slots(
+        np.nan_to_num(snr.ravel()), user, table.users_of_columns(), slot, names, True, rate
+    )

@@ -28,6 +28,7 @@ from hstc_jax.files._options import Reading
 from hstc_jax.files._prose import OTHER_QUANTITIES, units_stated
 from hstc_jax.files._rows import Row, Rows
 
+_OTHER_UNIT = re.compile(r"[\[(].*[\])]|[mµn]?s|sec|UTC|[kM]?Hz|k?m|°?C|deg|%|hPa")
 # A column that is called C/N0 or RSSI is often said, loosely, to be in dB.
 _EXACTLY = {"cn0": DB_HZ, "power": DBM}
 
@@ -81,12 +82,18 @@ def unit_column(values: Values) -> int | None:
 
 
 def without_units_row(values: Values, cells: Cells) -> tuple[Cells, list[Claim]]:
-    first = [cells.columns[place][0] for place in values.places]
-    units = [unit_named(cell) for cell in first if cell.strip()]
-    if not units or None in units:
-        return cells, []
-    claims = [Claim(unit, f"row {cells.numbers[0]}") for unit in units if unit]
-    return cells.only(slice(1, None)), claims
+    """The first row is one of units if it gives ours, or leaves ours blank and has only units."""
+    ours = np.array([cells.columns[place][0] for place in values.places], object)
+    units = [unit_named(cell) for cell in ours[~blanks(ours)]]
+    row = np.array(dict(values.rows.first).get(cells.numbers[0], []), object)
+    others = [cell.strip() for cell in row[~blanks(row)]]
+    if all(units) if units else (len(others) > 1 and all(map(_is_unit, others))):
+        return cells.only(slice(1, None)), [Claim(x, f"row {cells.numbers[0]}") for x in units if x]
+    return cells, []
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(unit_named(cell) or _OTHER_UNIT.fullmatch(cell))
 
 
 def claims_in(values: Values, cells: Cells) -> Iterator[Claim]:

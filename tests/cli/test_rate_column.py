@@ -11,7 +11,7 @@ import pytest
 from hstc_jax import files
 from tests.oracles import outage as oracle
 
-USERS = "slot,user,snr,Rate (bit/s/Hz)\n1,a,30,0.25\n1,b,15,3\n1,c,0.5,0.5\n2,a,1,4\n"
+USERS = "slot,user,snr_lin,Rate (bit/s/Hz)\n1,a,30,0.25\n1,b,15,3\n1,c,0.5,0.5\n2,a,1,4\n"
 GROUPS = "group,mean_snr,rate\na,10,0.05\nb,200,0.3\nc,50,0.1\nd,70,0.4\n"
 
 

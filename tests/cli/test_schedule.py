@@ -12,7 +12,7 @@ from tests.oracles import schedules as oracle
 
 def write(snr, names=None):
     rows = zip(names or [f"u{value}" for value in snr], snr, strict=True)
-    Path("in.csv").write_text("user,snr\n" + "".join(f"{n},{s}\n" for n, s in rows), "utf-8")
+    Path("in.csv").write_text("user,snr_linear\n" + "".join(f"{n},{s}\n" for n, s in rows), "utf-8")
 
 
 @pytest.mark.parametrize(

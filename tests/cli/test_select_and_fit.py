@@ -10,7 +10,7 @@ from hstc_jax import sweep
 from tests.oracles import fading as fading_oracle
 from tests.oracles import outage as oracle
 
-GROUPS = "group,mean_snr,users\nmid,50,m1\nweak,10,w1;w2;w3\nstrong,200,s1; s2\n"
+GROUPS = "group,mean SNR (linear),users\nmid,50,m1\nweak,10,w1;w2;w3\nstrong,200,s1; s2\n"
 SELECT = ["select", "in.csv", "--rate", 0.1]
 
 

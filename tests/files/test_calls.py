@@ -4,16 +4,12 @@ import numpy as np
 import pytest
 
 from hstc_jax import channel, files
+from tests.files.tables import written
 from tests.oracles import outage as oracle
 
 
-def written(tmp_path, text):
-    (tmp_path / "table.csv").write_text(text)
-    return str(tmp_path / "table.csv")
-
-
-def test_slots_as_an_array_and_scheduled(tmp_path):
-    slots = files.read_slots(written(tmp_path, "slot,user,snr\n1,a,14\n1,b,1\n2,b,3\n"))
+def test_slots_as_an_array_and_scheduled():
+    slots = files.read_slots(written("slot,user,snr\n1,a,14\n1,b,1\n2,b,3\n"))
     assert slots.to_array().tolist() == [[14, 1], [0, 3]]
     trace = files.schedule(slots, 1)
     np.testing.assert_allclose(trace.slots.sum_rate, [4, 2])
@@ -24,7 +20,7 @@ def test_slots_as_an_array_and_scheduled(tmp_path):
 
 @pytest.mark.slow
 def test_samples_fitted_saved_and_selected_from(tmp_path):
-    samples = files.read_samples(written(tmp_path, "user,snr\na,50\na,150\nb,4\nb,16\n"))
+    samples = files.read_samples(written("user,snr\na,50\na,150\nb,4\nb,16\n"))
     files.fit(samples).save(tmp_path / "fit")
     groups = files.read_groups(tmp_path / "fit" / "fit.csv")
     np.testing.assert_allclose(groups.mean_snr, [100, 10])
@@ -34,6 +30,6 @@ def test_samples_fitted_saved_and_selected_from(tmp_path):
         files.select(groups, 0.1)
 
 
-def test_a_link(tmp_path):
-    link = files.read_link(written(tmp_path, "b0,m,omega\n0.126,10.1,0.835\n"))
+def test_a_link():
+    link = files.read_link(written("b0,m,omega\n0.126,10.1,0.835\n"))
     assert link == channel.AVERAGE
