@@ -1,10 +1,12 @@
 """The learning environment, and the command line on a long trace."""
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,7 @@ from jax import lax
 from scipy import stats
 
 from benchmarks import worker
-from benchmarks.harness import OURS, Bench, peer, race, table
+from benchmarks.harness import OURS, Bench, peer, race, renamed, table
 from benchmarks.peers import numpy_env
 from hstc_jax import learn
 
@@ -55,27 +57,47 @@ def environment(bench: Bench) -> Iterator[Any]:
 
 
 def long_trace(bench: Bench) -> Iterator[Any]:
-    """The whole command, start-up included, with its compiled code already cached."""
+    """The command in a running process, and then whole, with its compiled code already cached."""
     slots = bench.size(50_000)
     decibels = (10 * np.log10(np.random.default_rng(0).exponential(20, (slots, 20)))).round(2)
+    task, by_columns = f"hstc schedule, {decibels.size:,} values", "a column for each user"
     with tempfile.TemporaryDirectory() as folder:
         long, wide = Path(folder) / "long.csv", Path(folder) / "wide.csv"
         by_user = pd.DataFrame(decibels).rename_axis(index="slot", columns="user")
         by_user.stack().rename("snr_db").to_csv(long)
         by_user.add_prefix("SNR_").to_csv(wide)
-        runs = {label: (tree, long) for label, tree in bench.trees.items()}
-        runs[f"{OURS}, a column for each user"] = (bench.trees[OURS], wide, "--column=snr_db=SNR_*")
         for form in ("csv", "json", "table"):
+            flags = ["--rate=0.9", f"--format={form}"]
+            rows, columns = (long, *flags), (wide, *flags, "--column=snr_db=SNR_*")
+            contenders = bench.called(_schedule, *rows)
+            contenders |= renamed(bench.only(OURS).called(_schedule, *columns), by_columns)
+            yield race(f"{task}, as {form}, without start-up", contenders, None)
+
+            runs = {label: (tree, *rows) for label, tree in bench.trees.items()}
+            runs[f"{OURS}, {by_columns}"] = (bench.trees[OURS], *columns)
             turns = [
-                {label: _run_command(*run, f"--format={form}") for label, run in runs.items()}
+                {label: _run_command(*run) for label, run in runs.items()}
                 for _ in range(_COMMAND_TURNS)
             ]
             best = {label: min((x[label] for x in turns), key=lambda x: x["ms"]) for label in runs}
-            yield table(f"hstc schedule, {decibels.size:,} values, as {form}", best)
+            yield table(f"{task}, as {form}", best)
+
+
+def _schedule(path: Path, *flags: str) -> None:
+    from hstc_jax.cli import main
+
+    os.environ["XDG_CACHE_HOME"] = str(path.parent)
+    sys.argv = ["hstc", "schedule", str(path), *flags]
+    with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
+        try:
+            main()
+        except SystemExit as ending:
+            if ending.code:
+                raise
 
 
 def _run_command(tree: Path, path: Path, *flags: str) -> dict[str, float]:
-    command = [sys.executable, "-m", "hstc_jax", "schedule", str(path), "--rate=0.9", *flags]
+    command = [sys.executable, "-m", "hstc_jax", "schedule", str(path), *flags]
     environment = worker.environment(tree, JAX_PLATFORMS="cpu", XDG_CACHE_HOME=path.parent)
     began = time.perf_counter()
     child = subprocess.Popen(

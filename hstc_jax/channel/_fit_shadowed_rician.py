@@ -70,7 +70,8 @@ class FadingFit:
 def fit_shadowed_rician(gain: Values) -> FadingFit:
     """Fit independent samples of the linear power gain |h|², which are on the last axis.
 
-    The search covers m from 0.1 to 1000. Past 100,000 samples, use float64.
+    The search covers m from 0.1 to 1000. Past 100,000 samples, use float64. Replace gains that
+    were rounded to 0 by a quarter of the rounding step, or the fit overstates deep fades.
     """
     gain = per_user("gain", gain, float_dtype(gain), NON_NEGATIVE)
     if gain.shape[-1] < FEWEST_SAMPLES:

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,16 @@ class Cells:
     columns: dict[int, np.ndarray]
     numbers: np.ndarray
     comments: list[Row]
+    _coded: dict[int, Any] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.numbers)
+
+    def coded(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's code in a column, and the distinct cells in order of first appearance."""
+        if place not in self._coded:
+            self._coded[place] = pd.factorize(self.columns[place])
+        return self._coded[place]
 
     def only(self, kept: Any) -> "Cells":
         columns = {place: cells[kept] for place, cells in self.columns.items()}

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hstc_jax.files._cells import Cells
 from hstc_jax.files._headers import QUALIFIERS, words_of
@@ -67,7 +66,7 @@ def kept_by(filters: Sequence[Filter], cells: Cells, notices: list[str]) -> Cell
     """A value that no row has may be a slip, which would change the result."""
     kept = np.ones(len(cells), bool)
     for place, header, values, keep in filters:
-        codes, distinct = pd.factorize(cells.columns[place])
+        codes, distinct = cells.coded(place)
         present = [_comparable(cell) for cell in distinct]
         for value in (x for x in values if _comparable(x) not in present):
             shown = [repr(cell.strip()[:40]) for cell in distinct[:_MOST_VALUES_LISTED]]
@@ -143,8 +142,7 @@ def _labelled_summaries(
     cells: Cells, header: Sequence[str], labels: Sequence[int]
 ) -> Iterator[str]:
     for place in labels:
-        column = cells.columns[place]
-        distinct = pd.unique(column).tolist()
+        column, distinct = cells.columns[place], cells.coded(place)[1].tolist()
         if not _HAS_LETTER.search("".join(distinct)):
             continue
         found = [x for x in distinct if len(x) < 60 and _SUMMARY.fullmatch(x.strip())][:5]

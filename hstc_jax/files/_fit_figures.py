@@ -41,10 +41,10 @@ def _draw_cdf(panel: Any, samples: Ranked, stored: Law, best: Law, label: str) -
     panel.semilogy(decibels, seen, ".", color=_BLUE, markersize=4, label="Samples")
     panel.semilogy(decibels, stored.cdf(points), "k", linewidth=1, label=f"Stored: {stored.name}")
     if best is not stored:
-        panel.semilogy(decibels, best.cdf(points), "--", color=_ORANGE, label=f"Best: {best}")
+        panel.semilogy(decibels, best.cdf(points), "--", color=_ORANGE, label=f"Best: {best.name}")
     panel.set(xlabel=label, ylabel="Chance of a lower value", ylim=(0.05 / count, 1.5))
     panel.grid(alpha=0.3)
-    panel.legend(frameon=False)
+    panel.legend(frameon=False, loc="lower right")
 
 
 def _label(name: str) -> str:

@@ -174,7 +174,9 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
 
 def _fit_link(samples: Samples) -> Fit:
     gain = samples.values
-    found, ranked = channel.fit_shadowed_rician(gain), _laws.ranked(gain)
+    ranked = _laws.ranked(gain)
+    # A 0 is a small gain, rounded. Taken as exact, it would put a spike in the fitted density.
+    found = channel.fit_shadowed_rician(np.where(gain > 0, gain, ranked.values[0]))
     laws = [shadowed_rician(found), *_simple_laws(ranked)]
     table, best, notes = _compare(laws, ranked)
     notes += _correlation_warning(gain, np.zeros(len(gain)))

@@ -52,7 +52,10 @@ class Ranked:
 
 
 def ranked(samples: np.ndarray, means: np.ndarray | float = 1.0, slack: float = 0.0) -> Ranked:
-    """The samples over their `means`. Receivers round, so the least gap is taken as their step."""
+    """The samples over their `means`. Receivers round, so the least gap is taken as their step.
+
+    A 0 becomes the middle of the range that rounds to it.
+    """
     distinct = np.unique(samples)
     positive = distinct[distinct > 0]
     ratio = np.min(positive[1:] / positive[:-1], initial=10 ** (_COARSEST_DB / 10)) ** 0.5

@@ -62,7 +62,7 @@ class Table:
         """Log the notices, and the warnings of the fit that wrote the table."""
         notices = list(self.notices)
         for place in self.layout.places.get(FIT_WARNINGS, []):
-            for cell in filter(str.strip, pd.unique(self.cells.columns[place])):
+            for cell in filter(str.strip, self.cells.coded(place)[1]):
                 notices += [f"warning: {text}" for text in cell.split(BETWEEN_WARNINGS)]
         for notice in notices:
             text = notice.removeprefix("warning: ")
@@ -81,7 +81,7 @@ class Table:
         return codes, names
 
     def _names_in(self, column: str, part: int) -> tuple[np.ndarray, np.ndarray]:
-        codes, raw = pd.factorize(self.cells.columns[self.layout.places[column][part]])
+        codes, raw = self.cells.coded(self.layout.places[column][part])
         tidy = [unicodedata.normalize("NFC", from_spreadsheet_text(name.strip())) for name in raw]
         merged, names = pd.factorize(np.array(tidy, object))
         if "" in tidy:

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hstc_jax.files._cells import Cells
 from hstc_jax.files._headers import (
@@ -28,7 +27,7 @@ from hstc_jax.files._options import Reading
 from hstc_jax.files._prose import OTHER_QUANTITIES, units_stated
 from hstc_jax.files._rows import Row, Rows
 
-_OTHER_UNIT = re.compile(r"[\[(].*[\])]|[mµn]?s|sec|UTC|[kM]?Hz|k?m|°?C|deg|%|hPa")
+_OTHER_UNIT = re.compile(r"[\[(].*[\])]|[mµn]?s|sec|UTC|[kM]?Hz|k?m|°?C|deg|%|hPa|-")
 # A column that is called C/N0 or RSSI is often said, loosely, to be in dB.
 _EXACTLY = {"cn0": DB_HZ, "power": DBM}
 
@@ -85,9 +84,10 @@ def without_units_row(values: Values, cells: Cells) -> tuple[Cells, list[Claim]]
     """The first row is one of units if it gives ours, or leaves ours blank and has only units."""
     ours = np.array([cells.columns[place][0] for place in values.places], object)
     units = [unit_named(cell) for cell in ours[~blanks(ours)]]
-    row = np.array(dict(values.rows.first).get(cells.numbers[0], []), object)
-    others = [cell.strip() for cell in row[~blanks(row)]]
-    if all(units) if units else (len(others) > 1 and all(map(_is_unit, others))):
+    row = [cell.strip() for cell in dict(values.rows.first).get(cells.numbers[0], [])]
+    filled = [*filter(None, row)]  # one alone may be a user called "m" with a blank SNR
+    has_others = len(row) > len(ours) and len(filled) > 1 and all(map(_is_unit, filled))
+    if all(units) if units else has_others:
         return cells.only(slice(1, None)), [Claim(x, f"row {cells.numbers[0]}") for x in units if x]
     return cells, []
 
@@ -109,7 +109,7 @@ def claims_in(values: Values, cells: Cells) -> Iterator[Claim]:
 def _claims_in_column(values: Values, cells: Cells) -> Iterator[Claim]:
     if (place := unit_column(values)) is None:
         return
-    codes, distinct = pd.factorize(cells.columns[place])
+    codes, distinct = cells.coded(place)
     beside = place == max(values.places) + 1
     if not any(unit and (beside or values.can_be_in(unit)) for unit in map(unit_named, distinct)):
         return  # it numbers devices, or is about something else

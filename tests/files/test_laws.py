@@ -69,6 +69,15 @@ def test_a_links_own_law_seldom_gets_a_warning(link, rounding):
     assert sum(bool(_laws.misfits(law, _laws.ranked(ROUNDINGS[rounding](x)))) for x in draws) <= 15
 
 
+@pytest.mark.slow
+def test_gains_that_were_rounded_to_0_do_not_inflate_small_outages():
+    link = (0.063, 0.739, 8.97e-4)
+    gain = oracle.sample(np.random.default_rng(1), *link, 2000).round(2)
+    fitted = files.fit(files.Samples(gain)).table.iloc[0]
+    found, true = (oracle.cdf_and_sf(*x, 1e-4)[0] for x in (fitted[["b0", "m", "omega"]], link))
+    assert 0.5 < found / true < 2
+
+
 @pytest.mark.parametrize(
     ("name", "law"),
     [("Rayleigh", stats.expon()), ("Nakagami", stats.gamma(3)), ("Rician", rician(5))],
