@@ -5,12 +5,12 @@ import dataclasses
 import itertools
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from hstc_jax.files._headers import DB, LINEAR, kind_of, matching, unit_in, words_of
 from hstc_jax.files._layout import CN0, OWNERS, POWER, Layout, Wanted, locate, score
 from hstc_jax.files._options import Reading
-from hstc_jax.files._rows import Rows, Sheet, find_header
+from hstc_jax.files._rows import Row, Rows, Sheet, find_header
 from hstc_jax.files._units import column_flag
 
 _MOST_LISTED = 40
@@ -48,7 +48,7 @@ def _advice(rows: Rows, layout: Layout, wanted: Wanted, reading: Reading) -> str
     for place, cell in enumerate(rows.header):
         kinds.setdefault(kind_of(cell), []).append(place)
     owner = [x for ours in OWNERS for x in layout.places.get(ours, [])] or kinds.get("user", [])[:1]
-    sample = [[*row, *[""] * len(rows.header)] for _, row in rows.first if "".join(row).strip()]
+    sample = _padded(rows, rows.first)
 
     flags: list[str] = []
     note, wide = "", layout.wide
@@ -72,6 +72,10 @@ def _advice(rows: Rows, layout: Layout, wanted: Wanted, reading: Reading) -> str
     return f". Try {' '.join(flags)}{note}" if flags else ""
 
 
+def _padded(rows: Rows, some: Iterable[Row]) -> list[list[str]]:
+    return [[*row, *[""] * len(rows.header)] for _, row in some if "".join(row).strip()]
+
+
 def _value_flags(
     header: Sequence[str],
     kinds: dict[str | None, list[int]],
@@ -87,10 +91,7 @@ def _value_flags(
         "cn0": (CN0, ["--bandwidth-hz HZ"] * (reading.bandwidth_hz is None)),
         "power": (POWER, ["--noise-dbm DBM"] * (reading.noise_dbm is None)),
     }
-    asked = ["cn0"] * (reading.bandwidth_hz is not None) + ["power"] * (
-        reading.noise_dbm is not None
-    )
-    for kind in asked or choices:
+    for kind in [reading.converts] if reading.converts else choices:
         (ours, more), places = choices[kind], kinds.get("mean_" * wanted.of_means + kind, [])
         names = [header[place].strip() for place in places[: 1 if shared else None]]
         unit = unit_in(names[0]) if names else None
@@ -103,7 +104,7 @@ def _value_flags(
         theirs = [pattern] if len(names) > 1 and matching(header, pattern) == places else names
         note = f" ({stem} in place of {ours}, if it is linear)" * (kind == "snr" and unit is None)
         return [*(column_flag(ours, name) for name in theirs), *more], note, len(names) > 1
-    return [column_flag(choices[asked[0] if asked else "snr"][0], "NAME")], "", False
+    return [column_flag(choices[reading.converts or "snr"][0], "NAME")], "", False
 
 
 def _common_start(names: Sequence[str]) -> str:
@@ -126,15 +127,14 @@ def _separating(
         return len({tuple(row[place] for place in places) for row in sample})
 
     flags = []
-    if times and distinct(
-        [*keys, best := max(times, key=lambda x: distinct([*keys, x]))]
-    ) > distinct(keys):
+    best = max(times, key=lambda place: distinct([*keys, place]), default=None)
+    if best is not None and distinct([*keys, best]) > distinct(keys):
         flags, keys = [column_flag("slot", header[best])], [*keys, best]
     for place, cell in enumerate(header):
         if _SPLITS_A_USER.search(words_of(cell)) and kind_of(cell) is None:
             few = distinct([place]) <= 10
             if few and distinct([*keys, place]) > distinct(keys):
-                value = next(row[place].strip() for row in sample if row[keys[0]].strip())
+                value = next((row[place].strip() for row in sample if row[keys[0]].strip()), "")
                 flags.append(f"--where {shlex.quote(f'{cell.strip()}={value}')}")
                 keys = [*keys, place]
     return flags
@@ -142,15 +142,10 @@ def _separating(
 
 def for_a_repeat(rows: Rows, numbers: Sequence[int], layout: Layout, reading: Reading) -> str:
     """What would tell apart the two rows of these `numbers`, which have one user and slot."""
-    pair = []
-    for number, row in rows.body():
-        if number in numbers:
-            pair.append([*row, *[""] * len(rows.header)])
-        if number >= max(numbers):
-            break
-    sample = [[*row, *[""] * len(rows.header)] for _, row in rows.first if "".join(row).strip()]
+    before = itertools.takewhile(lambda row: row[0] <= max(numbers), rows.body())
+    sample = _padded(rows, [*(row for row in before if row[0] in numbers), *rows.first])
     owner, slot = layout.places["user"], layout.places.get("slot", [])
-    flags = _separating(rows.header, pair + sample, owner, slot, reading)
+    flags = _separating(rows.header, sample, owner, slot, reading)
     if flags:
         return f"; try {' '.join(flags)}"
     return "; keep one with --where" if slot else "; name a column of slots with --column slot=NAME"

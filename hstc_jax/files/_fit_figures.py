@@ -25,7 +25,7 @@ def of_groups(
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     mean, low, high = (x[:_MOST_GROUPS_DRAWN] for x in decibels)
-    places, errors = np.arange(len(mean)), [mean - low, high - mean]
+    places, errors = np.arange(len(mean)), np.stack([mean - low, high - mean])
     left.errorbar(places, mean, errors, fmt="o", color=_BLUE, markersize=4, capsize=3)
     left.set_xticks(places, [_label(name) for name in names[places]], rotation=60, ha="right")
     left.set(ylabel="Mean SNR (dB), with 95% interval")

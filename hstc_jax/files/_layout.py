@@ -10,6 +10,7 @@ from hstc_jax.files._options import Reading
 TARGET = "target_rate"  # or rate; where both stand, as in our own output, this is the target
 FIT_WARNINGS = "fit_warnings"
 CN0, POWER = "cn0_dbhz", "power_dbm"
+_CONVERTED = {"cn0": CN0, "power": POWER}
 OWNERS = ("user", "group", "users")
 _JOINED = ("user", "group", "slot")  # several columns can make up one such name
 
@@ -107,7 +108,8 @@ def named_by_flags(wanted: Wanted, reading: Reading) -> dict[str, list[str]]:
 
 def score(wanted: Wanted, reading: Reading, cells: Sequence[str]) -> int:
     """How much a row looks like the header."""
-    own = {*map(canonical, cells)} & {*map(canonical, [*wanted.columns, *wanted.values])}
+    words = [cell for cell in cells if not cell[:1].isdigit()]  # spares the rows of a wide table
+    own = {*map(canonical, words)} & {*map(canonical, [*wanted.columns, *wanted.values])}
     given = [name for names in reading.columns.values() for name in names]
     named = {place for name in given for place in matching(cells, name)}
     return len(own) + 2 * len(named) + len(_converted(cells, wanted, reading)[:1])
@@ -115,11 +117,10 @@ def score(wanted: Wanted, reading: Reading, cells: Sequence[str]) -> int:
 
 def _converted(header: Sequence[str], wanted: Wanted, reading: Reading) -> list[int]:
     """The columns that --bandwidth-hz or --noise-dbm would be for."""
-    if reading.bandwidth_hz is None and reading.noise_dbm is None:
+    if reading.converts is None:
         return []
-    kind, ours = ("cn0", CN0) if reading.noise_dbm is None else ("power", POWER)
+    ours, kind = _CONVERTED[reading.converts], "mean_" * wanted.of_means + reading.converts
     exact = [place for place, cell in enumerate(header) if cell.strip().casefold() == ours]
-    kind = "mean_" * wanted.of_means + kind
     return exact or [place for place, cell in enumerate(header) if kind_of(cell) == kind]
 
 
@@ -154,8 +155,9 @@ def locate(header: Sequence[str], wanted: Wanted, reading: Reading) -> Layout:
 
 
 def _values(header: Sequence[str], wanted: Wanted, reading: Reading) -> dict[str, list[int]]:
-    if len(converted := _converted(header, wanted, reading)) == 1:
-        return {CN0 if reading.noise_dbm is None else POWER: converted}
+    converted = _converted(header, wanted, reading)
+    if reading.converts and len(converted) == 1:
+        return {_CONVERTED[reading.converts]: converted}
     for quantity in wanted.quantities if not converted else ():
         found = {ours: _called_as_ours(header, ours) for ours in (f"{quantity}_db", quantity)}
         if any(found.values()):

@@ -37,6 +37,13 @@ class Reading:
     noise_dbm: float | None
     skip_blank: bool
 
+    @property
+    def converts(self) -> str | None:
+        """The kind of column, "cn0" or "power", that is to be made an SNR."""
+        if self.bandwidth_hz is not None:
+            return "cn0"
+        return None if self.noise_dbm is None else "power"
+
 
 def checked(options: Options) -> Reading:
     for name in options.keys() - Options.__annotations__.keys():

@@ -27,7 +27,7 @@ from hstc_jax.files._table import FilePath, Table
 def read_table(path: FilePath, wanted: Wanted, options: Options) -> Table:
     """Read those of the `wanted` columns that the file has, and ignore any others."""
     path, reading = Path(path), checked(options)
-    named_by_flags(wanted, reading)
+    named_by_flags(wanted, reading)  # a bad flag is refused before a long file is read
     try:
         sheets = read_sheets(path)
         try:
@@ -44,18 +44,16 @@ def _read(path: Path, sheets: Sequence[Sheet], wanted: Wanted, reading: Reading)
     if rows is None:
         raise NoSuchColumn(f"found no header row with any of the columns {', '.join(wanted.shown)}")
     layout = _complete_layout(rows.header, wanted, reading)
-    values = (
-        _units.Values(rows, layout.places[layout.value], layout.value) if layout.value else None
-    )
+    values = _units.Values(rows, layout.value_places, layout.value) if layout.value else None
     filters = _filters.filters_of(rows.header, layout, reading)
 
     places = [*layout.used, *_filters.label_places(layout), *(x.place for x in filters)]
     places += [_units.unit_column(values) or 0] if values else []
     only_users = layout.wide and len(layout.value_places) == len(rows.header)
     cells = collect(rows, places, keep_empty=only_users)
-    cells, claims = (
-        _units.without_units_row(values, cells) if values and len(cells) else (cells, [])
-    )
+    claims: list[_units.Claim] = []
+    if values and len(cells):
+        cells, claims = _units.without_units_row(values, cells)
     if not len(cells):
         raise ValueError("there are no rows under the header")
 
@@ -115,12 +113,12 @@ def _notices(
     for ours in layout.places.keys() & OWNERS if layout.wide else ():
         column = quoted(rows.header, layout.places[ours])
         notices.append(f"warning: the column {column} is not used, as each user has its own column")
-    for place, cell in enumerate(rows.header):
-        if layout.wide and place in layout.value_places and _filters.sums_up(cell):
+    for place in layout.value_places if layout.wide else ():
+        if _filters.sums_up(cell := rows.header[place]):
             notices.append(f"warning: the column {cell!r} may sum up others, but is read as a user")
-        if wanted.has_common_rate and canonical(cell) == canonical(TARGET):
-            column = quoted(rows.header, [place])
+    for cell in rows.header if wanted.has_common_rate else ():
+        if canonical(cell) == canonical(TARGET):
             notices.append(
-                f"warning: the column {column} is not used, as one rate is given for all"
+                f"warning: the column {cell!r} is not used, as one rate is given for all"
             )
     return notices

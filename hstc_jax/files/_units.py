@@ -27,6 +27,7 @@ from hstc_jax.files._options import Reading
 from hstc_jax.files._prose import OTHER_QUANTITIES, units_stated
 from hstc_jax.files._rows import Row, Rows
 
+_MOST_UNITS = 100  # more spellings than that must hold a contradiction
 _OTHER_UNIT = re.compile(r"[\[(].*[\])]|[mµn]?s|sec|UTC|[kM]?Hz|k?m|°?C|deg|%|hPa|-")
 # A column that is called C/N0 or RSSI is often said, loosely, to be in dB.
 _EXACTLY = {"cn0": DB_HZ, "power": DBM}
@@ -111,9 +112,10 @@ def _claims_in_column(values: Values, cells: Cells) -> Iterator[Claim]:
         return
     codes, distinct = cells.coded(place)
     beside = place == max(values.places) + 1
-    if not any(unit and (beside or values.can_be_in(unit)) for unit in map(unit_named, distinct)):
-        return  # it numbers devices, or is about something else
-    for code, cell in enumerate(distinct):
+    units = {*map(unit_named, distinct)} - {None, "W"}  # W may be one of units A to Z
+    if not any(beside or values.can_be_in(unit) for unit in units):
+        return  # it names devices, or is about something else
+    for code, cell in enumerate(distinct[:_MOST_UNITS]):
         row = cells.numbers[np.argmax(codes == code)]
         source = f"row {row} of {quoted(values.rows.header, [place])}"
         yield Claim(unit_named(cell) or (repr(cell[:30]) if cell.strip() else "nothing"), source)

@@ -54,7 +54,7 @@ def formatted(sheet):
         ("user,RSSI,unit,SNR,unit\na,1,dBm,10,dB\nb,1,dBm,100,dB\n", AS_DB),
         ("user,SNR,loss,unit,snr_unit\na,10,1,dB,linear\nb,100,1,dB,linear\n", AS_LINEAR),
         ("user,SNR,loss,unit\na,10,1,dB\nb,100,1,dB\n", AS_LINEAR),
-        ("user,snr_db,unit\na,10,7\nb,100,8\n", AS_DB),
+        ("user,snr_db,unit\na,10,7\nb,100,W\n", AS_DB),
         ("user,snr_db,level,unit\na,10,1,dBm\nb,100,1,dBm\n", AS_DB),
         (workbook([["user", "SNR"], ["a", 10], ["b", 100]], edit=formatted), AS_DB),
     ],

@@ -52,6 +52,7 @@ def test_a_closed_form_is_a_line_and_its_simulation_markers(results):
     assert legend_of(figure) == [
         *("a", "Closed form (lines)", "Simulated (markers)", "No outage seen: upper limit")
     ]
+    assert "Estimated (lines)" in legend_of(sweep.plot(one.assign(closed_form=0 * one.outage)))
     assert figure.legends[0].legend_handles[0].get_marker() == points.get_marker()
     assert figure.axes[0].get_xlabel() == "Mean SNR of the weakest user (dB)"
     assert figure.axes[0].get_yscale() == "log"

@@ -91,7 +91,8 @@ def choose_curves(
     arrays = _with_limits(results, metric, "points" if metric.startswith(SIMULATED) else "line")
     if SIMULATED + metric in results and results[SIMULATED + metric].notnull().any():
         arrays |= _with_limits(results, SIMULATED + metric, "points")
-    data = xr.Dataset(arrays)
+    estimated = "closed_form" in results and bool((results["closed_form"] < 1).any())
+    data = xr.Dataset(arrays, attrs={"line": "Estimated" if estimated else "Closed form"})
     if "scheduler" in data.coords:
         data = data if "scheduler" in data.dims else data.expand_dims("scheduler")
         shown = (

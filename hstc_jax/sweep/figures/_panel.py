@@ -55,7 +55,7 @@ def draw_panel(panel: Axes, curves: Curves, log: bool) -> dict[Any, tuple[Any, s
         entries[index] = _handle(key | form | ({"marker": "_"} if unseen else {})), key["label"]
     black = line_style("") | {"color": "k", "marker": ""}
     if both:
-        entries["line"] = _handle(black), "Closed form (lines)"
+        entries["line"] = _handle(black), f"{data.attrs['line']} (lines)"
         dots = [_handle(black | {"marker": x, "linestyle": ""}) for x in markers if x != _ARROW]
         entries |= {"points": (tuple(dots[:4]), "Simulated (markers)")} if dots else {}
     if _ARROW in markers:
