@@ -45,8 +45,9 @@ _USER = re.compile(
 )
 _TIME = re.compile(
     r"(?:gps|utc|unix|rx|rcv|received?|measurement|local|epoch)*"
-    r"(?:time(?:stamp)?|date(?:time)?|epoch|frame|t|ts|tow|(?:seconds?|time)ofweek|utc)"
-    r"(?:utc|s|sec|ms|us|ns|millis|nanos|id|index|number|no)?"
+    r"(?:time(?:stamp)?|date(?:time)?|epoch|frame|t|ts|tow|(?:seconds?|time)ofweek|utc"
+    r"|(?:received|created|recorded)at)"
+    r"(?:utc|iso|s|sec|ms|us|ns|millis|nanos|id|index|number|no)?"
 )
 
 

@@ -157,6 +157,7 @@ def refusal(read, text, **options):
         ("time on air,rx time,node id,rssi\n1,5,a,-90\n2,6,a,-95\n", [[10], [5]]),
         ("Timestamp,user,snr_db\n5,a,1\n5,b,2\n6,a,3\n6,b,4\n", [[1, 2], [3, 4]]),
         ("t,n1 SNR (dB),n2 SNR (dB),SNR max (dB)\n1,3,4,4\n", [[3, 4]]),
+        ("Received at,node,lsnr\n5,a,1\n6,a,3\n", [[1], [3]]),
         ("sensor,SNR\na,-3\n", [[-3]]),
     ],
 )
