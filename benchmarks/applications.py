@@ -1,10 +1,13 @@
 """The learning environment, and the command line on a long trace."""
 
+import io
+import operator
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -64,14 +67,15 @@ def long_trace(bench: Bench) -> Iterator[Any]:
     with tempfile.TemporaryDirectory() as folder:
         long, wide = Path(folder) / "long.csv", Path(folder) / "wide.csv"
         by_user = pd.DataFrame(decibels).rename_axis(index="slot", columns="user")
+        by_user = by_user.add_prefix("u")
         by_user.stack().rename("snr_db").to_csv(long)
-        by_user.add_prefix("SNR_").to_csv(wide)
+        by_user.to_csv(wide)
         for form in ("csv", "json", "table"):
             flags = ["--rate=0.9", f"--format={form}"]
-            rows, columns = (long, *flags), (wide, *flags, "--column=snr_db=SNR_*")
+            rows, columns = (long, *flags), (wide, *flags, "--column=snr_db=u*")
             contenders = bench.called(_schedule, *rows)
             contenders |= renamed(bench.only(OURS).called(_schedule, *columns), by_columns)
-            yield race(f"{task}, as {form}, without start-up", contenders, None)
+            yield race(f"{task}, as {form}, without start-up", contenders, operator.eq)
 
             runs = {label: (tree, *rows) for label, tree in bench.trees.items()}
             runs[f"{OURS}, {by_columns}"] = (bench.trees[OURS], *columns)
@@ -83,17 +87,19 @@ def long_trace(bench: Bench) -> Iterator[Any]:
             yield table(f"{task}, as {form}", best)
 
 
-def _schedule(path: Path, *flags: str) -> None:
+def _schedule(path: Path, *flags: str) -> int:
+    """A checksum of what the command prints."""
     from hstc_jax.cli import main
 
     os.environ["XDG_CACHE_HOME"] = str(path.parent)
     sys.argv = ["hstc", "schedule", str(path), *flags]
-    with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
+    with redirect_stdout(io.StringIO()) as printed, redirect_stderr(io.StringIO()):
         try:
             main()
         except SystemExit as ending:
             if ending.code:
                 raise
+    return zlib.crc32(printed.getvalue().encode())
 
 
 def _run_command(tree: Path, path: Path, *flags: str) -> dict[str, float]:
