@@ -51,5 +51,7 @@ def print_csv(frame: pd.DataFrame) -> None:
 
 def json_members(frame: pd.DataFrame) -> list[str]:
     """For each row, what stands between the braces of its object."""
+    if not np.isfinite(frame.select_dtypes("float").to_numpy()).all():
+        raise ValueError("a result is not finite, so it cannot be written as JSON")
     template = ", ".join(f"{json.dumps(name)}: %s" for name in frame.columns)
     return [template % row for rows in _rows(frame, json.dumps, "null") for row in rows]

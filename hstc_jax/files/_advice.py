@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 
 from hstc_jax.files._headers import DB, LINEAR, kind_of, matching, unit_in, words_of
-from hstc_jax.files._layout import CN0, OWNERS, POWER, Layout, Wanted, locate, score
+from hstc_jax.files._layout import CN0, OWNERS, POWER, Layout, Wanted, listed, locate, score
 from hstc_jax.files._options import Reading
 from hstc_jax.files._rows import Row, Rows, Sheet, find_header
 from hstc_jax.files._units import column_flag
@@ -29,8 +29,7 @@ def refusal(problem: str, sheets: Sequence[Sheet], wanted: Wanted, reading: Read
     rows = find_header(sheets, likeness)
     if rows is None:
         return ValueError(problem)
-    names = [repr(cell.strip()[:100]) for cell in rows.header if cell.strip()]
-    listed = ", ".join(names[:_MOST_LISTED]) + ", …" * (len(names) > _MOST_LISTED)
+    names = listed([*filter(str.strip, rows.header)], _MOST_LISTED, 100)
     advice = ""
     with contextlib.suppress(ValueError):
         found = {
@@ -40,7 +39,7 @@ def refusal(problem: str, sheets: Sequence[Sheet], wanted: Wanted, reading: Read
         }
         layout = locate(rows.header, wanted, dataclasses.replace(reading, columns=found))
         advice = _advice(rows, layout, wanted, reading) if wanted.quantities else ""
-    return ValueError(f"{problem}. Row {rows.sheet.top[rows.index][0]} has {listed}{advice}")
+    return ValueError(f"{problem}. Row {rows.sheet.top[rows.index][0]} has {names}{advice}")
 
 
 def _advice(rows: Rows, layout: Layout, wanted: Wanted, reading: Reading) -> str:

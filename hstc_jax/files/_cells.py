@@ -31,6 +31,10 @@ class Cells:
             self._coded[place] = pd.factorize(self.columns[place])
         return self._coded[place]
 
+    def across(self, places: Sequence[int]) -> np.ndarray:
+        """The cells of these columns, one row after another."""
+        return np.stack([self.columns[place] for place in places], axis=1).ravel()
+
     def only(self, kept: Any) -> "Cells":
         columns = {place: cells[kept] for place, cells in self.columns.items()}
         return Cells(columns, self.numbers[kept], self.comments)

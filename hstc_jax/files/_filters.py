@@ -16,6 +16,7 @@ from hstc_jax.files._layout import (
     Layout,
     NoSuchColumn,
     columns_called,
+    listed,
     quoted,
 )
 from hstc_jax.files._numbers import blanks
@@ -69,9 +70,8 @@ def kept_by(filters: Sequence[Filter], cells: Cells, notices: list[str]) -> Cell
         codes, distinct = cells.coded(place)
         present = [_comparable(cell) for cell in distinct]
         for value in (x for x in values if _comparable(x) not in present):
-            shown = [repr(cell.strip()[:40]) for cell in distinct[:_MOST_VALUES_LISTED]]
-            shown += ["…"] * (len(distinct) > _MOST_VALUES_LISTED)
-            problem = f"no row has {value!r} in the column {header}, which holds {', '.join(shown)}"
+            shown = listed(distinct, _MOST_VALUES_LISTED, 40)
+            problem = f"no row has {value!r} in the column {header}, which holds {shown}"
             if keep:
                 raise ValueError(problem)
             notices.append(problem)

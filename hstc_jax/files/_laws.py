@@ -19,7 +19,7 @@ _MOST_SHAPE = 1e4
 
 @dataclass(frozen=True)
 class Law:
-    """A fitted law. `parameters` leaves out the mean, which every law has."""
+    """A fitted law. `parameters` leaves out the mean, unless they set it between them."""
 
     name: str
     parameters: dict[str, float]
@@ -111,7 +111,7 @@ def _best(density: Callable[[float], float], least: float) -> float:
 
 def information_criterion(law: Law, samples: Ranked) -> float:
     """Schwarz's, which prefers the simpler of two laws that fit alike. Lower is better."""
-    shapes = min(len(law.parameters), 2)
+    shapes = min(len(law.parameters), 2)  # the three of shadowed-Rician fading include the mean
     return (1 + shapes) * np.log(len(samples.values)) - 2 * law.log_likelihood
 
 

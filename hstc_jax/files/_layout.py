@@ -4,6 +4,8 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from hstc_jax.files._headers import DB, DB_HZ, DBM, LINEAR, canonical, is_pattern, kind_of, matching
 from hstc_jax.files._options import Reading
 
@@ -190,3 +192,9 @@ def columns_called(header: Sequence[str], names: Sequence[str]) -> list[int]:
 def quoted(header: Sequence[str], places: Sequence[int]) -> str:
     shown = [repr(header[place].strip()[:100]) for place in places[:3]]
     return " and ".join(shown + [f"{len(places) - 3} more"] * (len(places) > 3))
+
+
+def listed(texts: Sequence[str] | np.ndarray, most: int, width: int | None = None) -> str:
+    """The first of them in quotation marks, each cut to `width`."""
+    shown = [repr(text.strip()[:width]) for text in texts[:most]]
+    return ", ".join(shown + ["…"] * (len(texts) > most))

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 
 class Options(TypedDict, total=False):
-    """The keywords that every reader takes. Each is a flag of the commands too.
+    """The keywords for reading slots, groups and samples. Each is a flag of the commands too.
 
     Attributes:
         columns: for each of our names, the file's header, a pattern, or a list of them.

@@ -6,7 +6,7 @@ from typing import Unpack
 
 import numpy as np
 
-from hstc_jax.files._layout import Wanted
+from hstc_jax.files._layout import Wanted, listed
 from hstc_jax.files._options import Options
 from hstc_jax.files._reading import read_table
 from hstc_jax.files._table import FilePath, Table
@@ -78,7 +78,6 @@ def _by_columns(table: Table) -> Samples:
     if not heard.any():
         raise ValueError(f"{table.path}: every user's column is blank")
     if not heard.all():
-        silent = ", ".join(map(repr, names[~heard][:10])) + ", …" * int((~heard).sum() > 10)
-        table.notices.append(f"with no samples, and so left out: {silent}")
+        table.notices.append(f"with no samples, and so left out: {listed(names[~heard], 10)}")
     present = ~np.isnan(snr := snr[:, heard])
     return Samples(snr[present], "user", np.nonzero(present)[1], names[heard])

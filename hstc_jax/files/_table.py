@@ -97,7 +97,7 @@ class Table:
     def numbers(self, column: str) -> np.ndarray:
         """Of shape (rows, columns). In a column for each user, a blank is NaN."""
         places, is_value = self.layout.places[column], column == self.value
-        cells = np.stack([self.cells.columns[place] for place in places], axis=1).ravel()
+        cells = self.cells.across(places)
         filled: Any = (
             np.flatnonzero(~blanks(cells)) if is_value and self.layout.wide else slice(None)
         )

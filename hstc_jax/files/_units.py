@@ -138,7 +138,7 @@ def _claims_in_text(values: Values, rows: Sequence[Row]) -> Iterator[Claim]:
 
 def claims_after_numbers(values: Values, cells: Cells, *, alone: bool) -> Iterator[Claim]:
     """As in "9 dB". If this is `alone` in giving the unit, every number must have it."""
-    texts = np.stack([cells.columns[place] for place in values.places], axis=1).ravel()
+    texts = cells.across(values.places)
     if "db" not in "".join(texts).lower():
         return
     seen: dict[str | None, int] = {}

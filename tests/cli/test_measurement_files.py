@@ -124,5 +124,7 @@ def test_long_tables_have_the_text_that_pandas_and_json_give(capsys, monkeypatch
     expected = [json.dumps(row)[1:-1] for row in frame.to_dict("records")]
     assert _long_tables.json_members(frame) == expected
     frame = frame.assign(x=frame.x.mask(frame.n == 5), n=frame.n.astype("Int64").mask(frame.n == 5))
+    with pytest.raises(ValueError, match="not finite"):
+        _long_tables.json_members(frame)
     _long_tables.print_csv(frame)
     assert capsys.readouterr().out == frame.to_csv(index=False, lineterminator="\n")
