@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hstc_jax import cdi, channel, csi, learn, sic
+from hstc_jax import cdi, channel, csi, learn, link, sic
 from hstc_jax._core import elementary
 from hstc_jax.channel import ShadowedRician
 
@@ -168,6 +168,19 @@ CALLS = {
     "channel.ShadowedRician.from_elevation": lambda degrees: (
         ShadowedRician.from_elevation(degrees).mean
     ),
+    "link.slant_range_km": lambda power, degrees: link.slant_range_km(20 * power, degrees),
+    "link.free_space_loss_db": lambda power, x: link.free_space_loss_db(power, x),
+    "link.thermal_noise_dbm": lambda x, m, power: link.thermal_noise_dbm(
+        x, noise_figure_db=m, antenna_temperature_k=power
+    ),
+    "link.Budget.snr_db": lambda x, power, m, b0, omega, degrees: link.Budget(
+        frequency_ghz=x, eirp_dbw=power, g_over_t_db=m, bandwidth_mhz=b0, losses_db=omega
+    ).snr_db(degrees),
+    "link.path_loss_db": lambda x, power, m, omega: link.path_loss_db(
+        x, power, m, reference_m=omega + 0.3
+    ),
+    "link.sample_distance_m": lambda x, power: link.sample_distance_m(KEY, x, power, 2).T,
+    "link.sample_path_loss_db": lambda power, m, x: link.sample_path_loss_db(KEY, power, 2, m, x),
     "sic.sinr": lambda snr: sic.sinr(snr),
     "sic.rates": lambda snr: sic.rates(snr),
     "sic.satellite_sinr": lambda share, relay_snr: sic.satellite_sinr(share, relay_snr),

@@ -16,7 +16,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.peers import numpy_csi
-from hstc_jax import cdi, channel, csi, learn, sic, sweep
+from hstc_jax import cdi, channel, csi, learn, link, sic, sweep
 from hstc_jax._core import platform
 from hstc_jax.sweep.engine import Team, make_plan
 from hstc_jax.sweep.engine._step import step
@@ -55,10 +55,9 @@ def test_the_check_sees_each_fault():
 
 
 def test_no_public_function_is_left_out():
-    modules = {"channel": channel, "sic": sic, "csi": csi, "cdi": cdi, "learn": learn}
     public = {
-        f"{prefix}.{name}"
-        for prefix, module in modules.items()
+        f"{module.__name__.removeprefix('hstc_jax.')}.{name}"
+        for module in (channel, link, sic, csi, cdi, learn)
         for name in module.__all__
         if inspect.isfunction(inspect.unwrap(getattr(module, name)))
     }

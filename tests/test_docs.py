@@ -49,7 +49,9 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in readme] == []
 
 
-@pytest.mark.parametrize("package", ["channel", "sic", "csi", "cdi", "learn", "files", "sweep"])
+@pytest.mark.parametrize(
+    "package", ["channel", "link", "sic", "csi", "cdi", "learn", "files", "sweep"]
+)
 def test_the_api_page_lists_every_public_name(package):
     section = PAGES["api.md"].read_text("utf-8").split(f"## `{package}`")[1].split("\n## ")[0]
     names = importlib.import_module(f"hstc_jax.{package}").__all__

@@ -114,7 +114,11 @@ def test_probabilities_keep_their_stated_accuracy(sign, tails):
 @pytest.mark.slow
 def test_the_other_formulas_agree_with_the_cpu():
     names = [
-        *(name for name in calls.CALLS if name.startswith("sic.")),
+        *(
+            name
+            for name in calls.CALLS
+            if name.startswith(("link.", "sic.")) and "sample_path" not in name
+        ),
         *(f"channel.{name}" for name in ("to_db", "sample_snr", "fit_mean_snr")),
         *(f"channel.{name}" for name in ("ShadowedRician.log_pdf", "Nakagami.sf")),
         *(f"cdi.{name}" for name in ("outage_floor", "user_outage with Nakagami users")),

@@ -25,8 +25,8 @@ class Domain:
         return above & below
 
 
-def counting(least: int, most: int) -> Domain:
-    return Domain(f"from {least:,} to {most:,}", least, most, includes_low=True, includes_high=True)
+def between(low: float, high: float, unit: str = "") -> Domain:
+    return Domain(f"from {low:,} to {high:,} {unit}".strip(), low, high, True, True)
 
 
 DECIBELS = Domain("between -300 and 300 dB", -300, 300, includes_low=True, includes_high=True)
@@ -50,11 +50,28 @@ NAKAGAMI_M = Domain("0.5 or more, and finite", 0.5, includes_low=True)
 RICIAN_K = Domain(
     "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True
 )
-_FRACTION = Domain("from 0 to 1", 0, 1, includes_low=True, includes_high=True)
+_FRACTION = between(0, 1)
 RECEIVER = {"residual": _FRACTION, "distortion": NON_NEGATIVE, "estimation_error": _FRACTION}
 DECODINGS = ("in_order", "strongest_first", "orthogonal")
 ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, True)
 SHADOWINGS = ("heavy", "average", "light")
+_LOSS = between(0, 300, "dB")
+BUDGET = {
+    # The upper ends catch a value that is in Hz.
+    "frequency_ghz": Domain("positive and under 1,000,000, in GHz", 0, 1e6),
+    "eirp_dbw": DECIBELS,
+    "g_over_t_db": DECIBELS,
+    "bandwidth_mhz": Domain("positive and under 100,000, in MHz", 0, 1e5),
+    "losses_db": _LOSS,
+}
+PHYSICAL = BUDGET | {
+    **dict.fromkeys(("altitude_km", "range_km", "antenna_temperature_k"), POSITIVE),
+    **dict.fromkeys(("distance_m", "reference_m", "radius_m", "inner_radius_m"), POSITIVE),
+    "elevation": between(0, 90, "degrees"),
+    "path_loss_exponent": between(1, 10),
+    "noise_figure_db": _LOSS,
+    "shadowing_db": _LOSS,
+}
 MAX_SCHEDULED = 1000
 MOST_EXACT_M = 32
 MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²

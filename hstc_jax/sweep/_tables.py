@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from hstc_jax._core.domains import Domain, counting
+from hstc_jax._core.domains import Domain, between
 from hstc_jax.sweep._values import check_keys, number, spaced, whole_number
 
 MAX_TRIALS = 2_000_000_000
@@ -14,7 +14,7 @@ PERCENT = Domain("between 0 and 100, both excluded", 0, 100)
 
 
 def count(name: str, least: int, most: int) -> BeforeValidator:
-    return BeforeValidator(lambda value: whole_number(name, value, counting(least, most)))
+    return BeforeValidator(lambda value: whole_number(name, value, between(least, most)))
 
 
 def _number(name: str, domain: Domain) -> BeforeValidator:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from hstc_jax._core.domains import Domain, counting
+from hstc_jax._core.domains import Domain, between
 from hstc_jax._core.text import unknown
 
 MAX_GRID_POINTS = 100_000
 
 Value = bool | int | float | str
-_INT32 = counting(-(2**31), 2**31 - 1)
+_INT32 = between(-(2**31), 2**31 - 1)
 
 
 def parse(name: str, given: Any, kind: Any, static: bool) -> Value | tuple[Value, ...]:
@@ -97,7 +97,7 @@ def _expand_range(name: str, given: Mapping[str, Any], whole: bool) -> list[floa
             raise ValueError(f"{name}.step must lead from start to stop, with linear spacing")
         steps = math.floor(min((stop - start) / step, 2.0**53) + 1e-9)
         given, stop = {"count": steps + 1}, start + steps * step
-    most = counting(1, MAX_GRID_POINTS)
+    most = between(1, MAX_GRID_POINTS)
     count = whole_number(f"the number of values of {name}", given["count"], most)
     if spacing == "log" and min(start, stop) <= 0:
         raise ValueError(f"a log range of {name} needs a positive start and stop")

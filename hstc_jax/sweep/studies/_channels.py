@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax import channel
-from hstc_jax._core.domains import DOMAINS
+from hstc_jax import channel, link
+from hstc_jax._core.domains import BUDGET, DOMAINS
+from hstc_jax.sweep.studies._hops import BY_ELEVATION, CELL
 from hstc_jax.sweep.studies._parameters import Grid
 
-_SATELLITE = 2  # the number of its random stream
+_SATELLITE, _PLACES, _SHADOWS = 2, 5, 6  # the numbers of their random streams
 _LAWS = {"nakagami_m": channel.Nakagami, "rician_k": channel.Rician}
 
 
@@ -23,21 +24,60 @@ def linear(grid: Grid, *names: str) -> dict[str, np.ndarray]:
     return decibels | {name: grid[name] for name in names if name in grid}
 
 
-def laws(grid: Grid) -> dict[str, np.ndarray]:
-    """`relay_power`, and what `link_law` and `user_law` read."""
-    values = linear(grid, "relay_power")
+def hops(grid: Grid) -> dict[str, np.ndarray]:
+    """`relay_power`, and what `link_law`, `user_law` and `dropped_users` read."""
+    values = linear(grid, "relay_power") | _shadowed_rician(grid)
     for hop in ("link", "user"):
         values |= linear(grid, *(f"{hop}_{name}" for name in (*_LAWS, "antennas")))
     if "user_antennas" in values and "user_rician_k" not in values:
         values.setdefault("user_nakagami_m", np.ones(1))
-    if "elevation" in grid:
-        fields = list(dataclasses.astuple(channel.ShadowedRician.from_elevation(grid["elevation"])))
-    elif "shadowing" in grid:
-        presets = (getattr(channel, name.upper()) for name in grid["shadowing"])
-        fields = list(np.array([dataclasses.astuple(preset) for preset in presets]).T)
-    else:
-        return values | linear(grid, *DOMAINS)
-    return values | dict(zip(DOMAINS, map(np.asarray, fields), strict=True))
+    if "eirp_dbw" in grid:
+        values["relay_power"] = _power_from_budget(grid)
+    if "cell_radius_m" in grid:
+        values |= {name: grid[name] for name in (*CELL, "bandwidth_mhz") if name in grid}
+    return values
+
+
+def _shadowed_rician(grid: Grid) -> dict[str, np.ndarray]:
+    if "shadowing" not in grid and ("elevation" not in grid or "altitude_km" in grid):
+        return linear(grid, *DOMAINS)
+    names = grid.get("shadowing", np.array([BY_ELEVATION]))
+    fitted = names == BY_ELEVATION
+    presets = (getattr(channel, x.upper()) for x in np.where(fitted, "heavy", names))
+    fields = np.array([dataclasses.astuple(preset) for preset in presets]).T
+    if fitted.any():
+        law = channel.ShadowedRician.from_elevation(np.where(fitted, grid["elevation"], 45))
+        fields = np.where(fitted, dataclasses.astuple(law), fields)
+    return dict(zip(DOMAINS, fields, strict=True))
+
+
+def _power_from_budget(grid: Grid) -> np.ndarray:
+    budget = link.Budget(**{name: grid[name] for name in BUDGET if name in grid})
+    reach: Any = grid.get("range_km")
+    if reach is None:
+        reach = link.slant_range_km(grid["altitude_km"], grid["elevation"])
+    return 10 ** (np.asarray(budget.snr_db(reach), float) / 10)
+
+
+def dropped_users(streams: Any, point: Mapping[str, Any], count: int) -> Array:
+    """The mean SNRs of users in the cell, for each trial of a block."""
+    noise = link.thermal_noise_dbm(
+        point["bandwidth_mhz"], noise_figure_db=point.get("noise_figure_db", 0.0)
+    )
+
+    def loss_db(place_key: Array, shadow_key: Array) -> Array:
+        ring = point["cell_inner_radius_m"], point["cell_radius_m"]
+        return link.sample_path_loss_db(
+            shadow_key,
+            link.sample_distance_m(place_key, *ring, count),
+            point["cell_frequency_ghz"],
+            point["path_loss_exponent"],
+            point.get("cell_shadowing_db", 0.0),
+            reference_m=point.get("cell_reference_m", 1.0),
+        )
+
+    losses = jax.vmap(loss_db)(streams.fast_key(_PLACES), streams.fast_key(_SHADOWS))
+    return channel.from_db(point["user_eirp_dbm"] - noise - losses)
 
 
 def _law_of(hop: str, point: Mapping[str, Any], law: Any) -> Any:

@@ -7,18 +7,16 @@ from hstc_jax._core.domains import (
     MAX_SCHEDULED,
     MEAN_SNR,
     RECEIVER,
-    counting,
+    between,
     refuse_many_subsets,
 )
 from hstc_jax.sweep._study import Study
+from hstc_jax.sweep.studies._hops import HOPS, USER_LAW, check_hops
 from hstc_jax.sweep.studies._parameters import (
-    LINK,
     RATE_WEIGHTS,
     TARGET_RATE,
-    USER_LAW,
     Grid,
     Parameter,
-    check_fading,
     check_values,
     check_weights,
     on_first_call,
@@ -39,13 +37,13 @@ _BEYOND_THE_PAPER = {
     "decoding": Parameter("Decoding", None, DECODINGS),
 }
 _PARAMETERS = {
-    "num_groups": Parameter("Groups M", counting(1, 1_000_000), int),
+    "num_groups": Parameter("Groups M", between(1, 1_000_000), int),
     **with_decibels("max_mean_snr", "Largest mean SNR", MEAN_SNR),
     **with_decibels("user_power", "Users' transmit SNR", MEAN_SNR),
-    "num_scheduled": Parameter("Scheduled groups K", counting(1, MAX_SCHEDULED), int),
+    "num_scheduled": Parameter("Scheduled groups K", between(1, MAX_SCHEDULED), int),
     "rate": TARGET_RATE,
-    **LINK,
-    "fades_per_trial": Parameter("Fades a trial", counting(1, 1_000_000), int),
+    **HOPS,
+    "fades_per_trial": Parameter("Fades a trial", between(1, 1_000_000), int),
     **with_decibels("group_mean_snr", "Groups' mean SNRs", MEAN_SNR, list),
     **_BEYOND_THE_PAPER,
 }
@@ -65,12 +63,13 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     require(grid, "rate")
     require(grid, "num_scheduled")
     require(grid, "num_groups", "group_mean_snr", "group_mean_snr_db")
-    require(grid, "user_power", "user_power_db", optional=True)
+    require(grid, "user_power", "user_power_db", "user_eirp_dbm", optional=True)
+    check_hops(grid)
+    spreads = ("max_mean_snr", "max_mean_snr_db", "cell_radius_m")
     if "num_groups" in grid:
-        require(grid, "max_mean_snr", "max_mean_snr_db")
-    elif grid.keys() & {"max_mean_snr", "max_mean_snr_db"}:
-        raise ValueError("max_mean_snr is for random groups; leave it out when groups are listed")
-    check_fading(grid)
+        require(grid, *spreads)
+    elif given := grid.keys() & spreads:
+        raise ValueError(f"{min(given)} is for random groups; leave it out when groups are listed")
 
     listed = grid.get("group_mean_snr", grid.get("group_mean_snr_db"))
     groups = grid["num_groups"] if listed is None else listed.shape[1]

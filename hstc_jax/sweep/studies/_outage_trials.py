@@ -13,7 +13,8 @@ from hstc_jax import cdi
 from hstc_jax._core.domains import RECEIVER, has_closed_form
 from hstc_jax.sweep._events import Events
 from hstc_jax.sweep.studies._channels import (
-    laws,
+    dropped_users,
+    hops,
     linear,
     link_law,
     relay_snr_of,
@@ -21,6 +22,7 @@ from hstc_jax.sweep.studies._channels import (
     user_fades,
     user_law,
 )
+from hstc_jax.sweep.studies._hops import USER_LAW
 from hstc_jax.sweep.studies._outage import SCHEDULERS
 from hstc_jax.sweep.studies._outage_scores import (
     Chosen,
@@ -32,7 +34,7 @@ from hstc_jax.sweep.studies._outage_scores import (
     model_of,
 )
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, chosen_order, takes
-from hstc_jax.sweep.studies._parameters import USER_LAW, Grid
+from hstc_jax.sweep.studies._parameters import Grid
 
 # A selector's loops wait for the slowest trial of a block, so blocks of them are kept small.
 _SELECTOR_WIDTH = 2**13
@@ -54,7 +56,7 @@ class _Draws(NamedTuple):
 
 def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, np.ndarray]:
     """An order has `num_scheduled` places and K `places_used`, so that all K compile once."""
-    values = linear(grid, "max_mean_snr", "group_mean_snr", "user_power") | laws(grid)
+    values = linear(grid, "max_mean_snr", "group_mean_snr", "user_power") | hops(grid)
     values |= linear(grid, "rate_weights", "decoding", *RECEIVER)
     if grid.keys() & {"decoding", *USER_LAW}:
         values["whole_m"] = _whole_m(values, grid)
@@ -106,7 +108,9 @@ def trial(
 ) -> dict[str, Any]:
     (trials, tries, size), keys = draws.fades.shape, draws.scheduler_keys
     rate, count = point["rate"], point["places_used"]
-    if draws.groups is None:  # listed groups are one row, which is solved once
+    if "cell_radius_m" in point:
+        mean_snr = dropped_users(streams, point, point["num_groups"])
+    elif draws.groups is None:  # listed groups are one row, which is solved once
         mean_snr = point["group_mean_snr"][None] * point.get("user_power", 1)
     else:
         mean_snr = point["max_mean_snr"] * draws.groups * point.get("user_power", 1)

@@ -1,4 +1,4 @@
-"""What the descriptions of our studies share: checks, decibels, and the satellite link."""
+"""What the descriptions of our studies share: parameters, their checks, and late loading."""
 
 import importlib
 from collections.abc import Mapping, Sequence
@@ -8,16 +8,9 @@ import numpy as np
 
 from hstc_jax._core.domains import (
     DECIBELS,
-    DOMAINS,
-    ELEVATION,
-    NAKAGAMI_M,
     POSITIVE,
     RATE,
-    RELAY_POWER,
-    RICIAN_K,
-    SHADOWINGS,
     Domain,
-    counting,
 )
 
 Grid = Mapping[str, np.ndarray]
@@ -36,29 +29,7 @@ def with_decibels(name: str, label: str, domain: Domain, kind: Any = float) -> d
     }
 
 
-def _law(hop: str, whose: str) -> dict[str, Parameter]:
-    return {
-        f"{hop}_nakagami_m": Parameter(f"{whose} Nakagami m", NAKAGAMI_M),
-        **with_decibels(f"{hop}_rician_k", f"{whose} Rician K-factor", RICIAN_K),
-        f"{hop}_antennas": Parameter(f"{whose} antennas", counting(1, 1024), int),
-    }
-
-
-def _shapes_of(hop: str) -> list[str]:
-    return [f"{hop}_{name}" for name in ("nakagami_m", "rician_k", "rician_k_db")]
-
-
 TARGET_RATE = Parameter("Target rate R (bit/s/Hz)", RATE)
-LINK = {
-    **with_decibels("relay_power", "Relay power", RELAY_POWER),
-    "shadowing": Parameter("Shadowing", None, SHADOWINGS),
-    "elevation": Parameter("Elevation (degrees)", ELEVATION),
-    "b0": Parameter("Half the scattered power, b0", DOMAINS["b0"]),
-    "m": Parameter("Nakagami parameter m", DOMAINS["m"]),
-    "omega": Parameter("Line-of-sight power Ω", DOMAINS["omega"]),
-    **_law("link", "Link's"),
-}
-USER_LAW = _law("user", "Users'")
 RATE_WEIGHTS = Parameter("Weights of the targets", POSITIVE, list)
 
 
@@ -93,14 +64,6 @@ def refuse_schedulers(schedulers: Sequence[str], refused: Sequence[str], paramet
             f"{name} is for the paper's model, so it cannot take {parameter}; list schedulers "
             f"without {', '.join(refused)}"
         )
-
-
-def check_fading(grid: Grid) -> None:
-    require(grid, *_shapes_of("user"), optional=True)
-    if grid.keys() & LINK.keys():
-        require(grid, "relay_power", "relay_power_db")
-        for name in DOMAINS:
-            require(grid, "shadowing", "elevation", name, *_shapes_of("link"))
 
 
 def on_first_call(module: str) -> dict[str, Any]:

@@ -1,15 +1,13 @@
 """The sum-rate study: schedulers with instantaneous CSI on shared draws."""
 
-from hstc_jax._core.domains import DECIBELS, LINK_SNR, MEAN_SNR, counting, refuse_many_sets
+from hstc_jax._core.domains import DECIBELS, LINK_SNR, MEAN_SNR, between, refuse_many_sets
 from hstc_jax.sweep._study import Study
+from hstc_jax.sweep.studies._hops import HOPS, check_hops
 from hstc_jax.sweep.studies._parameters import (
-    LINK,
     RATE_WEIGHTS,
     TARGET_RATE,
-    USER_LAW,
     Grid,
     Parameter,
-    check_fading,
     check_values,
     check_weights,
     on_first_call,
@@ -24,16 +22,15 @@ SCHEDULERS = (
 )
 _COMMON_TARGET_ONLY = ("lbus", "opportunistic", "lower_bound", "upper_bound")
 _PARAMETERS = {
-    "num_users": Parameter("Users N", counting(1, 100_000), int),
+    "num_users": Parameter("Users N", between(1, 100_000), int),
     "rate": TARGET_RATE,
     **with_decibels("mean_snr", "Mean SNR", MEAN_SNR),
     **with_decibels("relay_snr", "Relay-to-satellite SNR", LINK_SNR),
-    **LINK,
-    "num_scheduled": Parameter("Scheduled users K", counting(1, 100_000), int),
-    "max_nodes": Parameter("Node budget", counting(0, 2**31 - 1), int),
+    **HOPS,
+    "num_scheduled": Parameter("Scheduled users K", between(1, 100_000), int),
+    "max_nodes": Parameter("Node budget", between(0, 2**31 - 1), int),
     "user_gains_db": Parameter("Users' gains (dB)", DECIBELS, list),
     "rate_weights": RATE_WEIGHTS,
-    **USER_LAW,
 }
 _METRICS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
@@ -47,9 +44,10 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     check_values(grid, _PARAMETERS)
     require(grid, "num_users")
     require(grid, "rate")
-    require(grid, "mean_snr", "mean_snr_db")
-    require(grid, "relay_snr", "relay_snr_db", "relay_power", "relay_power_db", optional=True)
-    check_fading(grid)
+    links = ("relay_snr", "relay_snr_db", "relay_power", "relay_power_db", "eirp_dbw")
+    require(grid, *links, optional=True)
+    check_hops(grid)
+    require(grid, "mean_snr", "mean_snr_db", "cell_radius_m")
     check_weights(grid, grid["num_users"], "users")
     if "rate_weights" in grid:
         refuse_schedulers(schedulers, _COMMON_TARGET_ONLY, "rate_weights")

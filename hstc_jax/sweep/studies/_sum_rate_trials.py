@@ -12,16 +12,19 @@ from jax import Array, lax
 
 from hstc_jax import csi
 from hstc_jax._core.domains import MAX_SUBSETS, MOST_SORTED
+from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._channels import (
-    laws,
+    dropped_users,
+    hops,
     linear,
     relay_snr_of,
     satellite_gain,
     user_fades,
     user_law,
 )
+from hstc_jax.sweep.studies._hops import USER_LAW
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, schedule_metrics
-from hstc_jax.sweep.studies._parameters import USER_LAW, Grid
+from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
@@ -39,7 +42,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     present = grid["num_users"]
     values = (
         linear(grid, "mean_snr", "relay_snr", "user_gains", "rate_weights")
-        | laws(grid)
+        | hops(grid)
         | {"users_present": present}
     )
     values |= {name: grid[name] for name in ("rate", "num_scheduled", "max_nodes") if name in grid}
@@ -47,7 +50,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         _refuse_hopeless_enumeration(values)
     may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"}
     places = _padded(present, trials * len(schedulers)) if may_pad else present
-    most_sorted = 0 if grid.keys() & {"rate_weights", *USER_LAW} else MOST_SORTED
+    most_sorted = 0 if grid.keys() & {"rate_weights", "cell_radius_m", *USER_LAW} else MOST_SORTED
     sorted_for = np.empty(len(present), object)
     for size in np.unique(places):
         counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= most_sorted)
@@ -79,7 +82,11 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
             if law is None
             else law.sample(jax.random.key(0), shape)
         )
-        snr = fades * point.get("user_gains", 1) * point["mean_snr"]
+        means = point.get("mean_snr")
+        if means is None:
+            pilot = Streams(jnp.uint32(0), jnp.arange(_PILOT_DRAWS, dtype=jnp.uint32))
+            means = dropped_users(pilot, point, users)
+        snr = fades * point.get("user_gains", 1) * means
         most = np.asarray(
             csi.max_scheduled(snr, point["rate"], relay_snr=point.get("relay_snr", math.inf))
         )
@@ -123,19 +130,22 @@ def trial(
     schedulers: Mapping[str, Any],
     sorted_for: tuple[int, ...],
     users_present: Array,
-    mean_snr: Array,
     rate: Array,
     **point: Any,
 ) -> dict[str, Any]:
     users, keys, gain = draws
     if (law := user_law(point)) is not None:
         users = _fades(streams, law, users.shape[1], point)
+    shown = {}
+    if "cell_radius_m" in point:
+        shown["mean_snr"] = dropped_users(streams, point, users.shape[1])
+        users *= shown["mean_snr"]
     if not sorted_for:
         users = csi.presort(_first(users_present, users))
     elif len(sorted_for) > 1:
         place = sum((users_present > count).astype(jnp.int32) for count in sorted_for[:-1])
         users = jax.tree.map(lambda x: x[place], users)
-    users = users.scaled(mean_snr)
+    users = users.scaled(point.get("mean_snr", 1.0))
     limits = {name: x for name, x in point.items() if name in _LIMITS}
     if "relay_power" in point:
         limits["relay_snr"] = relay_snr_of(gain, streams, point, ())
@@ -152,7 +162,7 @@ def trial(
             budget = {key: point[key] for key in point.keys() & {"max_nodes"} if name == "optimal"}
             found[name] = _built_in(name, users, rate, limits | budget)
     relay_snr = jnp.broadcast_to(limits.get("relay_snr", math.inf), len(keys))
-    return found | {"draws": {"snr": users.snr, "relay_snr": relay_snr, "key": keys}}
+    return found | {"draws": shown | {"snr": users.snr, "relay_snr": relay_snr, "key": keys}}
 
 
 def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:

@@ -1,0 +1,18 @@
+"""From distances and powers to SNRs: the satellite link's budget, and a cell round the relay.
+
+No result includes fading. It belongs to the laws of `channel`, which hold their own mean loss.
+"""
+
+from hstc_jax.link._budget import Budget, slant_range_km, thermal_noise_dbm
+from hstc_jax.link._cell import sample_distance_m, sample_path_loss_db
+from hstc_jax.link._losses import free_space_loss_db, path_loss_db
+
+__all__ = [
+    "Budget",
+    "free_space_loss_db",
+    "path_loss_db",
+    "sample_distance_m",
+    "sample_path_loss_db",
+    "slant_range_km",
+    "thermal_noise_dbm",
+]

@@ -1,0 +1,50 @@
+"""Named physical quantities, checked, and formulas of them that are NaN where one is bad."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from hstc_jax._core.arguments import batch_shape, real
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import PHYSICAL
+from hstc_jax._core.elementary import log
+from hstc_jax._core.kernels import STATIC, kernel
+
+Quantities = dict[str, Array]
+DB_A_NEPER = 10 / math.log(10)
+
+
+def decibels(ratio: Array) -> Array:
+    return DB_A_NEPER * log(ratio)
+
+
+def checked(**given: Any) -> Quantities:
+    dtype = float_dtype(*given.values())
+    return {name: real(name, x, dtype, PHYSICAL[name]) for name, x in given.items()}
+
+
+def shape_of(quantities: Quantities) -> tuple[int, ...]:
+    return batch_shape(**{name: x.shape for name, x in quantities.items()})
+
+
+def where_valid(quantities: Quantities, result: Array) -> Array:
+    """The quantities have the result's shape."""
+    good = (PHYSICAL[name].holds(x) for name, x in quantities.items())
+    return jnp.where(functools.reduce(jnp.logical_and, good), result, jnp.nan)
+
+
+def computed(formula: Callable[..., Array], **given: Any) -> Array:
+    """`formula(**given)`, on checked arrays of one shape."""
+    quantities = checked(**given)
+    shape_of(quantities)
+    return _computed(formula, quantities)
+
+
+@kernel(STATIC, 0)
+def _computed(formula: Callable[..., Array], quantities: Quantities) -> Array:
+    wide = dict(zip(quantities, jnp.broadcast_arrays(*quantities.values()), strict=True))
+    return where_valid(wide, formula(**wide))
