@@ -26,6 +26,7 @@ BENCHMARKS = {
     "models": ("assumptions", "orders", "rare_outage"),
     "waiting": ("first_calls", "command"),
     "applications": ("environment", "long_trace"),
+    "orbits": ("orbits",),
 }
 MODULE_OF = {name: module for module, names in BENCHMARKS.items() for name in names}
 BY_NAME_ONLY = (
@@ -36,6 +37,7 @@ BY_NAME_ONLY = (
     "sampler",
     *BENCHMARKS["models"],
     *BENCHMARKS["applications"],
+    "orbits",
 )
 COLUMNS = ("task", "contender", "ms", "ratio", "compile_s", "memory_mb")
 

@@ -3,10 +3,8 @@
 import io
 import operator
 import os
-import subprocess
 import sys
 import tempfile
-import time
 import zlib
 from collections.abc import Iterator
 from contextlib import redirect_stderr, redirect_stdout
@@ -80,7 +78,10 @@ def long_trace(bench: Bench) -> Iterator[Any]:
             runs = {label: (tree, *rows) for label, tree in bench.trees.items()}
             runs[f"{OURS}, {by_columns}"] = (bench.trees[OURS], *columns)
             turns = [
-                {label: _run_command(*run) for label, run in runs.items()}
+                {
+                    label: worker.run_command(tree, Path(folder), "schedule", *given)
+                    for label, (tree, *given) in runs.items()
+                }
                 for _ in range(_COMMAND_TURNS)
             ]
             best = {label: min((x[label] for x in turns), key=lambda x: x["ms"]) for label in runs}
@@ -100,19 +101,3 @@ def _schedule(path: Path, *flags: str) -> int:
             if ending.code:
                 raise
     return zlib.crc32(printed.getvalue().encode())
-
-
-def _run_command(tree: Path, path: Path, *flags: str) -> dict[str, float]:
-    command = [sys.executable, "-m", "hstc_jax", "schedule", str(path), *flags]
-    environment = worker.environment(tree, JAX_PLATFORMS="cpu", XDG_CACHE_HOME=path.parent)
-    began = time.perf_counter()
-    child = subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment
-    )
-    peak = 0.0
-    while child.poll() is None:
-        peak = max(peak, worker.peak_resident_mb(child.pid))
-        time.sleep(0.02)
-    if child.returncode:
-        raise subprocess.CalledProcessError(child.returncode, command)
-    return {"ms": 1000 * (time.perf_counter() - began), "memory_mb": peak or np.nan}

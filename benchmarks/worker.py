@@ -38,6 +38,23 @@ def environment(tree: Path, **settings: Any) -> dict[str, str]:
     return os.environ | {key: str(value) for key, value in (paths | shared | settings).items()}
 
 
+def run_command(tree: Path, cache: Path, *arguments: Any) -> dict[str, float]:
+    """The time and peak memory of a whole `hstc` command."""
+    command = [sys.executable, "-m", "hstc_jax", *map(str, arguments)]
+    settings = environment(tree, JAX_PLATFORMS="cpu", XDG_CACHE_HOME=cache)
+    began = time.perf_counter()
+    child = subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=settings
+    )
+    peak = 0.0
+    while child.poll() is None:
+        peak = max(peak, peak_resident_mb(child.pid))
+        time.sleep(0.02)
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, command)
+    return {"ms": 1000 * (time.perf_counter() - began), "memory_mb": peak or float("nan")}
+
+
 class Worker:
     def __init__(self, tree: Path, cpu_devices: int = 1) -> None:
         self.process = subprocess.Popen(

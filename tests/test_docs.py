@@ -35,7 +35,7 @@ def test_a_page_works_as_written(page, hstc, capsys):
             promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
             assert capsys.readouterr().out.splitlines() == promised
         else:
-            for command in re.findall(r"^hstc (.*)$", code, re.MULTILINE):
+            for command in re.findall(r"^hstc (.*)$", code.replace("\\\n", ""), re.MULTILINE):
                 status, _, remarks = hstc(*shlex.split(command, comments=True))
                 assert status == 0, remarks
                 assert "warning" not in remarks

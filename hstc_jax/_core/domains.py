@@ -29,10 +29,22 @@ def between(low: float, high: float, unit: str = "") -> Domain:
     return Domain(f"from {low:,} to {high:,} {unit}".strip(), low, high, True, True)
 
 
+def check_number(name: str, given: Any, domain: Domain) -> float:
+    """One plain number, for code that is no array function."""
+    try:
+        number = float(given)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number, but it is {given!r}") from None
+    if not domain.holds(number):
+        raise ValueError(f"{name} must be {domain.wanted}, but it is {number:.15g}")
+    return number
+
+
 DECIBELS = Domain("between -300 and 300 dB", -300, 300, includes_low=True, includes_high=True)
 NUMBER = Domain("a number", includes_low=True, includes_high=True)
 POSITIVE = Domain("positive and finite", 0)
 NON_NEGATIVE = Domain("finite and not negative", 0, includes_low=True)
+PROBABILITY = Domain("between 0 and 1, both excluded", 0, 1)
 RATE = Domain("positive and finite, in bit/s/Hz", 0)
 SNR = Domain(
     "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True, absent=0

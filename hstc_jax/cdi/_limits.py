@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, batch_shape, real
 from hstc_jax._core.derivatives import known_root
-from hstc_jax._core.domains import RATE, Domain
+from hstc_jax._core.domains import PROBABILITY, RATE
 from hstc_jax._core.elementary import divide, exp
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
@@ -22,7 +22,6 @@ from hstc_jax.cdi._searches import Search, searched
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 from hstc_jax.sic import Receiver
 
-PROBABILITY = Domain("between 0 and 1, both excluded", 0, 1)
 SEARCH_LIMIT = 64
 _MAX_ROUNDS = 20
 _LOG_RATES = (-70.0, 4.7)

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from hstc_jax import __version__
-from hstc_jax.cli import _devices, _fit, _schedule, _select, _sweep
+from hstc_jax.cli import _devices, _fit, _pass, _schedule, _select, _sweep
 from hstc_jax.cli._terminal import fail, log_as_remarks
 
 app = typer.Typer(
@@ -24,9 +24,9 @@ app = typer.Typer(
 )
 for command in (
     *(_sweep.sweep, _sweep.init, _sweep.plot),
-    *(_schedule.schedule, _select.select, _fit.fit, _devices.devices),
+    *(_schedule.schedule, _select.select, _fit.fit, _pass.pass_, _devices.devices),
 ):
-    app.command()(command)
+    app.command(command.__name__.removesuffix("_"))(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -55,3 +55,7 @@ def json_members(frame: pd.DataFrame) -> list[str]:
         raise ValueError("a result is not finite, so it cannot be written as JSON")
     template = ", ".join(f"{json.dumps(name)}: %s" for name in frame.columns)
     return [template % row for rows in _rows(frame, json.dumps, "null") for row in rows]
+
+
+def json_list(members: list[str]) -> str:
+    return "[{" + "}, {".join(members) + "}]" if members else "[]"

@@ -85,23 +85,19 @@ def _print_csv(trace: "Trace", has_slots: bool) -> None:
 
 def _print_json(trace: "Trace", has_slots: bool, settings: dict[str, Any]) -> None:
     """A lone slot's members stand beside the settings, and named slots are listed too."""
-    from hstc_jax.cli._long_tables import json_members
+    from hstc_jax.cli._long_tables import json_list, json_members
 
     table = trace.slots.assign(reason=trace.slots.reason.mask(trace.slots.reason == ""))
     users = json_members(trace.users.drop(columns="at"))
     starts = trace.users["at"].searchsorted(range(len(table) + 1)).tolist()
     slots = [
-        f'{slot}, "scheduled": {_listed(users[starts[at] : starts[at + 1]])}'
+        f'{slot}, "scheduled": {json_list(users[starts[at] : starts[at + 1]])}'
         for at, slot in enumerate(json_members(table if has_slots else table.drop(columns="slot")))
     ]
     del users
     members = [json.dumps(settings)[1:-1], *slots[: len(slots) == 1]]
     print("{" + ", ".join(members), end="")
-    print(*[', "slots": ', _listed(slots)] * has_slots, "}", sep="")
-
-
-def _listed(members: list[str]) -> str:
-    return "[{" + "}, {".join(members) + "}]" if members else "[]"
+    print(*[', "slots": ', json_list(slots)] * has_slots, "}", sep="")
 
 
 def _print_tables(trace: "Trace", has_slots: bool) -> None:

@@ -6,8 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from hstc_jax._core.domains import SHADOWINGS
-from hstc_jax._core.text import csv_text, unknown
+from hstc_jax._core.text import csv_text
+from hstc_jax.cli._link import (
+    B0Option,
+    ElevationOption,
+    LinkOption,
+    MOption,
+    OmegaOption,
+    ShadowingOption,
+    chosen_fading,
+)
 from hstc_jax.cli._reading import (
     BandwidthOption,
     ColumnOption,
@@ -28,9 +36,11 @@ from hstc_jax.cli._terminal import (
 )
 
 if TYPE_CHECKING:
-    from hstc_jax.channel import ShadowedRician
+    from hstc_jax.files import Groups
 
 _MOST_TURNS_SHOWN = 12
+
+ExactOption = Annotated[bool, Option("--exact", help="Prove the optimum; slow past 1000 groups.")]
 
 
 def select(
@@ -45,15 +55,13 @@ def select(
     count: Annotated[int | None, Option(help="How many groups transmit at once.")] = None,
     max_outage: Annotated[float | None, Option(help="Or: as many as meet this outage.")] = None,
     relay_power_db: Annotated[float | None, Option(help="P2, over the satellite's noise.")] = None,
-    shadowing: Annotated[str | None, Option(help="The link: heavy, average or light.")] = None,
-    elevation: Annotated[float | None, Option(help="Or: by elevation, 20 to 80 degrees.")] = None,
-    link: Annotated[Path | None, Option(help="Or: the folder or fit.csv from hstc fit.")] = None,
-    b0: Annotated[float | None, Option(help="Or: half the scattered power,")] = None,
-    m: Annotated[float | None, Option(help="with the Nakagami parameter")] = None,
-    omega: Annotated[float | None, Option(help="and the line of sight's power.")] = None,
-    exact: Annotated[
-        bool, Option("--exact", help="Prove the optimum; slow past 1000 groups.")
-    ] = False,
+    shadowing: ShadowingOption = None,
+    elevation: ElevationOption = None,
+    link: LinkOption = None,
+    b0: B0Option = None,
+    m: MOption = None,
+    omega: OmegaOption = None,
+    exact: ExactOption = False,
     output: FormatOption = Format.table,
     column: ColumnOption = None,
     where: WhereOption = None,
@@ -67,11 +75,9 @@ def select(
     from hstc_jax import files
 
     options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
-    groups = files.read_groups(file, rates=rate is None, **options)
-    if count is not None and not 1 <= count <= len(groups.names):
-        raise ValueError(f"--count must be from 1 to the {len(groups.names)} groups, not {count}")
+    groups = read_enough_groups(file, rate, count, options)
     configure()
-    fading = _chosen_fading(shadowing, elevation, link, (b0, m, omega))
+    fading = chosen_fading(shadowing, elevation, link, (b0, m, omega))
     if (fading is None) != (relay_power_db is None):
         raise ValueError(
             "the satellite link needs --relay-power-db and one of --shadowing, --elevation, "
@@ -89,30 +95,15 @@ def select(
         (_print_csv if output == Format.csv else print_json)(answer)
 
 
-def _chosen_fading(
-    shadowing: str | None,
-    elevation: float | None,
-    file: Path | None,
-    parameters: tuple[float | None, ...],
-) -> "ShadowedRician | None":
-    from hstc_jax import channel, files
-    from hstc_jax._core.platform import in_float64
+def read_enough_groups(
+    file: Path, rate: float | None, count: int | None, options: dict[str, Any]
+) -> "Groups":
+    from hstc_jax import files
 
-    numbers = [value for value in parameters if value is not None]
-    if sum(given is not None for given in (shadowing, elevation, file, numbers or None)) > 1:
-        raise ValueError("give only one of --shadowing, --elevation, --link, and --b0 --m --omega")
-    if shadowing is not None:
-        if shadowing not in SHADOWINGS:
-            raise unknown("shadowing", shadowing, SHADOWINGS)
-        return getattr(channel, shadowing.upper())
-    if elevation is not None:
-        with in_float64():
-            return channel.ShadowedRician.from_elevation(elevation)
-    if file is not None:
-        return files.read_link(file)
-    if 0 < len(numbers) < len(parameters):
-        raise ValueError("give --b0, --m and --omega together")
-    return channel.ShadowedRician(*numbers) if numbers else None
+    groups = files.read_groups(file, rates=rate is None, **options)
+    if count is not None and not 1 <= count <= len(groups.names):
+        raise ValueError(f"--count must be from 1 to the {len(groups.names)} groups, not {count}")
+    return groups
 
 
 def _print_csv(answer: dict[str, Any]) -> None:

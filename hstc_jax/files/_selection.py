@@ -12,6 +12,10 @@ from hstc_jax.files._groups import Groups
 from hstc_jax.files._rows import LOG
 from hstc_jax.files._table import rate_and_weights
 
+SEARCH_LIMITS = (16, 128, MAX_SCHEDULED)  # the first is quick, and usually enough
+UNPROVEN = "the optimum is not proven; this is the best selection found"
+CAPPED = "the search reached its limit, so more groups may meet the target"
+
 
 def select(
     groups: Groups,
@@ -32,19 +36,29 @@ def select(
         raise ValueError("give one of num_scheduled and max_outage")
     if (fading is None) != (relay_power is None):
         raise ValueError("give fading and relay_power together, or neither for a perfect link")
+    common = checked_rate(groups, rate, exact)
+    doubts: list[str] = []
+    link = {"fading": fading, "relay_power": relay_power}
+    with in_float64():
+        found = best_order(groups, common, num_scheduled, max_outage, link, exact, doubts)
+        order = found[found >= 0].tolist()
+        shown = order or [int(_alone(groups, common, link).argmin())]
+        answer = {"target_rate": rate} | _describe(groups, shown, common, fading, relay_power)
+    for doubt in doubts:
+        LOG.warning(f"warning: {doubt}")
+    if order:
+        return answer
+    least, best = answer["outage"], "strongest" if groups.rate is None else "best"
+    reason = f"no group meets an outage of {max_outage:g}: the {best} alone has {least:.4g}"
+    return dict.fromkeys(answer) | {"target_rate": rate, "groups": [], "reason": reason}
+
+
+def checked_rate(groups: Groups, rate: float | None, exact: bool) -> float:
+    """What the groups' own rates are multiplied by, or the rate of all."""
     common, weights = rate_and_weights(rate, groups.rate)
     if exact and weights is not None:
         raise ValueError("exact needs one rate for all groups")
-    link = {"fading": fading, "relay_power": relay_power}
-    with in_float64():
-        order = _choose(groups, common, num_scheduled, max_outage, link, exact)
-        shown = order or [int(_alone(groups, common, link).argmin())]
-        answer = {"target_rate": rate} | _describe(groups, shown, common, fading, relay_power)
-    if order:
-        return answer
-    least, best = answer["outage"], "strongest" if weights is None else "best"
-    reason = f"no group meets an outage of {max_outage:g}: the {best} alone has {least:.4g}"
-    return dict.fromkeys(answer) | {"target_rate": rate, "groups": [], "reason": reason}
+    return common
 
 
 def _alone(groups: Groups, rate: float, link: dict[str, Any]) -> Any:
@@ -54,24 +68,29 @@ def _alone(groups: Groups, rate: float, link: dict[str, Any]) -> Any:
     return cdi.outage(groups.mean_snr[:, None], rate * groups.rate, **link)
 
 
-def _choose(
-    groups: Groups, rate: float, count: int | None, target: Any, link: dict[str, Any], exact: bool
-) -> list[int]:
+def best_order(
+    groups: Groups,
+    rate: float,
+    count: int | None,
+    target: Any,
+    link: dict[str, Any],
+    exact: bool,
+    doubts: list[str],
+) -> np.ndarray:
+    """The chosen groups and then -1, for a `link` or a batch of them. It adds to `doubts`."""
     mean_snr = groups.mean_snr
     model: dict[str, Any] = link | {"rate_weights": groups.rate}
     if count is not None:
         given = {} if groups.rate is None else model
         found = (cdi.optimal if exact else cdi.select)(mean_snr, rate, count, **given)
-        if not getattr(found, "proven", True):
-            LOG.warning("warning: the optimum is not proven; this is the best selection found")
-        return found.order.tolist()
-    for limit in (16, 128, MAX_SCHEDULED):
+        doubts += [UNPROVEN] * (not getattr(found, "proven", True))
+        return np.asarray(found.order)
+    for limit in SEARCH_LIMITS:
         most = cdi.max_scheduled(mean_snr, rate, target, exact=exact, search_limit=limit, **model)
-        if most.num_scheduled < limit or not most.capped:
+        if not (most.capped & (most.num_scheduled == limit)).any():
             break
-    if most.capped:
-        LOG.warning("warning: the search reached its limit, so more groups may meet the target")
-    return most.order.tolist()[: int(most.num_scheduled)]
+    doubts += [CAPPED] * bool(most.capped.any())
+    return np.asarray(most.order)
 
 
 def _describe(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hstc_jax._core.domains import Domain, between
+from hstc_jax._core.domains import Domain, between, check_number
 from hstc_jax._core.text import unknown
 
 MAX_GRID_POINTS = 100_000
@@ -67,9 +67,7 @@ def number(name: str, given: Any, domain: Domain | None = None) -> float:
         value = float(given)
     except OverflowError:
         raise ValueError(f"{name} is too large") from None
-    if domain is not None and not domain.holds(value):
-        raise ValueError(f"{name} must be {domain.wanted}, but it is {value:.15g}")
-    return value
+    return value if domain is None else check_number(name, value, domain)
 
 
 def whole_number(name: str, given: Any, domain: Domain) -> int:

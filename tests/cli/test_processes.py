@@ -45,6 +45,7 @@ def start(tmp_path):
         ("schedule --rate 1", "user,snr_db\na,3\na,4\n", "already in row"),
         ("select --rate 1 --count 1", "group,mean_snr\na,-3\n", "linear value"),
         ("fit", "gain\n1\nabc\n", "row 3"),
+        ("pass --latitude 40 --longitude 116", "No GP data found", "line 1"),
     ],
 )
 def test_a_bad_file_is_refused_before_jax_loads(tmp_path, command, text, complaint):

@@ -1,0 +1,211 @@
+"""`hstc pass`."""
+
+import enum
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from hstc_jax._core.domains import BUDGET, DECIBELS, check_number
+from hstc_jax._core.files import figure_bytes, write_atomically
+from hstc_jax.cli._link import (
+    B0Option,
+    ElevationOption,
+    LinkOption,
+    MOption,
+    OmegaOption,
+    ShadowingOption,
+    chosen_fading,
+)
+from hstc_jax.cli._reading import (
+    BandwidthOption,
+    ColumnOption,
+    NoiseOption,
+    SkipBlankOption,
+    WhereOption,
+    reading_options,
+)
+from hstc_jax.cli._runtime import configure
+from hstc_jax.cli._select import ExactOption, read_enough_groups
+from hstc_jax.cli._terminal import Format, FormatOption, RateOption, remark
+
+if TYPE_CHECKING:
+    from hstc_jax.channel import ShadowedRician
+    from hstc_jax.files import Coverage
+    from hstc_jax.link import Budget
+
+_FIGURE_KINDS = (".png", ".pdf", ".svg")
+
+
+class Best(enum.StrEnum):
+    nearest = "nearest"
+    highest = "highest"
+
+
+def pass_(
+    orbits: Annotated[
+        Path, Argument(help="Two-line or three-line elements, or OMM as CSV or JSON.")
+    ],
+    latitude: Annotated[float, Option(help="The relay's, in degrees north.")],
+    longitude: Annotated[float, Option(help="In degrees east.")],
+    height_m: Annotated[float, Option(help="Above the WGS 84 ellipsoid.")] = 0.0,
+    start: Annotated[
+        str | None,
+        Option(help="As 2026-03-01T08:30:00Z; UTC without a zone. Else the file's newest epoch."),
+    ] = None,
+    minutes: Annotated[float, Option(help="The window's length.")] = 60.0,
+    step_seconds: Annotated[float, Option(help="A million steps at most.")] = 10.0,
+    min_elevation: Annotated[float, Option(help="In view means so many degrees up.")] = 10.0,
+    satellite: Annotated[
+        list[str] | None, Option(help="Only this name or number; a name may hold *.")
+    ] = None,
+    best: Annotated[Best, Option(help="Which one in view to follow.")] = Best.nearest,
+    frequency_ghz: Annotated[float | None, Option(help="The budget: the link's carrier,")] = None,
+    eirp_dbw: Annotated[float | None, Option(help="the relay's power with its gain,")] = None,
+    g_over_t_db: Annotated[float | None, Option(help="the satellite's G/T in dB/K,")] = None,
+    bandwidth_mhz: Annotated[float | None, Option(help="the bandwidth,")] = None,
+    losses_db: Annotated[
+        float | None, Option(help="and any other losses, but for shadowing.")
+    ] = None,
+    relay_power_db: Annotated[
+        float | None, Option(help="Or: one SNR before fading, as power control would hold it.")
+    ] = None,
+    groups: Annotated[
+        Path | None, Option(help="A table or a fit's folder, as hstc select takes.")
+    ] = None,
+    rate: RateOption = None,
+    count: Annotated[int | None, Option(help="How many groups transmit at once.")] = None,
+    max_outage: Annotated[
+        float | None, Option(help="The target; without --count, as many groups as meet it.")
+    ] = None,
+    shadowing: ShadowingOption = None,
+    elevation: ElevationOption = None,
+    link: LinkOption = None,
+    b0: B0Option = None,
+    m: MOption = None,
+    omega: OmegaOption = None,
+    exact: ExactOption = False,
+    output: FormatOption = Format.table,
+    figure: Annotated[
+        Path | None, Option(help="A png, pdf or svg; by default ORBITS' name with _pass.png.")
+    ] = None,
+    no_figure: Annotated[bool, Option("--no-figure", help="Write no file.")] = False,
+    column: ColumnOption = None,
+    where: WhereOption = None,
+    bandwidth_hz: BandwidthOption = None,
+    noise_dbm: NoiseOption = None,
+    skip_blank: SkipBlankOption = False,
+) -> None:
+    """Follow satellites over a site: range, SNR, and the groups' outage at each step.
+
+    Unless you give the link's fading, it follows each step's elevation.
+    """
+    from hstc_jax import files
+
+    numbers = (frequency_ghz, eirp_dbw, g_over_t_db, bandwidth_mhz, losses_db)
+    fields = _budget_fields(numbers, relay_power_db)
+    reading = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
+    if groups is None:
+        _refuse_without_groups(rate=rate, count=count, max_outage=max_outage, exact=exact)
+        _refuse_without_groups(column=column, where=where, skip_blank=skip_blank)
+        _refuse_without_groups(bandwidth_hz=bandwidth_hz, noise_dbm=noise_dbm)
+    elif count is None and max_outage is None:
+        raise ValueError("--groups needs --count, --max-outage or both")
+    elif not fields and relay_power_db is None:
+        raise ValueError(f"--groups needs a budget, which is {_flags([*BUDGET][:-1])}")
+    image = _figure_path(figure, no_figure, orbits)
+    satellites = files.read_orbits(orbits, satellites=satellite or ())
+    table = None if groups is None else read_enough_groups(groups, rate, count, reading)
+
+    law = (shadowing, elevation, link, b0, m, omega)
+    has_law = any(given is not None for given in law)
+    if fields or has_law or table is not None:
+        configure()
+    fading = chosen_fading(shadowing, elevation, link, (b0, m, omega)) if has_law else None
+    coverage = files.follow(
+        *(satellites, latitude, longitude, _budget(fields)),
+        height_m=height_m,
+        start=start,
+        minutes=minutes,
+        step_seconds=step_seconds,
+        min_elevation=min_elevation,
+        best=best.value,
+    )
+    if relay_power_db is not None:
+        coverage.steps.insert(len(coverage.steps.columns) - 1, "relay_power_db", relay_power_db)
+    if table is not None:
+        coverage = files.select_along(
+            coverage, table, rate, fading, num_scheduled=count, max_outage=max_outage, exact=exact
+        )
+        _explain_fading(coverage, fading, losses_db)
+    elif has_law:
+        remark("The fading is not used: relay_power_db is before it, and outage needs --groups.")
+    if elevation is not None:
+        remark(f"--elevation fixes the fading; --min-elevation ({min_elevation:g}°) sets the view.")
+
+    from hstc_jax.cli._coverage import print_coverage
+
+    print_coverage(coverage, output)
+    if image is not None:
+        write_atomically(image, figure_bytes(coverage.plot(), image.suffix.lower()))
+        remark(f"Wrote {image}")
+
+
+def _flags(names: list[str]) -> str:
+    return ", ".join(f"--{name.replace('_', '-')}" for name in names)
+
+
+def _budget_fields(numbers: tuple[float | None, ...], power_db: float | None) -> dict[str, float]:
+    pairs = zip(BUDGET, numbers, strict=True)
+    fields = {key: check_number(_flags([key]), x, BUDGET[key]) for key, x in pairs if x is not None}
+    if power_db is not None:
+        check_number("--relay-power-db", power_db, DECIBELS)
+        if fields:
+            raise ValueError(f"give --relay-power-db or a budget ({_flags([*fields])}), not both")
+    if fields and (missing := [name for name in BUDGET if name not in {*fields, "losses_db"}]):
+        raise ValueError(f"the budget also needs {_flags(missing)}")
+    return fields
+
+
+def _budget(fields: dict[str, float]) -> "Budget | None":
+    if not fields:
+        return None
+    from hstc_jax.link import Budget
+
+    return Budget(**fields)
+
+
+def _refuse_without_groups(**options: Any) -> None:
+    if given := [name for name, x in options.items() if x is not None and x is not False]:
+        raise ValueError(f"{_flags(given[:1])} is for a table of groups; give that with --groups")
+
+
+def _figure_path(given: Path | None, unwanted: bool, orbits: Path) -> Path | None:
+    if given is None:
+        return None if unwanted else Path(f"{orbits.stem}_pass.png")
+    if unwanted:
+        raise ValueError("give only one of --figure and --no-figure")
+    if given.suffix.lower() not in _FIGURE_KINDS:
+        raise ValueError(f"--figure must end in one of {', '.join(_FIGURE_KINDS)}, not {given}")
+    if not given.parent.is_dir():
+        raise ValueError(f"--figure: there is no folder {given.parent}")
+    return given
+
+
+def _explain_fading(
+    coverage: "Coverage", fading: "ShadowedRician | None", losses_db: float | None
+) -> None:
+    if fading is None:
+        remark(
+            "The fading follows each step's elevation, by a fit for mobile terminals; --shadowing "
+            "or --link suits a fixed relay better."
+        )
+        if outside := int(coverage.steps.outside_fit.sum()):
+            remark(
+                f"That fit holds from 20° to 80°. Steps outside it, {outside:,} here, have the "
+                "fading of its nearer end and are marked. Below 20° that is too hopeful."
+            )
+    if losses_db:
+        mean = "" if fading is None else f" (a gain of {10 * math.log10(fading.mean):.1f} dB)"
+        remark(f"The fading holds its own mean{mean}, so leave shadowing out of --losses-db.")
