@@ -22,7 +22,17 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 _TESTS_RUN = itertools.count()
-ARRAY_PACKAGES = ["_core.shannon", "_core.slots", "channel", "link", "sic", "csi", "cdi", "learn"]
+ARRAY_PACKAGES = [
+    "_core.shannon",
+    "_core.slots",
+    "channel",
+    "link",
+    "sic",
+    "csi",
+    "cdi",
+    "mimo",
+    "learn",
+]
 shapes.enforce_in([f"hstc_jax.{name}" for name in ARRAY_PACKAGES])
 
 

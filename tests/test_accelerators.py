@@ -16,7 +16,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.peers import numpy_csi
-from hstc_jax import cdi, channel, csi, learn, link, sic, sweep
+from hstc_jax import cdi, channel, csi, learn, link, mimo, sic, sweep
 from hstc_jax._core import platform
 from hstc_jax.sweep.engine import Team, make_plan
 from hstc_jax.sweep.engine._step import step
@@ -57,7 +57,7 @@ def test_the_check_sees_each_fault():
 def test_no_public_function_is_left_out():
     public = {
         f"{module.__name__.removeprefix('hstc_jax.')}.{name}"
-        for module in (channel, link, sic, csi, cdi, learn)
+        for module in (channel, link, sic, csi, cdi, mimo, learn)
         for name in module.__all__
         if inspect.isfunction(inspect.unwrap(getattr(module, name)))
     }

@@ -50,7 +50,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 
 @pytest.mark.parametrize(
-    "package", ["channel", "link", "sic", "csi", "cdi", "learn", "files", "sweep"]
+    "package", ["channel", "link", "sic", "csi", "cdi", "mimo", "learn", "files", "sweep"]
 )
 def test_the_api_page_lists_every_public_name(package):
     section = PAGES["api.md"].read_text("utf-8").split(f"## `{package}`")[1].split("\n## ")[0]

@@ -20,9 +20,11 @@ from hstc_jax._core.conversion import (
     float_dtype,
     indices,
     is_traced,
+    masked_entries,
     numeric,
+    unmasked,
 )
-from hstc_jax._core.domains import POSITIVE, Domain
+from hstc_jax._core.domains import MEAN_SNR, POSITIVE, Domain
 from hstc_jax._core.platform import float64_advice
 
 
@@ -90,6 +92,32 @@ def per_user(name: str, value: Any, dtype: Any, domain: Domain | None, **options
             f"{name} needs one entry or more on its last axis, not shape {array.shape}"
         )
     return array
+
+
+def checked_mask(name: str, mask: Any, shape: tuple[int, ...], of: str) -> Array:
+    """Flags along the last axis `of` an argument of this `shape`; all true for None."""
+    flags = np.ones(shape[-1], bool) if mask is None else numeric(name, mask, absent=False)
+    if flags.dtype != bool:
+        raise ValueError(f"{name} must hold booleans, not {flags.dtype}")
+    if flags.shape[-1:] != shape[-1:]:
+        raise ValueError(f"{name} has shape {flags.shape}, but {of} has {shape}")
+    batch_shape(**{of: shape[:-1], name: flags.shape[:-1]})
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(flags)
+
+
+def masked_means(mean_snr: Any, mask: Any, dtype: Any) -> tuple[Array, Array | None]:
+    """Both in one shape, with the hidden entries of a masked array absent too."""
+    hidden = masked_entries(mean_snr)
+    if mask is None and hidden is None:
+        return per_user("mean_snr", mean_snr, dtype, MEAN_SNR), None
+    means = per_user("mean_snr", unmasked(mean_snr, 1), dtype, None)
+    mask = checked_mask("mask", mask, means.shape, "mean_snr")
+    with jax.ensure_compile_time_eval():  # constants stay concrete under jit, to be checked
+        means, mask = jnp.broadcast_arrays(means, mask)
+        mask = mask if hidden is None else mask & np.broadcast_to(~hidden, mask.shape)
+    check("mean_snr", means, MEAN_SNR, mask)
+    return means, mask
 
 
 def weights_of(rate_weights: Any, users: Array, used: Any = None) -> Array | None:

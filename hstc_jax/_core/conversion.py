@@ -65,13 +65,16 @@ def unmasked(value: Any, filler: float) -> Any:
 
 def numeric(name: str, value: Any, absent: float | None = None) -> Any:
     """`value` as a real JAX or NumPy array, still concrete if it was."""
-    array = value if isinstance(value, jax.Array) else _converted(name, value, absent)
+    array = as_array(name, value, absent)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     return array
 
 
-def _converted(name: str, value: Any, absent: float | None) -> Any:
+def as_array(name: str, value: Any, absent: float | None = None) -> Any:
+    """`numeric`, of any dtype."""
+    if isinstance(value, jax.Array):
+        return value
     if any(map(_has_mask, jax.tree.leaves(value))):
         if absent is None:
             raise ValueError(f"{name} has masked entries; fill them in, or leave them out")

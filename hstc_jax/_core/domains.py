@@ -65,6 +65,8 @@ RICIAN_K = Domain(
 _FRACTION = between(0, 1)
 RECEIVER = {"residual": _FRACTION, "distortion": NON_NEGATIVE, "estimation_error": _FRACTION}
 DECODINGS = ("in_order", "strongest_first", "orthogonal")
+DETECTORS = ("mmse", "zero_forcing")
+ANTENNA_CORRELATION = Domain("from 0 to under 1", 0, 1, includes_low=True)
 ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, True)
 SHADOWINGS = ("heavy", "average", "light")
 _LOSS = between(0, 300, "dB")
@@ -86,6 +88,10 @@ PHYSICAL = BUDGET | {
 }
 MAX_SCHEDULED = 1000
 MOST_EXACT_M = 32
+MOST_ANTENNAS = 256
+MOST_BLOCKS = 64
+MOST_ENUMERATED = 30  # users with several antennas, whose sets are the bits of one word
+MOST_SETS = math.comb(16, 8)
 MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
 MAX_SUBSETS = 10_000_000
 # The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.

@@ -14,6 +14,7 @@ The functions share these arguments:
   perfect receiver have a closed form; `estimate_outage` and `simulate` take any law.
 - `num_scheduled`: K, a plain int. With `size`, the most that it can be, it may be traced or an
   array, so that one compilation serves every K; results are then `size` long.
+- `num_blocks`: the independent fading blocks that a codeword spans, on both hops; a plain int.
 - `mask`: false for entries of `mean_snr` that are absent. They may hold any value.
 
 `rate`, the link and the receiver broadcast against the leading axes of `mean_snr`.
@@ -33,6 +34,7 @@ from hstc_jax.cdi._outage import (
     second_hop_outage,
     user_outage,
 )
+from hstc_jax.cdi._paths import best_path_outage, select_for_paths
 from hstc_jax.cdi._relaxed import RelaxedOptimum, relaxed_optimum
 from hstc_jax.cdi._select import select
 from hstc_jax.cdi._simulation import Proportion, Simulation, simulate
@@ -48,6 +50,7 @@ __all__ = [
     "Selection",
     "Simulation",
     "aoius",
+    "best_path_outage",
     "estimate_outage",
     "exhaustive",
     "first_hop_outage",
@@ -60,6 +63,7 @@ __all__ = [
     "relaxed_optimum",
     "second_hop_outage",
     "select",
+    "select_for_paths",
     "simulate",
     "theorem3_residual",
     "user_outage",

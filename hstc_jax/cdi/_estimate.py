@@ -20,16 +20,19 @@ from jaxtyping import Float
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.derivatives import moving_as, refuse_derivative
 from hstc_jax._core.elementary import divide, exp, expm1
-from hstc_jax._core.intervals import Z95
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw, Law, refuse_inaccurate
-from hstc_jax._core.shannon import interference
-from hstc_jax._core.streams import cipher_key
+from hstc_jax._core.shannon import capacity, interference, sum_after
+from hstc_jax._core.streams import Streams, unit_exponential
+from hstc_jax._core.trials import checked_trials, folded, mean_of, over_both_hops, trials_at_once
 from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
-from hstc_jax.cdi._fades import checked_trials, trials_at_once, user_snr
+from hstc_jax.cdi._codewords import chance_of_failing
+from hstc_jax.cdi._fades import user_snr
 from hstc_jax.cdi._outage import second_hop_of
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 from hstc_jax.sic import Receiver
+
+_SPACINGS = 2**31 - 1  # a stream that no law's sampler reaches
 
 
 @jax.tree_util.register_dataclass
@@ -58,21 +61,36 @@ def estimate_outage(
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
+    num_blocks: int = 1,
 ) -> Estimate:
     """Estimate `outage` for any `user_fading` and `receiver`, however rare it is.
 
     The relative error depends on `trials`, and hardly on the outage. The second hop is exact. The
     gradient in every argument is unbiased too; a second derivative is refused. Memory does not
     grow with `trials`.
+
+    With `num_blocks` above 1, the receiver must be perfect, and there is no derivative.
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    uplink = checked(mean_snr, rate, mask, link, model, user_methods=("sample", "cdf", "mean"))
+    uplink = checked(
+        mean_snr,
+        rate,
+        mask,
+        link,
+        model,
+        user_methods=("sample", "cdf", "mean"),
+        num_blocks=num_blocks,
+    )
+    if uplink.blocks is not None and receiver is not None:
+        raise ValueError("with a receiver, num_blocks must be 1; cdi.simulate takes both")
     trials, batch = checked_trials(trials, 2), uplink.batch
-    size = trials_at_once(trials, batch + uplink.mean_snr.shape[-1:])
+    size = trials_at_once(trials, (*batch, uplink.mean_snr.shape[-1], num_blocks))
+    given = uplink if uplink.blocks is None else lax.stop_gradient(uplink)
     # With a stream for each batch element, no device of a mesh needs another's.
-    found = _estimate(jax.random.bits(key, (*batch, 3), jnp.uint32), uplink, trials, size)
+    found = _estimate(jax.random.bits(key, (*batch, 3), jnp.uint32), given, trials, size)
     refuse_inaccurate(found.estimate)
-    return found
+    reason = "with num_blocks above 1, estimate_outage has no derivative"
+    return found if uplink.blocks is None else refuse_derivative(reason, found, uplink)
 
 
 class _Block(NamedTuple):
@@ -89,11 +107,15 @@ def _means(uplink: Uplink) -> Array:
     return jnp.where(uplink.present, uplink.mean_snr, 1)
 
 
-def _draw(keys: Array, uplink: Uplink, trials: int) -> _Block:
+def _snr(keys: Array, uplink: Uplink, trials: int) -> Array:
     draw = functools.partial(user_snr, trials=trials)
     for _ in keys.shape:
         draw = jax.vmap(draw, (0 if isinstance(uplink.users, Law) else None, 0, 0), 1)
-    snr = jnp.where(uplink.present, draw(uplink.users, keys, _means(uplink)), 0)
+    return jnp.where(uplink.present, draw(uplink.users, keys, _means(uplink)), 0)
+
+
+def _draw(keys: Array, uplink: Uplink, trials: int) -> _Block:
+    snr = _snr(keys, uplink, trials)
     total_mean = jnp.where(uplink.present, uplink.mean_snr, 0).sum(-1)
     noise = noise_of(uplink.receiver, total_mean)[None, ..., None]
     residual = distortion = jnp.zeros((), snr.dtype)
@@ -130,6 +152,27 @@ def _chances(keys: Array, uplink: Uplink, trials: int) -> Array:
     return jnp.where(end == 0, 0, _chance_below(uplink, end)).sum(-1)
 
 
+def _chances_over_blocks(keys: Array, uplink: Uplink, trials: int) -> Array:
+    """The same sum where a codeword spans blocks. Earlier users then play no part."""
+    assert uplink.blocks is not None
+    blocks, rate = uplink.blocks.count, uplink.targets()
+    snr = _snr(keys, uplink, blocks * trials).reshape(blocks, trials, *rate.shape)
+    heard = 1 + sum_after(snr)
+    missed = capacity(divide(snr, heard)).sum(0) < blocks * rate[None]
+    last_to_fail = (sum_after(missed.astype(snr.dtype)) == 0) & (rate > 0)[None]
+
+    def spacings(key: Array) -> Array:
+        return unit_exponential(Streams(key)[_SPACINGS], (blocks + 1, trials, rate.shape[-1]), snr)
+
+    for _ in keys.shape:
+        spacings = jax.vmap(spacings, out_axes=2)
+    cdf = jax.vmap(functools.partial(_chance_below, uplink))
+    chances = chance_of_failing(
+        spacings(keys), cdf, snr, heard, jnp.broadcast_to(rate, missed.shape)
+    )
+    return jnp.where(last_to_fail, chances, 0).sum(-1)
+
+
 def _flows(keys: Array, uplink: Uplink, trials: int) -> Array:
     """For each trial, a number whose first derivatives are unbiased for the outage's."""
     block = _draw(keys, uplink, trials)
@@ -142,42 +185,12 @@ def _flows(keys: Array, uplink: Uplink, trials: int) -> Array:
     return jnp.where(on_face, _chance_below(uplink, threshold), 0).sum(-1)
 
 
-def _blocks(
-    words: Array, uplink: Uplink, trials: int, size: int, add: Any, each: Any, start: Any
-) -> Any:
-    """`add(state, values, counted)` over the blocks of `each`'s values."""
-
-    @jax.checkpoint
-    def add_block(state: Any, index: Array) -> tuple[Any, None]:
-        values = each(cipher_key(*jnp.moveaxis(words, -1, 0), index), uplink, size)
-        counted = lax.broadcasted_iota(jnp.uint32, values.shape, 0) < trials - index * size
-        return add(state, jnp.where(counted, values, 0), counted), None
-
-    return lax.scan(add_block, start, jnp.arange(-(-trials // size), dtype=jnp.uint32))[0]
-
-
-def _norm(values: Array) -> Array:
-    """Along the first axis. The square of a rare event's chance would underflow."""
-    largest = jnp.abs(values).max(0)
-    scaled = divide(values, jnp.where(largest > 0, largest, 1)[None])
-    return largest * jnp.sqrt((scaled * scaled).sum(0))
-
-
-def _add_moments(state: tuple[Array, ...], values: Array, counted: Array) -> tuple[Array, ...]:
-    """The count, the mean, and the root of the summed squares about it."""
-    count, mean, spread = state
-    more = counted.sum(0, dtype=jnp.int32).astype(values.dtype)
-    own_mean, share = divide(values.sum(0), more), divide(more, count + more)
-    own_spread = _norm(jnp.where(counted, values - own_mean[None], 0))
-    parts = [spread, own_spread, (own_mean - mean) * jnp.sqrt(count * share)]
-    return count + more, mean + (own_mean - mean) * share, _norm(jnp.stack(parts))
-
-
 def _mean_flow(trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
     words, uplink = moved
     zero = jnp.zeros_like(uplink.rate)
     reason = "estimate_outage has an unbiased first derivative, and no second"
-    total = _blocks(words, uplink, trials, size, lambda total, x, _: total + x.sum(0), _flows, zero)
+    flows = functools.partial(_flows, uplink=uplink, trials=size)
+    total = folded(flows, words, trials, size, lambda total, x, _: total + x.sum(0), zero)
     return total * refuse_derivative(reason, zero + 1 / trials, held[1])
 
 
@@ -187,17 +200,12 @@ def _estimate(words: Array, uplink: Uplink, trials: int, size: int) -> Estimate:
     uplink = uplink.spread()._replace(link=None)
     # Whether any SNRs at all meet the targets does not depend on the law.
     rayleigh = log_chance(lax.stop_gradient(uplink._replace(users=None)), tiny=True)
-    hopeless, zero = ~jnp.isfinite(rayleigh), jnp.zeros_like(rayleigh)
+    hopeless = ~jnp.isfinite(rayleigh)
     uplink = harmless_where(hopeless, uplink)
 
-    fixed = lax.stop_gradient(uplink)
-    _, first, spread = _blocks(
-        words, fixed, trials, size, _add_moments, _chances, (zero, zero, zero)
-    )
+    each = _chances if uplink.blocks is None else _chances_over_blocks
+    chances = functools.partial(each, uplink=lax.stop_gradient(uplink), trials=size)
+    first, error = mean_of(chances, words, trials, size, rayleigh.dtype)
     first = moving_as(functools.partial(_mean_flow, trials, size), first, (words, uplink))
     first = jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, first))
-    estimate = first + (1 - first) * second
-    stderr = lax.stop_gradient(spread * exp(log_second)) * (trials * (trials - 1)) ** -0.5
-    stderr = jnp.where(jnp.isnan(estimate), jnp.nan, stderr)
-    low, high = (jnp.clip(estimate + side * Z95 * stderr, 0, 1) for side in (-1, 1))
-    return Estimate(estimate, stderr, low, high)
+    return Estimate(*over_both_hops(first, error, second, exp(log_second)))

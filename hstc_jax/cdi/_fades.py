@@ -1,28 +1,12 @@
 """Blocks of random fades, for the simulator and the estimator."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._core.arguments import static_count
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.streams import unit_exponential
-
-_MAX_TRIALS = 2_000_000_000
-
-
-def checked_trials(trials: Any, least: int = 1) -> int:
-    count = static_count("trials", trials, least)
-    if count > _MAX_TRIALS:
-        raise ValueError(f"trials can be {_MAX_TRIALS:,} at most, but it is {count:,}")
-    return count
-
-
-def trials_at_once(trials: int, shape: tuple[int, ...]) -> int:
-    return min(trials, max(1, (2**17 if on_cpu() else 2**24) // max(math.prod(shape), 1)))
 
 
 def gains(law: Any, key: Array, shape: tuple[int, ...]) -> Array:

@@ -44,7 +44,7 @@ def _tabulated(uplink: Uplink, size: int) -> _SecondHop | None:
     step = (log(2 * size * weights.max(-1, keepdims=True)) - start) * (1 / (_NODES - 1))
     nodes = lax.broadcasted_iota(step.dtype, (*step.shape[:-1], _NODES), step.ndim - 1)
     link, rate = map_batch(lambda x: x[..., None], (uplink.link, uplink.rate))
-    costs, info = -second_hop(link, rate, exp(start + step * nodes))[1], jnp.finfo(step.dtype)
+    costs, info = -second_hop(link, rate, exp(start + step * nodes), None)[1], jnp.finfo(step.dtype)
     log_costs = log(jnp.clip(costs, info.tiny, jnp.sqrt(info.max)))
     return _SecondHop(log_costs, start[..., 0], divide(1, step[..., 0]))
 

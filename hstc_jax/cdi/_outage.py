@@ -12,10 +12,11 @@ from jaxtyping import Float
 from hstc_jax._core.arguments import Values, batch_shape, check, per_user, real, weights_of, whole
 from hstc_jax._core.conversion import float_dtype, numeric
 from hstc_jax._core.domains import POSITIVE, RELAY_POWER, Domain
-from hstc_jax._core.elementary import divide, exp, expm1
+from hstc_jax._core.elementary import divide, exp, expm1, log1p
 from hstc_jax._core.kernels import kernel, map_batch
 from hstc_jax._core.laws import AnyLaw, refuse_inaccurate
 from hstc_jax.cdi import _closed_forms
+from hstc_jax.cdi._codewords import Blocks, checked_blocks, link_outage
 from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
 from hstc_jax.cdi._uplink import (
     OUTAGE_RATE,
@@ -54,10 +55,12 @@ def second_hop_outage(
     num_scheduled: Values,
     *,
     rate_weights: Values | None = None,
+    num_blocks: int = 1,
 ) -> Float[Array, "*batch"]:
     """Theorem 2(ii): the chance that P2·|h|² is below 2^(K·rate) − 1.
 
-    With `rate_weights`, the sum of the first K of them takes the place of K.
+    With `rate_weights`, the sum of the first K of them takes the place of K. Over `num_blocks`,
+    the mean of their capacities must reach K·rate, and the chance comes from a quadrature.
     """
     dtype = float_dtype(relay_power, rate, rate_weights, *jax.tree.leaves(fading))
     link = checked_link(fading, relay_power, dtype)
@@ -67,7 +70,7 @@ def second_hop_outage(
     if rate_weights is not None:
         count = _total_weight(*_first_weights(rate_weights, num_scheduled, dtype), count)
     batch_shape(rate=rate.shape, num_scheduled=count.shape, **link_shapes(link))
-    return refuse_inaccurate(second_hop(link, rate, count)[0])
+    return refuse_inaccurate(second_hop(link, rate, count, checked_blocks(num_blocks))[0])
 
 
 def _first_weights(rate_weights: Any, num_scheduled: Any, dtype: Any) -> tuple[Array, Array]:
@@ -164,15 +167,21 @@ def _vouched(function: jax.stages.Wrapped, uplink: Uplink) -> Array:
     return function(uplink) if uplink.link is None else refuse_inaccurate(function(uplink))
 
 
-@kernel(0, 0, 0)
-def second_hop(link: Link, rate: Array, count: Array) -> tuple[Array, Array]:
+@kernel(0, 0, 0, 0)
+def second_hop(link: Link, rate: Array, count: Array, blocks: Blocks | None) -> tuple[Array, Array]:
     """The outage, and the log of its complement. `count` may be a sum of weights."""
     power, rate, count = jnp.broadcast_arrays(link.power, rate, count)
-    needed = bounded_snr(count.astype(rate.dtype) * rate)
+    valid = RELAY_POWER.holds(power) & OUTAGE_RATE.holds(rate) & (count >= 0)
+    total = count.astype(rate.dtype) * rate
+    if blocks is not None:
+        failure = link_outage(link.fading, power, jnp.where(valid, total, jnp.nan), blocks.count)
+        return failure, jnp.where(
+            failure >= 1, -jnp.inf, log1p(-jnp.where(failure >= 1, 0, failure))
+        )
+    needed = bounded_snr(total)
     endless = jnp.isinf(needed)
     threshold = divide(jnp.where(endless, 0, needed), power)
     threshold = jnp.where(endless & jnp.isfinite(power), jnp.inf, threshold)
-    valid = RELAY_POWER.holds(power) & OUTAGE_RATE.holds(rate) & (count >= 0)
     return link.fading.cdf_and_log_sf(jnp.where(valid, threshold, jnp.nan))
 
 
@@ -188,9 +197,11 @@ def second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
     if math.prod(shared) == 1 and count.size > size and uplink.weights is None:
         # Only K differs across the batch, so each K is computed once.
         link, rate = map_batch(lambda x: x.reshape(()), (uplink.link, uplink.rate))
-        failure, log_chance = (x[count] for x in second_hop(link, rate, jnp.arange(size + 1)))
+        failure, log_chance = (
+            x[count] for x in second_hop(link, rate, jnp.arange(size + 1), uplink.blocks)
+        )
     else:
-        failure, log_chance = second_hop(uplink.link, uplink.rate, count)
+        failure, log_chance = second_hop(uplink.link, uplink.rate, count, uplink.blocks)
     return jnp.broadcast_to(failure, batch), jnp.broadcast_to(log_chance, batch)
 
 

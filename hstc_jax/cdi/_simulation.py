@@ -13,7 +13,7 @@ from hstc_jax._core.arguments import Values
 from hstc_jax._core.conversion import evaluated, is_traced
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import DECODINGS, RELAY_POWER, SNR
-from hstc_jax._core.elementary import LN2, divide, exp, expm1
+from hstc_jax._core.elementary import LN2, divide, exp, expm1, log1p
 from hstc_jax._core.intervals import binomial_interval
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
@@ -21,7 +21,8 @@ from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.shannon import required_snr, sum_before
 from hstc_jax._core.streams import Streams
 from hstc_jax._core.text import unknown
-from hstc_jax.cdi._fades import checked_trials, gains, trials_at_once, user_snr
+from hstc_jax._core.trials import checked_trials, trials_at_once
+from hstc_jax.cdi._fades import gains, user_snr
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 
 # The first messages clear the target at the satellite by about 2^(−K·rate), which can be an ulp.
@@ -66,6 +67,7 @@ def simulate(
     receiver: sic.Receiver | None = None,
     user_fading: AnyLaw | None = None,
     decoding: str = "in_order",
+    num_blocks: int = 1,
 ) -> Simulation:
     """Draw both hops' fades `trials` times, decode user by user, and count the failures.
 
@@ -73,13 +75,23 @@ def simulate(
     fade; or "orthogonal", where each has the relay to itself for 1/K of the time, at the same
     power. The relay uses the one power split that gives every message its target as soon as the
     link can carry them all. Memory does not grow with `trials`.
+
+    Over `num_blocks`, a codeword needs its rate in the mean, and "strongest_first" goes by a user's
+    total SNR. The relay's codeword then carries all the messages together.
     """
     trials = checked_trials(trials)
     if decoding not in DECODINGS:
         raise unknown("decoding", str(decoding), DECODINGS)
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked(
-        mean_snr, rate, mask, link, model, link_method="sample", user_methods=("sample", "mean")
+        mean_snr,
+        rate,
+        mask,
+        link,
+        model,
+        link_method="sample",
+        user_methods=("sample", "mean"),
+        num_blocks=num_blocks,
     )
     counted = _simulate(key, lax.stop_gradient(uplink), trials, decoding)
     if not is_traced(counted) and evaluated(lambda x: (x != x).any(), counted.outage.estimate):
@@ -88,8 +100,13 @@ def simulate(
     return refuse_derivative(reason, counted, uplink)
 
 
+def _steady(snr: Array) -> Array:
+    """The one SNR whose capacity is the mean over the blocks, which are on the first axis."""
+    return snr[0] if len(snr) == 1 else expm1(log1p(snr).mean(0))
+
+
 def _missed_at_relay(snr: Array, uplink: Uplink, decoding: str) -> Array:
-    """Whether each user is lost. Trials are on the first axis of `snr`."""
+    """Whether each user is lost. `snr` has blocks on its first axis, and then trials."""
     present, targets = uplink.present, uplink.targets()
     if decoding == "orthogonal":
         targets *= present.sum(-1, keepdims=True).astype(snr.dtype)
@@ -98,16 +115,16 @@ def _missed_at_relay(snr: Array, uplink: Uplink, decoding: str) -> Array:
 
     def missed(receiver: Any, snr: Array, means: Array, needed: Array) -> Array:
         sinr = sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means)
-        return sinr < needed
+        return _steady(sinr) < needed[0]
 
     def in_turn(*users: Array) -> Array:
-        return lax.cummax(missed(uplink.receiver, *users).astype(jnp.int32), snr.ndim - 1) > 0
+        return lax.cummax(missed(uplink.receiver, *users).astype(jnp.int32), snr.ndim - 2) > 0
 
     if decoding == "in_order":
         return in_turn(*users)
     if decoding == "strongest_first":
-        order = jnp.argsort(-users[0], axis=-1)
-        lost = in_turn(*(jnp.take_along_axis(x, order, -1) for x in users))
+        order = jnp.argsort(-users[0].sum(0), axis=-1)
+        lost = in_turn(*(jnp.take_along_axis(x, order[None], -1) for x in users))
         return jnp.take_along_axis(lost, jnp.argsort(order, axis=-1), -1)
     receiver, alone = jax.tree.map(lambda x: x[..., None], (uplink.receiver, users))
     return missed(receiver, *alone)[..., 0]
@@ -130,18 +147,23 @@ def _missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array
 def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulation:
     uplink = uplink.spread()
     batch, shape, link, present = uplink.batch, uplink.mean_snr.shape, uplink.link, uplink.present
-    block, streams = trials_at_once(trials, shape), Streams(key)
+    spans = 1 if uplink.blocks is None else uplink.blocks.count
+    block, streams = trials_at_once(trials, (spans, *shape)), Streams(key)
 
     def add_block(index: Array, counts: tuple[Array, ...]) -> tuple[Array, ...]:
-        snr = user_snr(uplink.users, streams[2 * index], uplink.mean_snr, block)
+        snr = user_snr(uplink.users, streams[2 * index], uplink.mean_snr, spans * block)
+        snr = snr.reshape(spans, block, *shape)
         by_user = _missed_at_relay(snr, uplink, decoding)
         first = by_user.any(-1)
         second = jnp.zeros_like(first)
-        spoilt = (present[None] & ~SNR.holds(snr)).any(-1)
+        spoilt = (present[None] & ~SNR.holds(snr).all(0)).any(-1)
         if link is not None:
-            gain = gains(link.fading, streams[2 * index + 1], (block, *batch))
-            second = _missed_at_satellite(gain * link.power[None], present, uplink.targets())
-            spoilt |= ~SNR.holds(gain)
+            gain = gains(link.fading, streams[2 * index + 1], (spans * block, *batch))
+            gain = gain.reshape(spans, block, *batch)
+            second = _missed_at_satellite(
+                _steady(gain * link.power[None, None]), present, uplink.targets()
+            )
+            spoilt |= ~SNR.holds(gain).all(0)
         lost = present[None] & (by_user | second[..., None])
         events = (spoilt, first | second, first, second, lost)
         counted = jnp.arange(block, dtype=jnp.uint32) < trials - index * block

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, check, per_user, real, weights_of
-from hstc_jax._core.conversion import float_dtype, is_traced, masked_entries, numeric, unmasked
+from hstc_jax._core.arguments import batch_shape, masked_means, real, weights_of
+from hstc_jax._core.conversion import float_dtype, is_traced
 from hstc_jax._core.domains import (
     MEAN_SNR,
     MOST_EXACT_M,
@@ -22,6 +22,7 @@ from hstc_jax._core.fields import all_valid, optional_fields
 from hstc_jax._core.kernels import map_batch
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.take import gather
+from hstc_jax.cdi._codewords import Blocks, checked_blocks
 from hstc_jax.cdi._own_law import checked_law
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
@@ -51,7 +52,7 @@ class WholeShapes:
 class Uplink(NamedTuple):
     """`mask` has the shape of `mean_snr`. Without a `link`, the second hop never fails.
 
-    The last three are None in the paper's model. `users` is their law, or for a closed form
+    The last four are None in the paper's model. `users` is their law, or for a closed form
     their `WholeShapes`.
     """
 
@@ -62,6 +63,7 @@ class Uplink(NamedTuple):
     weights: Array | None = None
     receiver: Receiver | None = None
     users: Any = None
+    blocks: Blocks | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -121,7 +123,7 @@ class Uplink(NamedTuple):
         return self._replace(mean_snr=means, mask=mask, weights=weights, users=users)
 
 
-UPLINK_AXES = Uplink._make((1, 1, 0, 0, 1, 0, 1))
+UPLINK_AXES = Uplink._make((1, 1, 0, 0, 1, 0, 1, 0))
 
 
 def bounded_snr(rate: Array) -> Array:
@@ -142,21 +144,6 @@ def checked_link(fading: Any, relay_power: Any, dtype: Any, method: str = "cdf")
         raise ValueError("give fading and relay_power together, or neither for a perfect link")
     law = checked_law("fading", fading, dtype, method)
     return Link(law, real("relay_power", relay_power, dtype, RELAY_POWER))
-
-
-def _with_mask(means: Array, mask: Any, hidden: np.ndarray | None) -> tuple[Array, Array]:
-    """Both in one shape, with the `hidden` entries of a masked array absent too."""
-    mask = numeric("mask", mask, absent=False)
-    if mask.dtype != bool:
-        raise ValueError(f"mask must hold booleans, not {mask.dtype}")
-    if mask.shape[-1:] != means.shape[-1:]:
-        raise ValueError(f"mask has shape {mask.shape}, but mean_snr has {means.shape}")
-    shape = (*batch_shape(mean_snr=means.shape[:-1], mask=mask.shape[:-1]), means.shape[-1])
-    with jax.ensure_compile_time_eval():  # constants stay concrete under jit, to be checked
-        means, mask = (jnp.broadcast_to(x, shape) for x in (means, mask))
-        mask = mask if hidden is None else mask & np.broadcast_to(~hidden, shape)
-    check("mean_snr", means, MEAN_SNR, mask)
-    return means, mask
 
 
 def _whole_shapes(law: Any, receiver: Any, count: int) -> WholeShapes | None:
@@ -192,6 +179,7 @@ def checked(
     rates: Domain = OUTAGE_RATE,
     link_method: str = "cdf",
     user_methods: tuple[str, ...] = (),
+    num_blocks: int = 1,
 ) -> Uplink:
     """`link` is the fading and relay's power; `model` the weights, receiver and users' fading.
 
@@ -200,14 +188,7 @@ def checked(
     (fading, relay_power), (weights, receiver, users) = link, model
     fields = jax.tree.leaves((fading, receiver, users))
     dtype = float_dtype(mean_snr, rate, relay_power, weights, *fields)
-    hidden = masked_entries(mean_snr)
-    if mask is None and hidden is None:
-        means = per_user("mean_snr", mean_snr, dtype, MEAN_SNR)
-    else:
-        means = per_user("mean_snr", unmasked(mean_snr, 1), dtype, None)
-        means, mask = _with_mask(
-            means, np.ones(means.shape, bool) if mask is None else mask, hidden
-        )
+    means, mask = masked_means(mean_snr, mask, dtype)
     uplink = Uplink(
         means,
         mask,
@@ -216,6 +197,7 @@ def checked(
         weights_of(weights, means, mask),
         optional_fields("receiver", receiver, Receiver, dtype),
         None if users is None else checked_law("user_fading", users, dtype, *user_methods),
+        checked_blocks(num_blocks),
     )
     if users is not None and uplink.users.shape[-1:] not in ((), (1,), means.shape[-1:]):
         raise ValueError(

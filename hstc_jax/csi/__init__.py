@@ -19,14 +19,17 @@ from hstc_jax.csi._exhaustive import exhaustive
 from hstc_jax.csi._gius import gius
 from hstc_jax.csi._lbus import lbus
 from hstc_jax.csi._optimal import OptimalSchedule, optimal
+from hstc_jax.csi._paths import PathSchedule, best_path
 from hstc_jax.csi._presorted import Presorted, presort
 from hstc_jax.csi._schedule import Schedule
 
 __all__ = [
     "Bounds",
     "OptimalSchedule",
+    "PathSchedule",
     "Presorted",
     "Schedule",
+    "best_path",
     "bounds",
     "exhaustive",
     "gius",

@@ -1,0 +1,25 @@
+"""Scheduling and outage for a relay with L antennas.
+
+A channel `h` is complex, (..., users, antennas), and scaled so that its squared length is an SNR.
+A row of zeros is an absent user. The other arguments are those of `csi` and `cdi`, and broadcast
+against the axes before the users'. For antennas on the satellite link, use a law's `combined`.
+"""
+
+from hstc_jax.mimo._channels import beamform, sample_channel
+from hstc_jax.mimo._estimate import estimate_outage
+from hstc_jax.mimo._exhaustive import exhaustive
+from hstc_jax.mimo._schedule import schedule
+from hstc_jax.mimo._sinr import decoding_order, is_feasible, sinr
+from hstc_jax.mimo._zero_forcing import zero_forcing_outage
+
+__all__ = [
+    "beamform",
+    "decoding_order",
+    "estimate_outage",
+    "exhaustive",
+    "is_feasible",
+    "sample_channel",
+    "schedule",
+    "sinr",
+    "zero_forcing_outage",
+]

@@ -1,0 +1,75 @@
+"""The optimum for several antennas, from every feasible set."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.blocks import block_size
+from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.domains import MOST_ENUMERATED, MOST_SETS
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.slots.request import REQUEST_AXES, Request
+from hstc_jax.csi import Schedule
+from hstc_jax.mimo._request import checked_request, scheduled
+from hstc_jax.mimo._sets import largest_set
+
+_NO_SET = np.uint32(2**32 - 1)
+
+
+def exhaustive(
+    h: Values,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+    max_sets: int = MOST_SETS,
+) -> Schedule:
+    """The most users, and the highest sum rate of so many, under MMSE-SIC.
+
+    Subsets of a feasible set are feasible, so only feasible sets are extended. It takes up to 30
+    users, and holds up to `max_sets` sets of one size, which by default is all for N ≤ 16. Time
+    and memory grow with that room. A draw that needs more raises `ValueError`, or is NaN in `jit`.
+    """
+    parts, request = checked_request(h, rate, relay_snr, num_scheduled)
+    users = parts.shape[-3]
+    if users > MOST_ENUMERATED:
+        raise ValueError(
+            f"exhaustive takes {MOST_ENUMERATED} users at most, not {users:,}; use mimo.schedule"
+        )
+    width = min(static_count("max_sets", max_sets), math.comb(users, users // 2))
+    found = _exhaustive(parts, request, width)
+    if not is_traced(found) and evaluated(lambda x: (x != x).any(), found.sum_rate):
+        raise ValueError(
+            f"a draw has more than max_sets = {width:,} feasible sets of one size; raise that, or "
+            "use mimo.schedule"
+        )
+    return found
+
+
+@kernel(3, REQUEST_AXES, STATIC)
+def _exhaustive(parts: Array, request: Request, width: int) -> Schedule:
+    users, antennas = parts.shape[-3:-1]
+    search = functools.partial(
+        largest_set,
+        tokens=2 ** np.arange(users, dtype=np.uint32),
+        width=width,
+        keep=jax.vmap(functools.partial(_each_once, width), 1, (1, 1, 0)),
+    )
+    return scheduled(search, block_size(2 * users * antennas * width), parts, request)
+
+
+def _each_once(width: int, nats: Array, codes: Array) -> tuple[Array, Array, Array]:
+    codes, index = jnp.where(nats < jnp.inf, codes, _NO_SET), jnp.arange(len(nats), dtype=jnp.int32)
+    codes, index = lax.sort((codes, index), num_keys=1)
+    new = (codes != _NO_SET) & jnp.append(True, codes[1:] != codes[:-1])
+    count = new.sum(dtype=jnp.int32)
+    return (
+        index[jnp.nonzero(new, size=width)[0]],
+        np.arange(width, dtype=np.int32) < count,
+        count > width,
+    )

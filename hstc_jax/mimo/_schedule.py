@@ -1,0 +1,61 @@
+"""The most users, and then the highest sum rate, for a relay with several antennas."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax import csi
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.blocks import block_size
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.slots.request import REQUEST_AXES, Request
+from hstc_jax.mimo._request import checked_request, scheduled
+from hstc_jax.mimo._sets import Choice, largest_set
+from hstc_jax.mimo._swaps import improved
+from hstc_jax.mimo._whitening import Vectors, least
+
+BEAM = 8
+
+
+def schedule(
+    h: Values, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
+) -> csi.Schedule:
+    """Serve as many users as it can under MMSE-SIC, and then raise their sum rate, as GIUS aims to.
+
+    It grows the eight feasible sets that interfere least, which is the paper's weakest chain made
+    wider, and then swaps members. That takes O((K + 32)·K·N·L) a draw. Every schedule is feasible,
+    but K and the sum rate can fall short of `exhaustive`'s. With one antenna this is `csi.gius`.
+
+    The sum rate is min(log2 det(I + Σ h·hᴴ), C(relay_snr)). For the SINRs, give `sinr` the `order`.
+    """
+    return _schedule(*checked_request(h, rate, relay_snr, num_scheduled))
+
+
+@kernel(3, REQUEST_AXES)
+def _schedule(parts: Array, request: Request) -> csi.Schedule:
+    users, antennas = parts.shape[-3:-1]
+    if antennas == 1:
+        limits = {"relay_snr": request.relay_snr, "num_scheduled": request.num_scheduled}
+        return csi.gius((parts * parts).sum((-2, -1)), request.rate, **limits)
+    return scheduled(_search, block_size(users * antennas * BEAM // 2), parts, request)
+
+
+def _search(vectors: Vectors, sinr: Array, most: Array) -> tuple[Choice, Array]:
+    # Two sets that shared a code by chance would only count as one.
+    tokens = np.random.default_rng(0).integers(2**32, size=vectors.real.shape[1], dtype=np.uint32)
+    found, failed = largest_set(vectors, sinr, most, tokens, BEAM, _quietest)
+    return improved(vectors, sinr, found), failed
+
+
+def _quietest(nats: Array, codes: Array) -> tuple[Array, Array, Array]:
+    """The different sets with the least sum rates, which leave the most room."""
+
+    def take(nats: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index, value = least(nats)
+        code = jnp.take_along_axis(codes, index[None], 0, mode="promise_in_bounds")
+        return jnp.where(codes == code, jnp.inf, nats), (index, value < jnp.inf)
+
+    index, alive = lax.scan(take, nats, length=BEAM)[1]
+    return index, alive, jnp.zeros_like(alive[0])

@@ -1,0 +1,53 @@
+"""The exact outage under zero forcing with successive cancellation."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from hstc_jax._core.arguments import Values, whole
+from hstc_jax._core.conversion import is_traced
+from hstc_jax._core.elementary import divide, expm1
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.laws import AnyLaw, refuse_inaccurate
+from hstc_jax._core.shannon import required_snr, sum_after
+from hstc_jax.channel import Nakagami
+from hstc_jax.mimo._groups import GROUPS_AXES, Groups, checked_groups
+from hstc_jax.mimo._sinr import refuse_too_many
+
+
+def zero_forcing_outage(
+    mean_snr: Values,
+    rate: Values,
+    antennas: Values,
+    fading: AnyLaw | None = None,
+    relay_power: Values | None = None,
+    *,
+    mask: Values | None = None,
+) -> Float[Array, "*batch"]:
+    """The chance that either hop fails, for K ≤ L Rayleigh users and independent antennas.
+
+    `mean_snr` is each user's at one antenna, in decoding order. The stages' SINRs are independent
+    gammas, of shape L − K + k and scale `mean_snr`. MMSE-SIC never fails where this succeeds, so
+    this bounds its outage from above.
+    """
+    groups = checked_groups(mean_snr, rate, mask, fading, relay_power)
+    with jax.ensure_compile_time_eval():
+        count = whole("antennas", antennas, 1)
+        groups.batch(antennas=count)
+        if not is_traced(groups.mask, count):
+            refuse_too_many(groups.mask.sum(-1, dtype=jnp.int32), count)
+    return refuse_inaccurate(_outage(groups, count))
+
+
+@kernel(GROUPS_AXES, 0)
+def _outage(groups: Groups, antennas: Array) -> Array:
+    groups = groups.spread(groups.batch(antennas=antennas))
+    antennas = jnp.broadcast_to(antennas, groups.rate.shape).astype(groups.rate.dtype)
+    present = groups.mask.astype(antennas.dtype)
+    order = jnp.maximum(antennas[..., None] - sum_after(present), 1)
+    needed = divide(required_snr(groups.rate)[..., None], groups.means)
+    log_chances = Nakagami(order, order).cdf_and_log_sf(needed)[1]
+    first = 0 - expm1(jnp.where(groups.mask, log_chances, 0).sum(-1))
+    valid = groups.valid & (antennas >= jnp.maximum(present.sum(-1), 1))
+    return jnp.where(valid, first + (1 - first) * groups.second_hop, jnp.nan)
