@@ -91,7 +91,8 @@ MOST_EXACT_M = 32
 MOST_ANTENNAS = 256
 MOST_BLOCKS = 64
 MOST_ENUMERATED = 30  # users with several antennas, whose sets are the bits of one word
-MOST_SETS = math.comb(16, 8)
+MOST_ENUMERATED_IN_FULL = 16
+MOST_SETS = math.comb(MOST_ENUMERATED_IN_FULL, MOST_ENUMERATED_IN_FULL // 2)
 MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
 MAX_SUBSETS = 10_000_000
 # The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.

@@ -60,7 +60,7 @@ def link_outage(law: Any, power: Array, rate: Array, blocks: int) -> Array:
         return jnp.where(trusted, found, jnp.nan)
 
     batch = jnp.broadcast_shapes(power.shape, rate.shape, law.shape)
-    leaves, structure = jax.tree.flatten(law) if law.shape else ([], None)
+    leaves, structure = jax.tree.flatten(law if law.shape else None)
     rows = map_batch(lambda x: flatten(x, batch), (power, rate, leaves))
     each = jax.checkpoint(jax.vmap(one))
     return unflatten(map_blocks(each, block_size(256 * cells), *rows), batch)

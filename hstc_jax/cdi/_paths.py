@@ -120,7 +120,7 @@ def _best_set(means: Array, rate: Array, unreached: Array, starts: Array) -> Arr
         first = total_outage(Uplink(falling, None, rate, None))
         return log(_each_relay(first, unreached[:, None])).sum(0)  # the product could underflow
 
-    def exchange(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def exchange(state: Any) -> Any:
         chosen, cost, step, last_gain = state
         out = place == step % size
         sets = jnp.where(out[None], group[:, None], chosen[None])

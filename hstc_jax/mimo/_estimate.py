@@ -12,6 +12,7 @@ where P is the gamma CDF. With σ^L = L!, the numerator is 1 at both ends of u a
 So the relative error does not grow as the outage falls, and for L = 1 the chance is exact.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -75,9 +76,7 @@ def _estimate(
     )
 
     def each(keys: Array) -> Array:
-        def one(*given: Any) -> Array:
-            return _chances(*given, antennas, size)
-
+        one: Any = functools.partial(_chances, antennas=antennas, trials=size)
         for _ in keys.shape:
             one = jax.vmap(one, out_axes=1)
         return one(keys, groups, correlation)

@@ -70,6 +70,6 @@ def _each_once(width: int, nats: Array, codes: Array) -> tuple[Array, Array, Arr
     count = new.sum(dtype=jnp.int32)
     return (
         index[jnp.nonzero(new, size=width)[0]],
-        np.arange(width, dtype=np.int32) < count,
+        jnp.arange(width, dtype=jnp.int32) < count,
         count > width,
     )

@@ -14,9 +14,10 @@ from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots.request import Request, Target, checked, target_of
 from hstc_jax.csi import Schedule
 from hstc_jax.mimo._arguments import checked_channel, valid_users
+from hstc_jax.mimo._columns import over_first_axis
 from hstc_jax.mimo._sets import Choice
 from hstc_jax.mimo._sinr import stage_sinr
-from hstc_jax.mimo._whitening import Vectors, over_first_axis
+from hstc_jax.mimo._whitening import Vectors
 
 
 def checked_request(h: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> tuple[Array, Request]:
@@ -42,7 +43,7 @@ def scheduled(
         sinr = jnp.maximum(jnp.where(valid, target.sinr, 1), jnp.finfo(parts.dtype).tiny)
         choice, failed = search(vectors, sinr, target.most)
         valid &= ~failed
-        served = valid & (choice.count >= target.fewest)
+        served = valid & (choice.size >= target.fewest)
         mask = served[None] & (choice.rank < jnp.inf)
         count, nats = (jnp.where(served, x, 0) for x in choice[1:])
         return _listed(choice.rank, mask).T, mask.T, count, nats, valid

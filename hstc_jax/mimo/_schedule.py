@@ -9,12 +9,14 @@ from jax import Array, lax
 from hstc_jax import csi
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.blocks import block_size
+from hstc_jax._core.compiler import each_apart
 from hstc_jax._core.kernels import kernel
 from hstc_jax._core.slots.request import REQUEST_AXES, Request
+from hstc_jax.mimo._columns import of_each
 from hstc_jax.mimo._request import checked_request, scheduled
-from hstc_jax.mimo._sets import Choice, largest_set
+from hstc_jax.mimo._sets import Choice, largest_set, least_set
 from hstc_jax.mimo._swaps import improved
-from hstc_jax.mimo._whitening import Vectors, least
+from hstc_jax.mimo._whitening import Vectors
 
 BEAM = 8
 
@@ -37,9 +39,11 @@ def schedule(
 def _schedule(parts: Array, request: Request) -> csi.Schedule:
     users, antennas = parts.shape[-3:-1]
     if antennas == 1:
-        limits = {"relay_snr": request.relay_snr, "num_scheduled": request.num_scheduled}
-        return csi.gius((parts * parts).sum((-2, -1)), request.rate, **limits)
-    return scheduled(_search, block_size(users * antennas * BEAM // 2), parts, request)
+        snr, link = (parts * parts).sum((-2, -1)), request.relay_snr
+        return csi.gius(snr, request.rate, relay_snr=link, num_scheduled=request.num_scheduled)
+    # On a CPU, the beam should stay in the cache, but not with too few draws to make vectors.
+    size = max(block_size(3 * BEAM * users * antennas), min(64, block_size(users * antennas)))
+    return scheduled(_search, size, parts, request)
 
 
 def _search(vectors: Vectors, sinr: Array, most: Array) -> tuple[Choice, Array]:
@@ -53,8 +57,8 @@ def _quietest(nats: Array, codes: Array) -> tuple[Array, Array, Array]:
     """The different sets with the least sum rates, which leave the most room."""
 
     def take(nats: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index, value = least(nats)
-        code = jnp.take_along_axis(codes, index[None], 0, mode="promise_in_bounds")
+        index, value = least_set(nats, codes)
+        code = each_apart(of_each, codes, index[None])
         return jnp.where(codes == code, jnp.inf, nats), (index, value < jnp.inf)
 
     index, alive = lax.scan(take, nats, length=BEAM)[1]

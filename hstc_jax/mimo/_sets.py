@@ -4,6 +4,7 @@ A user joins a set as its new first if its SINR against the set meets the target
 later user's SINR, and every feasible set can be built so.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._core.compiler import each_apart
 from hstc_jax._core.elementary import log1p
-from hstc_jax.mimo._whitening import Vectors, least, whitened
+from hstc_jax.mimo._columns import first_true, least, of_each
+from hstc_jax.mimo._whitening import Vectors, whitened
 
 # From the nats and codes of all larger sets: the index of each to keep, whether it is one, and
 # whether any that should have been kept was not. Sets are on the first axis, and draws on the last.
@@ -27,7 +30,7 @@ class Choice(NamedTuple):
     """
 
     rank: Array
-    count: Array
+    size: Array
     nats: Array
 
     def replaced(self, where: Array, other: "Choice") -> "Choice":
@@ -44,10 +47,17 @@ class _Level(NamedTuple):
     code: Array
 
 
-def _of_each(values: Array, index: Array) -> Array:
-    """Along the axis before the draws', each draw's own `index`."""
-    index = index.reshape((1,) * (values.ndim - 2) + index.shape)
-    return jnp.take_along_axis(values, index, -2, mode="promise_in_bounds")
+_of_each = functools.partial(each_apart, of_each)
+
+
+def least_set(costs: Array, codes: Array) -> tuple[Array, Array]:
+    """`least`, at the first index of its set. Rounding must not choose among a set's orders."""
+
+    def first_alike(costs: Array, codes: Array, code: Array) -> Array:
+        return first_true((codes == code) & (costs < jnp.inf))
+
+    index, value = least(costs)
+    return each_apart(first_alike, costs, codes, _of_each(codes, index[None])), value
 
 
 def largest_set(
@@ -68,8 +78,8 @@ def largest_set(
             joins = user == lax.div(index, np.int32(width))[None]
             return jnp.where(joins, size.astype(sinr.dtype), _of_each(level.rank, index % width))
 
-        top, value = least(jnp.where(nats < jnp.inf, -nats, jnp.inf))
-        larger = Choice(rank_of(top[None])[:, 0], best.count + 1, -value)
+        top, value = least_set(jnp.where(nats < jnp.inf, -nats, jnp.inf), codes)
+        larger = Choice(rank_of(top[None])[:, 0], best.size + 1, -value)
 
         index, alive, more = keep(nats, codes)
         parents = jax.tree.map(lambda x: _of_each(x, index % width), level.vectors)

@@ -15,7 +15,8 @@ from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.slots.request import target_sinr, targets_carried
 from hstc_jax._core.text import unknown
 from hstc_jax.mimo._arguments import checked_channel, valid_users
-from hstc_jax.mimo._whitening import Vectors, least, smoothly_whitened, whitened
+from hstc_jax.mimo._columns import least
+from hstc_jax.mimo._whitening import Vectors, smoothly_whitened, whitened
 
 _ROUNDING_ULPS = 32  # what nulling leaves of a user that lies in the span of later ones
 

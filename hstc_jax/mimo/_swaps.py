@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.elementary import divide, log1p
+from hstc_jax.mimo._columns import least
 from hstc_jax.mimo._sets import Choice
-from hstc_jax.mimo._whitening import Vectors, least, whitened
+from hstc_jax.mimo._whitening import Vectors, whitened
 
 FREE_SWAPS = 24
 _MARGIN_ULPS = 8  # the rounding in a member's 1 + SINR
@@ -68,7 +69,7 @@ def _priced(vectors: Vectors, needed: Array, rank: Array, free: Array, steps: Ar
 
 def improved(vectors: Vectors, sinr: Array, start: Choice) -> Choice:
     """The best feasible set met. The member that has stayed longest leaves at each swap."""
-    count, present = start.count, vectors.power > 0
+    count, present = start.size, vectors.power > 0
     needed = (1 + sinr) * (1 + _MARGIN_ULPS * float(jnp.finfo(sinr.dtype).eps))
     user, largest = lax.broadcasted_iota(jnp.int32, start.rank.shape, 0), count.max()
 

@@ -13,16 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._core.compiler import each_apart
 from hstc_jax._core.elementary import divide
-
-_WRITTEN_OUT = 16  # a CPU fuses and vectorises a short sum only if it is written out
-
-
-def over_first_axis(operation: jnp.ufunc, values: Array) -> Array:
-    if len(values) > _WRITTEN_OUT:
-        return operation.reduce(values, 0)
-    return functools.reduce(operation, values)
-
+from hstc_jax.mimo._columns import of_each, over_first_axis
 
 _sum = functools.partial(over_first_axis, jnp.add)
 
@@ -45,11 +38,10 @@ class Vectors(NamedTuple):
     def pick(self, user: Array, where: Array) -> "Vectors":
         """Each draw's own `user`, on an axis of 1; zeros unless `where`."""
 
-        def own(part: Array) -> Array:
-            taken = jnp.take_along_axis(part, user[None, None], 1, mode="promise_in_bounds")
-            return jnp.where(where[None, None], taken, 0)
+        def own(part: Array, user: Array, where: Array) -> Array:
+            return jnp.where(where[None, None], of_each(part, user[None]), 0)
 
-        return Vectors(*map(own, self))
+        return Vectors(*(each_apart(own, x, user, where) for x in self))
 
     def at(self, user: Array) -> "Vectors":
         """The same `user` of every draw."""
@@ -68,24 +60,36 @@ class Vectors(NamedTuple):
 
 def whitened(vectors: Vectors, joining: Vectors, *, nulled: bool = False) -> Vectors:
     """The `vectors` once one more interferes. Zero forcing has its direction `nulled` instead."""
+    mirror, shrink = each_apart(functools.partial(_mirror, nulled=nulled), joining)
+    return each_apart(_moved, vectors, mirror, each_apart(_along, mirror, vectors), shrink)
+
+
+def _first(like: Array) -> Array:
+    return lax.broadcasted_iota(jnp.int32, (len(like), *[1] * (like.ndim - 1)), 0) == 0
+
+
+def _mirror(joining: Vectors, nulled: bool) -> tuple[Vectors, Array]:
+    """Householder's: the unit vector ± e₁, with the sign that does not cancel."""
     power = joining.power
     present = power >= jnp.finfo(power.dtype).tiny
-    first = lax.broadcasted_iota(jnp.int32, joining.real.shape, 0) == 0
-    scale = jnp.where(present, lax.rsqrt(jnp.where(present, power, 1)), 0)[None]
-    unit = Vectors(jnp.where(first & ~present[None], 1, joining.real * scale), joining.imag * scale)
-    along = unit.inner(vectors)
-
-    # Householder's reflection in the vector unit ± e₁, with the sign that does not cancel.
-    sign = jnp.where(unit.real[0] < 0, -1, jnp.ones_like(power))
-    real, imag = 1 + sign * unit.real[0], sign * unit.imag[0]
-    size = divide(1, real * real + imag * imag)
-    real, imag = real * size, imag * size
-    a, b = along[0] + sign * vectors.real[0], along[1] + sign * vectors.imag[0]
-    mirrored = unit.times(a * real + b * imag, b * real - a * imag)
-
+    scale = lax.rsqrt(jnp.where(present, power, 1))[None]
+    sign = jnp.where(joining.real[:1] < 0, -scale, scale)
+    # An absent user stands for e₁, which only flips a sign.
+    axis = jnp.where(_first(joining.real), 2 - present.astype(power.dtype)[None], 0)
+    mirror = Vectors(joining.real * sign + axis, joining.imag * sign)
     shrink = (~present).astype(power.dtype) if nulled else lax.rsqrt(1 + power)
-    parts = zip(along, vectors, mirrored, strict=True)
-    return Vectors(*(jnp.where(first, (x * shrink)[None], old - move) for x, old, move in parts))
+    return mirror, jnp.where(_first(joining.real), shrink[None], 1)
+
+
+def _along(mirror: Vectors, vectors: Vectors) -> tuple[Array, Array]:
+    real, imag = mirror.real[0], mirror.imag[0]
+    size, (a, b) = divide(1, real * real + imag * imag), mirror.inner(vectors)
+    return (a * real + b * imag) * size, (b * real - a * imag) * size
+
+
+def _moved(vectors: Vectors, mirror: Vectors, along: tuple[Array, Array], shrink: Array) -> Vectors:
+    moves = zip(vectors, mirror.times(*along), strict=True)
+    return Vectors(*((old - move) * shrink for old, move in moves))
 
 
 def smoothly_whitened(vectors: Vectors, joining: Vectors) -> Vectors:
@@ -98,11 +102,3 @@ def smoothly_whitened(vectors: Vectors, joining: Vectors) -> Vectors:
     reflected = whitened(vectors, jax.tree.map(lambda x: jnp.where(weak, 0, x), joining))
     parts = zip(vectors, along, reflected, strict=True)
     return Vectors(*(jnp.where(weak, old - move, new) for old, move, new in parts))
-
-
-def least(values: Array) -> tuple[Array, Array]:
-    """The first index of the least along the first axis, and that value."""
-    value = over_first_axis(jnp.minimum, values)
-    index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
-    first = jnp.where(values == value[None], index, len(values) - 1)
-    return over_first_axis(jnp.minimum, first), value

@@ -1,20 +1,22 @@
 """A scenario's powers and fading as the arrays that its trials take, and their draws."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from hstc_jax import channel, link
+from hstc_jax import channel, link, mimo
 from hstc_jax._core.domains import BUDGET, DOMAINS
+from hstc_jax.sweep.studies._diversity import MOST_PATHS
 from hstc_jax.sweep.studies._hops import BY_ELEVATION, CELL
 from hstc_jax.sweep.studies._parameters import Grid
 
 _SATELLITE, _PLACES, _SHADOWS = 2, 5, 6  # the numbers of their random streams
+_STREAMS_A_PATH = 16
 _LAWS = {"nakagami_m": channel.Nakagami, "rician_k": channel.Rician}
 
 
@@ -103,6 +105,46 @@ def user_fades(law: Any, key: Array, shape: Any) -> Array:
     return channel.sample_snr(key, jnp.ones(()), shape) if law is None else law.sample(key, shape)
 
 
+def user_vectors(key: Array, shape: tuple[int, ...], point: Mapping[str, Any]) -> Array:
+    """Channels to `relay_antennas`, with a mean of 1 between one antenna and another."""
+    return mimo.sample_channel(
+        key,
+        jnp.ones(()),
+        point["relay_antennas"],
+        shape,
+        correlation=point.get("antenna_correlation", 0.0),
+        user_antennas=point["beam_antennas"],
+    )
+
+
+class _OwnStreams(NamedTuple):
+    """Those of one relay or satellite. The first keeps the numbers that it has when alone."""
+
+    streams: Any
+    offset: Array
+
+    def key(self, stream: Any) -> Array:
+        return self.streams.key(stream + self.offset)
+
+    def fast_key(self, stream: Any) -> Array:
+        return self.streams.fast_key(stream + self.offset)
+
+
+def _each(function: Callable[[Any], Any], streams: Any, count: int, stride: int) -> Any:
+    offsets = jnp.arange(count, dtype=jnp.uint32) * (stride * _STREAMS_A_PATH)
+    return lax.map(lambda offset: function(_OwnStreams(streams, offset)), offsets)
+
+
+def each_relay(function: Callable[[Any], Any], streams: Any, point: Mapping[str, Any]) -> Any:
+    """`function` of each relay's own streams, with the relays on a new first axis."""
+    return _each(function, streams, point["num_relays"], MOST_PATHS)
+
+
+def steady(snr: Array) -> Array:
+    """The one SNR whose capacity is the mean over the blocks, which are on the first axis."""
+    return snr[0] if len(snr) == 1 else jnp.expm1(jnp.log1p(snr).mean(0))
+
+
 def satellite_gain(streams: Any, point: Mapping[str, Any], shape: tuple[int, ...]) -> Array | None:
     """The power gains of a block of trials, if `point` holds the fading.
 
@@ -115,7 +157,15 @@ def satellite_gain(streams: Any, point: Mapping[str, Any], shape: tuple[int, ...
 
 
 def relay_snr_of(gain: Array | None, streams: Any, point: Mapping[str, Any], shape: Any) -> Array:
-    """From the `gain` of a study's `draw`, if that will do."""
-    if gain is None or "link_antennas" in point:
-        gain = satellite_gain(streams, point, shape)
-    return gain * point["relay_power"]
+    """That of the best satellite. It is from the `gain` of a study's `draw`, if that will do."""
+    blocks, satellites = point.get("num_blocks", 1), point.get("num_satellites", 1)
+
+    def to_one(streams: Any, gain: Any = None) -> Array:
+        if blocks > 1:
+            gain = satellite_gain(streams, point, (blocks, *shape))
+            return steady(jnp.moveaxis(gain, 1, 0) * point["relay_power"])
+        if gain is None or "link_antennas" in point:
+            gain = satellite_gain(streams, point, shape)
+        return gain * point["relay_power"]
+
+    return _each(to_one, streams, satellites, 1).max(0) if satellites > 1 else to_one(streams, gain)

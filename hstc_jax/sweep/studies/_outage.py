@@ -11,6 +11,13 @@ from hstc_jax._core.domains import (
     refuse_many_subsets,
 )
 from hstc_jax.sweep._study import Study
+from hstc_jax.sweep.studies._diversity import (
+    FOR_OUTAGE,
+    IN_BOTH_STUDIES,
+    STATIC,
+    check_diversity,
+    numbers_a_fade,
+)
 from hstc_jax.sweep.studies._hops import HOPS, USER_LAW, check_hops
 from hstc_jax.sweep.studies._parameters import (
     RATE_WEIGHTS,
@@ -46,6 +53,8 @@ _PARAMETERS = {
     "fades_per_trial": Parameter("Fades a trial", between(1, 1_000_000), int),
     **with_decibels("group_mean_snr", "Groups' mean SNRs", MEAN_SNR, list),
     **_BEYOND_THE_PAPER,
+    **IN_BOTH_STUDIES,
+    **FOR_OUTAGE,
 }
 _METRICS = {
     "outage": "Outage probability",
@@ -77,14 +86,20 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     beyond = [name for name in _BEYOND_THE_PAPER if name in grid]
     for name in beyond:
         refuse_schedulers(schedulers, _PAPERS_MODEL_ONLY, name)
+    check_diversity(grid)
+    for name in sorted(grid.keys() & {"relay_antennas", "num_blocks"}):
+        refuse_schedulers(schedulers, (*_PAPERS_MODEL_ONLY, "exhaustive"), name)
+    if grid.keys() >= {"rate_weights", "num_satellites"}:
+        refuse_schedulers(schedulers, ["exhaustive"], "rate_weights with num_satellites")
     pairs = np.stack(np.broadcast_arrays(groups, grid["num_scheduled"]), axis=1)
     for available, count in np.unique(pairs, axis=0).tolist():
         if count > available:
             raise ValueError(f"num_scheduled is {count}, but there are only {available} groups")
         if "exhaustive" in schedulers:
             refuse_many_subsets(available, count, in_every_order=bool({*beyond} - {"decoding"}))
-    if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > _MOST_FADES:
-        raise ValueError(f"num_scheduled times fades_per_trial can be {_MOST_FADES:,} at most")
+    most = _MOST_FADES // numbers_a_fade(grid).max()
+    if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > most:
+        raise ValueError(f"num_scheduled times fades_per_trial can be {most:,} at most")
 
 
 OUTAGE = Study(
@@ -96,6 +111,8 @@ OUTAGE = Study(
         "numbers_a_trial",
         "whole_m",
         "decoding",
+        *STATIC,
+        *FOR_OUTAGE,
     ],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["outage", "simulated_outage"],

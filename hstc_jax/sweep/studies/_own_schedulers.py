@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax import sic
+from hstc_jax import mimo, sic
 from hstc_jax.sweep._study import takes_any
+
+_SINR_ULPS = 4096  # how far rounding can take a recheck from a scheduler's own SINRs with antennas
 
 
 def takes(function: Callable[..., Any], argument: str) -> bool:
@@ -61,20 +63,30 @@ def _listed(mask: Array) -> Array:
     return jnp.where(mask, lax.broadcasted_iota(jnp.int32, mask.shape, 1), -1)
 
 
+def _in_own_order(snr: Array, order: Array, weights: Any) -> tuple[Array, Any]:
+    """The users' SNRs and weights; for channel vectors, their SINRs."""
+    if jnp.iscomplexobj(snr):
+        return mimo.sinr(snr, order=order), None
+    return jax.tree.map(lambda x: _taken(x, order), (snr, weights))
+
+
 def _in_best_order(snr: Array, order: Array, rate: Array, weights: Any) -> tuple[Array, Any]:
-    """The users' SNRs and weights. No other order decodes a set of users that this one cannot."""
+    """No other order decodes a set of users that this one cannot."""
+    if jnp.iscomplexobj(snr):
+        best = mimo.decoding_order(snr, mask=_marked(order, snr.shape[1]))
+        return _in_own_order(snr, best, None)
     if weights is None:
         bits = _taken(snr, order).view(f"int{8 * snr.dtype.itemsize}")  # integers sort fastest
         return (-jnp.sort(-bits, axis=1, stable=False)).view(snr.dtype), None
     order = _by_falling(snr / -jnp.expm1(-math.log(2) * rate * weights), order)
-    return _taken(snr, order), _taken(weights, order)
+    return _in_own_order(snr, order, weights)
 
 
 def schedule_metrics(
     name: str, result: Any, snr: Array, rate: Array, limits: Mapping[str, Array]
 ) -> dict[str, Array]:
     """The metrics of a block of trials. A bare sum rate names no users, so it is taken on trust."""
-    (trials, users), claimed = snr.shape, getattr(result, "sum_rate", result)
+    (trials, users), claimed = snr.shape[:2], getattr(result, "sum_rate", result)
     shape, dtype = getattr(claimed, "shape", None), getattr(claimed, "dtype", object)
     is_float = jnp.issubdtype(dtype, jnp.floating) and shape == (trials,)
     if is_float and not hasattr(result, "order"):
@@ -82,7 +94,7 @@ def schedule_metrics(
         return {"sum_rate": claimed} | served
 
     weights = limits["rate_weights"][None] if "rate_weights" in limits else None
-    if result is claimed and dtype == jnp.bool_ and shape == snr.shape:
+    if result is claimed and dtype == jnp.bool_ and shape == (trials, users):
         count, listed_well = result.sum(1, dtype=jnp.int32), True
         chosen, weights = _in_best_order(snr, _listed(result), rate, weights)
     elif is_float or (
@@ -96,7 +108,7 @@ def schedule_metrics(
         if getattr(result, "mask", None) is not None:
             listed_well &= (marked == result.mask.astype(bool)).all(1)
         if is_float:
-            chosen, weights = jax.tree.map(lambda x: _taken(x, order), (snr, weights))
+            chosen, weights = _in_own_order(snr, order, weights)
         else:
             chosen, weights = _in_best_order(snr, order, rate, weights)
     else:
@@ -104,7 +116,11 @@ def schedule_metrics(
             f"scheduler {name!r} must return a Schedule, a boolean mask of the users, their "
             "indices, or one sum rate for a draw; to choose by score, use learn.greedy_schedule"
         )
-    total = _sum_rate(chosen, rate, limits.get("relay_snr", math.inf), weights)
+    relay_snr = limits.get("relay_snr", math.inf)
+    if jnp.iscomplexobj(snr):
+        total = _sum_rate_of_sinrs(chosen, rate, relay_snr)
+    else:
+        total = _sum_rate(chosen, rate, relay_snr, weights)
     feasible = listed_well & ~jnp.isnan(total) & (count <= limits.get("num_scheduled", users))
     feasible &= (chosen > 0).sum(1) == count
     total = jnp.where(feasible, total, 0)
@@ -119,6 +135,14 @@ def schedule_metrics(
 def _sum_rate(snr: Array, rate: Array, relay_snr: Array, weights: Array | None) -> Array:
     """NaN where a user misses the rate on either hop."""
     return sic.power_split(snr, rate, relay_snr=relay_snr, rate_weights=weights).rate.sum(1)
+
+
+def _sum_rate_of_sinrs(sinr: Array, rate: Array, relay_snr: Any) -> Array:
+    rates, served = sic.rates(sinr[..., None])[..., 0], sinr > 0
+    least = rate * (1 - _SINR_ULPS * jnp.finfo(rates.dtype).eps)
+    carried = jnp.log1p(relay_snr) / math.log(2)
+    met = ((rates >= least) | ~served).all(1) & (served.sum(1, rates.dtype) * least <= carried)
+    return jnp.where(met, jnp.minimum(rates.sum(1), carried), jnp.nan)
 
 
 def chosen_order(name: str, result: Any, priority: Array, count: int) -> Array:

@@ -1,7 +1,15 @@
 """The sum-rate study: schedulers with instantaneous CSI on shared draws."""
 
-from hstc_jax._core.domains import DECIBELS, LINK_SNR, MEAN_SNR, between, refuse_many_sets
+from hstc_jax._core.domains import (
+    DECIBELS,
+    LINK_SNR,
+    MEAN_SNR,
+    MOST_ENUMERATED_IN_FULL,
+    between,
+    refuse_many_sets,
+)
 from hstc_jax.sweep._study import Study
+from hstc_jax.sweep.studies._diversity import IN_BOTH_STUDIES, STATIC, check_diversity
 from hstc_jax.sweep.studies._hops import HOPS, check_hops
 from hstc_jax.sweep.studies._parameters import (
     RATE_WEIGHTS,
@@ -19,8 +27,10 @@ from hstc_jax.sweep.studies._parameters import (
 SCHEDULERS = (
     *("gius", "lbus", "optimal", "exhaustive"),
     *("opportunistic", "tdma", "lower_bound", "upper_bound"),
+    "mimo.schedule",
 )
-_COMMON_TARGET_ONLY = ("lbus", "opportunistic", "lower_bound", "upper_bound")
+_WITH_ANTENNAS = ("mimo.schedule", "exhaustive")
+_COMMON_TARGET_ONLY = ("lbus", "opportunistic", "lower_bound", "upper_bound", "mimo.schedule")
 _PARAMETERS = {
     "num_users": Parameter("Users N", between(1, 100_000), int),
     "rate": TARGET_RATE,
@@ -31,6 +41,7 @@ _PARAMETERS = {
     "max_nodes": Parameter("Node budget", between(0, 2**31 - 1), int),
     "user_gains_db": Parameter("Users' gains (dB)", DECIBELS, list),
     "rate_weights": RATE_WEIGHTS,
+    **IN_BOTH_STUDIES,
 }
 _METRICS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
@@ -49,6 +60,9 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     check_hops(grid)
     require(grid, "mean_snr", "mean_snr_db", "cell_radius_m")
     check_weights(grid, grid["num_users"], "users")
+    check_diversity(grid)
+    if "relay_antennas" in grid:
+        _check_for_antennas(grid, schedulers)
     if "rate_weights" in grid:
         refuse_schedulers(schedulers, _COMMON_TARGET_ONLY, "rate_weights")
         if "exhaustive" in schedulers:
@@ -59,9 +73,22 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
             raise ValueError(f"user_gains_db lists {listed} users, but num_users is {users}")
 
 
+def _check_for_antennas(grid: Grid, schedulers: tuple[str, ...]) -> None:
+    for name in (x for x in schedulers if x in SCHEDULERS and x not in _WITH_ANTENNAS):
+        raise ValueError(
+            f"{name} is for a relay with one antenna; with relay_antennas, the schedulers are "
+            '"mimo.schedule", "exhaustive" and your own'
+        )
+    if "exhaustive" in schedulers and grid["num_users"].max() > MOST_ENUMERATED_IN_FULL:
+        raise ValueError(
+            f"with relay_antennas, exhaustive takes {MOST_ENUMERATED_IN_FULL} users at most, not "
+            f"{grid['num_users'].max()}; use mimo.schedule"
+        )
+
+
 SUM_RATE = Study(
     **on_first_call("_sum_rate_trials"),
-    static=["num_users", "sorted_for"],
+    static=["num_users", "sorted_for", "numbers_a_trial", *STATIC],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["sum_rate"],
     schedulers=dict.fromkeys(SCHEDULERS),
@@ -70,5 +97,5 @@ SUM_RATE = Study(
     parameters={name: x.kind for name, x in _PARAMETERS.items()},
     check=_check,
     batched=True,
-    width="num_users",
+    width="numbers_a_trial",
 )

@@ -10,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax import csi
+from hstc_jax import csi, mimo
 from hstc_jax._core.domains import MAX_SUBSETS, MOST_SORTED
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._channels import (
     dropped_users,
+    each_relay,
     hops,
     linear,
     relay_snr_of,
     satellite_gain,
     user_fades,
     user_law,
+    user_vectors,
 )
+from hstc_jax.sweep.studies._diversity import numbers_a_fade, prepared
 from hstc_jax.sweep.studies._hops import USER_LAW
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, schedule_metrics
 from hstc_jax.sweep.studies._parameters import Grid
@@ -43,20 +46,23 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     values = (
         linear(grid, "mean_snr", "relay_snr", "user_gains", "rate_weights")
         | hops(grid)
+        | prepared(grid)
         | {"users_present": present}
     )
     values |= {name: grid[name] for name in ("rate", "num_scheduled", "max_nodes") if name in grid}
-    if "exhaustive" in schedulers and "rate_weights" not in grid:
+    if "exhaustive" in schedulers and not grid.keys() & {"rate_weights", "relay_antennas"}:
         _refuse_hopeless_enumeration(values)
-    may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"}
+    may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"} and "relay_antennas" not in grid
     places = _padded(present, trials * len(schedulers)) if may_pad else present
-    most_sorted = 0 if grid.keys() & {"rate_weights", "cell_radius_m", *USER_LAW} else MOST_SORTED
+    drawn_in_trial = {"cell_radius_m", "relay_antennas", "num_relays", *USER_LAW}
+    most_sorted = 0 if grid.keys() & {"rate_weights", *drawn_in_trial} else MOST_SORTED
     sorted_for = np.empty(len(present), object)
     for size in np.unique(places):
         counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= most_sorted)
         for row in np.flatnonzero(places == size):
             sorted_for[row] = counts
-    return values | {"num_users": places, "sorted_for": sorted_for}
+    width = places * numbers_a_fade(grid)
+    return values | {"num_users": places, "sorted_for": sorted_for, "numbers_a_trial": width}
 
 
 def _padded(users: np.ndarray, decisions: int) -> np.ndarray:
@@ -125,44 +131,80 @@ def draw(
 
 
 def trial(
-    draws: tuple[Any, Array, Any],
-    streams: Any,
-    schedulers: Mapping[str, Any],
-    sorted_for: tuple[int, ...],
-    users_present: Array,
-    rate: Array,
-    **point: Any,
+    draws: tuple[Any, Array, Any], streams: Any, schedulers: Mapping[str, Any], **point: Any
 ) -> dict[str, Any]:
     users, keys, gain = draws
-    if (law := user_law(point)) is not None:
-        users = _fades(streams, law, users.shape[1], point)
-    shown = {}
+    shown = {"key": keys}
     if "cell_radius_m" in point:
-        shown["mean_snr"] = dropped_users(streams, point, users.shape[1])
-        users *= shown["mean_snr"]
-    if not sorted_for:
-        users = csi.presort(_first(users_present, users))
-    elif len(sorted_for) > 1:
-        place = sum((users_present > count).astype(jnp.int32) for count in sorted_for[:-1])
-        users = jax.tree.map(lambda x: x[place], users)
-    users = users.scaled(point.get("mean_snr", 1.0))
-    limits = {name: x for name, x in point.items() if name in _LIMITS}
-    if "relay_power" in point:
-        limits["relay_snr"] = relay_snr_of(gain, streams, point, ())
+        shown["mean_snr"] = dropped_users(streams, point, point["num_users"])
 
+    def at_relay(streams: Any, users: Any = None, gain: Any = None) -> Any:
+        limits = {name: x for name, x in point.items() if name in _LIMITS}
+        if "relay_power" in point:
+            limits["relay_snr"] = relay_snr_of(gain, streams, point, ())
+        users = _users(users, streams, shown.get("mean_snr"), point)
+        relay_snr = jnp.broadcast_to(limits.get("relay_snr", math.inf), len(keys))
+        seen = {"snr": users.snr} if isinstance(users, csi.Presorted) else {"h": users}
+        return _measured(schedulers, users, keys, limits, point), seen | {"relay_snr": relay_snr}
+
+    if "num_relays" in point:
+        each, seen = each_relay(at_relay, streams, point)
+        found = {name: _of_best_relay(each[name]) for name in schedulers}
+        seen = jax.tree.map(lambda x: x.swapaxes(0, 1), seen)
+    else:
+        found, seen = at_relay(streams, users, gain)
+    return found | {"draws": shown | seen}
+
+
+def _users(drawn: Any, streams: Any, in_cell: Array | None, point: Mapping[str, Any]) -> Any:
+    """Their `Presorted` SNRs, from those that were `drawn` if they will do; or their vectors."""
+    count, present, sorted_for = point["num_users"], point["users_present"], point["sorted_for"]
+    if "relay_antennas" in point:
+        h = jax.vmap(lambda key: user_vectors(key, (count,), point))(streams.fast_key(_FADES))
+        means = point["mean_snr"][None, None] if in_cell is None else in_cell
+        means *= point["user_gains"][None] if "user_gains" in point else 1
+        return h * jnp.sqrt(means)[..., None].astype(h.dtype)
+    law = user_law(point)
+    users: Any = drawn if drawn is not None and law is None else _fades(streams, law, count, point)
+    if in_cell is not None:
+        users *= in_cell
+    if not sorted_for:
+        users = csi.presort(_first(present, users))
+    elif len(sorted_for) > 1:
+        place = sum((present > count).astype(jnp.int32) for count in sorted_for[:-1])
+        users = jax.tree.map(lambda x: x[place], users)
+    return users.scaled(point.get("mean_snr", 1.0))
+
+
+def _measured(
+    schedulers: Mapping[str, Any],
+    users: Any,
+    keys: Array,
+    limits: dict[str, Array],
+    point: Mapping[str, Any],
+) -> dict[str, Any]:
+    rate, given = point["rate"], getattr(users, "snr", users)
     found: dict[str, Any] = {}
     bounds = functools.cache(lambda: _bounds(users, rate, limits))
     for name, function in schedulers.items():
         if function is not None:
-            result = call_per_trial(name, function, users.snr, keys, rate, **limits)
-            found[name] = schedule_metrics(name, result, users.snr, rate, limits)
+            result = call_per_trial(name, function, given, keys, rate, **limits)
+            found[name] = schedule_metrics(name, result, given, rate, limits)
         elif name in ("lower_bound", "upper_bound"):
             found[name] = bounds()[name]
         else:
             budget = {key: point[key] for key in point.keys() & {"max_nodes"} if name == "optimal"}
             found[name] = _built_in(name, users, rate, limits | budget)
-    relay_snr = jnp.broadcast_to(limits.get("relay_snr", math.inf), len(keys))
-    return found | {"draws": shown | {"snr": users.snr, "relay_snr": relay_snr, "key": keys}}
+    return found
+
+
+def _of_best_relay(metrics: dict[str, Array]) -> dict[str, Array]:
+    """As `csi.best_path` chooses. A proof or a recheck must hold at every relay."""
+    rate = metrics["sum_rate"]
+    served = metrics.get("users_served", jnp.zeros_like(rate))
+    best = jnp.where((served == served.max(0)[None]) | jnp.isnan(rate), rate, -jnp.inf)
+    rest = {name: (x.max(0) if name == "users_served" else x.min(0)) for name, x in metrics.items()}
+    return rest | {"sum_rate": best.max(0)}
 
 
 def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:
@@ -173,16 +215,16 @@ def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict
     return {f"{side}_bound": {"sum_rate": found[side], "users_served": served} for side in found}
 
 
-def _built_in(
-    name: str, users: csi.Presorted, rate: Array, limits: dict[str, Array]
-) -> dict[str, Array]:
+def _built_in(name: str, users: Any, rate: Array, limits: dict[str, Array]) -> dict[str, Array]:
     relay_snr = limits.get("relay_snr", math.inf)
     if name == "tdma":
         return {"sum_rate": csi.tdma(users, relay_snr=relay_snr)}
     if name == "opportunistic":
         found = csi.opportunistic(users, rate, relay_snr=relay_snr)
+    elif isinstance(users, csi.Presorted):
+        found = getattr(csi, "gius" if name == "mimo.schedule" else name)(users, rate, **limits)
     else:
-        found = getattr(csi, name)(users, rate, **limits)
+        found = getattr(mimo, name.removeprefix("mimo."))(users, rate, **limits)
     metrics = {"sum_rate": found.sum_rate, "users_served": found.num_scheduled}
     if isinstance(found, csi.OptimalSchedule):
         metrics["proven"] = found.proven.astype(jnp.int32)
