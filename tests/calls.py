@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hstc_jax import cdi, channel, csi, learn, link, sic
+from hstc_jax import cdi, channel, csi, learn, link, mimo, sic
 from hstc_jax._core import elementary
 from hstc_jax.channel import ShadowedRician
 
@@ -47,6 +47,8 @@ VALUES = {
     "floor": _near(0.05),
     "weights": _near(1, 0.6, 1.5, 0.8, 1.2, 0.4),
     "flaws": _near(0.05, 0.01, 0.002),
+    "parts": _RNG.normal(0, 3, (BATCH, 4, 2, 2)),
+    "chances": _near([0.1, 0.3, 0.2], [0.05, 0.4, 0.6]),
 }
 PRESENT = np.array([True, False, True, True, True, True])
 
@@ -146,6 +148,22 @@ def _presorted(snr, power, rate, relay_snr):
 def _taken(snr, rate):
     schedule = csi.opportunistic(snr, rate)
     return schedule.take(snr), schedule.sum_rate
+
+
+def _h(parts):
+    return jax.lax.complex(parts[..., 0], parts[..., 1])
+
+
+def _parts(h):
+    return h.real, h.imag
+
+
+def _with_antennas(function):
+    return lambda parts, rate, relay_snr: function(_h(parts), 3 * rate, relay_snr=99 * relay_snr)
+
+
+def _two_relays(snr):
+    return snr.reshape(*snr.shape[:-1], 2, 3)
 
 
 CALLS = {
@@ -252,6 +270,39 @@ CALLS = {
         snr, low_rate, max_outage, search_limit=3
     ),
     "cdi.max_rate": lambda snr, max_outage: cdi.max_rate(snr, 2, max_outage),
+    "csi.best_path": lambda snr, rate, chances: csi.best_path(
+        _two_relays(snr), rate, 900 * chances, visible=PRESENT[:3], scheduler=csi.opportunistic
+    ),
+    "cdi.best_path_outage": lambda share, chances: cdi.best_path_outage(
+        share[..., :2], chances, visible=PRESENT[:3]
+    ),
+    "cdi.select_for_paths": lambda snr, low_rate, chances: cdi.select_for_paths(
+        _two_relays(snr), low_rate, 2, chances
+    ),
+    "cdi.second_hop_outage over blocks": lambda power, rate: cdi.second_hop_outage(
+        OwnLaw(0.8), power, rate, 2, num_blocks=3
+    ),
+    "cdi.estimate_outage over blocks": lambda ordered, rate: cdi.estimate_outage(
+        KEY, ordered, rate, trials=9, num_blocks=2
+    ),
+    "mimo.sample_channel": lambda power, correlation: _parts(
+        mimo.sample_channel(KEY, power, 2, correlation=correlation)
+    ),
+    "mimo.beamform": lambda parts: _parts(mimo.beamform(_h(parts))),
+    "mimo.sinr": lambda parts: (
+        mimo.sinr(_h(parts)),
+        mimo.sinr(_h(parts), order=[2, 0], detector="zero_forcing"),
+    ),
+    "mimo.decoding_order": lambda parts: mimo.decoding_order(_h(parts)),
+    "mimo.is_feasible": lambda parts, rate: mimo.is_feasible(_h(parts), 3 * rate),
+    "mimo.schedule": _with_antennas(mimo.schedule),
+    "mimo.exhaustive": _with_antennas(mimo.exhaustive),
+    "mimo.zero_forcing_outage": lambda ordered, rate, power: mimo.zero_forcing_outage(
+        ordered, rate, 3, OwnLaw(0.8), power
+    ),
+    "mimo.estimate_outage": lambda ordered, rate, correlation: mimo.estimate_outage(
+        KEY, ordered, rate, 2, trials=9, correlation=correlation
+    ),
     "learn.greedy_schedule": lambda scores, snr, rate: learn.greedy_schedule(scores, snr, rate),
     "learn.sample_schedule": lambda scores, snr, rate, temperature: learn.sample_schedule(
         KEY, scores, snr, rate, temperature=temperature
@@ -275,7 +326,10 @@ CALLS = {
         for name in ("greedy_fair", "round_robin", "single_user_fair", "sum_rate_first")
     },
 }
-WITHOUT_DERIVATIVES = ("cdi.simulate", "channel.fit_shadowed_rician")
+WITHOUT_DERIVATIVES = (
+    *("cdi.simulate", "channel.fit_shadowed_rician"),
+    *("cdi.estimate_outage over blocks", "mimo.estimate_outage"),
+)
 # Their numbers all come from `FairEnv.evaluate`, for which `round_robin` can stand.
 OTHER_BASELINES = ("learn.greedy_fair", "learn.single_user_fair", "learn.sum_rate_first")
 

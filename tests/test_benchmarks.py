@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks import harness, worker
-from benchmarks.peers import highs, numba_cdi, numba_csi, numpy_cdi, numpy_csi
+from benchmarks import antennas, harness, worker
+from benchmarks.peers import highs, numba_cdi, numba_csi, numpy_cdi, numpy_csi, numpy_mimo
 from hstc_jax import csi
 from tests.oracles import outage as oracle
 
@@ -34,6 +34,12 @@ def test_the_outage_peers():
     sinr = np.float32(2**0.02 - 1)
     for found in (numpy_cdi.outage(SNR, sinr), numba_cdi.outage(SNR, sinr)):
         np.testing.assert_allclose(found, -np.expm1(-oracle.cost(SNR, 0.02)), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_numpy_peer_with_antennas():
+    h = antennas.channels(200, 6, 2)
+    assert harness.close(1e-5)(numpy_mimo.schedule(h, 2), antennas.rates_and_masks(h, 2))
 
 
 @pytest.mark.slow

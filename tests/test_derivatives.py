@@ -52,6 +52,9 @@ NO_TABLE = (
     *calls.OTHER_BASELINES,
     "csi.max_scheduled",
     "csi.is_feasible",
+    "mimo.is_feasible",
+    "mimo.decoding_order",
+    "mimo.exhaustive",  # its derivatives are those of `mimo.schedule`
     "cdi.estimate_outage",  # its slope is an estimate of its own, and has its own tests
     # Their derivatives are those of `csi.optimal with weights`, `outage_floor` and `max_rate`.
     "csi.exhaustive with weights",

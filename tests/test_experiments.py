@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from experiments.paper import __main__ as paper
-from experiments.studies import assumptions, fair_policy, power_control, sum_rate_policy
+from experiments.studies import assumptions, diversity, fair_policy, power_control, sum_rate_policy
 
 
 @pytest.mark.slow
@@ -53,3 +53,10 @@ def test_the_assumptions_figure_holds_the_known_outages(tmp_path):
     }
     assert rows.outage[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
     assert (rows.floor.dropna() < rows.outage[rows.floor.notna()]).all()
+
+
+@pytest.mark.slow
+def test_a_second_relay_squares_the_outage_and_serves_more_users(tmp_path):
+    rows = diversity.main(tmp_path, quick=True).query("resource == 'Relays'").set_index("count")
+    assert rows.outage[2] == pytest.approx(rows.outage[1] ** 2, rel=1e-4)
+    assert (rows.loc[2] > rows.loc[1])[["users_served", "groups_served"]].all()

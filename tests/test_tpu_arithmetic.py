@@ -123,6 +123,8 @@ def test_the_other_formulas_agree_with_the_cpu():
         *(f"channel.{name}" for name in ("ShadowedRician.log_pdf", "Nakagami.sf")),
         *(f"cdi.{name}" for name in ("outage_floor", "user_outage with Nakagami users")),
         "csi.optimal with weights",
+        *(f"mimo.{name}" for name in ("sinr", "schedule", "zero_forcing_outage")),
+        "cdi.second_hop_outage over blocks",
         *(f"csi.{name}" for name in ("tdma", "bounds", "lbus")),
         *(f"cdi.{name}" for name in ("outage", "relaxed_optimum", "theorem3_residual", "max_rate")),
         *(f"learn.{name}" for name in ("sample_schedule", "soft_schedule")),

@@ -17,11 +17,12 @@ class Law(Fields):
     """The mark of `channel`'s own laws, whose fields are a batch of parameters."""
 
 
-def refuse_inaccurate(values: Array) -> Array:
+def refuse_inaccurate(values: Array, num_blocks: int = 1) -> Array:
     if not is_traced(values) and evaluated(lambda x: (x != x).any(), values):
         raise ValueError(
             f"the fading's distribution cannot be computed accurately in {values.dtype} here: m "
             "is too small, the line of sight too strong, or a cdf of your own not from 0 to 1"
+            + (f"; or {num_blocks} blocks are too many for its quadrature" * (num_blocks != 1))
             + (f"; {float64_advice()}" if values.dtype == np.float32 else "")
         )
     return values

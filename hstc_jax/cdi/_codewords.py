@@ -19,7 +19,7 @@ from hstc_jax._core.elementary import LN2, divide, exp, expm1, log, log1p
 from hstc_jax._core.kernels import map_batch
 
 _FEWEST_CELLS, _CELLS_A_BLOCK = 1024, 64
-_TRUSTED = 1e-3
+_RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-3, 1e-15
 
 
 @jax.tree_util.register_static
@@ -56,7 +56,7 @@ def link_outage(law: Any, power: Array, rate: Array, blocks: int) -> Array:
         # Richardson's extrapolation, twice: the error is a series in the square of the cell.
         rough, better = middle + (middle - coarse) * (1 / 3), fine + (fine - middle) * (1 / 3)
         found = jnp.clip(better + (better - rough) * (1 / 15), 0, 1)
-        trusted = jnp.abs(better - rough) <= _TRUSTED * found + 1e3 * jnp.finfo(rate.dtype).tiny
+        trusted = jnp.abs(better - rough) <= _RELATIVE_ERROR * found + _ABSOLUTE_ERROR
         return jnp.where(trusted, found, jnp.nan)
 
     batch = jnp.broadcast_shapes(power.shape, rate.shape, law.shape)

@@ -88,7 +88,7 @@ def estimate_outage(
     given = uplink if uplink.blocks is None else lax.stop_gradient(uplink)
     # With a stream for each batch element, no device of a mesh needs another's.
     found = _estimate(jax.random.bits(key, (*batch, 3), jnp.uint32), given, trials, size)
-    refuse_inaccurate(found.estimate)
+    refuse_inaccurate(found.estimate, num_blocks)
     reason = "with num_blocks above 1, estimate_outage has no derivative"
     return found if uplink.blocks is None else refuse_derivative(reason, found, uplink)
 

@@ -70,7 +70,9 @@ def second_hop_outage(
     if rate_weights is not None:
         count = _total_weight(*_first_weights(rate_weights, num_scheduled, dtype), count)
     batch_shape(rate=rate.shape, num_scheduled=count.shape, **link_shapes(link))
-    return refuse_inaccurate(second_hop(link, rate, count, checked_blocks(num_blocks))[0])
+    return refuse_inaccurate(
+        second_hop(link, rate, count, checked_blocks(num_blocks))[0], num_blocks
+    )
 
 
 def _first_weights(rate_weights: Any, num_scheduled: Any, dtype: Any) -> tuple[Array, Array]:

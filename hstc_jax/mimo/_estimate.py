@@ -70,10 +70,8 @@ def estimate_outage(
 def _estimate(
     words: Array, groups: Groups, correlation: Array, antennas: int, trials: int, size: int
 ) -> Estimate:
-    groups, correlation = (
-        groups.spread(words.shape[:-1]),
-        jnp.broadcast_to(correlation, words.shape[:-1]),
-    )
+    batch = words.shape[:-1]
+    groups, correlation = groups.spread(batch), jnp.broadcast_to(correlation, batch)
 
     def each(keys: Array) -> Array:
         one: Any = functools.partial(_chances, antennas=antennas, trials=size)

@@ -20,6 +20,7 @@ from hstc_jax.mimo._whitening import Vectors, whitened
 
 FREE_SWAPS = 24
 _MARGIN_ULPS = 8  # the rounding in a member's 1 + SINR
+_GAIN_ULPS = 32  # less than this may be the same set in another order
 
 
 class _Pass(NamedTuple):
@@ -70,15 +71,14 @@ def _priced(vectors: Vectors, needed: Array, rank: Array, free: Array, steps: Ar
 def improved(vectors: Vectors, sinr: Array, start: Choice) -> Choice:
     """The best feasible set met. The member that has stayed longest leaves at each swap."""
     count, present = start.size, vectors.power > 0
-    needed = (1 + sinr) * (1 + _MARGIN_ULPS * float(jnp.finfo(sinr.dtype).eps))
+    ulp = float(jnp.finfo(sinr.dtype).eps)
+    needed = (1 + sinr) * (1 + _MARGIN_ULPS * ulp)
     user, largest = lax.broadcasted_iota(jnp.int32, start.rank.shape, 0), count.max()
 
     def swap(turn: Array, state: tuple[Array, Array, Choice]) -> Any:
         rank, joined, best = state
-        free, leaves = (
-            turn >= count,
-            user == least(jnp.where(rank < jnp.inf, joined, jnp.inf))[0][None],
-        )
+        free = turn >= count
+        leaves = user == least(jnp.where(rank < jnp.inf, joined, jnp.inf))[0][None]
         rest = _priced(vectors, needed, jnp.where(leaves, jnp.inf, rank), free, largest - 1)
         outside = present & (rest.rank == jnp.inf)
 
@@ -88,7 +88,8 @@ def improved(vectors: Vectors, sinr: Array, start: Choice) -> Choice:
         strongest, value = least(jnp.where(outside & (rest.offered == 1), -rest.power, jnp.inf))
         found = value < jnp.inf
         nats = rest.nats + log1p(jnp.where(found, -value, 0))
-        better = found & (nats > best.nats) & (count > 0) & (turn < count + FREE_SWAPS)
+        gains = nats > best.nats * (1 + _GAIN_ULPS * ulp)
+        better = found & gains & (count > 0) & (turn < count + FREE_SWAPS)
         best = best.replaced(better, Choice(with_user(strongest), count, nats))
 
         # A bit that is missed costs two of the sum rate.

@@ -1,13 +1,15 @@
 """The one step that all of this package is built on: a user becomes interference for the others.
 
 Vectors are kept in coordinates where noise and interference are white, so a user's MMSE SINR is its
-squared length. When user u joins the interference, a reflection turns it onto the first axis, and
-that axis shrinks by √(1 + SINR_u). This updates a square root of the covariance and never an
-inverse, and the shrinking subtracts nothing, so float32 bears a wide spread of powers.
+squared length. When user u joins the interference, a reflection turns it onto an axis, and that
+axis shrinks by √(1 + SINR_u). This updates a square root of the covariance and never an inverse,
+and the shrinking subtracts nothing. The axis is the one nearest to u, so that no rounding of a
+strong user falls on an axis that has shrunk. So float32 bears a wide spread of powers.
 """
 
 import functools
-from typing import NamedTuple
+import operator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jax import Array, lax
 
 from hstc_jax._core.compiler import each_apart
 from hstc_jax._core.elementary import divide
-from hstc_jax.mimo._columns import of_each, over_first_axis
+from hstc_jax.mimo._columns import first_true, lowest, of_each, over_first_axis
 
 _sum = functools.partial(over_first_axis, jnp.add)
 
@@ -58,33 +60,47 @@ class Vectors(NamedTuple):
         return real, _sum(self.real * other.imag - self.imag * other.real)
 
 
-def whitened(vectors: Vectors, joining: Vectors, *, nulled: bool = False) -> Vectors:
-    """The `vectors` once one more interferes. Zero forcing has its direction `nulled` instead."""
-    mirror, shrink = each_apart(functools.partial(_mirror, nulled=nulled), joining)
-    return each_apart(_moved, vectors, mirror, each_apart(_along, mirror, vectors), shrink)
+def whitened(
+    vectors: Vectors, joining: Vectors, apart: Any = each_apart, *, nulled: bool = False
+) -> Vectors:
+    """The `vectors` once one more interferes. Zero forcing has its direction `nulled` instead.
+
+    Reverse mode cannot pass through `each_apart`, so for that, `apart` is `operator.call`.
+    """
+    axis = apart(_longest_axis, joining)
+    mirror, shrink = apart(functools.partial(_mirror, nulled=nulled), joining, axis)
+    along = apart(_along, mirror, apart(_inverse_pivot, mirror, axis), vectors)
+    return apart(_moved, vectors, mirror, along, shrink)
 
 
-def _first(like: Array) -> Array:
-    return lax.broadcasted_iota(jnp.int32, (len(like), *[1] * (like.ndim - 1)), 0) == 0
+def _longest_axis(joining: Vectors) -> Array:
+    sizes = -(jnp.abs(joining.real) + jnp.abs(joining.imag))
+    return first_true(sizes == lowest(sizes)[None])
 
 
-def _mirror(joining: Vectors, nulled: bool) -> tuple[Vectors, Array]:
-    """Householder's: the unit vector ± e₁, with the sign that does not cancel."""
+def _mirror(joining: Vectors, axis: Array, nulled: bool) -> tuple[Vectors, Array]:
+    """Householder's: ± the unit vector plus the axis, with the sign that does not cancel."""
     power = joining.power
+    on_axis = lax.broadcasted_iota(jnp.int32, joining.real.shape, 0) == axis[None]
     present = power >= jnp.finfo(power.dtype).tiny
-    scale = lax.rsqrt(jnp.where(present, power, 1))[None]
-    sign = jnp.where(joining.real[:1] < 0, -scale, scale)
-    # An absent user stands for e₁, which only flips a sign.
-    axis = jnp.where(_first(joining.real), 2 - present.astype(power.dtype)[None], 0)
-    mirror = Vectors(joining.real * sign + axis, joining.imag * sign)
+    scale = lax.rsqrt(jnp.where(present, power, 1))
+    sign = jnp.where(_sum(jnp.where(on_axis, joining.real, 0)) < 0, -scale, scale)[None]
+    # An absent user stands for the axis, which only flips a sign.
+    added = jnp.where(on_axis, 2 - present.astype(power.dtype)[None], 0)
     shrink = (~present).astype(power.dtype) if nulled else lax.rsqrt(1 + power)
-    return mirror, jnp.where(_first(joining.real), shrink[None], 1)
+    mirror = Vectors(joining.real * sign + added, joining.imag * sign)
+    return mirror, jnp.where(on_axis, shrink[None], 1)
 
 
-def _along(mirror: Vectors, vectors: Vectors) -> tuple[Array, Array]:
-    real, imag = mirror.real[0], mirror.imag[0]
-    size, (a, b) = divide(1, real * real + imag * imag), mirror.inner(vectors)
-    return (a * real + b * imag) * size, (b * real - a * imag) * size
+def _inverse_pivot(mirror: Vectors, axis: Array) -> tuple[Array, Array]:
+    on_axis = lax.broadcasted_iota(jnp.int32, mirror.real.shape, 0) == axis[None]
+    real, imag = (_sum(jnp.where(on_axis, x, 0)) for x in mirror)
+    return divide(real, real * real + imag * imag), divide(-imag, real * real + imag * imag)
+
+
+def _along(mirror: Vectors, factor: tuple[Array, Array], vectors: Vectors) -> tuple[Array, Array]:
+    (real, imag), (a, b) = factor, mirror.inner(vectors)
+    return a * real - b * imag, b * real + a * imag
 
 
 def _moved(vectors: Vectors, mirror: Vectors, along: tuple[Array, Array], shrink: Array) -> Vectors:
@@ -99,6 +115,7 @@ def smoothly_whitened(vectors: Vectors, joining: Vectors) -> Vectors:
     factor = divide(1, root * (1 + root))
     along = joining.times(*(factor * x for x in joining.inner(vectors)))
     weak = (power < 1)[None]
-    reflected = whitened(vectors, jax.tree.map(lambda x: jnp.where(weak, 0, x), joining))
+    strong = jax.tree.map(lambda x: jnp.where(weak, 0, x), joining)
+    reflected = whitened(vectors, strong, operator.call)
     parts = zip(vectors, along, reflected, strict=True)
     return Vectors(*(jnp.where(weak, old - move, new) for old, move, new in parts))

@@ -114,7 +114,11 @@ def targets_carried(rate: Array, relay_snr: Array) -> Array:
 
 def target_of(request: Request) -> Target:
     """The target, still in the shape of its own arguments, which are usually scalars."""
-    rate, relay_snr, asked = request.rate, request.relay_snr, request.num_scheduled
+    given = request.rate, request.relay_snr, request.num_scheduled
+    rank = max(x.ndim for x in given if x is not None)
+    rate, relay_snr, asked = jax.tree.map(
+        lambda x: lax.broadcast_to_rank(x, rank) if x.ndim else x, given
+    )
     valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
     sinr, carried = target_sinr(rate), jnp.floor(targets_carried(rate, relay_snr))
     most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
