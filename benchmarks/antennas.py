@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import OURS, Bench, close, numba, peer, race
+from benchmarks.harness import OURS, Bench, close, numba, peer, race, table
 from benchmarks.peers import numba_mimo, numpy_mimo
 from hstc_jax import mimo
 
@@ -53,12 +53,14 @@ def antenna_quality(bench: Bench) -> Iterator[Any]:
             bench.only(OURS).called(counts_and_rates, name, h, rates)[OURS]
             for name in ("schedule", "exhaustive")
         )
-        (served, rate), (most, highest) = quick.timed(True)[1], best.timed(True)[1]
+        (short, (served, rate)), (long, (most, highest)) = quick.timed(True), best.timed(True)
         shares = ", ".join(f"{x:.1%}" for x in (served == most).mean(-1))
         gaps = ", ".join(f"{x:.2%}" for x in 1 - rate.mean(-1) / highest.mean(-1))
         label = f"schedule, with the optimum's K on {shares}, and a sum rate lower by {gaps}"
-        task = f"N = {users}, L = {count}, R = 0.9, 2, 3 and 4, {len(h):,} draws of each"
-        yield race(task, {label: quick, "exhaustive": best}, None)
+        task = (
+            f"N = {users}, L = {count}, R = 0.9, 2, 3 and 4, {len(h):,} draws each; compiling too"
+        )
+        yield table(task, {label: {"ms": 1000 * short}, "exhaustive": {"ms": 1000 * long}})
 
 
 def antenna_memory(bench: Bench) -> Iterator[Any]:

@@ -18,6 +18,7 @@ from hstc_jax.csi import Schedule
 from hstc_jax.mimo._request import checked_request, scheduled
 from hstc_jax.mimo._sets import largest_set
 
+_USER_BITS = 32 - MOST_ENUMERATED
 _NO_SET = np.uint32(2**32 - 1)
 
 
@@ -31,7 +32,7 @@ def exhaustive(
 ) -> Schedule:
     """The most users, and the highest sum rate of so many, under MMSE-SIC.
 
-    Subsets of a feasible set are feasible, so only feasible sets are extended. It takes up to 30
+    Subsets of a feasible set are feasible, so only feasible sets are extended. It takes up to 27
     users, and holds up to `max_sets` sets of one size, which by default is all for N ≤ 16. Time
     and memory grow with that room. A draw that needs more raises `ValueError`, or is NaN in `jit`.
     """
@@ -64,12 +65,18 @@ def _exhaustive(parts: Array, request: Request, width: int) -> Schedule:
 
 
 def _each_once(width: int, nats: Array, codes: Array) -> tuple[Array, Array, Array]:
-    codes, index = jnp.where(nats < jnp.inf, codes, _NO_SET), jnp.arange(len(nats), dtype=jnp.int32)
-    codes, index = lax.sort((codes, index), num_keys=1)
-    new = (codes != _NO_SET) & jnp.append(True, codes[1:] != codes[:-1])
-    count = new.sum(dtype=jnp.int32)
-    return (
-        index[jnp.nonzero(new, size=width)[0]],
-        jnp.arange(width, dtype=jnp.int32) < count,
-        count > width,
-    )
+    """The sets by rising code. A word holds a set and its newcomer, as one array sorts fastest."""
+    nats, codes = nats.reshape(-1, width), codes.reshape(-1, width)
+    user = lax.broadcasted_iota(jnp.uint32, codes.shape, 0)
+    words = jnp.where(nats < jnp.inf, codes << _USER_BITS | user, _NO_SET)
+    words = jnp.sort(words.ravel(), stable=False)
+    sets = words >> _USER_BITS
+    new = (words != _NO_SET) & jnp.append(True, sets[1:] != sets[:-1])
+    words = jnp.sort(jnp.where(new, words, _NO_SET), stable=False)[:width]
+
+    alive = words != _NO_SET
+    newcomer = jnp.where(alive, words % 2**_USER_BITS, 0)
+    parents = jnp.where((nats < jnp.inf).any(0), codes[0] - 1, 0)
+    parent = jnp.searchsorted(lax.cummax(parents), (words >> _USER_BITS) - (1 << newcomer))
+    index = newcomer.astype(jnp.int32) * width + jnp.where(alive, parent, 0).astype(jnp.int32)
+    return index, alive, new.sum(dtype=jnp.int32) > width

@@ -8,7 +8,7 @@ from hstc_jax import csi, mimo
 from tests.imitation import as_on_a_tpu
 from tests.oracles import antennas as oracle
 
-SHORTFALL = 1e-4  # of a target SINR in float32, as docs/limits.md states
+SHORTFALL = 1e-5  # of a target SINR in float32, as docs/limits.md states
 
 
 def assert_valid(found, h, rate, tolerance=SHORTFALL):

@@ -113,7 +113,7 @@ def test_a_beam_is_the_strongest_singular_vector():
         (lambda: mimo.sinr(H, order=[3]), "order must be"),
         (lambda: mimo.is_feasible(H, 1, mask=[True] * 2), r"mask has shape \(2,\)"),
         (lambda: mimo.schedule([H, H], [1, 2, 3]), r"h \(2,\)"),
-        (lambda: mimo.exhaustive(np.ones((31, 2), complex), 1), "30 users at most"),
+        (lambda: mimo.exhaustive(np.ones((28, 2), complex), 1), "27 users at most"),
         (lambda: mimo.sample_channel(KEY, 1.0, 0), "antennas must be"),
         (lambda: mimo.sample_channel(KEY, 1.0, 2, correlation=1), "from 0 to under 1"),
         (lambda: mimo.zero_forcing_outage([9, 5, 2], 1, [4, 2]), "3 users and 2 antennas"),
