@@ -47,7 +47,7 @@ def link_outage(law: Any, power: Array, rate: Array, blocks: int) -> Array:
     cells = max(_FEWEST_CELLS, _CELLS_A_BLOCK * blocks)
 
     def one(power: Array, rate: Array, leaves: list[Array]) -> Array:
-        own = structure.unflatten(leaves) if leaves else law
+        own = jax.tree.unflatten(structure, leaves) if leaves else law
         nats = jnp.arange(1, 2 * cells + 1, dtype=rate.dtype) * (
             rate * (blocks * LN2 / (2 * cells))
         )

@@ -43,6 +43,8 @@ def exhaustive(
             f"exhaustive takes {MOST_ENUMERATED} users at most, not {users:,}; use mimo.schedule"
         )
     width = min(static_count("max_sets", max_sets), math.comb(users, users // 2))
+    if users * parts.shape[-2] * width >= 2**31:
+        raise ValueError(f"max_sets = {width:,} is too many to index with these users and antennas")
     found = _exhaustive(parts, request, width)
     if not is_traced(found) and evaluated(lambda x: (x != x).any(), found.sum_rate):
         raise ValueError(

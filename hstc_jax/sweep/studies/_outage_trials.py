@@ -87,10 +87,8 @@ def _whole_m(values: Grid, grid: Grid) -> np.ndarray:
     m = values.get("user_nakagami_m", np.ones(1)) * values.get("user_antennas", 1)
     perfect = sum(grid.get(name, 0) for name in RECEIVER) == 0
     exact = has_closed_form(m, perfect) & ("user_rician_k" not in values)
-    nulled = (grid.get("detector", "") == "zero_forcing") & (
-        grid.get("antenna_correlation", 0) == 0
-    )
-    exact = np.where(grid.get("relay_antennas", 1) > 1, nulled & (m == 1), exact)
+    nulled, white = grid.get("detector") == "zero_forcing", grid.get("antenna_correlation", 0) == 0
+    exact = np.where(grid.get("relay_antennas", 1) > 1, nulled & white & (m == 1), exact)
     return np.where(exact & (grid.get("num_blocks", 1) == 1), m, 0).astype(int)
 
 

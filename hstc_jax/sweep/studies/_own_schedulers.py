@@ -13,7 +13,7 @@ from jax import Array, lax
 from hstc_jax import mimo, sic
 from hstc_jax.sweep._study import takes_any
 
-_SINR_ULPS = 4096  # how far rounding can take a recheck from a scheduler's own SINRs with antennas
+_SINR_ULPS = 256  # how far rounding can take a recheck from a scheduler's own SINRs with antennas
 
 
 def takes(function: Callable[..., Any], argument: str) -> bool:
