@@ -104,6 +104,17 @@ def test_the_sweeps_step_lowers(study):
     assert faults(*step_of(every_scheduler(study))) == []
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.parametrize("as_on_an_accelerator", ["tpu"], indirect=True)
+def test_a_step_with_antennas_relays_and_satellites_lowers():
+    more = {"relay_antennas": 2, "user_antennas": 2, "num_relays": 2, "num_satellites": 2}
+    scenario = every_scheduler("sum_rate")
+    parameters = scenario.parameters | more | {"num_users": 5}
+    changed = scenario.replace(schedulers=["mimo.schedule"], parameters=parameters)
+    assert faults(*step_of(changed)) == []
+
+
 @pytest.mark.usefixtures("as_on_an_accelerator")
 def test_a_users_study_lowers_with_its_differences_and_histograms():
     histograms = {"gain": {"start": 0, "stop": 8}}

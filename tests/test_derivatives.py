@@ -55,6 +55,7 @@ NO_TABLE = (
     "mimo.is_feasible",
     "mimo.decoding_order",
     "mimo.exhaustive",  # its derivatives are those of `mimo.schedule`
+    "cdi.second_hop_outage over blocks",  # its own test has a smaller batch
     "cdi.estimate_outage",  # its slope is an estimate of its own, and has its own tests
     # Their derivatives are those of `csi.optimal with weights`, `outage_floor` and `max_rate`.
     "csi.exhaustive with weights",

@@ -1,13 +1,25 @@
 """A codeword over several fading blocks, against SciPy's quadrature and a NumPy simulation."""
 
+import jax
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from scipy import integrate, stats
 
 from hstc_jax import cdi, channel, sic
 from tests.calls import KEY, OwnLaw
 
 ONE_USER = 0.0218644946039  # with a mean of 10 and a rate of 1, over two blocks
+
+
+class Even:
+    mean = 1.0
+
+    def sample(self, key, shape):
+        return 2 * jax.random.uniform(key, shape)
+
+    def cdf(self, x):
+        return (x / 2).clip(0, 1)
 
 
 def by_quadrature(m, power, rate, blocks):
@@ -42,6 +54,15 @@ def test_nakagami_links_and_rare_outages(blocks):
     np.testing.assert_allclose(found, [by_quadrature(*x, blocks) for x in cases], rtol=1e-4)
 
 
+@pytest.mark.usefixtures("float64")
+@pytest.mark.slow
+def test_slopes_and_curvatures_against_finite_differences():
+    def outage(mean, power, rate):
+        return cdi.second_hop_outage(OwnLaw(mean), power, rate, 2, num_blocks=3)
+
+    check_grads(jax.jit(outage), (0.8, 30.0, 0.9), order=2, modes=["rev"], atol=1e-9, rtol=1e-5)
+
+
 def test_the_ends_of_the_range():
     found = cdi.second_hop_outage(OwnLaw(1.0), [np.inf, 9, 9], [1, 1, 200], [1, 0, 1], num_blocks=3)
     np.testing.assert_allclose(found, [0, 0, 1], atol=1e-6)
@@ -49,15 +70,15 @@ def test_the_ends_of_the_range():
 
 @pytest.mark.slow
 def test_both_hops_by_the_estimator_and_by_simulation():
-    means, targets, trials = np.array([200.0, 50, 10]), np.array([1.5, 1, 0.5]), 30_000
+    means, targets, trials = np.array([200.0, 50, 10]), np.array([1.5, 1, 0.5]), 100_000
     rng = np.random.default_rng(0)
-    snr = rng.gamma(2, 0.5, (3, trials, 3)) * means
+    snr = rng.uniform(0, 2, (3, trials, 3)) * means
     later = snr[..., ::-1].cumsum(-1)[..., ::-1] - snr
     first = (np.log2(1 + snr / (1 + later)).mean(0) < targets).any(-1)
     second = np.log2(1 + rng.exponential(30, (3, trials))).mean(0) < targets.sum()
 
     given = KEY, means, 1, OwnLaw(1.0), 30
-    model = {"rate_weights": targets, "user_fading": channel.Nakagami(2), "num_blocks": 3}
+    model = {"rate_weights": targets, "user_fading": Even(), "num_blocks": 3}
     simulated = cdi.simulate(*given, trials=trials, **model)
     for found, events in [
         (simulated.first_hop_outage, first),

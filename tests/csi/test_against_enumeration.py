@@ -88,22 +88,23 @@ def settings_for(rng, dtype=np.float64):
     return rate.astype(dtype), relay_snr.astype(dtype)
 
 
+# The cases share a test, so that only one process compiles for them.
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("fixed_count", [False, True])
-@pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
-def test_float64(case, fixed_count):
-    rng = np.random.default_rng(1)
-    count = rng.integers(0, 6, DRAWS) if fixed_count else None
-    compare(CASES[case](rng), *settings_for(rng), count, 1e-13)
+def test_float64(fixed_count):
+    for draw in CASES.values():
+        rng = np.random.default_rng(1)
+        count = rng.integers(0, 6, DRAWS) if fixed_count else None
+        compare(draw(rng), *settings_for(rng), count, 1e-13)
 
 
-@pytest.mark.parametrize("case", [x for x in CASES if x != "one user"])  # it adds nothing to round
 @pytest.mark.optimised
 @pytest.mark.slow
-def test_float32(case):
-    rng = np.random.default_rng(2)
-    compare(CASES[case](rng).astype(np.float32), *settings_for(rng, np.float32), None, 5e-7)
+def test_float32():
+    for case in sorted(CASES.keys() - {"one user"}):  # it adds nothing to round
+        rng = np.random.default_rng(2)
+        compare(CASES[case](rng).astype(np.float32), *settings_for(rng, np.float32), None, 5e-7)
 
 
 @given(

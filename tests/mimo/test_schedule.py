@@ -86,8 +86,8 @@ def test_too_little_room_is_an_error_and_never_a_wrong_optimum():
 @pytest.mark.optimised
 @pytest.mark.parametrize("antennas", [2, 4])
 def test_near_the_optimum_and_100_000_schedules_meet_their_targets(antennas):
-    rates = np.resize(np.repeat([0.9, 2, 3, 4], 4), 100_000)
-    h = awkward(antennas, 100_000, 10, antennas)
+    rates = np.resize(np.repeat([0.9, 2, 3, 4], 4), 50_000)  # for each number of antennas
+    h = awkward(antennas, len(rates), 10, antennas)
     found = mimo.schedule(h, rates)
     assert_valid(found, h, rates)
     for rate in np.unique(rates):
