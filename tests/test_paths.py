@@ -87,6 +87,7 @@ def test_the_choice_of_groups_against_every_set():
     [
         (lambda: csi.best_path(SNR[0, 0], 1, LINKS[0]), "an axis of relays"),
         (lambda: csi.best_path(SNR[0, :2], 1, LINKS[0]), r"\(2, 5\) and \(3, 2\)"),
+        (lambda: csi.best_path(H[0], 1, LINKS[0]), "channel vectors go to mimo"),
         (lambda: csi.best_path(SNR[0], 1, -LINKS[0]), "relay_snr must be"),
         (lambda: csi.best_path(SNR[0], 1, LINKS[0], visible=[1, 0]), "visible must hold booleans"),
         (lambda: cdi.best_path_outage([0.1, 0.2], [0.1, 0.2]), "needs the 2 relays and then"),

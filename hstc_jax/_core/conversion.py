@@ -67,7 +67,8 @@ def numeric(name: str, value: Any, absent: float | None = None) -> Any:
     """`value` as a real JAX or NumPy array, still concrete if it was."""
     array = as_array(name, value, absent)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+        hint = "; an SNR is |h|², and channel vectors go to mimo" * (jnp.iscomplexobj(array))
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}{hint}")
     return array
 
 
