@@ -147,7 +147,7 @@ def whole(name: str, value: Any, least: int = 0) -> Array:
     return indices(array)
 
 
-def static_count(name: str, value: Any, least: int = 1) -> int:
+def static_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """A count that fixes an array's shape, so that it cannot be traced."""
     if is_traced(value):
         raise ValueError(f"{name} sets an array shape: pass a plain int, or make it static in jit")
@@ -157,6 +157,8 @@ def static_count(name: str, value: Any, least: int = 1) -> int:
         raise ValueError(f"{name} must be a whole number (an int), not {value!r}") from None
     if count < least:
         raise ValueError(f"{name} must be {least} or more, but it is {count}")
+    if most is not None and count > most:
+        raise ValueError(f"{name} can be {most:,} at most, but it is {count:,}")
     return count
 
 

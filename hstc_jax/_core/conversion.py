@@ -103,6 +103,11 @@ def evaluated(summary: Callable[..., Any], *arrays: Any) -> Any:
         return summary(*arrays).item()
 
 
+def shows_nan(values: Array) -> bool:
+    """Whether a result holds a NaN that can be seen, which no traced one can."""
+    return not is_traced(values) and evaluated(lambda x: (x != x).any(), values)
+
+
 def first_wrong(name: str, wrong: np.ndarray, values: np.ndarray) -> str:
     index = tuple(np.argwhere(wrong)[0].tolist())
     number = values[index] if values.dtype.kind in "iu" else f"{float(values[index]):g}"

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.conversion import shows_nan
 from hstc_jax._core.fields import Fields
 from hstc_jax._core.platform import float64_advice
 
@@ -18,7 +18,7 @@ class Law(Fields):
 
 
 def refuse_inaccurate(values: Array, num_blocks: int = 1) -> Array:
-    if not is_traced(values) and evaluated(lambda x: (x != x).any(), values):
+    if shows_nan(values):
         raise ValueError(
             f"the fading's distribution cannot be computed accurately in {values.dtype} here: m "
             "is too small, the line of sight too strong, or a cdf of your own not from 0 to 1"

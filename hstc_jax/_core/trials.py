@@ -21,10 +21,7 @@ Trials = Callable[[Array], Array]
 
 
 def checked_trials(trials: Any, least: int = 1) -> int:
-    count = static_count("trials", trials, least)
-    if count > _MAX_TRIALS:
-        raise ValueError(f"trials can be {_MAX_TRIALS:,} at most, but it is {count:,}")
-    return count
+    return static_count("trials", trials, least, _MAX_TRIALS)
 
 
 def trials_at_once(trials: int, shape: tuple[int, ...]) -> int:

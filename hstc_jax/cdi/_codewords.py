@@ -31,9 +31,7 @@ class Blocks:
 
 
 def checked_blocks(num_blocks: Any) -> Blocks | None:
-    count = static_count("num_blocks", num_blocks)
-    if count > MOST_BLOCKS:
-        raise ValueError(f"num_blocks can be {MOST_BLOCKS} at most, but it is {count:,}")
+    count = static_count("num_blocks", num_blocks, most=MOST_BLOCKS)
     return None if count == 1 else Blocks(count)
 
 

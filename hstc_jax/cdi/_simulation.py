@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from hstc_jax import sic
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.conversion import shows_nan
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import DECODINGS, RELAY_POWER, SNR
 from hstc_jax._core.elementary import LN2, divide, exp, expm1, log1p
@@ -94,7 +94,7 @@ def simulate(
         num_blocks=num_blocks,
     )
     counted = _simulate(key, lax.stop_gradient(uplink), trials, decoding)
-    if not is_traced(counted) and evaluated(lambda x: (x != x).any(), counted.outage.estimate):
+    if shows_nan(counted.outage.estimate):
         raise ValueError("a law drew a gain that is negative or not finite")
     reason = "simulate counts events, so it has no derivative; use cdi.outage or estimate_outage"
     return refuse_derivative(reason, counted, uplink)

@@ -45,7 +45,4 @@ def valid_users(parts: Array) -> Array:
 
 
 def checked_antennas(name: str, count: Any) -> int:
-    antennas = static_count(name, count)
-    if antennas > MOST_ANTENNAS:
-        raise ValueError(f"{name} can be {MOST_ANTENNAS} at most, but it is {antennas:,}")
-    return antennas
+    return static_count(name, count, most=MOST_ANTENNAS)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, static_count
 from hstc_jax._core.blocks import block_size
-from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.conversion import shows_nan
 from hstc_jax._core.domains import MOST_ENUMERATED, MOST_SETS
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.slots.request import REQUEST_AXES, Request
@@ -46,7 +46,7 @@ def exhaustive(
     if users * parts.shape[-2] * width >= 2**31:
         raise ValueError(f"max_sets = {width:,} is too many to index with these users and antennas")
     found = _exhaustive(parts, request, width)
-    if not is_traced(found) and evaluated(lambda x: (x != x).any(), found.sum_rate):
+    if shows_nan(found.sum_rate):
         raise ValueError(
             f"a draw has more than max_sets = {width:,} feasible sets of one size; raise that, or "
             "use mimo.schedule"

@@ -14,7 +14,7 @@ from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots.request import Request, Target, checked, target_of
 from hstc_jax.csi import Schedule
 from hstc_jax.mimo._arguments import checked_channel, valid_users
-from hstc_jax.mimo._columns import over_first_axis
+from hstc_jax.mimo._columns import least
 from hstc_jax.mimo._sets import Choice
 from hstc_jax.mimo._sinr import stage_sinr
 from hstc_jax.mimo._whitening import Vectors
@@ -63,9 +63,8 @@ def _listed(rank: Array, mask: Array) -> Array:
     """The members by falling rank, then -1."""
 
     def take_first(left: Array, _: None) -> tuple[Array, Array]:
-        top = over_first_axis(jnp.maximum, jnp.where(left, rank, -jnp.inf))
-        first = left & (rank == top[None])
-        return left & ~first, over_first_axis(jnp.maximum, jnp.where(first, user, -1))
+        first, value = least(jnp.where(left, -rank, jnp.inf))
+        return left & (user != first[None]), jnp.where(value < jnp.inf, first, -1)
 
     user = lax.broadcasted_iota(jnp.int32, rank.shape, 0)
     return lax.scan(take_first, mask, length=len(rank))[1]

@@ -9,10 +9,8 @@ from jax import Array, lax
 from hstc_jax import csi
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.blocks import block_size
-from hstc_jax._core.compiler import each_apart
 from hstc_jax._core.kernels import kernel
 from hstc_jax._core.slots.request import REQUEST_AXES, Request
-from hstc_jax.mimo._columns import of_each
 from hstc_jax.mimo._request import checked_request, scheduled
 from hstc_jax.mimo._sets import Choice, largest_set, least_set
 from hstc_jax.mimo._swaps import improved
@@ -57,8 +55,7 @@ def _quietest(nats: Array, codes: Array) -> tuple[Array, Array, Array]:
     """The different sets with the least sum rates, which leave the most room."""
 
     def take(nats: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index, value = least_set(nats, codes)
-        code = each_apart(of_each, codes, index[None])
+        index, value, code = least_set(nats, codes)
         return jnp.where(codes == code, jnp.inf, nats), (index, value < jnp.inf)
 
     index, alive = lax.scan(take, nats, length=BEAM)[1]

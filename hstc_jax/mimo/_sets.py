@@ -50,14 +50,15 @@ class _Level(NamedTuple):
 _of_each = functools.partial(each_apart, of_each)
 
 
-def least_set(costs: Array, codes: Array) -> tuple[Array, Array]:
-    """`least`, at the first index of its set. Rounding must not choose among a set's orders."""
+def least_set(costs: Array, codes: Array) -> tuple[Array, Array, Array]:
+    """`least` at its set's first index, so that rounding picks no order; and that set's code."""
 
     def first_alike(costs: Array, codes: Array, code: Array) -> Array:
         return first_true((codes == code) & (costs < jnp.inf))
 
     index, value = least(costs)
-    return each_apart(first_alike, costs, codes, _of_each(codes, index[None])), value
+    code = _of_each(codes, index[None])
+    return each_apart(first_alike, costs, codes, code), value, code
 
 
 def largest_set(
@@ -78,7 +79,7 @@ def largest_set(
             joins = user == lax.div(index, np.int32(width))[None]
             return jnp.where(joins, size.astype(sinr.dtype), _of_each(level.rank, index % width))
 
-        top, value = least_set(jnp.where(nats < jnp.inf, -nats, jnp.inf), codes)
+        top, value, _ = least_set(jnp.where(nats < jnp.inf, -nats, jnp.inf), codes)
         larger = Choice(rank_of(top[None])[:, 0], best.size + 1, -value)
 
         index, alive, more = keep(nats, codes)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values, batch_shape, check, whole
-from hstc_jax._core.conversion import evaluated, is_traced, numeric
+from hstc_jax._core.conversion import is_traced, numeric, shows_nan
 from hstc_jax._core.domains import DETECTORS, between
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.text import unknown
@@ -39,7 +39,7 @@ def sinr(
     places = None if order is None else _checked_order(order, parts)
     nulled = detector == "zero_forcing"
     found = _sinr(parts, places, nulled)
-    if nulled and not is_traced(found) and evaluated(lambda x: (x != x).any(), found):
+    if nulled and shows_nan(found):
         refuse_too_many(_users_present(parts, places), parts.shape[-2])
     return found
 
