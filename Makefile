@@ -51,6 +51,7 @@ paper: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.paper
 
 studies: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments.studies.stale_policy
 	$(BIN)/python -m experiments.studies.sum_rate_policy
 	$(BIN)/python -m experiments.studies.fair_policy
 	$(BIN)/python -m experiments.studies.power_control

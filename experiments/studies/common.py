@@ -1,11 +1,14 @@
-"""A permutation-equivariant network, and the studies' command line."""
+"""A permutation-equivariant network, intervals over training seeds, and the command line."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy import stats
 
 Layers = list[tuple[Array, Array]]
 
@@ -26,6 +29,18 @@ def apply_network(layers: Layers, features: Array, present: Array) -> Array:
     pooled = jnp.where(present[:, None], own, 0).max(0, keepdims=True)
     mixed = jax.nn.relu(own @ w2[: len(w3)] + (pooled @ w2[len(w3) :] + b2))
     return mixed @ w3 + b3
+
+
+def half_width(values: Any) -> float:
+    """Of the 95% interval of their mean."""
+    return stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+
+
+def over_seeds(values: Any) -> tuple[float, float]:
+    """The mean of (training seeds, test draws), and a half-width that counts both as random."""
+    values = np.atleast_2d(np.asarray(values, float))
+    by_seed = half_width(values.mean(1)) if len(values) > 1 else 0
+    return values.mean(), np.hypot(by_seed, half_width(values.mean(0)))
 
 
 def options(description: str | None) -> argparse.Namespace:

@@ -10,10 +10,16 @@ import numpy as np
 import optax
 import pandas as pd
 from jax import Array, lax
-from scipy import stats
 
 from experiments import figures
-from experiments.studies.common import Layers, apply_network, new_network, options
+from experiments.studies.common import (
+    Layers,
+    apply_network,
+    half_width,
+    new_network,
+    options,
+    over_seeds,
+)
 from hstc_jax import learn
 
 MEAN_SNR_DB = np.linspace(25, 5, 8)
@@ -112,10 +118,6 @@ def throughputs_of(layers: Layers, keys: Array) -> Array:
     return jax.vmap(episode)(keys)
 
 
-def half_width(values: Any) -> float:
-    return stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
-
-
 def main(folder: Path, quick: bool) -> pd.DataFrame:
     seeds, steps, episodes = (2, 3, 4) if quick else (5, 800, 500)
     keys = jax.random.split(jax.random.key(1000), episodes)
@@ -129,10 +131,7 @@ def main(folder: Path, quick: bool) -> pd.DataFrame:
     for name, (baseline, marks, colour) in BASELINES.items():
         found = jax.jit(jax.vmap(functools.partial(ENV.evaluate, scheduler=baseline)))(keys)
         theirs = np.asarray(ENV.utility(found), float)
-        lead = utilities - theirs[None]
-        # The lead is uncertain through both the training seeds and the test episodes.
-        margin = np.hypot(half_width(lead.mean(1)), half_width(lead.mean(0)))
-        rows.append((name, theirs.mean(), half_width(theirs), lead.mean(), margin))
+        rows.append((name, *over_seeds(theirs), *over_seeds(utilities - theirs[None])))
         panel.plot(
             MEAN_SNR_DB, found.mean(0), marks, c=colour, mfc="none", ms=3.5, lw=0.9, label=name
         )

@@ -1,6 +1,7 @@
 """Train a sum-rate policy to imitate the optimum, and score it on unseen draws."""
 
 import functools
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import pandas as pd
 from jax import Array, lax
 
 from experiments import figures
-from experiments.studies.common import Layers, apply_network, new_network, options
-from hstc_jax import channel, csi, learn
+from experiments.studies.common import Layers, apply_network, new_network, options, over_seeds
+from hstc_jax import csi, learn
 
 USERS, RATE, MEAN_SNR = 20, 0.9, 20.0
 DRAWS, LONGEST, FEATURES, WIDTH = 48, 7, 13, 32
@@ -51,7 +52,8 @@ def sum_rates(layers: Layers, snr: Array) -> Array:
     return lax.map(of_one, snr, batch_size=100)
 
 
-def train(layers: Layers, rounds: int, steps: int) -> list[Layers]:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def train(key: Array, rounds: int, steps: int) -> list[Layers]:
     """The layers at the start and after each round of steps."""
     optimiser = optax.chain(
         optax.clip_by_global_norm(1),
@@ -63,47 +65,46 @@ def train(layers: Layers, rounds: int, steps: int) -> list[Layers]:
         change, state = optimiser.update(jax.grad(loss)(layers, key), state)
         return (optax.apply_updates(layers, change), state), None
 
-    one_round = jax.jit(lambda carry, keys: lax.scan(step, carry, keys)[0])
-    history = [(layers, optimiser.init(layers))]
-    for keys in jax.random.split(jax.random.key(1), (rounds, steps)):
-        history.append(one_round(history[-1], keys))
-    return [layers for layers, _ in history]
+    def one_round(carry: Any, keys: Array) -> tuple[Any, Layers]:
+        carry = lax.scan(step, carry, keys)[0]
+        return carry, carry[0]
+
+    network_key, key = jax.random.split(key)
+    start = new_network(network_key, FEATURES, WIDTH)
+    keys = jax.random.split(key, (rounds, steps))
+    later = lax.scan(one_round, (start, optimiser.init(start)), keys)[1]
+    return [start, *(jax.tree.map(operator.itemgetter(i), later) for i in range(rounds))]
 
 
 def main(folder: Path, quick: bool) -> pd.DataFrame:
-    rounds, steps, draws = (2, 5, 100) if quick else (8, 1500, 20_000)
-    # A random network can favour strong users by luck, so training takes the worst of eight.
-    starts = [new_network(jax.random.key(seed), FEATURES, WIDTH) for seed in range(8)]
-    trial = channel.sample_snr(jax.random.key(3), MEAN_SNR, (100, USERS))
-    history = train(min(starts, key=lambda layers: sum_rates(layers, trial).mean()), rounds, steps)
+    seeds, rounds, steps, draws = (2, 2, 20, 100) if quick else (5, 8, 1500, 20_000)
+    histories = [train(jax.random.key(seed), rounds, steps) for seed in range(seeds)]
     figure, axes = figures.panels(2)
     rows = []
     for panel, users in zip(axes, (USERS, 2 * USERS), strict=True):
         best = learn.sum_rate_labels(jax.random.key(1000 + users), draws, users, RATE, MEAN_SNR)
         snr = best.inputs
-        course = [sum_rates(layers, snr) for layers in history]
+        courses = np.array([[sum_rates(layers, snr) for layers in x] for x in histories])
+        at_random, _ = learn.sample_schedule(jax.random.key(2), 0 * snr, snr, RATE)
         contenders = {
-            "learned": course[-1],
-            "gius": csi.gius(snr, RATE).sum_rate,
-            "lbus": csi.lbus(snr, RATE).sum_rate,
-            "untrained": course[0],
-            "untrained, mean of 8 starts": sum(sum_rates(layers, snr) for layers in starts) / 8,
-            "random masked play": learn.sample_schedule(jax.random.key(2), 0 * snr, snr, RATE)[
-                0
-            ].sum_rate,
+            "learned": courses[:, -1],
+            "gius": csi.gius(snr, RATE).sum_rate[None],
+            "lbus": csi.lbus(snr, RATE).sum_rate[None],
+            "untrained": courses[:, 0],
+            "random masked play": at_random.sum_rate[None],
         }
         for name, rates in contenders.items():
-            gap = np.asarray(best.value - rates, float)
-            rows.append((users, name, gap.mean(), 1.96 * gap.std(ddof=1) / draws**0.5))
+            gap, lead = over_seeds(best.value[None] - rates), over_seeds(courses[:, -1] - rates)
+            rows.append((users, name, *gap, *lead))
             if name in DASHES:
-                panel.axhline(gap.mean(), **figures.style(name, marker="", linestyle=DASHES[name]))
-        gaps = [np.mean(best.value - rates) for rates in course]
-        panel.semilogy(
-            steps * np.arange(rounds + 1), gaps, "k*-", linewidth=0.9, label="Learned policy"
-        )
+                panel.axhline(gap[0], **figures.style(name, marker="", linestyle=DASHES[name]))
+        for gaps in (np.asarray(best.value) - courses).mean(-1):
+            taken = steps * np.arange(rounds + 1)
+            panel.semilogy(taken, gaps, "k.-", linewidth=0.5, label="Learned, from each seed")
         title = f"$N$ = {users}" + ", without retraining" * (users != USERS)
         panel.set(xlabel="Training steps", ylabel="Gap to the optimum (bit/s/Hz)", title=title)
-    table = pd.DataFrame(rows, columns=["num_users", "scheduler", "gap", "half_width_95"])
+    columns = ["gap", "half_width_95", "learned_lead", "lead_half_width_95"]
+    table = pd.DataFrame(rows, columns=["num_users", "scheduler", *columns])
     figures.save(figure, table, folder, "sum_rate_policy", columns=4)
     return table
 

@@ -67,6 +67,8 @@ RECEIVER = {"residual": _FRACTION, "distortion": NON_NEGATIVE, "estimation_error
 DECODINGS = ("in_order", "strongest_first", "orthogonal")
 DETECTORS = ("mmse", "zero_forcing")
 ANTENNA_CORRELATION = Domain("from 0 to under 1", 0, 1, includes_low=True)
+CORRELATION = between(-1, 1)  # of a fading coefficient with its later self
+MARGIN = between(-100, 100, "dB")
 ELEVATION = Domain("from 20 to 80 degrees, the range of the fit", 20, 80, True, True)
 SHADOWINGS = ("heavy", "average", "light")
 _LOSS = between(0, 300, "dB")
@@ -81,6 +83,7 @@ BUDGET = {
 PHYSICAL = BUDGET | {
     **dict.fromkeys(("altitude_km", "range_km", "antenna_temperature_k"), POSITIVE),
     **dict.fromkeys(("distance_m", "reference_m", "radius_m", "inner_radius_m"), POSITIVE),
+    **dict.fromkeys(("speed_m_s", "delay_ms"), NON_NEGATIVE),
     "elevation": between(0, 90, "degrees"),
     "path_loss_exponent": between(1, 10),
     "noise_figure_db": _LOSS,

@@ -1,5 +1,7 @@
 """Independent random streams that are cheap on every back end."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,3 +47,10 @@ def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:
     # log1p by one log and a first-order correction, which is cheaper than calling both.
     correction = jnp.where(deep, (distance - (1 - rounded)) / rounded, 0)
     return correction - log(jnp.where(deep, rounded, distance))
+
+
+def unit_normal(key: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """Complex normal draws of power 1 that resolve deep fades, with their two parts last."""
+    angle = jax.random.uniform(Streams(key)[0], shape, like.dtype) * math.tau
+    size = jnp.sqrt(unit_exponential(key, shape, like))
+    return jnp.stack([size * jnp.cos(angle), size * jnp.sin(angle)], -1)

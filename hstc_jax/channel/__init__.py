@@ -4,6 +4,7 @@
 Abdi, Lau, Alouini and Kaveh (2003).
 """
 
+from hstc_jax.channel._ageing import sample_aged_snr
 from hstc_jax.channel._fit_rayleigh import MeanSnrFit, fit_mean_snr
 from hstc_jax.channel._fit_shadowed_rician import FadingFit, fit_shadowed_rician
 from hstc_jax.channel._nakagami import Nakagami
@@ -25,6 +26,7 @@ __all__ = [
     "fit_shadowed_rician",
     "from_db",
     "mean_snr",
+    "sample_aged_snr",
     "sample_snr",
     "to_db",
 ]

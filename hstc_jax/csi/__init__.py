@@ -8,8 +8,10 @@ The schedulers share these arguments:
 - `relay_snr`: the linear SNR from the relay to the satellite.
 - `num_scheduled`: serve exactly this many users, or nobody if that cannot be done.
   `None` serves as many as possible, the paper's K.
+- `margin_db`: ask of each user an SINR this much above 2^rate − 1, as for stale reports. The
+  satellite link needs none.
 
-The last three broadcast against the leading axes of `snr`. `gius`, `optimal`, `exhaustive` and
+The last four broadcast against the leading axes of `snr`. `gius`, `optimal`, `exhaustive` and
 `max_scheduled` also take `rate_weights` (..., N): user i's target is `rate` times its weight.
 """
 

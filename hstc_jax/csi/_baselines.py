@@ -18,9 +18,11 @@ from hstc_jax.csi._schedule import Schedule
 from hstc_jax.csi._solve import LOWER_BOUND, solve
 
 
-def opportunistic(snr: Users, rate: Values, *, relay_snr: Values = math.inf) -> Schedule:
+def opportunistic(
+    snr: Users, rate: Values, *, relay_snr: Values = math.inf, margin_db: Values | None = None
+) -> Schedule:
     """The strongest user alone, or nobody if either hop misses the target."""
-    request = checked(snr, rate, relay_snr, 1)
+    request = checked(snr, rate, relay_snr, 1, margin_db=margin_db)
     if (ascending := request.ascending) is not None:  # no other user matters
         request = request._replace(ascending=ascending._replace(rows=ascending.rows[-1:]))
     return solve(LOWER_BOUND, request)

@@ -14,7 +14,7 @@ from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.slots.found import sum_rate
-from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
+from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked, with_margin
 from hstc_jax.csi._presorted import Users
 from hstc_jax.csi._solve import LOWER_BOUND, served, solved, sorting_pays
 from hstc_jax.csi._unequal import greedy
@@ -35,13 +35,14 @@ def max_scheduled(
     *,
     relay_snr: Values = math.inf,
     rate_weights: Values | None = None,
+    margin_db: Values | None = None,
 ) -> Int[Array, "*batch"]:
     """The paper's K: the most users that both hops can serve. -1 marks a bad traced argument.
 
     With `rate_weights` it is exact unless the satellite link is what limits it and there are more
     than 12 users. It can then fall short of the true K, which `optimal` proves.
     """
-    request = checked(snr, rate, relay_snr, None, rate_weights)
+    request = checked(snr, rate, relay_snr, None, rate_weights, margin_db)
     if request.weights is None:
         return served(request)
     first = greedy(request)
@@ -49,10 +50,15 @@ def max_scheduled(
 
 
 def is_feasible(
-    snr: Users, rate: Values, num_scheduled: Values, *, relay_snr: Values = math.inf
+    snr: Users,
+    rate: Values,
+    num_scheduled: Values,
+    *,
+    relay_snr: Values = math.inf,
+    margin_db: Values | None = None,
 ) -> Bool[Array, "*batch"]:
     """Theorem 1(i): whether some `num_scheduled` users can all be served at `rate`."""
-    return _is_feasible(checked(snr, rate, relay_snr, num_scheduled))
+    return _is_feasible(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
 
 
 @kernel(REQUEST_AXES)
@@ -64,14 +70,19 @@ def _is_feasible(request: Request) -> Array:
 
 
 def bounds(
-    snr: Users, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
+    snr: Users,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+    margin_db: Values | None = None,
 ) -> Bounds:
     """Theorem 1(ii) and (iii), each capped by C(S_DR).
 
     The lower bound is C(S_max + W_{K−1}), with W the sums of the weakest chain. The upper bound
     is C(S_max·(1 + 1/g) − 1) for g = 2^rate − 1, or C(S_max) when K = 1.
     """
-    request = checked(snr, rate, relay_snr, num_scheduled)
+    request = checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db)
     return _bounds(request, sorting_pays(request))
 
 
@@ -91,7 +102,8 @@ def _bounds(request: Request, sort: bool) -> Bounds:
     strongest, rate, relay_snr, count = jnp.broadcast_arrays(
         strongest, request.rate, request.relay_snr, lower.num_scheduled
     )
-    total = _largest_total(strongest, required_snr(rate), count)
+    margin_db = jax.tree.map(lambda x: jnp.broadcast_to(x, rate.shape), request.margin_db)
+    total = _largest_total(strongest, with_margin(required_snr(rate), margin_db), count)
     upper = sum_rate(total, relay_snr, ~jnp.isnan(lower.sum_rate))
     # Where the bounds meet, rounding must not cross them.
     return Bounds(lower.sum_rate, jnp.where(upper < lower.sum_rate, lower.sum_rate, upper))

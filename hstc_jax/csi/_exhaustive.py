@@ -39,6 +39,7 @@ def exhaustive(
     num_scheduled: Values | None = None,
     max_subsets: int = MAX_SUBSETS,
     rate_weights: Values | None = None,
+    margin_db: Values | None = None,
 ) -> Schedule:
     """The best of all C(N, K) subsets, tried in blocks. `optimal` finds it far sooner.
 
@@ -46,7 +47,7 @@ def exhaustive(
     `jit` or `vmap`, where K is not known in time, its sum rate is NaN. N can be 1000 at most.
     With `rate_weights` it tries all 2^N subsets, each in its best order.
     """
-    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights)
+    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights, margin_db)
     max_subsets = static_count("max_subsets", max_subsets)
     check_limit(max_subsets)
     if request.weights is not None:

@@ -24,6 +24,7 @@ def gius(
     relay_snr: Values = math.inf,
     num_scheduled: Values | None = None,
     rate_weights: Values | None = None,
+    margin_db: Values | None = None,
 ) -> Schedule:
     """The lexicographically largest feasible schedule (Algorithm 1).
 
@@ -33,7 +34,7 @@ def gius(
 
     With `rate_weights`, users are taken by falling S·(1 + 1/g), and K is that of `max_scheduled`.
     """
-    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights)
+    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights, margin_db)
     return solve(_GIUS, request) if request.weights is None else greedy(request)
 
 

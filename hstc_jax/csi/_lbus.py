@@ -18,14 +18,19 @@ from hstc_jax.csi._solve import Scheduler, solve
 
 
 def lbus(
-    snr: Users, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
+    snr: Users,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+    margin_db: Values | None = None,
 ) -> Schedule:
     """The strongest user first, the strongest possible user last, and the weakest in between.
 
     This is Algorithm 2 with the first user's own target checked. Whether a chain of K grows from
     a given last user is monotone in that user's SNR, so it is found by bisection.
     """
-    return solve(_LBUS, checked(snr, rate, relay_snr, num_scheduled))
+    return solve(_LBUS, checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
 
 
 def last_user(users: Rows, target: Target) -> Array:

@@ -44,6 +44,7 @@ def optimal(
     max_nodes: Values = MAX_NODES,
     tolerance: Values = TOLERANCE,
     rate_weights: Values | None = None,
+    margin_db: Values | None = None,
 ) -> OptimalSchedule:
     """The schedule of K users with the highest sum rate. It is never worse than `gius`.
 
@@ -51,7 +52,7 @@ def optimal(
     one's (or this one already fills the satellite link). Elsewhere it is the best found in
     `max_nodes` steps of that draw's search. With `rate_weights`, `proven` vouches for K too.
     """
-    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights)
+    request = checked(snr, rate, relay_snr, num_scheduled, rate_weights, margin_db)
     max_nodes = whole("max_nodes", max_nodes)
     tolerance = real("tolerance", tolerance, request.snr.dtype, NON_NEGATIVE)
     batch = batch_shape(snr=request.batch, max_nodes=max_nodes.shape, tolerance=tolerance.shape)

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
-from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE, SNR
+from hstc_jax._core.domains import POSITIVE, SNR
 from hstc_jax._core.elementary import accurate_divide
 from hstc_jax._core.slots.found import Found
-from hstc_jax._core.slots.request import Request, target_sinr, targets_carried
+from hstc_jax._core.slots.request import Request, good_target, target_sinr, targets_carried
 
 
 class Queue(NamedTuple):
@@ -51,11 +51,12 @@ def schedule_queues(
     batch, users, asked = request.batch, request.snr.shape[-1], request.num_scheduled
 
     def on_block(
-        snr: Array, weight: Array, rate: Array, link: Array, asked: Any, *rest: Any
+        snr: Array, weight: Array, rate: Array, link: Array, asked: Any, margin_db: Any, *rest: Any
     ) -> Any:
         valid = (SNR.holds(snr) & POSITIVE.holds(weight)).all(1)
-        valid &= RATE.holds(rate) & LINK_SNR.holds(link) & (True if asked is None else asked >= 0)
-        bears = accurate_divide(snr, target_sinr(rate[:, None] * weight)) - 1
+        valid &= good_target(rate, link, margin_db) & (True if asked is None else asked >= 0)
+        margin_db = None if margin_db is None else margin_db[:, None]
+        bears = accurate_divide(snr, target_sinr(rate[:, None] * weight, margin_db)) - 1
         bears = jnp.where(valid[:, None] & (snr > 0), bears, -1)
         bears = jnp.minimum(bears, jnp.finfo(snr.dtype).max)
         index = lax.broadcasted_iota(jnp.int32, snr.shape, 1)
@@ -74,7 +75,8 @@ def schedule_queues(
     rows = (
         *(flatten(x, batch, 1) for x in (request.snr, request.weights)),
         *jax.tree.map(
-            lambda x: flatten(x, batch), (request.rate, request.relay_snr, asked, *settings)
+            lambda x: flatten(x, batch),
+            (request.rate, request.relay_snr, asked, request.margin_db, *settings),
         ),
     )
     return unflatten(search_blocks(on_block, block_size(width), *rows), batch)

@@ -1,8 +1,8 @@
 """Environments, decoders and labels for learned schedulers.
 
-Their action masks are exact, so no policy can break a rate target. The decoders take `scores`:
-an array (..., N) from any framework's network, or a JAX function from one `Observation` to N
-scores, which is called again for each pick. Their other arguments are those of `csi.gius`.
+With fresh SNRs the action masks are exact, so no policy can break a rate target. The decoders take
+`scores`: an array (..., N) from any framework's network, or a JAX function from one `Observation`
+to N scores, which is called again for each pick. Their other arguments are as in `csi.gius`.
 """
 
 import sys
@@ -12,13 +12,14 @@ from hstc_jax.learn._fair_baselines import (
     greedy_fair,
     round_robin,
     single_user_fair,
-    sum_rate_first,
 )
 from hstc_jax.learn._fair_env import FairEnv, FairObservation
 from hstc_jax.learn._labels import Labels, outage_labels, sum_rate_labels
 from hstc_jax.learn._relaxation import SoftSchedule, soft_schedule
 from hstc_jax.learn._slot import Observation
 from hstc_jax.learn._slot_env import SlotEnv
+from hstc_jax.learn._stale_baselines import best_margin_db, best_subset, sum_rate_first
+from hstc_jax.learn._stale_env import StaleEnv, StaleObservation
 
 if "gymnasium" in sys.modules:  # others need not wait for it to load
     from hstc_jax.learn import gymnasium_envs  # noqa: F401
@@ -30,6 +31,10 @@ __all__ = [
     "Observation",
     "SlotEnv",
     "SoftSchedule",
+    "StaleEnv",
+    "StaleObservation",
+    "best_margin_db",
+    "best_subset",
     "greedy_fair",
     "greedy_schedule",
     "log_probability",

@@ -134,5 +134,16 @@ def checked_action(action: Any) -> Array:
     return indices(action)
 
 
+def checked_users(users: Any, num_users: int) -> Array:
+    users = numeric("users", users)
+    if users.shape != (num_users,) or users.dtype != bool:
+        raise ValueError(f"users must be {num_users} booleans, not {users.dtype}{users.shape}")
+    return users
+
+
+def has_good_values(env: Environment) -> Array:
+    return jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
+
+
 def either(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

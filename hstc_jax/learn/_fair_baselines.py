@@ -5,15 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from hstc_jax import csi
 from hstc_jax._core.kernels import SHARED, kernel
 from hstc_jax._core.shannon import capacity
 from hstc_jax.learn._fair_env import FairEnv, FairObservation, gains, rates_of, target
-
-
-def sum_rate_first(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
-    """GIUS, which ignores fairness."""
-    return csi.gius(obs.snr, env.rate).mask
 
 
 @kernel(SHARED, SHARED)

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, per_user, real, static_count
-from hstc_jax._core.conversion import float_dtype, numeric
-from hstc_jax._core.domains import MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE, Domain
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import CORRELATION, MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE, Domain
 from hstc_jax._core.elementary import divide, log, log1p
 from hstc_jax._core.kernels import SHARED, kernel
 from hstc_jax._core.shannon import capacity
@@ -21,15 +21,16 @@ from hstc_jax.learn._environment import (
     Environment,
     Transition,
     checked_action,
+    checked_users,
     conclude,
     either,
     for_each_user,
+    has_good_values,
     one_number,
     shown,
 )
 from hstc_jax.learn._slot import entry, is_allowed, weaker_than
 
-_CORRELATION = Domain("from 0 to 1", 0, 1, includes_low=True, includes_high=True)
 # A schedule found in float32 can sit this far below the target, and must be accepted.
 _ROUNDING = 5e-6
 
@@ -77,7 +78,7 @@ class FairEnv(Environment):
     _arrays: ClassVar[dict[str, Domain]] = {
         "mean_snr": MEAN_SNR,
         "rate": RATE,
-        "correlation": _CORRELATION,
+        "correlation": CORRELATION,
         "floor": POSITIVE,
     }
 
@@ -96,7 +97,7 @@ class FairEnv(Environment):
         users = per_user("mean_snr", mean_snr, dtype, MEAN_SNR).shape[-1]
         self.mean_snr = for_each_user("mean_snr", mean_snr, users, dtype, MEAN_SNR)
         self.rate = one_number("rate", rate, dtype, RATE)
-        self.correlation = one_number("correlation", correlation, dtype, _CORRELATION)
+        self.correlation = one_number("correlation", correlation, dtype, CORRELATION)
         self.floor = one_number("floor", floor, dtype, POSITIVE)
         self.num_slots, self.auto_reset = static_count("num_slots", num_slots), auto_reset
         self.flat_observation = flat_observation
@@ -132,12 +133,7 @@ class FairEnv(Environment):
 
     def step_slot(self, key: Array, state: FairState, users: Values) -> Transition:
         """Serve the marked users for one slot; or nobody, if one would miss the target."""
-        users = numeric("users", users)
-        if users.shape != (self.num_users,) or users.dtype != bool:
-            raise ValueError(
-                f"users must be {self.num_users} booleans, not {users.dtype}{users.shape}"
-            )
-        return _step_slot(self._in_use(None), key, state, users)
+        return _step_slot(self._in_use(None), key, state, checked_users(users, self.num_users))
 
     def evaluate(
         self, key: Array, scheduler: Callable[["FairEnv", FairObservation], Array]
@@ -198,7 +194,7 @@ def _end_slot(
     fading = env.correlation * state.fading + jnp.sqrt(1 - env.correlation**2) * noise
     throughput = obs.throughput + divide(rates, env.num_slots)
     new = either(over, state, _new_slot(env, fading, throughput, obs.slot + 1))
-    valid = jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
+    valid = has_good_values(env)
     reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
     info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
     return new.obs, new, reward, new.obs.slot >= env.num_slots, info

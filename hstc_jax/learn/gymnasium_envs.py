@@ -1,7 +1,7 @@
 """The environments behind Gymnasium's interface, one NumPy step at a time.
 
-Importing this registers `hstc_jax/Slot-v0` and `hstc_jax/Fair-v0`. `gymnasium.make` passes its
-keywords to `SlotEnv` or `FairEnv`.
+Importing this registers `hstc_jax/Slot-v0`, `hstc_jax/Stale-v0` and `hstc_jax/Fair-v0`.
+`gymnasium.make` passes its keywords to `SlotEnv`, `StaleEnv` or `FairEnv`.
 """
 
 import functools
@@ -16,12 +16,15 @@ from gymnasium import spaces
 
 from hstc_jax.learn._environment import example_observation
 from hstc_jax.learn._fair_env import FairEnv
+from hstc_jax.learn._one_slot import OneSlot
 from hstc_jax.learn._slot_env import SlotEnv
+from hstc_jax.learn._stale_env import StaleEnv
 
 __all__: list[str] = []
 
 _IDS: dict[str, tuple[Any, dict[str, Any]]] = {
     "Slot": (SlotEnv, {"num_users": 20, "rate": 0.9, "mean_snr": 20.0}),
+    "Stale": (StaleEnv, {"num_users": 10, "rate": 0.9, "mean_snr": 20.0, "correlation": 0.99}),
     "Fair": (FairEnv, {"mean_snr": np.logspace(0.5, 2.5, 8).tolist(), "rate": 1.5}),
 }
 _ALSO_RETURNED = ("final_observation", "terminated", "truncated")
@@ -77,13 +80,13 @@ class Adapter(gymnasium.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """Start an episode. For `SlotEnv`, `options={"snr": ...}` gives the slot's SNRs."""
+        """Start an episode. If it is one slot, `options={"snr": ...}` gives the SNRs."""
         if _first_process() != os.getpid():
             raise RuntimeError(
                 'JAX hangs in a forked process: pass context="spawn" to AsyncVectorEnv, '
                 "or use SyncVectorEnv"
             )
-        known = {"snr"} if isinstance(self._env, SlotEnv) else set()
+        known = {"snr"} if isinstance(self._env, OneSlot) else set()
         for name in (options or {}).keys() - known:
             warnings.warn(f"{self._env.name} has no reset option {name!r}", stacklevel=2)
         super().reset(seed=seed)

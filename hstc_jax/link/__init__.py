@@ -5,10 +5,12 @@ No result includes fading. It belongs to the laws of `channel`, which hold their
 
 from hstc_jax.link._budget import Budget, slant_range_km, thermal_noise_dbm
 from hstc_jax.link._cell import sample_distance_m, sample_path_loss_db
+from hstc_jax.link._doppler import doppler_correlation
 from hstc_jax.link._losses import free_space_loss_db, path_loss_db
 
 __all__ = [
     "Budget",
+    "doppler_correlation",
     "free_space_loss_db",
     "path_loss_db",
     "sample_distance_m",

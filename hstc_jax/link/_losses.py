@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import Values
-from hstc_jax.link._quantities import computed, decibels
+from hstc_jax.link._quantities import LIGHT_M_A_SECOND, computed, decibels
 
-_LIGHT_M_A_SECOND = 299_792_458
-_LOSS_AT_1_KM_AND_1_GHZ = 20 * math.log10(4 * math.pi * 1e12 / _LIGHT_M_A_SECOND)
+_LOSS_AT_1_KM_AND_1_GHZ = 20 * math.log10(4 * math.pi * 1e12 / LIGHT_M_A_SECOND)
 
 
 def free_space_loss_db(range_km: Values, frequency_ghz: Values) -> Array:

@@ -16,6 +16,7 @@ from hstc_jax._core.kernels import STATIC, kernel
 
 Quantities = dict[str, Array]
 DB_A_NEPER = 10 / math.log(10)
+LIGHT_M_A_SECOND = 299_792_458
 
 
 def decibels(ratio: Array) -> Array:

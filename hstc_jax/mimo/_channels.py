@@ -1,9 +1,7 @@
 """Rayleigh channels to several antennas, and a user's beam."""
 
-import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +11,7 @@ from hstc_jax._core.domains import ANTENNA_CORRELATION, SNR
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
-from hstc_jax._core.streams import Streams, unit_exponential
+from hstc_jax._core.streams import unit_normal
 from hstc_jax.mimo._arguments import checked_antennas, checked_channel, valid_users
 
 
@@ -42,13 +40,6 @@ def sample_channel(
 
 def _complex(parts: Array) -> Array:
     return lax.complex(parts[..., 0], parts[..., 1])
-
-
-def unit_normal(key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Complex normal draws of power 1 that resolve deep fades, with their two parts last."""
-    angle = jax.random.uniform(Streams(key)[0], shape, like.dtype) * math.tau
-    size = jnp.sqrt(unit_exponential(key, shape, like))
-    return jnp.stack([size * jnp.cos(angle), size * jnp.sin(angle)], -1)
 
 
 def correlated(white: Array, correlation: Array) -> Array:

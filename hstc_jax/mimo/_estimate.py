@@ -28,11 +28,11 @@ from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.streams import cipher_key
+from hstc_jax._core.streams import cipher_key, unit_normal
 from hstc_jax._core.trials import checked_trials, mean_of, over_both_hops, trials_at_once
 from hstc_jax.cdi import Estimate
 from hstc_jax.mimo._arguments import checked_antennas
-from hstc_jax.mimo._channels import correlated, unit_normal
+from hstc_jax.mimo._channels import correlated
 from hstc_jax.mimo._groups import GROUPS_AXES, Groups, checked_groups
 from hstc_jax.mimo._whitening import Vectors, whitened
 

@@ -8,17 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, real, weights_of
+from hstc_jax._core.arguments import Values
 from hstc_jax._core.conversion import evaluated, is_traced
-from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
 from hstc_jax._core.elementary import LN2, divide, exp, expm1
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.shannon import capacity, sum_before
+from hstc_jax._core.shannon import sum_before
+from hstc_jax.sic._load import LOAD_AXES, Load, checked_load, meets, rates_owed
 from hstc_jax.sic._receiver import Receiver
-from hstc_jax.sic._sinr import HEARD_AXES, Heard, checked, sinr_of
-
-# Schedules found in float32 can sit this far below the target, and must be accepted.
-_ROUNDING = 1e-5
 
 
 @jax.tree_util.register_dataclass
@@ -49,17 +45,8 @@ def power_split(
     `rate_weights` multiply each user's target, and are in decoding order too. `receiver` and
     `mean_snr` are those of `sinr`; the satellite's receiver is perfect.
     """
-    heard = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
-    rate = real("rate", rate, heard.snr.dtype, RATE)
-    relay_snr = real("relay_snr", relay_snr, heard.snr.dtype, LINK_SNR)
-    weights = None if rate_weights is None else weights_of(rate_weights, heard.snr, heard.snr > 0)
-    batch_shape(
-        snr=heard.batch,
-        rate=rate.shape,
-        relay_snr=relay_snr.shape,
-        rate_weights=getattr(weights, "shape", ())[:-1],
-    )
-    split, decodable, carried = _split(heard, rate, relay_snr, weights)
+    load = checked_load(snr, rate, relay_snr, rate_weights, receiver, mean_snr)
+    split, decodable, carried = _split(load)
     if not is_traced(decodable):
         if not evaluated(lambda x: x.all(), decodable):
             raise ValueError("snr is not a feasible schedule: a user's SINR misses the rate")
@@ -68,20 +55,12 @@ def power_split(
     return split
 
 
-@kernel(HEARD_AXES, 0, 0, 1)
-def _split(
-    heard: Heard, rate: Array, relay_snr: Array, weights: Array | None
-) -> tuple[PowerSplit, Array, Array]:
-    given = capacity(sinr_of(heard)), heard.snr, rate[..., None], relay_snr[..., None]
-    first_hop, snr, target, link, weights = jnp.broadcast_arrays(
-        *given, jnp.ones((), rate.dtype) if weights is None else weights
-    )
-    weights = jnp.where(snr > 0, weights, 1)
-    second_hop = capacity(link[..., :1])
-    owed = jnp.where(snr > 0, target * weights, 0)
+@kernel(LOAD_AXES)
+def _split(load: Load) -> tuple[PowerSplit, Array, Array]:
+    owed, first_hop, second_hop, valid = rates_owed(load)
     total_owed = owed.sum(-1, keepdims=True)
-    decodable = (first_hop >= owed * (1 - _ROUNDING)).all(-1, keepdims=True)
-    carried = second_hop >= total_owed * (1 - _ROUNDING)
+    decodable = meets(first_hop, owed).all(-1, keepdims=True)
+    carried = meets(second_hop, total_owed)
 
     surplus = first_hop - owed
     total_surplus = surplus.sum(-1, keepdims=True)
@@ -95,7 +74,6 @@ def _split(
     total_weight = weight.sum(-1, keepdims=True)
     share = divide(weight, jnp.where(total_weight > 0, total_weight, 1))
 
-    valid = decodable & carried & RATE.holds(target) & LINK_SNR.holds(link)
-    valid &= POSITIVE.holds(weights).all(-1, keepdims=True)
+    valid &= decodable & carried
     split = PowerSplit(jnp.where(valid, share, jnp.nan), jnp.where(valid, delivered, jnp.nan))
     return split, decodable, carried

@@ -1,5 +1,6 @@
 """The arguments that all schedulers share, checked and laid out for the searches."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ from jaxtyping import Float
 from hstc_jax._core.arguments import batch_shape, per_user, real, weights_of, whole
 from hstc_jax._core.blocks import flatten
 from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import LINK_SNR, MOST_WEIGHTED, RATE, SNR
-from hstc_jax._core.elementary import LN2, accurate_divide, accurate_log1p
+from hstc_jax._core.domains import LINK_SNR, MARGIN, MOST_WEIGHTED, RATE, SNR
+from hstc_jax._core.elementary import LN2, accurate_divide, accurate_exp, accurate_log1p
 from hstc_jax._core.shannon import required_snr
 
 # Whole-dB SNRs meet targets with equality, and rounding must not turn those away.
@@ -48,6 +49,7 @@ class Request(NamedTuple):
     num_scheduled: Array | None
     ascending: Ascending | None = None
     weights: Array | None = None
+    margin_db: Array | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -57,17 +59,23 @@ class Request(NamedTuple):
             relay_snr=self.relay_snr.shape,
             num_scheduled=() if self.num_scheduled is None else self.num_scheduled.shape,
             rate_weights=() if self.weights is None else self.weights.shape[:-1],
+            margin_db=() if self.margin_db is None else self.margin_db.shape,
         )
 
 
-REQUEST_AXES = Request._make((1, 0, 0, 0, 0, 1))
+REQUEST_AXES = Request._make((1, 0, 0, 0, 0, 1, 0))
 
 
 def checked(
-    snr: Any, rate: Any, relay_snr: Any, num_scheduled: Any, rate_weights: Any = None
+    snr: Any,
+    rate: Any,
+    relay_snr: Any,
+    num_scheduled: Any,
+    rate_weights: Any = None,
+    margin_db: Any = None,
 ) -> Request:
     snr, ascending = (snr.snr, snr._ascending) if isinstance(snr, SortedUsers) else (snr, None)
-    dtype = float_dtype(snr, rate, relay_snr, rate_weights)
+    dtype = float_dtype(snr, rate, relay_snr, rate_weights, margin_db)
     snr = per_user("snr", snr, dtype, SNR)
     if rate_weights is not None and snr.shape[-1] > MOST_WEIGHTED:
         raise ValueError(
@@ -80,6 +88,7 @@ def checked(
         None if num_scheduled is None else whole("num_scheduled", num_scheduled),
         jax.tree.map(lambda x: jnp.asarray(x, dtype), ascending),
         weights_of(rate_weights, snr),
+        None if margin_db is None else real("margin_db", margin_db, dtype, MARGIN),
     )
 
 
@@ -102,8 +111,19 @@ def _slack(like: Array) -> float:
     return _SLACK_ULPS * float(jnp.finfo(like.dtype).eps)
 
 
-def target_sinr(rate: Array) -> Array:
-    return required_snr(rate) * (1 - _slack(rate))
+def with_margin(sinr: Array, margin_db: Array | None) -> Array:
+    if margin_db is None:
+        return sinr
+    return sinr * accurate_exp(margin_db * (math.log(10) / 10))
+
+
+def target_sinr(rate: Array, margin_db: Array | None = None) -> Array:
+    return with_margin(required_snr(rate) * (1 - _slack(rate)), margin_db)
+
+
+def good_target(rate: Array, relay_snr: Array, margin_db: Array | None) -> Array:
+    valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
+    return valid if margin_db is None else valid & MARGIN.holds(margin_db)
 
 
 def targets_carried(rate: Array, relay_snr: Array) -> Array:
@@ -114,13 +134,13 @@ def targets_carried(rate: Array, relay_snr: Array) -> Array:
 
 def target_of(request: Request) -> Target:
     """The target, still in the shape of its own arguments, which are usually scalars."""
-    given = request.rate, request.relay_snr, request.num_scheduled
+    given = request.rate, request.relay_snr, request.num_scheduled, request.margin_db
     rank = max(x.ndim for x in given if x is not None)
-    rate, relay_snr, asked = jax.tree.map(
+    rate, relay_snr, asked, margin_db = jax.tree.map(
         lambda x: lax.broadcast_to_rank(x, rank) if x.ndim else x, given
     )
-    valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
-    sinr, carried = target_sinr(rate), jnp.floor(targets_carried(rate, relay_snr))
+    valid = good_target(rate, relay_snr, margin_db)
+    sinr, carried = target_sinr(rate, margin_db), jnp.floor(targets_carried(rate, relay_snr))
     most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
     fewest = jnp.int32(0)
     if asked is not None:

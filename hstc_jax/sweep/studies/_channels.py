@@ -15,7 +15,7 @@ from hstc_jax.sweep.studies._diversity import MOST_PATHS
 from hstc_jax.sweep.studies._hops import BY_ELEVATION, CELL
 from hstc_jax.sweep.studies._parameters import Grid
 
-_SATELLITE, _PLACES, _SHADOWS = 2, 5, 6  # the numbers of their random streams
+_SATELLITE, _PLACES, _SHADOWS, _AGEING = 2, 5, 6, 7  # the numbers of their random streams
 _STREAMS_A_PATH = 16
 _LAWS = {"nakagami_m": channel.Nakagami, "rician_k": channel.Rician}
 
@@ -103,6 +103,12 @@ def user_law(point: Mapping[str, Any]) -> Any:
 
 def user_fades(law: Any, key: Array, shape: Any) -> Array:
     return channel.sample_snr(key, jnp.ones(()), shape) if law is None else law.sample(key, shape)
+
+
+def aged_users(streams: Any, snr: Array, mean_snr: Array, correlation: Array) -> Array:
+    """The true SNRs of a block of trials, whose users reported `snr`."""
+    each = jax.vmap(channel.sample_aged_snr, (0, 0, 0, None))
+    return each(streams.fast_key(_AGEING), snr, jnp.broadcast_to(mean_snr, snr.shape), correlation)
 
 
 def user_vectors(key: Array, shape: tuple[int, ...], point: Mapping[str, Any]) -> Array:

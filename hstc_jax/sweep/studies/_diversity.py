@@ -26,7 +26,7 @@ FOR_OUTAGE = {
 STATIC = ["relay_antennas", "beam_antennas", "num_relays", "num_satellites"]
 _ONE_ANTENNA_ONLY = (
     *("rate_weights", "user_nakagami_m", "user_rician_k", "user_rician_k_db", "decoding"),
-    *RECEIVER,
+    *("correlation", "margin_db", *RECEIVER),
 )
 
 
@@ -39,8 +39,10 @@ def check_diversity(grid: Grid) -> None:
         return
     for name in (name for name in _ONE_ANTENNA_ONLY if name in grid):
         raise ValueError(
-            "relay_antennas is for Rayleigh users with one target, and a perfect receiver that "
-            f"decodes in order, so it cannot take {name}"
+            "relay_antennas is for Rayleigh users with one target and fresh reports, and a perfect "
+            f"receiver that decodes in order, so it cannot take {name}"
+            + "; that of the antennas is antenna_correlation"
+            * (name == "correlation")
         )
     if np.max(grid.get("user_antennas", 1)) > MOST_ANTENNAS:
         raise ValueError(f"with relay_antennas, user_antennas can be {MOST_ANTENNAS} at most")

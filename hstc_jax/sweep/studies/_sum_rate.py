@@ -1,8 +1,10 @@
 """The sum-rate study: schedulers with instantaneous CSI on shared draws."""
 
 from hstc_jax._core.domains import (
+    CORRELATION,
     DECIBELS,
     LINK_SNR,
+    MARGIN,
     MEAN_SNR,
     MOST_ENUMERATED_IN_FULL,
     between,
@@ -10,7 +12,7 @@ from hstc_jax._core.domains import (
 )
 from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.studies._diversity import IN_BOTH_STUDIES, STATIC, check_diversity
-from hstc_jax.sweep.studies._hops import HOPS, check_hops
+from hstc_jax.sweep.studies._hops import HOPS, USER_LAW, check_hops
 from hstc_jax.sweep.studies._parameters import (
     RATE_WEIGHTS,
     TARGET_RATE,
@@ -41,10 +43,13 @@ _PARAMETERS = {
     "max_nodes": Parameter("Node budget", between(0, 2**31 - 1), int),
     "user_gains_db": Parameter("Users' gains (dB)", DECIBELS, list),
     "rate_weights": RATE_WEIGHTS,
+    "correlation": Parameter("Correlation ρ", CORRELATION),
+    "margin_db": Parameter("Margin (dB)", MARGIN),
     **IN_BOTH_STUDIES,
 }
 _METRICS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
+    "goodput": "Goodput (bit/s/Hz)",
     "users_served": "Users served",
     "proven": "Share of draws proven optimal",
     "feasible": "Share of schedules that pass a recheck",
@@ -63,6 +68,10 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     check_diversity(grid)
     if "relay_antennas" in grid:
         _check_for_antennas(grid, schedulers)
+    for name in (name for name in USER_LAW if name in grid and "correlation" in grid):
+        raise ValueError(
+            f"correlation ages Rayleigh users of one antenna, so it cannot take {name}"
+        )
     if "rate_weights" in grid:
         refuse_schedulers(schedulers, _COMMON_TARGET_ONLY, "rate_weights")
         if "exhaustive" in schedulers:
@@ -90,7 +99,7 @@ SUM_RATE = Study(
     **on_first_call("_sum_rate_trials"),
     static=["num_users", "sorted_for", "numbers_a_trial", *STATIC],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
-    headline=["sum_rate"],
+    headline=["goodput", "sum_rate"],
     schedulers=dict.fromkeys(SCHEDULERS),
     default_schedulers=["gius", "lbus"],
     rechecks={"feasible": "miss the target rate or list their users wrongly, and are scored as 0"},

@@ -14,6 +14,7 @@ from hstc_jax import csi, mimo
 from hstc_jax._core.domains import MAX_SUBSETS, MOST_SORTED
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._channels import (
+    aged_users,
     dropped_users,
     each_relay,
     hops,
@@ -26,13 +27,14 @@ from hstc_jax.sweep.studies._channels import (
 )
 from hstc_jax.sweep.studies._diversity import numbers_a_fade, prepared
 from hstc_jax.sweep.studies._hops import USER_LAW
-from hstc_jax.sweep.studies._own_schedulers import call_per_trial, schedule_metrics
+from hstc_jax.sweep.studies._own_schedulers import call_per_trial
 from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
+from hstc_jax.sweep.studies._sum_rate_scores import goodput_of, schedule_metrics
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 _PILOT_DRAWS = 256
-_LIMITS = ("relay_snr", "num_scheduled", "rate_weights")
+_LIMITS = ("relay_snr", "num_scheduled", "rate_weights", "margin_db")
 # Changing these changes what a stored run would go on with.
 _FADES, _SCHEDULER_KEYS = 0, 1
 
@@ -49,7 +51,8 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         | prepared(grid)
         | {"users_present": present}
     )
-    values |= {name: grid[name] for name in ("rate", "num_scheduled", "max_nodes") if name in grid}
+    as_given = ("rate", "num_scheduled", "max_nodes", "correlation", "margin_db")
+    values |= {name: grid[name] for name in as_given if name in grid}
     if "exhaustive" in schedulers and not grid.keys() & {"rate_weights", "relay_antennas"}:
         _refuse_hopeless_enumeration(values)
     may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"} and "relay_antennas" not in grid
@@ -93,9 +96,7 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
             pilot = Streams(jnp.uint32(0), jnp.arange(_PILOT_DRAWS, dtype=jnp.uint32))
             means = dropped_users(pilot, point, users)
         snr = fades * point.get("user_gains", 1) * means
-        most = np.asarray(
-            csi.max_scheduled(snr, point["rate"], relay_snr=point.get("relay_snr", math.inf))
-        )
+        most = np.asarray(csi.max_scheduled(snr, point["rate"], **_of_any_count(point)))
         asked = point.get("num_scheduled", most)
         for count in np.unique(np.where(asked <= most, asked, 0)).tolist():
             if math.comb(users, count) > MAX_SUBSETS:
@@ -103,6 +104,10 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
                     f"exhaustive would try C({users}, {count}) subsets for one draw, past "
                     f"{MAX_SUBSETS:,}; use optimal"
                 )
+
+
+def _of_any_count(limits: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: limits[name] for name in ("relay_snr", "margin_db") if name in limits}
 
 
 def _first(count: Any, snr: Array) -> Array:
@@ -145,7 +150,11 @@ def trial(
         users = _users(users, streams, shown.get("mean_snr"), point)
         relay_snr = jnp.broadcast_to(limits.get("relay_snr", math.inf), len(keys))
         seen = {"snr": users.snr} if isinstance(users, csi.Presorted) else {"h": users}
-        return _measured(schedulers, users, keys, limits, point), seen | {"relay_snr": relay_snr}
+        if "correlation" in point:
+            means = _means(shown.get("mean_snr"), point)
+            seen["aged_snr"] = aged_users(streams, users.snr, means, point["correlation"])
+        found = _measured(schedulers, users, seen.get("aged_snr"), keys, limits, point)
+        return found, seen | {"relay_snr": relay_snr}
 
     if "num_relays" in point:
         each, seen = each_relay(at_relay, streams, point)
@@ -156,14 +165,17 @@ def trial(
     return found | {"draws": shown | seen}
 
 
+def _means(in_cell: Array | None, point: Mapping[str, Any]) -> Array:
+    means = point["mean_snr"][None, None] if in_cell is None else in_cell
+    return means * point["user_gains"][None] if "user_gains" in point else means
+
+
 def _users(drawn: Any, streams: Any, in_cell: Array | None, point: Mapping[str, Any]) -> Any:
     """Their `Presorted` SNRs, from those that were `drawn` if they will do; or their vectors."""
     count, present, sorted_for = point["num_users"], point["users_present"], point["sorted_for"]
     if "relay_antennas" in point:
         h = jax.vmap(lambda key: user_vectors(key, (count,), point))(streams.fast_key(_FADES))
-        means = point["mean_snr"][None, None] if in_cell is None else in_cell
-        means *= point["user_gains"][None] if "user_gains" in point else 1
-        return h * jnp.sqrt(means)[..., None].astype(h.dtype)
+        return h * jnp.sqrt(_means(in_cell, point))[..., None].astype(h.dtype)
     law = user_law(point)
     users: Any = drawn if drawn is not None and law is None else _fades(streams, law, count, point)
     if in_cell is not None:
@@ -179,22 +191,24 @@ def _users(drawn: Any, streams: Any, in_cell: Array | None, point: Mapping[str, 
 def _measured(
     schedulers: Mapping[str, Any],
     users: Any,
+    aged: Array | None,
     keys: Array,
     limits: dict[str, Array],
     point: Mapping[str, Any],
 ) -> dict[str, Any]:
     rate, given = point["rate"], getattr(users, "snr", users)
+    true_snr = given if aged is None and "margin_db" in point else aged
     found: dict[str, Any] = {}
     bounds = functools.cache(lambda: _bounds(users, rate, limits))
     for name, function in schedulers.items():
         if function is not None:
             result = call_per_trial(name, function, given, keys, rate, **limits)
-            found[name] = schedule_metrics(name, result, given, rate, limits)
+            found[name] = schedule_metrics(name, result, given, aged, rate, limits)
         elif name in ("lower_bound", "upper_bound"):
             found[name] = bounds()[name]
         else:
             budget = {key: point[key] for key in point.keys() & {"max_nodes"} if name == "optimal"}
-            found[name] = _built_in(name, users, rate, limits | budget)
+            found[name] = _built_in(name, users, true_snr, rate, limits | budget)
     return found
 
 
@@ -204,28 +218,33 @@ def _of_best_relay(metrics: dict[str, Array]) -> dict[str, Array]:
     served = metrics.get("users_served", jnp.zeros_like(rate))
     best = jnp.where((served == served.max(0)[None]) | jnp.isnan(rate), rate, -jnp.inf)
     rest = {name: (x.max(0) if name == "users_served" else x.min(0)) for name, x in metrics.items()}
+    if "goodput" in metrics:  # the relay is chosen on the reports, before that is known
+        rest["goodput"] = jnp.take_along_axis(metrics["goodput"], best.argmax(0)[None], 0)[0]
     return rest | {"sum_rate": best.max(0)}
 
 
 def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:
-    most = csi.max_scheduled(users, rate, relay_snr=limits.get("relay_snr", math.inf))
+    most = csi.max_scheduled(users, rate, **_of_any_count(limits))
     asked = limits.get("num_scheduled", most)
     served = jnp.where(asked <= most, asked, 0)
     found = vars(csi.bounds(users, rate, **limits))
     return {f"{side}_bound": {"sum_rate": found[side], "users_served": served} for side in found}
 
 
-def _built_in(name: str, users: Any, rate: Array, limits: dict[str, Array]) -> dict[str, Array]:
-    relay_snr = limits.get("relay_snr", math.inf)
+def _built_in(
+    name: str, users: Any, true_snr: Array | None, rate: Array, limits: dict[str, Array]
+) -> dict[str, Array]:
     if name == "tdma":
-        return {"sum_rate": csi.tdma(users, relay_snr=relay_snr)}
+        return {"sum_rate": csi.tdma(users, relay_snr=limits.get("relay_snr", math.inf))}
     if name == "opportunistic":
-        found = csi.opportunistic(users, rate, relay_snr=relay_snr)
+        found = csi.opportunistic(users, rate, **_of_any_count(limits))
     elif isinstance(users, csi.Presorted):
         found = getattr(csi, "gius" if name == "mimo.schedule" else name)(users, rate, **limits)
     else:
         found = getattr(mimo, name.removeprefix("mimo."))(users, rate, **limits)
     metrics = {"sum_rate": found.sum_rate, "users_served": found.num_scheduled}
+    if true_snr is not None:
+        metrics["goodput"] = goodput_of(found.order, true_snr, rate, limits)
     if isinstance(found, csi.OptimalSchedule):
         metrics["proven"] = found.proven.astype(jnp.int32)
     return metrics
