@@ -1,5 +1,6 @@
 """What a policy for `StaleEnv` has to beat: GIUS, its best margin, and the best subset."""
 
+import functools
 import math
 from typing import Any
 
@@ -89,41 +90,43 @@ def best_subset(
     return _best_subset(key, env, obs.snr, static_count("trials", trials, most=_MOST_FADES))
 
 
-def _decoded_in_each_set(snr: Float[Array, "users fades"], sinr: Array) -> Array:
-    """Over all fades. Bit i of a set's number is user i, and higher users are decoded earlier.
+def _decoded(sets: Array, snr: Float[Array, "users fades"], sinr: Array) -> Array:
+    """By each set, over all fades. Its bit i is user i, and higher users are decoded earlier.
 
     A set decodes nobody if its first user fails, and otherwise one more than the rest of it does.
     """
-    heard, decoded = jnp.ones_like(snr[:1]), jnp.zeros_like(snr[:1], jnp.int32)
+    heard: Any = 1
+    decoded: Any = 0
     for user in range(len(snr)):
-        own = snr[user][None]
-        with_it = jnp.where(own >= sinr * heard, decoded + 1, 0)
-        heard, decoded = jnp.concatenate([heard, heard + own]), jnp.concatenate([decoded, with_it])
+        own, member = snr[user][None], ((sets >> user) & 1 == 1)[:, None]
+        decoded = jnp.where(member, jnp.where(own >= sinr * heard, decoded + 1, 0), decoded)
+        heard = jnp.where(member, heard + own, heard)
     return decoded.sum(1, jnp.int32)
+
+
+def _best_set(
+    rounds: int, words: Array, snr: Array, mean: Array, rho: Array, sinr: Array, most: Array
+) -> Array:
+    """The users come from the weakest up."""
+    sets = jnp.arange(2 ** len(snr), dtype=jnp.int32)
+    # Drawn outside the loop, the fades are not drawn again for each set.
+    fades = channel.sample_aged_snr(cipher_key(*words), snr, mean, rho, (rounds, _FADES_AT_ONCE))
+    total, _ = lax.scan(
+        lambda total, x: (total + _decoded(sets, x, sinr), None), 0 * sets, fades.mT
+    )
+    absent = ((snr == 0) << jnp.arange(len(snr), dtype=jnp.int32)).sum(dtype=jnp.int32)
+    size = lax.population_count(sets)
+    merit = total * (len(snr) + 1) - size  # a tie goes to the smaller set
+    return lax.argmax(jnp.where((size <= most) & (sets & absent == 0), merit, -1), 0, jnp.int32)
 
 
 @kernel(SHARED, SHARED, SHARED, STATIC)
 def _best_subset(key: Array, env: StaleEnv, snr: Array, trials: int) -> Array:
-    bits = jnp.arange(env.num_users, dtype=jnp.int32)
-
-    def best_number(
-        words: Array, snr: Array, mean: Array, rho: Array, sinr: Array, most: Array
-    ) -> Array:
-        def add_fades(index: Array, total: Array) -> Array:
-            own = cipher_key(*words, index)
-            aged = channel.sample_aged_snr(own, snr, mean, rho, _FADES_AT_ONCE)
-            return total + _decoded_in_each_set(aged.T, sinr)
-
-        sets = jnp.arange(2 ** len(snr), dtype=jnp.int32)
-        total = lax.fori_loop(0, -(-trials // _FADES_AT_ONCE), add_fades, 0 * sets)
-        absent = ((snr == 0) << jnp.arange(len(snr), dtype=jnp.int32)).sum(dtype=jnp.int32)
-        size = lax.population_count(sets)
-        merit = total * (len(snr) + 1) - size  # a tie goes to the smaller set
-        return lax.argmax(jnp.where((size <= most) & (sets & absent == 0), merit, -1), 0, jnp.int32)
-
     rising, asked = strongest_first(snr)[::-1], target(env)
-    words = jax.random.bits(Streams(key)[2], (3,), jnp.uint32)
+    words = jax.random.bits(Streams(key)[2], (4,), jnp.uint32)
     row = words, snr[rising], env.mean_snr[rising], env.correlation, asked.sinr, asked.most
-    size = block_size(_FADES_AT_ONCE * 2**env.num_users)
-    number = search_blocks(jax.vmap(best_number), size, *(x[None] for x in row))[0]
-    return jnp.zeros_like(snr, bool).at[rising].set((number >> bits) & 1 == 1)
+    on_block = jax.vmap(functools.partial(_best_set, -(-trials // _FADES_AT_ONCE)))
+    size = block_size(max(_FADES_AT_ONCE * 2**env.num_users, trials * env.num_users))
+    best = search_blocks(on_block, size, *(x[None] for x in row))[0]
+    members = (best >> jnp.arange(env.num_users, dtype=jnp.int32)) & 1 == 1
+    return jnp.zeros_like(members).at[rising].set(members)
