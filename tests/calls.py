@@ -85,6 +85,20 @@ def _fair_env(snr, rate, correlation, floor):
     return _two_steps(learn.FairEnv(snr, rate, num_slots=2, correlation=correlation, floor=floor))
 
 
+def _stale_env(ordered, rate, correlation):
+    env = learn.StaleEnv(3, rate, ordered, correlation, auto_reset=True)
+    obs, state = env.reset(KEY)
+    state = env.step(KEY, state, obs.snr.argmax())[1]
+    return env.step(KEY, state, 3)[2], env.evaluate(
+        KEY, functools.partial(learn.best_subset, KEY, trials=9)
+    )
+
+
+def _best_margin(ordered, rate, correlation):
+    env = learn.StaleEnv(3, rate, ordered, correlation)
+    return learn.best_margin_db(KEY, env, trials=9, margins_db=[0, 3])
+
+
 def _baseline(name):
     def one(ordered, rate):
         env = learn.FairEnv(ordered, rate, num_slots=2)
@@ -171,6 +185,9 @@ CALLS = {
     "channel.to_db": lambda x: channel.to_db(x),
     "channel.mean_snr": lambda x, power: channel.mean_snr(x, power),
     "channel.sample_snr": lambda snr: channel.sample_snr(KEY, snr, 2).swapaxes(0, 1),
+    "channel.sample_aged_snr": lambda x, power, correlation: channel.sample_aged_snr(
+        KEY, x, power, correlation
+    ),
     "channel.fit_mean_snr": lambda samples: channel.fit_mean_snr(samples),
     "channel.fit_shadowed_rician": lambda samples: (
         channel.fit_shadowed_rician(samples).log_likelihood
@@ -187,6 +204,7 @@ CALLS = {
         ShadowedRician.from_elevation(degrees).mean
     ),
     "link.slant_range_km": lambda power, degrees: link.slant_range_km(20 * power, degrees),
+    "link.doppler_correlation": lambda power, x, m: link.doppler_correlation(power, x, 5 * m),
     "link.free_space_loss_db": lambda power, x: link.free_space_loss_db(power, x),
     "link.thermal_noise_dbm": lambda x, m, power: link.thermal_noise_dbm(
         x, noise_figure_db=m, antenna_temperature_k=power
@@ -202,6 +220,7 @@ CALLS = {
     "sic.sinr": lambda snr: sic.sinr(snr),
     "sic.rates": lambda snr: sic.rates(snr),
     "sic.satellite_sinr": lambda share, relay_snr: sic.satellite_sinr(share, relay_snr),
+    "sic.goodput": lambda snr, low_rate, relay_snr: sic.goodput(snr, low_rate, relay_snr=relay_snr),
     "sic.power_split": lambda ordered, rate, relay_snr: sic.power_split(
         ordered, rate, relay_snr=relay_snr
     ),
@@ -228,6 +247,7 @@ CALLS = {
     },
     "csi.optimal with weights": _weighted(csi.optimal),
     "csi.exhaustive with weights": _weighted(csi.exhaustive),
+    "csi.bounds with a margin": lambda snr, rate, m: csi.bounds(snr, rate, margin_db=m),
     "csi.presort": _presorted,
     "csi.is_feasible": lambda snr, rate: csi.is_feasible(snr, rate, 5),
     "csi.Schedule.take": _taken,
@@ -317,6 +337,8 @@ CALLS = {
     ),
     "learn.SlotEnv": _each(_slot_env),
     "learn.FairEnv": _each(_fair_env),
+    "learn.best_subset": _each(_stale_env),
+    "learn.best_margin_db": _each(_best_margin),
     "learn.sum_rate_labels": _each(lambda snr, rate: learn.sum_rate_labels(KEY, 2, 6, rate, snr)),
     "learn.outage_labels": _each(
         lambda low_rate, power: learn.outage_labels(KEY, 2, 4, low_rate, 2, power)
@@ -329,6 +351,7 @@ CALLS = {
 WITHOUT_DERIVATIVES = (
     *("cdi.simulate", "channel.fit_shadowed_rician"),
     *("cdi.estimate_outage over blocks", "mimo.estimate_outage"),
+    *("sic.goodput", "learn.best_subset"),
 )
 # Their numbers all come from `FairEnv.evaluate`, for which `round_robin` can stand.
 OTHER_BASELINES = ("learn.greedy_fair", "learn.single_user_fair", "learn.sum_rate_first")

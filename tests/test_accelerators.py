@@ -115,6 +115,14 @@ def test_a_step_with_antennas_relays_and_satellites_lowers():
     assert faults(*step_of(changed)) == []
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.parametrize("as_on_an_accelerator", ["tpu"], indirect=True)
+def test_a_step_with_stale_reports_lowers():
+    parameters = {"num_users": 4, "rate": 1, "mean_snr": 9, "correlation": [0.9, 1], "margin_db": 2}
+    assert faults(*step_of(sweep.Scenario(schedulers=["gius"], parameters=parameters))) == []
+
+
 @pytest.mark.usefixtures("as_on_an_accelerator")
 def test_a_users_study_lowers_with_its_differences_and_histograms():
     histograms = {"gain": {"start": 0, "stop": 8}}

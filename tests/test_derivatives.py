@@ -54,6 +54,7 @@ NO_TABLE = (
     "csi.is_feasible",
     "mimo.is_feasible",
     "mimo.decoding_order",
+    "learn.best_margin_db",
     "mimo.exhaustive",  # its derivatives are those of `mimo.schedule`
     "cdi.second_hop_outage over blocks",  # its own test has a smaller batch
     "cdi.estimate_outage",  # its slope is an estimate of its own, and has its own tests

@@ -5,7 +5,14 @@ import pandas as pd
 import pytest
 
 from experiments.paper import __main__ as paper
-from experiments.studies import assumptions, diversity, fair_policy, power_control, sum_rate_policy
+from experiments.studies import (
+    assumptions,
+    diversity,
+    fair_policy,
+    power_control,
+    stale_policy,
+    sum_rate_policy,
+)
 
 
 @pytest.mark.slow
@@ -34,6 +41,14 @@ def test_power_control_lowers_the_outage_and_simulation_agrees(tmp_path):
 def test_a_few_steps_of_imitation_beat_the_untrained_policy(tmp_path):
     gaps = sum_rate_policy.main(tmp_path, quick=True).set_index(["num_users", "scheduler"]).gap[20]
     assert 0 <= gaps["learned"] < min(gaps["untrained"], gaps["random masked play"])
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_short_training_on_stale_reports_passes_gius_and_not_the_best_subset(tmp_path):
+    earned = stale_policy.main(tmp_path, quick=True).set_index("scheduler").goodput
+    assert 1.4 * earned["GIUS"] < earned["Learned policy"] < earned["Best subset"]
+    assert 1.4 * earned["GIUS"] < earned[stale_policy.BEST_MARGIN] < earned["Best subset"]
 
 
 @pytest.mark.slow

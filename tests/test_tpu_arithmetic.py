@@ -119,10 +119,10 @@ def test_the_other_formulas_agree_with_the_cpu():
             for name in calls.CALLS
             if name.startswith(("link.", "sic.")) and "sample_path" not in name
         ),
-        *(f"channel.{name}" for name in ("to_db", "sample_snr", "fit_mean_snr")),
+        *(f"channel.{name}" for name in ("to_db", "sample_snr", "sample_aged_snr", "fit_mean_snr")),
         *(f"channel.{name}" for name in ("ShadowedRician.log_pdf", "Nakagami.sf")),
         *(f"cdi.{name}" for name in ("outage_floor", "user_outage with Nakagami users")),
-        "csi.optimal with weights",
+        *("csi.optimal with weights", "csi.bounds with a margin"),
         *(f"mimo.{name}" for name in ("sinr", "schedule", "zero_forcing_outage")),
         "cdi.second_hop_outage over blocks",
         *(f"csi.{name}" for name in ("tdma", "bounds", "lbus")),

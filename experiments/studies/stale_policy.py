@@ -170,7 +170,7 @@ def main(folder: Path, quick: bool) -> pd.DataFrame:
         for users in (USERS, 2 * USERS)[: 2 - quick]:
             found = compared(policies, env.replace(num_users=users, mean_snr=MEAN_SNR), draws)
             rows += [{"correlation": correlation} | row for row in found]
-        draw_sweeps(panel, policies[0], correlation, draws // 2)
+        draw_sweeps(panel, policies[0], correlation, draws // 4)
     table = pd.DataFrame(rows)
     figures.save(figure, table, folder, "stale_policy", columns=3)
     return table

@@ -71,7 +71,7 @@ def _best_margin(key: Array, env: StaleEnv, margins: Array, trials: int) -> Arra
 
 
 def best_subset(
-    key: Array, env: StaleEnv, obs: StaleObservation, *, trials: int = 1024
+    key: Array, env: StaleEnv, obs: StaleObservation, *, trials: int = 4096
 ) -> Bool[Array, " users"]:
     """Of all 2^N sets of users, the one with the most goodput over simulated slots. N ≤ 16.
 
@@ -83,7 +83,7 @@ def best_subset(
         raise ValueError(
             f"best_subset takes {MOST_ENUMERATED_IN_FULL} users at most, not {env.num_users}"
         )
-    if jnp.shape(getattr(obs, "snr", 0)) != (env.num_users,):
+    if obs.snr.shape != (env.num_users,):
         raise ValueError(
             f"obs must be one StaleObservation of {env.num_users} users; use jax.vmap for a batch"
         )

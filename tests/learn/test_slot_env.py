@@ -93,7 +93,11 @@ def test_nobody_servable_and_auto_reset():
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: learn.SlotEnv(5, 1.0, 20.0), lambda: learn.FairEnv([50, 5, 2], 0.5, num_slots=4)],
+    [
+        lambda: learn.SlotEnv(5, 1.0, 20.0),
+        lambda: learn.StaleEnv(2, 0.1, 20.0, 0.99),
+        lambda: learn.FairEnv([50, 5, 2], 0.5, num_slots=4),
+    ],
 )
 def test_gymnasiums_checker_and_masked_play(make):
     env = make().to_gymnasium()
@@ -115,7 +119,7 @@ def test_gymnasiums_checker_and_masked_play(make):
         (lambda: learn.SlotEnv(3, [1, 2], 20), "use jax.vmap"),
         (lambda: learn.SlotEnv(3, 1, [1, 2]), "one number or 3"),
         (lambda: learn.SlotEnv(3, 1, 20).step(KEY, None, 0.5), "one integer"),
-        (lambda: learn.FairEnv([1, 2], 1, correlation=2), "correlation must be from 0 to 1"),
+        (lambda: learn.FairEnv([1, 2], 1, correlation=2), "correlation must be from -1 to 1"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -19,6 +19,7 @@ KEY = jax.random.key(0)
 SNR = [17, 10, 9, 7, 5]
 ENVIRONMENTS = {
     "slot": lambda **options: learn.SlotEnv(5, 1.0, 20.0, **options),
+    "stale": lambda **options: learn.StaleEnv(3, 0.3, 20.0, 0.99, **options),
     "fair": lambda **options: learn.FairEnv([50, 5, 2], 0.5, num_slots=4, **options),
 }
 
@@ -109,9 +110,9 @@ def test_gymnasiums_ids_and_reset_options():
         env.reset(options={"SNR": SNR})
 
 
-@pytest.mark.parametrize("name", ["Slot", "Fair"])
+@pytest.mark.parametrize("name", ["Slot", "Stale", "Fair"])
 def test_gymnasiums_wrappers_and_vector_environments(name):
-    options = {"Slot": {"num_users": 5}, "Fair": {"mean_snr": [50, 5, 2], "num_slots": 4}}[name]
+    options = {"mean_snr": [50, 5, 2], "num_slots": 4} if name == "Fair" else {"num_users": 5}
     flatten = [gymnasium.wrappers.FlattenObservation]
     envs = gymnasium.make_vec(f"hstc_jax/{name}-v0", 2, "sync", wrappers=flatten, **options)
     envs = gymnasium.wrappers.vector.RecordEpisodeStatistics(envs)
