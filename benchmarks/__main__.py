@@ -27,6 +27,7 @@ BENCHMARKS = {
     "waiting": ("first_calls", "command"),
     "applications": ("environment", "long_trace"),
     "orbits": ("orbits",),
+    "stale": ("stale",),
     "antennas": ("antennas", "antenna_quality", "antenna_memory"),
 }
 MODULE_OF = {name: module for module, names in BENCHMARKS.items() for name in names}
@@ -39,6 +40,7 @@ BY_NAME_ONLY = (
     *BENCHMARKS["models"],
     *BENCHMARKS["applications"],
     "orbits",
+    "stale",
     *BENCHMARKS["antennas"],
 )
 COLUMNS = ("task", "contender", "ms", "ratio", "compile_s", "memory_mb")

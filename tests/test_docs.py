@@ -41,12 +41,21 @@ def test_a_page_works_as_written(page, hstc, capsys):
                 assert "warning" not in remarks
 
 
+def anchors_of(path):
+    headings = re.findall(r"^#+ (.*)$", path.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    for path in PAGES.values():
-        for target in re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]+)', path.read_text("utf-8")):
-            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+    pages = [*PAGES.values(), ROOT / "docs" / "tutorial.ipynb"]
+    for path in pages:
+        links = re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]*)#?([^)"]*)', path.read_text("utf-8"))
+        for name, anchor in links:
+            target = path.parent / (name or path.name)
+            assert target.exists(), f"{path.name} links to {name}"
+            assert not anchor or anchor in anchors_of(target), f"{path.name}: {name}#{anchor}"
     readme = PAGES["README.md"].read_text("utf-8")
-    assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in readme] == []
+    assert [path.name for path in pages[1:] if f"docs/{path.name}" not in readme] == []
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,7 @@ def _best_set(
     total, _ = lax.scan(
         lambda total, x: (total + _decoded(sets, x, sinr), None), 0 * sets, fades.mT
     )
-    absent = ((snr == 0) << jnp.arange(len(snr), dtype=jnp.int32)).sum(dtype=jnp.int32)
+    absent = jnp.where(snr == 0, 1 << jnp.arange(len(snr), dtype=jnp.int32), 0).sum(dtype=jnp.int32)
     size = lax.population_count(sets)
     merit = total * (len(snr) + 1) - size  # a tie goes to the smaller set
     return lax.argmax(jnp.where((size <= most) & (sets & absent == 0), merit, -1), 0, jnp.int32)

@@ -8,10 +8,13 @@ from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.derivatives import refuse_derivative
+from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
+from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.shannon import sum_before
-from hstc_jax.sic._load import LOAD_AXES, Load, checked_load, meets, rates_owed
+from hstc_jax._core.shannon import capacity, required_snr, sum_before
+from hstc_jax.sic._load import LOAD_AXES, NEARLY, Load, checked_load
 from hstc_jax.sic._receiver import Receiver
+from hstc_jax.sic._sinr import sinr_of
 
 _NO_DERIVATIVE = "goodput counts decoded users, so it has no derivative; use a policy gradient"
 
@@ -37,12 +40,21 @@ def goodput(
 
 @kernel(LOAD_AXES)
 def _goodput(load: Load) -> Array:
-    owed, first_hop, second_hop, valid = rates_owed(load)
-    arrives = meets(first_hop, owed) & meets(second_hop, sum_before(owed) + owed)
-    place = lax.broadcasted_iota(jnp.int32, owed.shape, owed.ndim - 1)
-    first_failure = jnp.where(arrives, owed.shape[-1], place).min(-1, keepdims=True)
-    decoded = (place < first_failure) & (owed > 0)
-    weights = 1 if load.weights is None else jnp.broadcast_to(load.weights, owed.shape)
+    shape = load.batch + load.heard.snr.shape[-1:]
+    rate, link = (lax.broadcast_to_rank(x[..., None], len(shape)) for x in load[1:3])
+    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr_of(load.heard), load.heard.snr))
+    valid = RATE.holds(rate) & LINK_SNR.holds(link) & ~jnp.isnan(sinr)
+    room = divide(capacity(link), rate * NEARLY)  # in targets
+    if load.weights is None:
+        worth, fails = (snr > 0).astype(snr.dtype), sinr < required_snr(rate * NEARLY)
+    else:
+        worth = jnp.where(snr > 0, jnp.broadcast_to(load.weights, shape), 0)
+        valid &= POSITIVE.holds(worth) | (snr == 0)
+        fails = (sinr < required_snr(rate * worth * NEARLY)) | (sum_before(worth) + worth > room)
+    place = lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
+    first_failure = jnp.where(fails & (snr > 0), place, shape[-1]).min(-1, keepdims=True)
     # Counting first makes K users worth R·K to the bit.
-    count = jnp.where(decoded, weights, 0).sum(-1, owed.dtype)
-    return jnp.where(valid[..., 0], jnp.broadcast_to(load.rate, count.shape) * count, jnp.nan)
+    count = jnp.where(place < first_failure, worth, 0).sum(-1, keepdims=True)
+    if load.weights is None:
+        count = jnp.minimum(count, jnp.floor(room))
+    return jnp.where(valid.all(-1), (rate * count)[..., 0], jnp.nan)

@@ -10,11 +10,13 @@ from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
 from hstc_jax._core.elementary import LN2, divide, exp, expm1
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.shannon import sum_before
-from hstc_jax.sic._load import LOAD_AXES, Load, checked_load, meets, rates_owed
+from hstc_jax._core.shannon import capacity, sum_before
+from hstc_jax.sic._load import LOAD_AXES, NEARLY, Load, checked_load
 from hstc_jax.sic._receiver import Receiver
+from hstc_jax.sic._sinr import sinr_of
 
 
 @jax.tree_util.register_dataclass
@@ -57,10 +59,17 @@ def power_split(
 
 @kernel(LOAD_AXES)
 def _split(load: Load) -> tuple[PowerSplit, Array, Array]:
-    owed, first_hop, second_hop, valid = rates_owed(load)
+    heard, rate, relay_snr, weights = load
+    given = capacity(sinr_of(heard)), heard.snr, rate[..., None], relay_snr[..., None]
+    first_hop, snr, target, link, weights = jnp.broadcast_arrays(
+        *given, jnp.ones((), rate.dtype) if weights is None else weights
+    )
+    weights = jnp.where(snr > 0, weights, 1)
+    second_hop = capacity(link[..., :1])
+    owed = jnp.where(snr > 0, target * weights, 0)
     total_owed = owed.sum(-1, keepdims=True)
-    decodable = meets(first_hop, owed).all(-1, keepdims=True)
-    carried = meets(second_hop, total_owed)
+    decodable = (first_hop >= owed * NEARLY).all(-1, keepdims=True)
+    carried = second_hop >= total_owed * NEARLY
 
     surplus = first_hop - owed
     total_surplus = surplus.sum(-1, keepdims=True)
@@ -74,6 +83,7 @@ def _split(load: Load) -> tuple[PowerSplit, Array, Array]:
     total_weight = weight.sum(-1, keepdims=True)
     share = divide(weight, jnp.where(total_weight > 0, total_weight, 1))
 
-    valid &= decodable & carried
+    valid = decodable & carried & RATE.holds(target) & LINK_SNR.holds(link)
+    valid &= POSITIVE.holds(weights).all(-1, keepdims=True)
     split = PowerSplit(jnp.where(valid, share, jnp.nan), jnp.where(valid, delivered, jnp.nan))
     return split, decodable, carried

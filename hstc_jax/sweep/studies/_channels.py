@@ -105,10 +105,17 @@ def user_fades(law: Any, key: Array, shape: Any) -> Array:
     return channel.sample_snr(key, jnp.ones(()), shape) if law is None else law.sample(key, shape)
 
 
-def aged_users(streams: Any, snr: Array, mean_snr: Array, correlation: Array) -> Array:
-    """The true SNRs of a block of trials, whose users reported `snr`."""
-    each = jax.vmap(channel.sample_aged_snr, (0, 0, 0, None))
-    return each(streams.fast_key(_AGEING), snr, jnp.broadcast_to(mean_snr, snr.shape), correlation)
+def fresh_fades(streams: Any, count: int) -> Array:
+    """The complex fades of power 1 that reports age towards, for a block of trials."""
+    each = jax.vmap(lambda key: mimo.sample_channel(key, jnp.ones(()), 1, count)[:, 0])
+    return each(streams.fast_key(_AGEING))
+
+
+def aged_users(fresh: Array, snr: Array, mean_snr: Array, correlation: Array) -> Array:
+    """As `channel.sample_aged_snr`, whose draws would take most of each grid point's time."""
+    kept = correlation * jnp.sqrt(snr)
+    spread = jnp.sqrt((1 - correlation) * (1 + correlation) * mean_snr)
+    return jnp.where(snr > 0, (kept + spread * fresh.real) ** 2 + (spread * fresh.imag) ** 2, 0)
 
 
 def user_vectors(key: Array, shape: tuple[int, ...], point: Mapping[str, Any]) -> Array:

@@ -17,6 +17,7 @@ from hstc_jax.sweep.studies._channels import (
     aged_users,
     dropped_users,
     each_relay,
+    fresh_fades,
     hops,
     linear,
     relay_snr_of,
@@ -65,6 +66,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         for row in np.flatnonzero(places == size):
             sorted_for[row] = counts
     width = places * numbers_a_fade(grid)
+    values["reports_age"] = np.array(["correlation" in grid])
     return values | {"num_users": places, "sorted_for": sorted_for, "numbers_a_trial": width}
 
 
@@ -123,8 +125,8 @@ def _fades(streams: Any, law: Any, num_users: int, point: Mapping[str, Any]) -> 
 
 
 def draw(
-    streams: Any, num_users: int, sorted_for: tuple[int, ...], **shared: Any
-) -> tuple[Any, Array, Any]:
+    streams: Any, num_users: int, sorted_for: tuple[int, ...], reports_age: bool, **shared: Any
+) -> tuple[Any, ...]:
     """The users are Rayleigh's. Any other law may differ between points, so `trial` draws it."""
     users: Any = _fades(streams, None, num_users, shared)
     if len(sorted_for) == 1:
@@ -132,18 +134,19 @@ def draw(
     elif sorted_for:
         counts, unsorted = jnp.asarray(sorted_for, jnp.int32), users
         users = lax.map(lambda count: csi.presort(_first(count, unsorted)), counts)
-    return users, streams.key(_SCHEDULER_KEYS), satellite_gain(streams, shared, ())
+    fresh = fresh_fades(streams, num_users) if reports_age else None
+    return streams.key(_SCHEDULER_KEYS), users, satellite_gain(streams, shared, ()), fresh
 
 
 def trial(
-    draws: tuple[Any, Array, Any], streams: Any, schedulers: Mapping[str, Any], **point: Any
+    draws: tuple[Any, ...], streams: Any, schedulers: Mapping[str, Any], **point: Any
 ) -> dict[str, Any]:
-    users, keys, gain = draws
+    keys, *at_first_relay = draws
     shown = {"key": keys}
     if "cell_radius_m" in point:
         shown["mean_snr"] = dropped_users(streams, point, point["num_users"])
 
-    def at_relay(streams: Any, users: Any = None, gain: Any = None) -> Any:
+    def at_relay(streams: Any, users: Any = None, gain: Any = None, fresh: Any = None) -> Any:
         limits = {name: x for name, x in point.items() if name in _LIMITS}
         if "relay_power" in point:
             limits["relay_snr"] = relay_snr_of(gain, streams, point, ())
@@ -152,7 +155,8 @@ def trial(
         seen = {"snr": users.snr} if isinstance(users, csi.Presorted) else {"h": users}
         if "correlation" in point:
             means = _means(shown.get("mean_snr"), point)
-            seen["aged_snr"] = aged_users(streams, users.snr, means, point["correlation"])
+            fresh = fresh_fades(streams, point["num_users"]) if fresh is None else fresh
+            seen["aged_snr"] = aged_users(fresh, users.snr, means, point["correlation"])
         found = _measured(schedulers, users, seen.get("aged_snr"), keys, limits, point)
         return found, seen | {"relay_snr": relay_snr}
 
@@ -161,7 +165,7 @@ def trial(
         found = {name: _of_best_relay(each[name]) for name in schedulers}
         seen = jax.tree.map(lambda x: x.swapaxes(0, 1), seen)
     else:
-        found, seen = at_relay(streams, users, gain)
+        found, seen = at_relay(streams, *at_first_relay)
     return found | {"draws": shown | seen}
 
 
