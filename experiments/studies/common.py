@@ -31,7 +31,7 @@ def apply_network(layers: Layers, features: Array, present: Array) -> Array:
     return mixed @ w3 + b3
 
 
-def half_width(values: Any) -> float:
+def _half_width(values: Any) -> float:
     """Of the 95% interval of their mean."""
     return stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
 
@@ -39,8 +39,8 @@ def half_width(values: Any) -> float:
 def over_seeds(values: Any) -> tuple[float, float]:
     """The mean of (training seeds, test draws), and a half-width that counts both as random."""
     values = np.atleast_2d(np.asarray(values, float))
-    by_seed = half_width(values.mean(1)) if len(values) > 1 else 0
-    return values.mean(), np.hypot(by_seed, half_width(values.mean(0)))
+    by_seed = _half_width(values.mean(1)) if len(values) > 1 else 0
+    return values.mean(), np.hypot(by_seed, _half_width(values.mean(0)))
 
 
 def options(description: str | None) -> argparse.Namespace:

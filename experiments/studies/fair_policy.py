@@ -15,7 +15,6 @@ from experiments import figures
 from experiments.studies.common import (
     Layers,
     apply_network,
-    half_width,
     new_network,
     options,
     over_seeds,
@@ -127,7 +126,7 @@ def main(folder: Path, quick: bool) -> pd.DataFrame:
     utilities = np.asarray(ENV.utility(learned), float)
     figure, (panel,) = figures.panels()
     panel.plot(MEAN_SNR_DB, learned.mean((0, 1)), "k*-", linewidth=0.9, label="Learned policy")
-    rows = [("Learned policy", utilities.mean(), half_width(utilities.mean(1)), np.nan, np.nan)]
+    rows = [("Learned policy", *over_seeds(utilities), np.nan, np.nan)]
     for name, (baseline, marks, colour) in BASELINES.items():
         found = jax.jit(jax.vmap(functools.partial(ENV.evaluate, scheduler=baseline)))(keys)
         theirs = np.asarray(ENV.utility(found), float)

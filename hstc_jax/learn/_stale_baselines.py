@@ -83,7 +83,7 @@ def best_subset(
         raise ValueError(
             f"best_subset takes {MOST_ENUMERATED_IN_FULL} users at most, not {env.num_users}"
         )
-    if obs.snr.shape != (env.num_users,):
+    if not isinstance(obs, StaleObservation) or obs.snr.shape != (env.num_users,):
         raise ValueError(
             f"obs must be one StaleObservation of {env.num_users} users; use jax.vmap for a batch"
         )

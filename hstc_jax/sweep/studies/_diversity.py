@@ -38,11 +38,10 @@ def check_diversity(grid: Grid) -> None:
             raise ValueError(f"{name} needs relay_antennas")
         return
     for name in (name for name in _ONE_ANTENNA_ONLY if name in grid):
+        hint = "; that of the antennas is antenna_correlation" if name == "correlation" else ""
         raise ValueError(
             "relay_antennas is for Rayleigh users with one target and fresh reports, and a perfect "
-            f"receiver that decodes in order, so it cannot take {name}"
-            + "; that of the antennas is antenna_correlation"
-            * (name == "correlation")
+            f"receiver that decodes in order, so it cannot take {name}{hint}"
         )
     if np.max(grid.get("user_antennas", 1)) > MOST_ANTENNAS:
         raise ValueError(f"with relay_antennas, user_antennas can be {MOST_ANTENNAS} at most")

@@ -1,5 +1,6 @@
-"""What a block of schedules earns, and the recheck of those that users' own code made."""
+"""What each scheduler earns on a block of draws. The schedules of users' own are rechecked."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +9,82 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax import mimo, sic
-from hstc_jax.sweep.studies._own_schedulers import by_falling, in_order, marks_of, users_named
+from hstc_jax import csi, mimo, sic
+from hstc_jax.sweep.studies._own_schedulers import (
+    by_falling,
+    call_per_trial,
+    in_order,
+    marks_of,
+    users_named,
+)
 
 _SINR_ULPS = 256  # how far rounding can take a recheck from a scheduler's own SINRs with antennas
+
+
+def measured(
+    schedulers: Mapping[str, Any],
+    users: Any,
+    aged: Array | None,
+    keys: Array,
+    limits: dict[str, Array],
+    point: Mapping[str, Any],
+) -> dict[str, Any]:
+    rate, given = point["rate"], getattr(users, "snr", users)
+    true_snr = given if aged is None and "margin_db" in point else aged
+    found: dict[str, Any] = {}
+    bounds = functools.cache(lambda: _bounds(users, rate, limits))
+    for name, function in schedulers.items():
+        if function is not None:
+            result = call_per_trial(name, function, given, keys, rate, **limits)
+            found[name] = _rechecked(name, result, given, aged, rate, limits)
+        elif name in ("lower_bound", "upper_bound"):
+            found[name] = bounds()[name]
+        else:
+            budget = {key: point[key] for key in point.keys() & {"max_nodes"} if name == "optimal"}
+            found[name] = _built_in(name, users, true_snr, rate, limits | budget)
+    return found
+
+
+def of_best_relay(metrics: dict[str, Array]) -> dict[str, Array]:
+    """As `csi.best_path` chooses. A proof or a recheck must hold at every relay."""
+    rate = metrics["sum_rate"]
+    served = metrics.get("users_served", jnp.zeros_like(rate))
+    best = jnp.where((served == served.max(0)[None]) | jnp.isnan(rate), rate, -jnp.inf)
+    rest = {name: (x.max(0) if name == "users_served" else x.min(0)) for name, x in metrics.items()}
+    if "goodput" in metrics:  # the relay is chosen on the reports, before that is known
+        rest["goodput"] = jnp.take_along_axis(metrics["goodput"], best.argmax(0)[None], 0)[0]
+    return rest | {"sum_rate": best.max(0)}
+
+
+def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:
+    most = csi.max_scheduled(users, rate, **of_any_count(limits))
+    asked = limits.get("num_scheduled", most)
+    served = jnp.where(asked <= most, asked, 0)
+    found = vars(csi.bounds(users, rate, **limits))
+    return {f"{side}_bound": {"sum_rate": found[side], "users_served": served} for side in found}
+
+
+def _built_in(
+    name: str, users: Any, true_snr: Array | None, rate: Array, limits: dict[str, Array]
+) -> dict[str, Array]:
+    if name == "tdma":
+        return {"sum_rate": csi.tdma(users, relay_snr=limits.get("relay_snr", math.inf))}
+    if name == "opportunistic":
+        found = csi.opportunistic(users, rate, **of_any_count(limits))
+    elif isinstance(users, csi.Presorted):
+        found = getattr(csi, "gius" if name == "mimo.schedule" else name)(users, rate, **limits)
+    else:
+        found = getattr(mimo, name.removeprefix("mimo."))(users, rate, **limits)
+    metrics = {"sum_rate": found.sum_rate, "users_served": found.num_scheduled}
+    if true_snr is not None:
+        metrics["goodput"] = _goodput(found.order, true_snr, rate, limits)
+    if isinstance(found, csi.OptimalSchedule):
+        metrics["proven"] = found.proven.astype(jnp.int32)
+    return metrics
+
+
+def of_any_count(limits: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: limits[name] for name in ("relay_snr", "margin_db") if name in limits}
 
 
 def _in_own_order(snr: Array, order: Array, weights: Any) -> tuple[Array, Any]:
@@ -37,7 +110,7 @@ def _best_order(snr: Array, order: Array, rate: Array, weights: Any) -> Array:
     return by_falling(priority, order)
 
 
-def goodput_of(order: Array, snr: Array, rate: Array, limits: Mapping[str, Array]) -> Array:
+def _goodput(order: Array, snr: Array, rate: Array, limits: Mapping[str, Array]) -> Array:
     """Of a block of trials whose true SNRs are `snr`."""
     weights = limits["rate_weights"][None] if "rate_weights" in limits else None
     chosen, weights = _in_own_order(snr, order, weights)
@@ -46,7 +119,7 @@ def goodput_of(order: Array, snr: Array, rate: Array, limits: Mapping[str, Array
     )
 
 
-def schedule_metrics(
+def _rechecked(
     name: str, result: Any, snr: Array, aged: Array | None, rate: Array, limits: Mapping[str, Array]
 ) -> dict[str, Array]:
     """The metrics of a block of trials. A bare sum rate names no users, so it is taken on trust.
@@ -83,7 +156,7 @@ def schedule_metrics(
     }
     if aged is not None or "margin_db" in limits:
         order = order if is_float else _best_order(snr, order, rate, weights)
-        earned = goodput_of(order, snr if aged is None else aged, rate, limits)
+        earned = _goodput(order, snr if aged is None else aged, rate, limits)
         metrics["goodput"] = jnp.where(feasible, earned, 0)
     return metrics | {"feasible": feasible.astype(jnp.int32)}
 

@@ -1,6 +1,5 @@
-"""The trials of the sum-rate study: what is drawn, and what is measured on it."""
+"""The trials of the sum-rate study: what is drawn, and what each relay sees of it."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax import csi, mimo
+from hstc_jax import csi
 from hstc_jax._core.domains import MAX_SUBSETS, MOST_SORTED
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._channels import (
@@ -28,10 +27,9 @@ from hstc_jax.sweep.studies._channels import (
 )
 from hstc_jax.sweep.studies._diversity import numbers_a_fade, prepared
 from hstc_jax.sweep.studies._hops import USER_LAW
-from hstc_jax.sweep.studies._own_schedulers import call_per_trial
 from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
-from hstc_jax.sweep.studies._sum_rate_scores import goodput_of, schedule_metrics
+from hstc_jax.sweep.studies._sum_rate_scores import measured, of_any_count, of_best_relay
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 _PILOT_DRAWS = 256
@@ -98,7 +96,7 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
             pilot = Streams(jnp.uint32(0), jnp.arange(_PILOT_DRAWS, dtype=jnp.uint32))
             means = dropped_users(pilot, point, users)
         snr = fades * point.get("user_gains", 1) * means
-        most = np.asarray(csi.max_scheduled(snr, point["rate"], **_of_any_count(point)))
+        most = np.asarray(csi.max_scheduled(snr, point["rate"], **of_any_count(point)))
         asked = point.get("num_scheduled", most)
         for count in np.unique(np.where(asked <= most, asked, 0)).tolist():
             if math.comb(users, count) > MAX_SUBSETS:
@@ -106,10 +104,6 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
                     f"exhaustive would try C({users}, {count}) subsets for one draw, past "
                     f"{MAX_SUBSETS:,}; use optimal"
                 )
-
-
-def _of_any_count(limits: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: limits[name] for name in ("relay_snr", "margin_db") if name in limits}
 
 
 def _first(count: Any, snr: Array) -> Array:
@@ -157,12 +151,12 @@ def trial(
             means = _means(shown.get("mean_snr"), point)
             fresh = fresh_fades(streams, point["num_users"]) if fresh is None else fresh
             seen["aged_snr"] = aged_users(fresh, users.snr, means, point["correlation"])
-        found = _measured(schedulers, users, seen.get("aged_snr"), keys, limits, point)
+        found = measured(schedulers, users, seen.get("aged_snr"), keys, limits, point)
         return found, seen | {"relay_snr": relay_snr}
 
     if "num_relays" in point:
         each, seen = each_relay(at_relay, streams, point)
-        found = {name: _of_best_relay(each[name]) for name in schedulers}
+        found = {name: of_best_relay(each[name]) for name in schedulers}
         seen = jax.tree.map(lambda x: x.swapaxes(0, 1), seen)
     else:
         found, seen = at_relay(streams, *at_first_relay)
@@ -190,65 +184,3 @@ def _users(drawn: Any, streams: Any, in_cell: Array | None, point: Mapping[str, 
         place = sum((present > count).astype(jnp.int32) for count in sorted_for[:-1])
         users = jax.tree.map(lambda x: x[place], users)
     return users.scaled(point.get("mean_snr", 1.0))
-
-
-def _measured(
-    schedulers: Mapping[str, Any],
-    users: Any,
-    aged: Array | None,
-    keys: Array,
-    limits: dict[str, Array],
-    point: Mapping[str, Any],
-) -> dict[str, Any]:
-    rate, given = point["rate"], getattr(users, "snr", users)
-    true_snr = given if aged is None and "margin_db" in point else aged
-    found: dict[str, Any] = {}
-    bounds = functools.cache(lambda: _bounds(users, rate, limits))
-    for name, function in schedulers.items():
-        if function is not None:
-            result = call_per_trial(name, function, given, keys, rate, **limits)
-            found[name] = schedule_metrics(name, result, given, aged, rate, limits)
-        elif name in ("lower_bound", "upper_bound"):
-            found[name] = bounds()[name]
-        else:
-            budget = {key: point[key] for key in point.keys() & {"max_nodes"} if name == "optimal"}
-            found[name] = _built_in(name, users, true_snr, rate, limits | budget)
-    return found
-
-
-def _of_best_relay(metrics: dict[str, Array]) -> dict[str, Array]:
-    """As `csi.best_path` chooses. A proof or a recheck must hold at every relay."""
-    rate = metrics["sum_rate"]
-    served = metrics.get("users_served", jnp.zeros_like(rate))
-    best = jnp.where((served == served.max(0)[None]) | jnp.isnan(rate), rate, -jnp.inf)
-    rest = {name: (x.max(0) if name == "users_served" else x.min(0)) for name, x in metrics.items()}
-    if "goodput" in metrics:  # the relay is chosen on the reports, before that is known
-        rest["goodput"] = jnp.take_along_axis(metrics["goodput"], best.argmax(0)[None], 0)[0]
-    return rest | {"sum_rate": best.max(0)}
-
-
-def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:
-    most = csi.max_scheduled(users, rate, **_of_any_count(limits))
-    asked = limits.get("num_scheduled", most)
-    served = jnp.where(asked <= most, asked, 0)
-    found = vars(csi.bounds(users, rate, **limits))
-    return {f"{side}_bound": {"sum_rate": found[side], "users_served": served} for side in found}
-
-
-def _built_in(
-    name: str, users: Any, true_snr: Array | None, rate: Array, limits: dict[str, Array]
-) -> dict[str, Array]:
-    if name == "tdma":
-        return {"sum_rate": csi.tdma(users, relay_snr=limits.get("relay_snr", math.inf))}
-    if name == "opportunistic":
-        found = csi.opportunistic(users, rate, **_of_any_count(limits))
-    elif isinstance(users, csi.Presorted):
-        found = getattr(csi, "gius" if name == "mimo.schedule" else name)(users, rate, **limits)
-    else:
-        found = getattr(mimo, name.removeprefix("mimo."))(users, rate, **limits)
-    metrics = {"sum_rate": found.sum_rate, "users_served": found.num_scheduled}
-    if true_snr is not None:
-        metrics["goodput"] = goodput_of(found.order, true_snr, rate, limits)
-    if isinstance(found, csi.OptimalSchedule):
-        metrics["proven"] = found.proven.astype(jnp.int32)
-    return metrics
