@@ -29,11 +29,13 @@ test-newest:
 	$(MAKE) test-all VENV=.venv-newest
 
 # Each "name>=version" in pyproject.toml is installed at exactly that version. pip takes minutes
-# to solve for the rest.
+# to solve for the rest. Only import-linter, which is not run here, needs a later rich.
 test-oldest:
 	$(MAKE) .venv-oldest/bin/pip VENV=.venv-oldest PYTHON=$(OLDEST_PYTHON)
 	.venv-oldest/bin/pip install --quiet uv
+	grep -oE 'rich>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-oldest/override.txt
 	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --editable '.[dev]' \
+		--override .venv-oldest/override.txt \
 		$$(grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/')
 	touch .venv-oldest/.installed-dev
 	$(MAKE) test VENV=.venv-oldest

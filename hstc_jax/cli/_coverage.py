@@ -84,7 +84,7 @@ def _print_first(frame: pd.DataFrame, coverage: Coverage, most: int, kind: str, 
     if frame.empty:
         return
     shown = [name for name in _SHOWN if name in frame]
-    rows = _with_iso_times(frame[:most], coverage).to_dict("records")
+    rows = _with_iso_times(frame.iloc[:most], coverage).to_dict("records")
     print_table(
         [*(_SHOWN[name][0] for name in shown), "note"],
         ([*(_SHOWN[name][1](row[name]) for name in shown), _note(row)] for row in rows),

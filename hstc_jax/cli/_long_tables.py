@@ -34,7 +34,7 @@ def _texts(column: pd.Series, spell: Callable[[Any], str], missing: str) -> list
 def _rows(frame: pd.DataFrame, spell: Callable[[Any], str], missing: str) -> Iterator[Any]:
     """In batches, so that the texts of all the cells are never held at once."""
     for start in range(0, len(frame), _ROWS_AT_ONCE):
-        columns = frame[start : start + _ROWS_AT_ONCE].items()
+        columns = frame.iloc[start : start + _ROWS_AT_ONCE].items()
         yield zip(*(_texts(column, spell, missing) for _, column in columns), strict=True)
 
 

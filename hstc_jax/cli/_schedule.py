@@ -102,7 +102,7 @@ def _print_json(trace: "Trace", has_slots: bool, settings: dict[str, Any]) -> No
 
 def _print_tables(trace: "Trace", has_slots: bool) -> None:
     count = len(trace.slots)
-    for at, slot in enumerate(trace.slots[:_MOST_SLOTS_SHOWN].to_dict("records")):
+    for at, slot in enumerate(trace.slots.iloc[:_MOST_SLOTS_SHOWN].to_dict("records")):
         if has_slots:
             print(f"Slot {printable(slot['slot'])}")
         if users := trace.users[trace.users["at"] == at].to_dict("records"):

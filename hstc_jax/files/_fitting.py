@@ -152,7 +152,7 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
     laws = _simple_laws(relative)
     table, best, notes = _compare(laws, relative)
     if counts.max() < _FEWEST_JUDGED:
-        table, best, notes = table[:0], laws[0], []
+        table, best, notes = table.iloc[:0], laws[0], []
     elif not table.fits.any() and np.ptp(relative.values) > 1e-9:  # it takes seconds to compile
         laws.append(shadowed_rician(channel.fit_shadowed_rician(relative.values)))
         table, best, notes = _compare(laws, relative)
