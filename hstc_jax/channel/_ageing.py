@@ -8,6 +8,7 @@ from jax import Array
 from hstc_jax._core.arguments import Values, batch_shape, real, sample_shape
 from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.domains import CORRELATION, SNR
+from hstc_jax._core.elementary import amplitude
 from hstc_jax._core.kernels import sampler
 from hstc_jax._core.streams import unit_normal
 
@@ -34,18 +35,16 @@ def sample_aged_snr(
     return _aged(key, tuple(given.values()), sample_shape(shape) + each)
 
 
-def _root(power: Array) -> Array:
-    """With a finite slope for an absent user."""
-    return jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)
-
-
 @sampler
 def _aged(key: Array, given: tuple[Array, ...]) -> Array:
     snr, mean, correlation = given
     fresh = unit_normal(key, snr.shape, snr)
-    spread = jnp.sqrt((1 - correlation) * (1 + correlation)) * _root(mean)
+    spread = jnp.sqrt((1 - correlation) * (1 + correlation)) * amplitude(mean)
     # z has no preferred phase, so h can be taken as real.
-    aged = (correlation * _root(snr) + spread * fresh[..., 0]) ** 2 + (spread * fresh[..., 1]) ** 2
+    aged = (correlation * amplitude(snr) + spread * fresh[..., 0]) ** 2 + (
+        spread * fresh[..., 1]
+    ) ** 2
+    # A root and a square would round a fresh report. Adding `spread`, 0 here, keeps its slope.
     aged = jnp.where(spread > 0, aged, correlation**2 * snr + spread)
     aged = jnp.maximum(aged, jnp.finfo(aged.dtype).tiny)  # 0 would mean that the user has left
     valid = SNR.holds(snr) & SNR.holds(mean) & CORRELATION.holds(correlation)

@@ -141,9 +141,5 @@ def checked_users(users: Any, num_users: int) -> Array:
     return users
 
 
-def has_good_values(env: Environment) -> Array:
-    return jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
-
-
 def either(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

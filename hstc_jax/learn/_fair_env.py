@@ -25,7 +25,6 @@ from hstc_jax.learn._environment import (
     conclude,
     either,
     for_each_user,
-    has_good_values,
     one_number,
     shown,
 )
@@ -194,7 +193,7 @@ def _end_slot(
     fading = env.correlation * state.fading + jnp.sqrt(1 - env.correlation**2) * noise
     throughput = obs.throughput + divide(rates, env.num_slots)
     new = either(over, state, _new_slot(env, fading, throughput, obs.slot + 1))
-    valid = has_good_values(env)
+    valid = jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
     reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
     info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
     return new.obs, new, reward, new.obs.slot >= env.num_slots, info

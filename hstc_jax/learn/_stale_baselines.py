@@ -30,7 +30,7 @@ def sum_rate_first(
     *,
     margin_db: Values | None = None,
 ) -> Bool[Array, " users"]:
-    """GIUS, which ignores fairness, and takes the reports for true but for its margin."""
+    """GIUS on the SNRs that `obs` shows. It ignores fairness, and how old they are."""
     relay_snr = getattr(env, "relay_snr", math.inf)
     return csi.gius(obs.snr, env.rate, relay_snr=relay_snr, margin_db=margin_db).mask
 

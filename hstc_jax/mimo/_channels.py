@@ -8,7 +8,7 @@ from jax import Array, lax
 from hstc_jax._core.arguments import Values, batch_shape, real, sample_shape
 from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.domains import ANTENNA_CORRELATION, SNR
-from hstc_jax._core.elementary import divide
+from hstc_jax._core.elementary import amplitude, divide
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.streams import unit_normal
@@ -57,7 +57,7 @@ def _sample(key: Array, mean: Array, correlation: Array, sizes: tuple[int, int])
     mean, correlation = jnp.broadcast_arrays(mean, correlation)
     white = jnp.moveaxis(unit_normal(key, mean.shape + sizes, mean), -3, 0)
     parts = jnp.moveaxis(correlated(white, correlation[..., None, None]), 0, -3)
-    size = jnp.where(mean > 0, jnp.sqrt(jnp.where(mean > 0, mean, 1)), 0)
+    size = amplitude(mean)
     size = jnp.where(SNR.holds(mean) & ANTENNA_CORRELATION.holds(correlation), size, jnp.nan)
     return _strongest_mode(parts) * size[..., None, None]
 
