@@ -19,11 +19,11 @@ import jax
 import numpy as np
 import typer
 
-from hstc_jax import cdi, channel, learn, sweep
+from hstc_jax import cdi, channel, csi, learn, link, mimo, sweep
 from hstc_jax.cli._app import app
 
 SAMPLES = Path(__file__).parents[2] / "samples"
-PACKAGES = ("channel", "sic", "csi", "cdi", "learn", "files", "sweep")
+PACKAGES = ("channel", "link", "sic", "csi", "cdi", "mimo", "learn", "files", "sweep")
 _NOT_OURS = ("_", "model_", "tree_")  # private, or called by pydantic and JAX
 
 
@@ -85,6 +85,17 @@ def events_of(simulation):
     return [x.events for x in vars(simulation).values()]
 
 
+def scheduled(scheduler, key):
+    """Whole-number SNRs, which have ties and meet targets with equality."""
+    snr = channel.sample_snr(key, 6.0, (4, 3, 12)).round()
+    found = scheduler(snr, [0.3, 0.5, 1], relay_snr=[[np.inf], [np.inf], [15], [63]])
+    return found.order, found.sum_rate
+
+
+def vectors(key):
+    return mimo.sample_channel(key, GROUPS[:6], 2, 3, correlation=0.5)
+
+
 GROUPS = np.geomspace(2, 200, 12)
 DRAWS = {
     "sample_snr": lambda key: channel.sample_snr(key, [1.0, 20.0], 8),
@@ -103,6 +114,26 @@ DRAWS = {
     "outage_labels": lambda key: learn.outage_labels(key, 2, 4, 0.1, 1, 200.0).inputs,
     "SlotEnv": lambda key: played(learn.SlotEnv(4, 5.0, 20.0, auto_reset=True), key),
     "FairEnv": lambda key: played(learn.FairEnv([50, 5, 2], 0.5), key),
+    "StaleEnv": lambda key: played(learn.StaleEnv(4, 1.0, 20.0, 0.9, auto_reset=True), key),
+    "gius": lambda key: scheduled(csi.gius, key),
+    "lbus": lambda key: scheduled(csi.lbus, key),
+    "sample_aged_snr": lambda key: channel.sample_aged_snr(key, GROUPS, 20.0, 0.9),
+    "Rician.sample": lambda key: channel.Rician(3.0).sample(key, 8),
+    "Nakagami.sample": lambda key: channel.Nakagami(2.5).sample(key, 8),
+    "sample_distance_m": lambda key: link.sample_distance_m(key, 10.0, 500.0, 8),
+    "sample_channel": lambda key: abs(vectors(key)),
+    "mimo.schedule": lambda key: mimo.schedule(vectors(key), 2.0).order,
+    "simulate in several blocks": lambda key: events_of(
+        cdi.simulate(key, [100, 10], 0.5, channel.AVERAGE, 10, trials=150_000)
+    ),
+    "estimate_outage": lambda key: (
+        cdi.estimate_outage(
+            key, [100, 10], 0.5, user_fading=channel.Rician(2.0), trials=99
+        ).estimate
+    ),
+    "mimo.estimate_outage": lambda key: (
+        mimo.estimate_outage(key, [100, 30, 10], 1.0, 2, trials=99).estimate
+    ),
 }
 
 
@@ -118,6 +149,10 @@ COMMANDS = {
     "fit groups": "fit {samples}/snr_samples.csv --out groups",
     "fit link": "fit {samples}/link_samples.csv --out link",
     "select": f"select {{stored}}/groups/fit.csv --rate 0.1 --count 3 {_LINK}",
+    "pass": (
+        "pass {samples}/constellation.tle --latitude 40 --longitude 116 --step-seconds 7200 "
+        "--frequency-ghz 2 --eirp-dbw 10 --g-over-t-db 1.1 --bandwidth-mhz 1"
+    ),
 }
 SCENARIOS = {
     "sum_rate": {
@@ -130,6 +165,17 @@ SCENARIOS = {
             **{"num_groups": 4, "max_mean_snr": 200, "num_scheduled": 2, "rate": [0.1, 0.5]},
             **{"relay_power_db": 20, "elevation": 40, "fades_per_trial": 10},
         },
+    },
+    "sum_rate of stale reports": {
+        "schedulers": ["gius", "lbus", "upper_bound"],
+        "parameters": {
+            **{"num_users": [4, 30], "rate": 0.7, "mean_snr": 20},
+            **{"correlation": 0.9, "margin_db": [0, 2]},
+        },
+    },
+    "sum_rate with antennas": {
+        "schedulers": ["mimo.schedule"],
+        "parameters": {"num_users": 5, "rate": [1, 2], "mean_snr": 20, "relay_antennas": 2},
     },
 }
 
@@ -154,9 +200,9 @@ def printed(name, run, stored):
     return {"columns": columns_of(text), "keys": key_paths(json.loads(document))}
 
 
-def swept(study):
+def swept(name):
     with tempfile.TemporaryDirectory() as folder:
-        scenario = sweep.Scenario(study=study, seed=7, trials=60, **SCENARIOS[study])
+        scenario = sweep.Scenario(study=name.split()[0], seed=7, trials=60, **SCENARIOS[name])
         results = sweep.run(scenario, out=folder, devices=jax.devices()[:1])
         files = [path.name for path in Path(folder).glob("[!.]*")]
         columns = columns_of((Path(folder) / "results.csv").read_text())
@@ -174,9 +220,9 @@ def record(folder):
         "flags": flags(),
         "draws": {name: drawn(name) for name in DRAWS},
         "commands": {name: printed(name, run, folder) for name in COMMANDS},
-        "sweeps": {study: swept(study) for study in SCENARIOS},
+        "sweeps": {name: swept(name) for name in SCENARIOS},
     }
-    for figure in folder.glob("*/fit.png"):
+    for figure in folder.rglob("*.png"):
         figure.unlink()
     for part, entries in surface.items():
         lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())

@@ -12,11 +12,18 @@ from hstc_jax import sweep
 from tests.releases import surface
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
 def pinned(release, part):
     return json.loads((release / f"{part}.json").read_text())
+
+
+def pins_of(part, name):
+    """What each release that had this `name` gave for it."""
+    pins = [pinned(release, part)[name] for release in RELEASES if name in pinned(release, part)]
+    assert pins
+    return pins
 
 
 def takes_the_same_calls(old, new):
@@ -42,6 +49,7 @@ def still_works(old, new):
     return takes_the_same_calls(old, new)
 
 
+@each_release
 def test_the_check_sees_each_break(release):
     old = pinned(release, "names")["csi.gius"]
     snr, rate, relay_snr, count = old[:4]
@@ -57,12 +65,14 @@ def test_the_check_sees_each_break(release):
         assert not still_works(old, new)
 
 
+@each_release
 def test_every_name_argument_and_default_stands(release):
     now = surface.python_names()
     old = pinned(release, "names").items()
     assert [name for name, was in old if not still_works(was, now.get(name, "gone"))] == []
 
 
+@each_release
 def test_every_flag_and_its_default_stands(release):
     old, now = pinned(release, "flags"), surface.flags()
     assert now.keys() >= old.keys()
@@ -74,8 +84,10 @@ def test_every_flag_and_its_default_stands(release):
 
 
 @pytest.mark.parametrize("name", surface.DRAWS)
-def test_a_seed_gives_the_same_draws(release, name):
-    np.testing.assert_allclose(surface.drawn(name), pinned(release, "draws")[name], rtol=1e-5)
+def test_a_seed_gives_the_same_draws(name):
+    now = surface.drawn(name)
+    for was in pins_of("draws", name):
+        np.testing.assert_allclose(now, was, rtol=1e-5)
 
 
 def assert_output_stands(old, new, tolerance):
@@ -97,8 +109,11 @@ def output_of(hstc, *words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", surface.COMMANDS)
+@pytest.mark.parametrize(
+    ("release", "name"), [(x.name, name) for x in RELEASES for name in pinned(x, "commands")]
+)
 def test_a_command_prints_the_same_columns(release, name, hstc):
+    release = Path(__file__).parent / release
     now = surface.printed(name, functools.partial(output_of, hstc), release)
     # The link's intervals end within 0.02 standard deviations of their level.
     tolerance = 0.02 if name == "fit link" else 1e-4
@@ -106,11 +121,14 @@ def test_a_command_prints_the_same_columns(release, name, hstc):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", surface.SCENARIOS)
-def test_a_seeded_sweep_stores_the_same_columns(release, study):
-    assert_output_stands(pinned(release, "sweeps")[study], surface.swept(study), 1e-4)
+@pytest.mark.parametrize("name", surface.SCENARIOS)
+def test_a_seeded_sweep_stores_the_same_columns(name):
+    now = surface.swept(name)
+    for was in pins_of("sweeps", name):
+        assert_output_stands(was, now, 1e-4)
 
 
+@each_release
 def test_stored_fits_open_in_a_scenario(release, tmp_path):
     folder = shutil.copytree(release, tmp_path / "fits")
     (folder / "s.toml").write_text(
