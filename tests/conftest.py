@@ -2,7 +2,6 @@ import gc
 import itertools
 import os
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -43,10 +42,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Compiling is most of the suite's time. Tests marked `optimised` are run without this."""
     if config.getoption("--quick-compile"):
-        flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-        if version("jaxlib").startswith("0.10."):
-            flags.append("--xla_cpu_use_fusion_emitters=false")
-        os.environ["XLA_FLAGS"] = " ".join(flags)
+        os.environ["XLA_FLAGS"] = (
+            "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        )
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000)
 

@@ -1,10 +1,7 @@
 """Every public array function lowers for CUDA and TPU, with nothing that would hurt there."""
 
 import inspect
-import itertools
 import re
-from functools import reduce
-from operator import or_
 from unittest import mock
 
 import jax
@@ -12,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.peers import numpy_csi
@@ -129,17 +125,6 @@ def test_a_users_study_lowers_with_its_differences_and_histograms():
     assert faults(*step_of(own_study.scenario(baseline="first", histograms=histograms))) == []
 
 
-@pytest.mark.usefixtures("as_on_an_accelerator")
-def test_a_gius_and_lbus_step_has_no_loop_or_branch_but_those_for_a_block():
-    def control_flow(*names):
-        parameters = {"num_users": 12, "rate": [0.3, 1, 2], "mean_snr": [5, 20], "relay_snr": 50}
-        text = lowered(*step_of(sweep.Scenario(schedulers=names, parameters=parameters)))
-        return re.findall(r"stablehlo\.(while|case|if)\b", text)
-
-    assert control_flow("gius", "lbus", "lower_bound", "upper_bound") == ["while", "case"]
-    assert len(control_flow("optimal")) > 2
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES)
 def test_grid_points_in_one_batch_give_what_they_give_in_turn(study):
@@ -147,36 +132,6 @@ def test_grid_points_in_one_batch_give_what_they_give_in_turn(study):
     with pretending_to_be("gpu"), mock.patch.object(platform, "platform", return_value="gpu"):
         together = sweep.run(every_scheduler(study), devices=jax.devices()[:1])
     xr.testing.assert_allclose(together, in_turn, rtol=1e-4, atol=1e-7)
-
-
-@pytest.mark.usefixtures("as_on_an_accelerator")
-@pytest.mark.slow
-@pytest.mark.parametrize("as_on_an_accelerator", ["gpu"], indirect=True)
-@pytest.mark.parametrize("scheduler", [csi.gius, csi.lbus])
-def test_no_fusion_of_the_passes_can_reach_2000_operations(scheduler):
-    """Past that, XLA's emitter takes exponential time. Each value's cone ends at barriers."""
-    sizes, numbers = [], itertools.count()
-
-    def cones_of(program, given):
-        cones = dict(zip(program.invars, given, strict=True))
-        for equation in program.eqns:
-            inputs = [0 if isinstance(x, Literal) else cones.get(x, 0) for x in equation.invars]
-            inner = list(jaxprs_in_params(equation.params))
-            if equation.primitive.name == "jit":
-                found = cones_of(inner[0], inputs)
-            elif inner or equation.primitive.name == "optimization_barrier":
-                for body in inner:
-                    cones_of(body, [0] * len(body.invars))
-                found = [0] * len(equation.outvars)
-            else:
-                found = [reduce(or_, inputs, 1 << next(numbers))] * len(equation.outvars)
-                sizes.append(found[0].bit_count())
-            cones |= zip(equation.outvars, found, strict=True)
-        return [0 if isinstance(x, Literal) else cones.get(x, 0) for x in program.outvars]
-
-    traced = jax.make_jaxpr(lambda snr: scheduler(snr, 0.9).sum_rate)(np.ones((2, 64), np.float32))
-    cones_of(traced.jaxpr, [0])
-    assert 64 * 8 < max(sizes) < 2000  # one pass alone takes eight operations a user
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")

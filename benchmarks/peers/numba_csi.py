@@ -187,10 +187,9 @@ def _sweep(
 
 def sweep(name: str, size: int, sinrs: np.ndarray, trials: int) -> np.ndarray:
     """Each rate's mean sum rate and mean square, at a mean SNR of 20, on shared draws."""
-    from hstc_jax._core.rows import _exchanges  # an earlier commit's worker has none
 
     def work(rows: slice) -> np.ndarray:
-        state, pairs = math.generators(rows.start), np.array(_exchanges(size))
+        state, pairs = math.generators(rows.start), np.array(math.sorting_network(size))
         return _sweep(name == "gius", size, sinrs, rows.stop - rows.start, state, pairs)
 
     return sum(math.on_every_core(work, trials)) / trials

@@ -75,3 +75,12 @@ def check_vectorised(function: Any, loops: int) -> None:
         found = len(re.findall(r"^vector\.body[\w.]*:", text, re.MULTILINE))
         if found < loops:
             raise AssertionError(f"{function.__name__} has {found} vectorised loops, not {loops}")
+
+
+def sorting_network(size: int) -> list[tuple[int, int]]:
+    """Batcher's merge exchange (Knuth, The Art of Computer Programming, 5.2.2 M)."""
+    powers = [2**k for k in reversed(range((size - 1).bit_length()))]
+    rounds = []
+    for p in powers:
+        rounds += [(p, p, 0), *((p, q - p, p) for q in powers if q > p)]
+    return [(i, i + gap) for p, gap, side in rounds for i in range(size - gap) if i & p == side]

@@ -97,11 +97,10 @@ def sweep(
     size: int, rate: float, rhos: np.ndarray, margins_db: np.ndarray, trials: int
 ) -> np.ndarray:
     """GIUS's mean goodput at each correlation and margin, on shared reports."""
-    from hstc_jax._core.rows import _exchanges
 
     def work(rows: slice) -> np.ndarray:
         point = f32(2**rate - 1), f32(rhos), f32(10 ** (margins_db / 10))
-        state, pairs = math.generators(rows.start), np.array(_exchanges(size))
+        state, pairs = math.generators(rows.start), np.array(math.sorting_network(size))
         return _sweep(size, *point, rows.stop - rows.start, state, pairs)
 
     return rate * sum(math.on_every_core(work, trials)) / trials

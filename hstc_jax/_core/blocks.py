@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.compiler import CPU_BLOCK
 from hstc_jax._core.platform import on_cpu
 
+# Not a power of two: rows 4096 bytes apart would all fall in the same cache sets.
+_CPU_BLOCK = 31 * 32
 _ACCELERATOR_BLOCK_ELEMENTS = 2**25
 
 
@@ -20,7 +21,7 @@ def block_size(width: int) -> int:
     if on_cpu():
         fits = max(1, 2**18 // width)
         odd_number_of_vectors = fits - (fits - 8) % 16
-        return min(CPU_BLOCK, odd_number_of_vectors if fits > 8 else fits)
+        return min(_CPU_BLOCK, odd_number_of_vectors if fits > 8 else fits)
     return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
 
 

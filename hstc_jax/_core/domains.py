@@ -99,7 +99,6 @@ MOST_SETS = math.comb(MOST_ENUMERATED_IN_FULL, MOST_ENUMERATED_IN_FULL // 2)
 MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
 MAX_SUBSETS = 10_000_000
 # The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.
-MOST_SORTED = 64
 
 
 def has_closed_form(m: Any, perfect_receiver: Any) -> Any:

@@ -1,22 +1,18 @@
-"""Sorting and stacks for many draws at once, held as rows: one array of draws for each place.
+"""Arrays with a row for each user and a column for each draw, which a device takes as vectors."""
 
-Every draw takes the same steps, so XLA fuses a pass over the rows into one vectorised kernel.
-"""
-
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.compiler import cut, rows_of
 from hstc_jax._core.platform import on_cpu
 
-Rows = Sequence[Array]
-
-_SHIFTS = (1, 2, 4)
-_RUN = sum(_SHIFTS)
+_ROWS_AT_ONCE = 32
+_MOST_PIECES = 8
+_SLABS = 16
 
 
 def to_bits(values: Array) -> Array:
@@ -28,97 +24,69 @@ def to_float(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, jnp.dtype(f"float{8 * bits.dtype.itemsize}"))
 
 
-def _exchanges(size: int) -> list[tuple[int, int]]:
-    """Batcher's merge-exchange network (Knuth, The Art of Computer Programming, 5.2.2 M)."""
-    powers = [2**k for k in reversed(range((size - 1).bit_length()))]
-    rounds = []
-    for p in powers:
-        rounds += [(p, p, 0), *((p, q - p, p) for q in powers if q > p)]
-    return [(i, i + gap) for p, gap, side in rounds for i in range(size - gap) if i & p == side]
+def row_of(rows: Array, row: Array) -> Array:
+    """Each draw's own `row`; the first for a negative one."""
+    return jnp.take_along_axis(rows, jnp.maximum(row, 0)[None], axis=0, mode="clip")[0]
 
 
-def sort_for_one_pass(rows: Array) -> list[Array]:
-    """Ascending by `to_bits`. It fuses with the pass that reads it, and is redone for each."""
-    bits = [to_bits(row) for row in rows_of(rows)]
-    for i, j in _exchanges(len(bits)):
-        bits[i], bits[j] = lax.min(bits[i], bits[j]), lax.max(bits[i], bits[j])
-    return cut([to_float(row) for row in bits])
+def reduce_together(terms: Sequence[tuple[Any, Array]]) -> list[Array]:
+    """Each vector of integers reduced by its `jnp.add` or `jnp.minimum`, all in one pass."""
+    operations, vectors = zip(*terms, strict=True)
+    starts = [x.dtype.type(0 if op is jnp.add else jnp.iinfo(x.dtype).max) for op, x in terms]
+
+    def combine(first: list[Array], second: list[Array]) -> list[Array]:
+        return [op(a, b) for op, a, b in zip(operations, first, second, strict=True)]
+
+    return lax.reduce(list(vectors), starts, combine, [0])
 
 
-def sort_and_store(rows: Array) -> Array:
-    """The same order, for many passes."""
-    bits = to_bits(rows)
-    if len(bits) == 1 or not on_cpu():  # XLA's own sort is ten times slower on a CPU
-        return to_float(lax.sort(bits, dimension=0, is_stable=False))
+def materialised(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, computed once and stored, where XLA would fuse it into each reader.
 
-    # Each turn ends by reading the next one's rows, or XLA would copy the array to keep them.
-    def exchange(state: Any, places: Any) -> tuple[Any, None]:
-        bits, first, second = state
-        bits = lax.dynamic_update_index_in_dim(bits, lax.min(first, second), places[0], 0)
-        bits = lax.dynamic_update_index_in_dim(bits, lax.max(first, second), places[1], 0)
-        return (bits, *(lax.dynamic_index_in_dim(bits, places[k]) for k in (2, 3))), None
+    A CPU fuses across a barrier, but not out of a branch, so it gets one that is always taken.
+    """
+    if not on_cpu():
+        return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
+    function = jax.jit(function)  # traced once, for its shapes and for the branch
 
-    pairs = np.array(_exchanges(len(bits)), np.uint32)
-    start = (bits, bits[pairs[0, 0], None], bits[pairs[0, 1], None])
-    return to_float(lax.scan(exchange, start, np.hstack([pairs, np.roll(pairs, -1, 0)]))[0][0])
+    def never(*arguments: Any) -> Any:
+        # Inside shard_map, a result varies by device as the arguments do.
+        like = sum(jnp.zeros_like(x, jnp.int32, ()) for x in jax.tree.leaves(arguments))
+        shapes = jax.eval_shape(function, *arguments)
+        return jax.tree.map(lambda x: jnp.zeros_like(like, x.dtype, x.shape), shapes)
 
-
-def row_at(rows: Rows, index: Array) -> Array:
-    """Each draw's own row. A gather would not vectorise."""
-    found = rows[0]
-    for place, row in enumerate(rows[1:], start=1):
-        found = lax.select(index >= place, row, found)
-    return found
+    return lax.cond(lax.optimization_barrier(True), function, never, *arguments)
 
 
-def _choose(condition: Array, rows: Rows, others: Rows) -> list[Array]:
-    return [lax.select(condition, *pair) for pair in zip(rows, others, strict=True)]
+def over_draws(operation: Any, values: Array) -> Array:
+    """`operation.reduce` along the last axis. A CPU vectorises it only if it is folded first."""
+
+    def folded(values: Array) -> Array:
+        return operation.reduce(values.reshape(*values.shape[:-1], -1, _ROWS_AT_ONCE), axis=-2)
+
+    if on_cpu() and values.shape[-1] % _ROWS_AT_ONCE == 0:
+        values = materialised(folded, values)
+    return operation.reduce(values, axis=-1)
 
 
-class Stack:
-    """The `values` that are `kept`, with the last on top and zeros beneath the first.
+def reduce_rows(operation: Any, term: Callable[..., Array], *arrays: Array) -> Array:
+    """`operation.reduce(term(*arrays))` down the rows, for `jnp.minimum`, `maximum` or `add`.
 
-    To move a stack takes a select for each place in it. So only its top moves with each push or
-    pop, and the rest catches up after a run of seven, in three moves.
+    On a CPU, XLA reduces over 32 rows several times more slowly, so they are taken in pieces.
     """
 
-    def __init__(self, values: Rows, kept: Rows) -> None:
-        self._zero = jnp.zeros_like(values[0])
-        self._rows: list[Array] = []
-        for start in range(0, len(values), _RUN):
-            self._push(values[start : start + _RUN], kept[start : start + _RUN])
-        self._start_run()
+    def reduced(values: Array) -> Array:
+        return operation.reduce(values, axis=0).astype(values.dtype)
 
-    def _push(self, values: Rows, kept: Rows) -> None:
-        run: list[Array] = []
-        for value, keep in zip(values, kept, strict=True):
-            run = _choose(keep, [value, *run], [*run, self._zero])
-        rows = [*self._rows, *[self._zero] * len(run)]
-        for shift, moves in _binary(kept if self._rows else []):
-            rows = _choose(moves, [*[self._zero] * shift, *rows[:-shift]], rows)
-        self._rows = cut([*map(lax.add, run, rows), *rows[len(run) :]])
+    def pieces(height: int) -> list[Array]:
+        return [term(*(x[top : top + height] for x in arrays)) for top in range(0, rows, height)]
 
-    def _start_run(self) -> None:
-        self._popped: list[Array] = []
-        self._near = [*self._rows, self._zero, self._zero][: _RUN + 1]
-
-    @property
-    def under_top(self) -> Array:
-        return self._near[1]
-
-    def pop(self, where: Array) -> None:
-        """Call it once for each of the `values`, from the last, and never fall behind `kept`."""
-        self._near = _choose(where, self._near[1:], self._near[:-1])
-        self._popped.append(where)
-        if len(self._popped) == _RUN:
-            rows = self._rows
-            for shift, moves in _binary(self._popped):
-                rows = _choose(moves, [*rows[shift:], *[self._zero] * shift], rows)
-            self._rows = cut(rows[: max(len(rows) - _RUN + 1, 0)])
-            self._start_run()
-
-
-def _binary(flags: Rows) -> list[tuple[int, Array]]:
-    """The number of true flags, as a mask for each binary digit."""
-    count: Any = sum(flag.astype(jnp.int32) for flag in flags)
-    return [(shift, (count & shift) != 0) for shift in _SHIFTS if shift <= len(flags)]
+    rows = len(arrays[0])
+    count = -(-rows // _ROWS_AT_ONCE)
+    if count == 1 or not on_cpu():
+        return reduced(term(*arrays))
+    if count <= _MOST_PIECES:
+        return functools.reduce(operation, map(reduced, pieces(-(-rows // count))))
+    slabs = pieces(rows // _SLABS)  # the last may be a short one
+    folded = [functools.reduce(operation, slabs[:_SLABS]), *slabs[_SLABS:]]
+    return functools.reduce(operation, map(reduced, folded))

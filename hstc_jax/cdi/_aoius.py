@@ -20,13 +20,13 @@ from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, places, positions
-from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_choice, outage_of
+from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_choice, outage_of, pooled
 from hstc_jax.cdi._unsorted import around, keys_at
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 MAX_ITERATIONS = 200
-_TILE = 64
-_FEWEST_IN_TILES = 4096
+# From so many mean SNRs on, a CPU gains more by taking draws together than it loses in compiling.
+_FEWEST_TOGETHER = 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -90,7 +90,8 @@ def _aoius(
     def course_of(
         pool: Pool, rate: Array, count: Array, keys: Array, delta: Array, record: Any
     ) -> _Course:
-        lots = jnp.vectorize(own_lots, signature="(w)->(k)")(keys.T).T
+        key = jax.random.wrap_key_data(keys, impl="threefry2x32")
+        lots = jax.random.bits(key, (size,), jnp.uint32)
         return _iterate(pool, rate, count, _random_start(lots, pool, count), delta, most, record)
 
     def one_draw(
@@ -100,7 +101,7 @@ def _aoius(
         judged = pool._replace(valid=pool.valid & NON_NEGATIVE.holds(delta))
         order = judged.order(end.chosen, count)
         valid = order[0] >= 0
-        history = jnp.where(valid[None], end.history, jnp.nan)
+        history = jnp.where(valid, end.history, jnp.nan)
         return order, history, end.iterations, valid & (end.change <= delta)
 
     def every_order(pool: Pool, rate: Array, count: Array, *extra: Array) -> Array:
@@ -110,20 +111,18 @@ def _aoius(
         ).history
 
     def history_of(uplink: Uplink, count: Array | None, *extra: Array) -> Array:
-        orders = each_choice(every_order, uplink, count, size, width + most * size, *extra, tile=1)
+        orders = each_choice(
+            every_order, uplink, count, size, width + most * size, *extra, arrange=pooled
+        )
         each = Uplink(uplink.mean_snr[..., None, :], None, uplink.rate[..., None], None)
         return outage_of(each, orders, count)
 
-    def own_lots(key_data: Array) -> Array:
-        key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-        return jax.random.bits(key, (size,), jnp.uint32)
-
     groups = uplink.mean_snr.shape[-1]
-    # A CPU's vectors can hold many draws of a few groups, but that takes twice as long to compile.
-    in_tiles = count is None and groups <= _TILE and math.prod(uplink.batch) >= _FEWEST_IN_TILES
-    width, tile = groups + 64 * size, _TILE if in_tiles else 1
+    width, together = groups + 64 * size, math.prod(uplink.batch) * groups >= _FEWEST_TOGETHER
     extra = keys, jnp.broadcast_to(delta, uplink.batch)
-    order, history, *ending = each_choice(one_draw, uplink, count, size, width, *extra, tile=tile)
+    order, history, *ending = each_choice(
+        one_draw, uplink, count, size, width, *extra, arrange=pooled, together=together
+    )
     history = known_value(history_of, history, uplink, count, *extra)
     return AoiusSelection(order, outage_of(uplink, order, count), history, *ending)
 
@@ -134,12 +133,12 @@ def _random_start(lots: Array, pool: Pool, count: Array) -> Array:
 
     def insert(taken: Array, ranks: Array) -> Array:
         left = jnp.maximum(pool.available - taken, 1).astype(jnp.uint32)
-        among_left = (lots[taken] % left).astype(jnp.int32)[None]
-        at = ((place < taken) & (ranks - place <= among_left)).sum(0, jnp.int32, keepdims=True)
-        later = jnp.where(place == at, among_left + at, jnp.roll(ranks, 1, 0))
+        among_left = (lots[taken] % left).astype(jnp.int32)
+        at = ((place < taken) & (ranks - place <= among_left)).sum(dtype=jnp.int32)
+        later = jnp.where(place == at, among_left + at, jnp.roll(ranks, 1))
         return jnp.where(place < at, ranks, later)
 
-    start = 0 * pool.available[None] + jnp.zeros_like(lots, jnp.int32)
+    start = 0 * pool.available + jnp.zeros_like(lots, jnp.int32)
     return keys_at(pool, lax.fori_loop(jnp.int32(1), count, insert, start))
 
 
@@ -153,8 +152,8 @@ def _one_pass(pool: Pool, chosen: Array, where: Positions) -> Array:
         aim = to_bits(divide(1, zero))
         neighbour = jnp.where(aim > own, stronger, weaker)
         inside = jnp.clip(aim, weaker + 1, stronger - 1)
-        above, below, equals = around(pool, inside, pool.keys == neighbour[None])
-        held = (where.used & (chosen == neighbour[None])).sum(0, jnp.int32)
+        above, below, equals = around(pool, inside, pool.keys == neighbour)
+        held = (where.used & (chosen == neighbour)).sum(dtype=jnp.int32)
         options = [(key, (key > weaker) & (key < stronger)) for key in (above, below)]
         options.append((neighbour, (neighbour > 0) & (equals > held)))  # a free equal of it
         for key, free in options:
@@ -197,21 +196,15 @@ def _iterate(
         return (state.change > delta) & (state.iterations < most)
 
     def once_more(state: _Course) -> _Course:
-        going = unsettled(state)
-        chosen = jnp.where(going[None], _one_pass(pool, state.chosen, where), state.chosen)
-        outage, done = outage_at(chosen), state.iterations + going.astype(jnp.int32)
-        history = lax.dynamic_update_index_in_dim(
-            state.history, record(chosen, outage), done.max(), 0
-        )
-        change = jnp.where(going, jnp.abs(outage - state.outage), state.change)
-        return _Course(chosen, outage, change, done, history)
+        chosen = _one_pass(pool, state.chosen, where)
+        outage, done = outage_at(chosen), state.iterations + 1
+        history = lax.dynamic_update_index_in_dim(state.history, record(chosen, outage), done, 0)
+        return _Course(chosen, outage, jnp.abs(outage - state.outage), done, history)
 
     outage = outage_at(chosen)
     first = record(chosen, outage)
     history = jnp.broadcast_to(first, (most + 1, *first.shape))
     start = _Course(chosen, outage, 1 - outage, jnp.zeros_like(pool.available), history)
-    end = lax.while_loop(lambda state: unsettled(state).any(), once_more, start)
+    end = lax.while_loop(unsettled, once_more, start)
     earlier = places(history) < jnp.broadcast_to(end.iterations, history.shape)
-    return end._replace(
-        history=jnp.where(earlier, end.history, record(end.chosen, end.outage)[None])
-    )
+    return end._replace(history=jnp.where(earlier, end.history, record(end.chosen, end.outage)))

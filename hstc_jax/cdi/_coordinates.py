@@ -34,26 +34,22 @@ class Coordinate(NamedTuple):
         tolerance = jnp.sqrt(jnp.finfo(start.dtype).eps)
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            lam, moving, left = state
+            lam, _, left = state
             x = lam * self.growth
-            own, parts = (
-                divide(self.earlier, x + self.earlier),
-                divide(x[None], x[None] + self.later),
-            )
-            value = self.sinr * x + parts.sum(0) - own
-            slope = self.sinr * x + (parts * (1 - parts)).sum(0) + own * divide(x, x + self.earlier)
+            own, parts = divide(self.earlier, x + self.earlier), divide(x, x + self.later)
+            value = self.sinr * x + parts.sum() - own
+            slope = self.sinr * x + (parts * (1 - parts)).sum() + own * divide(x, x + self.earlier)
             new = lam - lam * divide(value, slope)
             new = jnp.where(new > low, jnp.minimum(new, high), low)
-            new = jnp.where(moving, new, lam)
             return new, jnp.abs(new - lam) > tolerance * lam, left - 1
 
         first = (start, jnp.ones_like(start, bool), jnp.int32(_MAX_NEWTON_STEPS))
-        return lax.while_loop(lambda state: state[1].any() & (state[2] > 0), improve, first)[0]
+        return lax.while_loop(lambda state: state[1] & (state[2] > 0), improve, first)[0]
 
 
 def coordinate(lam: Array, where: Positions, k: Array) -> Coordinate:
     index = places(lam)
     share = jnp.where(index == k, 0, lam * where.growth)
     before = sum_before(share)
-    later = jnp.where(where.used & (index > k), before + divide(share, where.ratio[None]), jnp.inf)
+    later = jnp.where(where.used & (index > k), before + divide(share, where.ratio), jnp.inf)
     return Coordinate(where.sinr, where.growth[k], where.ratio * before[k], later)

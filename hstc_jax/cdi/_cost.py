@@ -1,8 +1,7 @@
 """−log P(first hop succeeds) for one choice of groups, in the form that optimisers want.
 
 Arrays hold a fixed number of positions, and the first `num_used` count. So K can be traced,
-and one compilation serves every K. Positions are on the first axis. For AOIUS, a tile of draws can
-be on a second.
+and one compilation serves every K.
 """
 
 from typing import NamedTuple
@@ -23,8 +22,8 @@ class Positions(NamedTuple):
 
     sinr: Array
     num_used: Array
-    used: Bool[Array, "positions ..."]
-    growth: Float[Array, "positions ..."]
+    used: Bool[Array, " positions"]
+    growth: Float[Array, " positions"]
 
     @property
     def ratio(self) -> Array:
@@ -33,8 +32,8 @@ class Positions(NamedTuple):
 
 
 def positions(rate: Array, count: Array, size: int) -> Positions:
-    after = count - 1 - lax.broadcasted_iota(jnp.int32, (size, *[1] * rate.ndim), 0)
-    growth = exp(LN2 * rate[None] * jnp.maximum(after, 0).astype(rate.dtype))
+    after = count - 1 - jnp.arange(size, dtype=jnp.int32)
+    growth = exp(LN2 * rate * jnp.maximum(after, 0).astype(rate.dtype))
     return Positions(required_snr(rate), count, after >= 0, growth)
 
 
@@ -42,7 +41,7 @@ def places(values: Array) -> Array:
     return lax.broadcasted_iota(jnp.int32, values.shape, 0)
 
 
-def sum_before(values: Float[Array, "positions ..."]) -> Float[Array, "positions ..."]:
+def sum_before(values: Float[Array, " positions"]) -> Float[Array, " positions"]:
     """Shifted and then summed: subtracting a large entry from a total would lose the small ones."""
     if len(values) <= _FEW or not on_cpu():
         return lax.cumsum(jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]]))
@@ -50,14 +49,14 @@ def sum_before(values: Float[Array, "positions ..."]) -> Float[Array, "positions
     return lax.scan(lambda total, x: (total + x, total), jnp.zeros_like(values[0]), values)[1]
 
 
-def cost(lam: Float[Array, "positions ..."], where: Positions) -> Array:
+def cost(lam: Float[Array, " positions"], where: Positions) -> Array:
     """g·B_K + Σ log(1 + g·B_{k−1}/λ_k). It is convex in log λ."""
     share = jnp.where(where.used, lam, 1) * where.growth
-    interference = where.ratio[None] * divide(sum_before(share), share)
-    return jnp.where(where.used, where.sinr[None] * share + log1p(interference), 0).sum(0)
+    interference = where.ratio * divide(sum_before(share), share)
+    return jnp.where(where.used, where.sinr * share + log1p(interference), 0).sum()
 
 
-def slopes(lam: Float[Array, "positions ..."], where: Positions) -> tuple[Array, Array]:
+def slopes(lam: Float[Array, " positions"], where: Positions) -> tuple[Array, Array]:
     """For each k, the slope in B_k of the cost's later terms, and 1/(λ_k + g·B_{k−1}).
 
     Together they are the slope in λ_k of the cost plus Σ log λ, which is concave.

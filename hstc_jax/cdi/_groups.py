@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxtyping import Float, Int, UInt
 
 from hstc_jax._core.arguments import Values, batch_shape
-from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
-from hstc_jax._core.compiler import each_search, reduce_together
+from hstc_jax._core.blocks import flatten, unflatten
 from hstc_jax._core.conversion import evaluated, is_traced
 from hstc_jax._core.domains import MEAN_SNR, RATE
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.rows import to_bits, to_float
+from hstc_jax._core.rows import reduce_together, to_bits, to_float
+from hstc_jax._core.searches import each_search
 from hstc_jax._core.take import take
 from hstc_jax.cdi._cost import places
 from hstc_jax.cdi._outage import total_outage
@@ -47,7 +47,7 @@ class Selection:
 class Pool(NamedTuple):
     """One draw's groups as they came. A key is a mean SNR's bits, or 0 for an absent group."""
 
-    keys: UInt[Array, "groups ..."]
+    keys: UInt[Array, " groups"]
     available: Array
     valid: Array
 
@@ -57,7 +57,7 @@ class Pool(NamedTuple):
 
         def find(last: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
             after = jnp.where(key == last[0], last[1], -1)
-            unused = (self.keys == key[None]) & (index > after[None])
+            unused = (self.keys == key) & (index > after)
             first, copies = reduce_together(
                 [
                     (jnp.minimum, jnp.where(unused, index, len(index))),
@@ -69,7 +69,7 @@ class Pool(NamedTuple):
 
         _, found = lax.scan(find, (0 * self.keys[0], 0 * self.available), chosen)
         valid = self.valid & (count <= self.available)
-        return jnp.where((places(chosen) < count) & valid[None], found, -1)
+        return jnp.where((places(chosen) < count) & valid, found, -1)
 
 
 class Groups(NamedTuple):
@@ -132,25 +132,19 @@ def each_choice(
     size: int,
     width: int,
     *extra: Any,
-    tile: int | None = None,
+    arrange: Callable[[Array, Array], Any] = ranked,
+    together: bool = False,
 ) -> Any:
     """`choose(groups, rate, count, *extra)` on every draw. Without a `count`, K is `size`.
 
-    `extra` has the batch on its leading axes. With a `tile`, `choose` gets a `Pool`, and can get
-    that many draws on each array's last axis.
+    `extra` has the batch on its leading axes. `choose` gets the groups as `arrange` gives them.
     """
-    arrange = ranked if tile is None else pooled
 
-    def with_count(groups: Any, rate: Array, count: Array | None, *extra: Any) -> Any:
-        if count is None:
-            return choose(groups, rate, jnp.int32(size), *extra)
-        groups = groups._replace(valid=groups.valid & (count >= 1) & (count <= size))
-        return choose(groups, rate, jnp.clip(count, 1, size), *extra)
-
-    def on_block(mean_snr: Array, present: Array, rate: Array, *extra: Any) -> Any:
-        groups, valid = jax.vmap(arrange)(mean_snr, present), RATE.holds(rate)
-        groups = groups._replace(valid=groups.valid & valid)
-        return each_search(with_count, groups, jnp.where(valid, rate, 1), *extra, tile=tile or 1)
+    def one_draw(mean_snr: Array, present: Array, rate: Array, count: Any, *extra: Any) -> Any:
+        groups, count = arrange(mean_snr, present), jnp.int32(size) if count is None else count
+        valid = RATE.holds(rate)
+        groups = groups._replace(valid=groups.valid & valid & (count >= 1) & (count <= size))
+        return choose(groups, jnp.where(valid, rate, 1), jnp.clip(count, 1, size), *extra)
 
     batch = uplink.batch
     rows = (
@@ -160,7 +154,7 @@ def each_choice(
         None if count is None else flatten(count, batch),
         *jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), extra),
     )
-    return unflatten(search_blocks(on_block, block_size(width), *rows), batch)
+    return unflatten(each_search(one_draw, width, *rows, together=together), batch)
 
 
 def outage_of(uplink: Uplink, order: Array, count: Array | None) -> Array:

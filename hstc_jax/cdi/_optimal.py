@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax._core.arguments import Values, static_count
-from hstc_jax._core.compiler import each_row
 from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.searches import each_row
 from hstc_jax.cdi._cost import positions
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._hulls import Hull, Point, merge

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
-from hstc_jax._core.compiler import each_search
+from hstc_jax._core.blocks import flatten, unflatten
 from hstc_jax._core.domains import RATE
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.kernels import map_batch
+from hstc_jax._core.searches import each_search
 from hstc_jax.cdi._closed_forms import log_chance_of, needed_sinr
 from hstc_jax.cdi._outage import second_hop
 from hstc_jax.cdi._uplink import Uplink
@@ -102,9 +102,6 @@ def each_order(
         table and _SecondHop(*(flatten(x, batch, int(x is table.log_costs)) for x in table)),
     )
 
-    def on_block(*rows: Any) -> Array:
-        return each_search(search, *rows)
-
     counts = flatten(jnp.where(valid, count, 0), batch)
-    order = unflatten(search_blocks(on_block, block_size(width), rows, counts), batch)
+    order = unflatten(each_search(search, width, rows, counts), batch)
     return jnp.where(valid[..., None] & (order < means.shape[-1]), order, -1)

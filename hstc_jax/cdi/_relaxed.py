@@ -11,13 +11,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from hstc_jax._core.arguments import Values, batch_shape, check, real, static_count, whole
-from hstc_jax._core.blocks import block_size, flatten, map_blocks, search_blocks, unflatten
-from hstc_jax._core.compiler import each_search
+from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._core.conversion import float_dtype, is_traced, numeric
 from hstc_jax._core.derivatives import known_root
 from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, RATE, Domain
 from hstc_jax._core.elementary import divide, exp, expm1, log
 from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.searches import each_search
 from hstc_jax.cdi._cost import Positions, cost, positions, sum_before
 
 _MAX_ITERATIONS = 100
@@ -89,8 +89,8 @@ def _problem(row: tuple[Any, ...], size: int) -> tuple[Array, Positions, Array]:
 @functools.partial(jax.jit, static_argnums=3)
 def solve_each(strongest: Array, rate: Array, count: Array | None, size: int) -> tuple[Array, ...]:
     """`solve` for flat rows. `select` starts here too, so XLA can do it once for both."""
-    search = functools.partial(each_search, lambda *row: solve(*_problem(row, size)[:2]))
-    return search_blocks(search, block_size(16 * size), strongest, rate, count)
+    rows = strongest, rate, count
+    return each_search(lambda *row: solve(*_problem(row, size)[:2]), 16 * size, *rows)
 
 
 @kernel(0, 0, 0, STATIC)

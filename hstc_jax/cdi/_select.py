@@ -13,6 +13,7 @@ from hstc_jax._core.blocks import flatten, unflatten
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
+from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi import _relaxed
 from hstc_jax.cdi._coordinates import coordinate
 from hstc_jax.cdi._cost import Positions, cost, positions, slopes
@@ -127,7 +128,8 @@ def _assign(groups: Groups, lam: Array, where: Positions) -> Array:
     weights = jnp.where(weights < largest, weights, largest)
 
     def place(totals: Array, slope: Array) -> tuple[Array, Array]:
-        best_before = jnp.concatenate([jnp.full_like(totals[:1], jnp.inf), lax.cummin(totals)[:-1]])
+        least = to_float(lax.cummin(to_bits(totals)))  # none is negative, and integers are quicker
+        best_before = jnp.concatenate([jnp.full_like(totals[:1], jnp.inf), least[:-1]])
         new = jnp.where(
             rank < groups.available, best_before + slope * groups.lam - log_lam, jnp.inf
         )

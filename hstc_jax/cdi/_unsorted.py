@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.compiler import each_row, reduce_together
-from hstc_jax._core.rows import to_bits, to_float
+from hstc_jax._core.rows import reduce_together, to_bits, to_float
+from hstc_jax._core.searches import each_row
 from hstc_jax.cdi._groups import Pool
 
 
@@ -17,8 +17,8 @@ def around(pool: Pool, key: Array, counted: Array) -> tuple[Array, Array, Array]
     """
     up, down, count = reduce_together(
         [
-            (jnp.minimum, pool.keys - key[None]),
-            (jnp.minimum, (key - 1)[None] - pool.keys),
+            (jnp.minimum, pool.keys - key),
+            (jnp.minimum, (key - 1) - pool.keys),
             (jnp.add, counted.astype(jnp.int32)),
         ]
     )
@@ -52,8 +52,8 @@ def keys_at(pool: Pool, ranks: Array) -> Array:
             # Interpolation is quick on evenly spread groups, and halving bounds the worst case.
             guess = jnp.where(steps % 4 == 3, high - ((high - low) >> 1), guess)
             guess = jnp.clip(guess, low + 1, high)
-            above, below, count = around(pool, guess, pool.keys >= guess[None])
-            rises, falls = open_(bracket) & (count > rank), open_(bracket) & (count <= rank)
+            above, below, count = around(pool, guess, pool.keys >= guess)
+            rises, falls = count > rank, count <= rank
             return _Bracket(
                 jnp.where(rises, above, low),
                 jnp.where(falls, below, high),
@@ -62,11 +62,11 @@ def keys_at(pool: Pool, ranks: Array) -> Array:
                 steps + 1,
             )
 
-        def open_(bracket: _Bracket) -> Array:
+        def is_open(bracket: _Bracket) -> Array:
             inside = (rank > bracket.past_high) & (rank < bracket.from_low - 1)
             return inside & (bracket.low < bracket.high)
 
-        end = lax.while_loop(lambda bracket: open_(bracket).any(), narrow, everyone)
+        end = lax.while_loop(is_open, narrow, everyone)
         return jnp.where(rank > end.past_high, end.low, end.high)
 
     return each_row(key_at, ranks)

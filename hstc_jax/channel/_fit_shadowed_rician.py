@@ -6,7 +6,6 @@ any split of the power, are all the same Rayleigh channel.
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,14 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, per_user
-from hstc_jax._core.blocks import block_size, search_blocks
-from hstc_jax._core.compiler import each_row, each_search
 from hstc_jax._core.conversion import evaluated, float_dtype, is_traced
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.intervals import Z95
 from hstc_jax._core.kernels import kernel
+from hstc_jax._core.searches import each_row, each_search
 from hstc_jax.channel._inversion import log_density, shape_of
 from hstc_jax.channel._minimise import minimise
 from hstc_jax.channel._shadowed_rician import ShadowedRician
@@ -185,7 +183,7 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
 @kernel(1, 1, 0, 0)
 def _fit_all(weights: Array, points: Array, mean: Array, count: Array) -> FadingFit:
     rows = (weights.reshape(-1, _NODES), points.reshape(-1, _NODES), jnp.full(mean.size, count))
-    *logs, loss = search_blocks(partial(each_search, _fit), block_size(_NUMBERS_A_FIT), *rows)
+    *logs, loss = each_search(_fit, _NUMBERS_A_FIT, *rows)
     unit = jnp.stack([mean, 1 + 0 * mean, mean])
     best, low, high = (exp(x.T).reshape(unit.shape) * unit for x in logs)
     fields = (best, low, high, high < _WIDEST_PINNED * low)

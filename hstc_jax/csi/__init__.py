@@ -2,8 +2,7 @@
 
 The schedulers share these arguments:
 
-- `snr` (..., N): linear received SNRs in any order; 0 is an absent user. To schedule the same
-  draws many times, pass `presort(snr)`.
+- `snr` (..., N): linear received SNRs in any order; 0 is an absent user.
 - `rate`: the target of each scheduled user, in bit/s/Hz.
 - `relay_snr`: the linear SNR from the relay to the satellite.
 - `num_scheduled`: serve exactly this many users, or nobody if that cannot be done.

@@ -13,19 +13,16 @@ from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import kernel
 from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots.request import checked
+from hstc_jax.csi._bounds import lower_bound_picks
 from hstc_jax.csi._presorted import Presorted, Users
-from hstc_jax.csi._schedule import Schedule
-from hstc_jax.csi._solve import LOWER_BOUND, solve
+from hstc_jax.csi._schedule import Schedule, scheduled_by
 
 
 def opportunistic(
     snr: Users, rate: Values, *, relay_snr: Values = math.inf, margin_db: Values | None = None
 ) -> Schedule:
     """The strongest user alone, or nobody if either hop misses the target."""
-    request = checked(snr, rate, relay_snr, 1, margin_db=margin_db)
-    if (ascending := request.ascending) is not None:  # no other user matters
-        request = request._replace(ascending=ascending._replace(rows=ascending.rows[-1:]))
-    return solve(LOWER_BOUND, request)
+    return scheduled_by(lower_bound_picks, checked(snr, rate, relay_snr, 1, margin_db=margin_db))
 
 
 def tdma(snr: Users, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:

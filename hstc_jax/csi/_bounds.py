@@ -5,19 +5,21 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.rows import reduce_rows
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.slots.found import sum_rate
 from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked, with_margin
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._solve import LOWER_BOUND, served, solved, sorting_pays
+from hstc_jax.csi._problem import Problem, each_block
+from hstc_jax.csi._schedule import Picks, scheduled_by
 from hstc_jax.csi._unequal import greedy
+from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +49,12 @@ def max_scheduled(
         return served(request)
     first = greedy(request)
     return jnp.where(jnp.isnan(first.sum_rate), -1, first.num_scheduled)
+
+
+@kernel(REQUEST_AXES)
+def served(request: Request) -> Array:
+    """K, or -1 for a bad traced argument."""
+    return each_block(lambda x: jnp.where(x.valid, weakest_chain(x).length, -1), request)
 
 
 def is_feasible(
@@ -82,8 +90,16 @@ def bounds(
     The lower bound is C(S_max + W_{K−1}), with W the sums of the weakest chain. The upper bound
     is C(S_max·(1 + 1/g) − 1) for g = 2^rate − 1, or C(S_max) when K = 1.
     """
-    request = checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db)
-    return _bounds(request, sorting_pays(request))
+    return _bounds(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
+
+
+def lower_bound_picks(problem: Problem, chain: Chain) -> Picks:
+    """The chain with the strongest user in place of its top member."""
+    top = chain.length - 1
+    is_top = lax.broadcasted_iota(jnp.int32, chain.snr.shape, 0) == top[None]
+    others = reduce_rows(jnp.add, lambda at, sums: jnp.where(at, sums, 0), is_top, chain.sum_below)
+    total = jnp.where(top >= 0, problem.strongest + others, 0)
+    return Picks(jnp.where(is_top, problem.strongest[None], chain.snr), total, chain.length)
 
 
 def _largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
@@ -91,16 +107,11 @@ def _largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
     return jnp.where(count > 0, strongest + others, 0)
 
 
-@kernel(REQUEST_AXES, STATIC)
-def _bounds(request: Request, sort: bool) -> Bounds:
-    lower = solved(LOWER_BOUND, request, sort)
-    if request.ascending is not None:
-        top = request.ascending.users(request.snr.shape[:-1])[-1]
-        strongest = known_value(lambda snr: snr.max(-1), top, request.snr)
-    else:
-        strongest = request.snr.max(-1)
+@kernel(REQUEST_AXES)
+def _bounds(request: Request) -> Bounds:
+    lower = scheduled_by(lower_bound_picks, request)
     strongest, rate, relay_snr, count = jnp.broadcast_arrays(
-        strongest, request.rate, request.relay_snr, lower.num_scheduled
+        request.snr.max(-1), request.rate, request.relay_snr, lower.num_scheduled
     )
     margin_db = jax.tree.map(lambda x: jnp.broadcast_to(x, rate.shape), request.margin_db)
     total = _largest_total(strongest, with_margin(required_snr(rate), margin_db), count)

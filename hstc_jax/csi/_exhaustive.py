@@ -10,23 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, static_count
-from hstc_jax._core.compiler import each_search
 from hstc_jax._core.conversion import evaluated, is_traced
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_sets
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.platform import on_cpu
-from hstc_jax._core.rows import to_float
-from hstc_jax._core.slots.chain import Chain, row_of, search
-from hstc_jax._core.slots.columns import Problem
+from hstc_jax._core.rows import row_of, to_bits, to_float
+from hstc_jax._core.searches import each_row
 from hstc_jax._core.slots.found import Found
 from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax._core.subsets import binomials, check_limit, pop_largest
 from hstc_jax._core.take import either
-from hstc_jax.csi._picks import Picks, locate
+from hstc_jax.csi._bounds import served
 from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._problem import Problem, each_block
 from hstc_jax.csi._queue import Choice, Queue, schedule_queues
-from hstc_jax.csi._schedule import Schedule, finish
-from hstc_jax.csi._solve import served
+from hstc_jax.csi._schedule import Picks, Schedule, finish, locate
+from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 _MAX_USERS = 1000
 
@@ -81,19 +80,19 @@ def _refuse_large(request: Request, max_subsets: int) -> None:
 def _exhaustive(request: Request, max_subsets: int) -> Schedule:
     num_users = request.snr.shape[-1]
 
-    def on_block(problem: Problem, chain: Chain) -> Found:
-        table = binomials(num_users, num_users)
+    def on_block(problem: Problem) -> Found:
+        chain, table = weakest_chain(problem), binomials(num_users, num_users)
         within = table[chain.length, num_users] <= max_subsets
         chain = chain._replace(length=jnp.where(within, chain.length, 0))
         problem = problem._replace(valid=problem.valid & within)
         return locate(problem, _enumerate(problem, chain, table))
 
-    return finish(request, search(on_block, request))
+    return finish(request, each_block(on_block, request))
 
 
 def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
     num_users, draws = problem.users.shape
-    ranked = to_float(jnp.sort(problem.users, axis=0)[::-1])
+    ranked = to_float(jnp.sort(to_bits(problem.users), axis=0)[::-1])
     block = min(max(1, (2**15 if on_cpu() else 2**24) // draws), 2 ** min(num_users, 20))
 
     def try_size(size: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -165,5 +164,5 @@ def _of_every_size(request: Request) -> Schedule:
         )
         return Choice((number >> index) & 1 == 1, total, number >= 0)
 
-    found, _ = schedule_queues(functools.partial(each_search, one_draw), request, 4 * block)
+    found, _ = schedule_queues(functools.partial(each_row, one_draw), request, 4 * block)
     return finish(request, found)

@@ -12,16 +12,16 @@ from jaxtyping import Bool
 from hstc_jax._core.arguments import Values, batch_shape, real, whole
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.lanes import run_in_lanes
-from hstc_jax._core.rows import to_float
-from hstc_jax._core.slots.chain import Chain, search
-from hstc_jax._core.slots.columns import Problem
+from hstc_jax._core.rows import to_bits, to_float
+from hstc_jax._core.searches import until_finished
 from hstc_jax._core.slots.found import Found
 from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
-from hstc_jax.csi._picks import Picks, greedy_picks, locate
+from hstc_jax.csi._gius import gius_picks
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._schedule import Schedule, finish
+from hstc_jax.csi._problem import Problem, each_block
+from hstc_jax.csi._schedule import Picks, Schedule, finish, locate
 from hstc_jax.csi._unequal import walked
+from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 MAX_NODES = 200_000
 TOLERANCE = 1e-6
@@ -66,12 +66,12 @@ def optimal(
 
 @kernel(REQUEST_AXES, 0, 0)
 def _optimal(request: Request, max_nodes: Array, tolerance: Array) -> OptimalSchedule:
-    def on_block(problem: Problem, chain: Chain, nodes: Array, slack: Array) -> tuple[Found, Array]:
+    def on_block(problem: Problem, nodes: Array, slack: Array) -> tuple[Found, Array]:
         problem = problem._replace(valid=problem.valid & NON_NEGATIVE.holds(slack))
-        picks, proven = best_picks(problem, chain, nodes, slack)
+        picks, proven = best_picks(problem, weakest_chain(problem), nodes, slack)
         return locate(problem, picks), proven & problem.valid
 
-    found, proven = search(on_block, request, max_nodes, tolerance)
+    found, proven = each_block(on_block, request, max_nodes, tolerance)
     return OptimalSchedule(**vars(finish(request, found)), proven=proven)
 
 
@@ -82,7 +82,7 @@ class _Tree(NamedTuple):
     sum_from: Array
     next_weaker: Array
     chain: Chain
-    bearing: Array
+    inverse_sinr: Array
     relay_snr: Array
     max_nodes: Array
     tolerance: Array
@@ -125,7 +125,7 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
     allowed = running & (rank < size) & (snr >= at(tree.chain.snr, row))
 
     # The bound falls with the user's SNR, so the first failure rules out all weaker users too.
-    budget_after = jnp.minimum(budget - snr, snr * tree.bearing)
+    budget_after = jnp.minimum(budget - snr, snr * tree.inverse_sinr)
     next_strongest = at(tree.sum_from, rank + 1) - at(tree.sum_from, rank + 1 + row)
     bound = total + snr + jnp.minimum(budget_after - 1, next_strongest)
     descend = allowed & (row > 0) & (bound > walk.best_total * (1 + tree.tolerance))
@@ -147,7 +147,7 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
 
 
 def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -> _Tree:
-    ranked = to_float(lax.sort(problem.users.T, dimension=1, is_stable=False)[:, ::-1])
+    ranked = to_float(lax.sort(to_bits(problem.users.T), dimension=1, is_stable=False)[:, ::-1])
     size = ranked.shape[1]
     padded = jnp.pad(ranked, ((0, 0), (0, 1)))
     following = lax.broadcasted_iota(jnp.int32, ranked.shape, 1) + 1
@@ -156,7 +156,7 @@ def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -
         lax.cumsum(padded, 1, reverse=True),
         lax.cummin(jnp.where(padded[:, 1:] < ranked, following, size), 1, reverse=True),
         Chain(chain.snr.T, chain.sum_below.T, chain.length),
-        problem.bearing,
+        problem.inverse_sinr,
         problem.relay_snr,
         jnp.broadcast_to(max_nodes, chain.length.shape),
         jnp.broadcast_to(tolerance, chain.length.shape),
@@ -166,19 +166,19 @@ def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -
 def best_picks(
     problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array
 ) -> tuple[Picks, Array]:
-    greedy, tree = greedy_picks(problem, chain), _plant(problem, chain, max_nodes, tolerance)
+    greedy, tree = gius_picks(problem, chain), _plant(problem, chain, max_nodes, tolerance)
     ranks = jnp.zeros_like(tree.next_weaker)
     start = _Walk(
         row=jnp.maximum(chain.length - 2, 0),
         cursor=jnp.ones_like(chain.length),
         rank=ranks,
-        budget=jnp.broadcast_to((problem.strongest * problem.bearing)[:, None], ranks.shape),
+        budget=jnp.broadcast_to((problem.strongest * problem.inverse_sinr)[:, None], ranks.shape),
         total=jnp.broadcast_to(problem.strongest[:, None], ranks.shape),
         best_rank=ranks,
         best_total=greedy.total,
         nodes=jnp.zeros_like(chain.length),
     )
-    end = run_in_lanes(_step, _running, tree, start)
+    end = until_finished(_step, _running, tree, start)
     best = jnp.take_along_axis(tree.ranked, end.best_rank, axis=1, mode="clip").T
     snr = jnp.where((end.best_total > greedy.total)[None], best, greedy.snr)
     return Picks(snr, end.best_total, chain.length), ~_open(tree, end)

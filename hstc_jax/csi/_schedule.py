@@ -1,15 +1,23 @@
-"""The result of a scheduler."""
+"""The result of a scheduler, and the way to it from the SNRs that an algorithm picks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.rows import over_draws, row_of
 from hstc_jax._core.slots.found import Found, with_sum_rate
-from hstc_jax._core.slots.request import Request
+from hstc_jax._core.slots.request import REQUEST_AXES, Request
 from hstc_jax._core.take import take
+from hstc_jax.csi._problem import Problem, each_block
+from hstc_jax.csi._search import index_of
+from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +41,46 @@ class Schedule:
     def take(self, values: Values) -> Array:
         """Per-user `values` of the scheduled users, in decoding order, then zeros."""
         return take(values, self.order, self.order.shape[-1])
+
+
+class Picks(NamedTuple):
+    """A schedule by SNR: row r holds the user that r others are decoded after."""
+
+    snr: Float[Array, "users draws"]
+    total: Float[Array, " draws"]
+    length: Int[Array, " draws"]
+
+
+@kernel(STATIC, REQUEST_AXES)
+def scheduled_by(algorithm: Callable[[Problem, Chain], Picks], request: Request) -> Schedule:
+    def on_block(problem: Problem) -> Found:
+        return locate(problem, algorithm(problem, weakest_chain(problem)))
+
+    return finish(request, each_block(on_block, request))
+
+
+def locate(problem: Problem, picks: Picks) -> Found:
+    """Find the users that have the picked SNRs. `jit` drops this where only rates are used."""
+    index = lax.broadcasted_iota(jnp.int32, problem.users.shape, 0)
+
+    def place(position: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        order, mask, last_snr, last_user = state
+        snr = row_of(picks.snr, picks.length - 1 - position)
+        user = index_of(problem.users, snr, jnp.where(snr == last_snr, last_user, -1))
+        user = jnp.where(position < picks.length, user, -1)
+        order = lax.dynamic_update_index_in_dim(order, user, position, 0)
+        return order, mask | (index == user[None]), snr, user
+
+    start = (
+        jnp.full_like(problem.users, -1, jnp.int32),
+        jnp.zeros_like(problem.users, bool),
+        jnp.zeros_like(picks.total),
+        jnp.zeros_like(picks.length),
+    )
+    order, mask, _, _ = lax.fori_loop(
+        jnp.int32(0), over_draws(jnp.maximum, picks.length), place, start
+    )
+    return Found(order.T, mask.T, picks.length, picks.total, problem.valid)
 
 
 def finish(request: Request, found: Found) -> Schedule:

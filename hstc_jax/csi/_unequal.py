@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.lanes import run_in_lanes
+from hstc_jax._core.searches import until_finished
 from hstc_jax._core.slots.request import REQUEST_AXES, Request
 from hstc_jax._core.take import either
 from hstc_jax.csi._queue import Choice, Queue, schedule_queues
@@ -130,7 +130,7 @@ def _plant(queue: Queue, max_nodes: Array, tolerance: Array) -> tuple[_Tree, _Wa
 
 def _choose(queues: Queue, max_nodes: Array, tolerance: Array) -> Choice:
     trees, starts = jax.vmap(_plant)(queues, max_nodes, tolerance)
-    end = run_in_lanes(_step, _running, trees, starts)
+    end = until_finished(_step, _running, trees, starts)
     index = jnp.arange(queues.snr.shape[1], dtype=jnp.int32)
     used = (index[None] < end.size[:, None]) & (end.best_total > 0)[:, None]
     taken = (jnp.where(used, end.best_rank, -1)[:, None] == index[None, :, None]).any(2)

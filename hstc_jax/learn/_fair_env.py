@@ -208,11 +208,13 @@ def _step_slot(env: FairEnv, key: Array, state: FairState, users: Array) -> Tran
 
 @kernel(SHARED, SHARED, SHARED, SHARED)
 def _step(env: FairEnv, key: Array, state: FairState, action: Array) -> Transition:
-    obs, (sinr, bearing, *_) = state.obs, target(env)
+    obs, (sinr, inverse_sinr, *_) = state.obs, target(env)
     allowed, snr = is_allowed(obs.action_mask, action), entry(obs.snr, action)
     ended = _end_slot(env, key, state, rates_of(env, obs.snr, obs.scheduled)[0], ~allowed)
 
-    budget = jnp.minimum(jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf), snr * bearing)
+    budget = jnp.minimum(
+        jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf), snr * inverse_sinr
+    )
     mask = weaker_than(obs.snr, snr, action) & (obs.snr >= sinr) & (obs.snr <= budget - 1)
     scheduled = obs.scheduled | (jnp.arange(env.num_users, dtype=jnp.int32) == action)
     new = FairObservation(

@@ -13,14 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._core.compiler import tiled
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.shannon import sum_after
-from hstc_jax._core.slots.chain import Chain, search
-from hstc_jax._core.slots.columns import Problem, index_of
 from hstc_jax._core.slots.found import sum_rate
 from hstc_jax._core.slots.request import Request, target_of
 from hstc_jax._core.take import gather
+from hstc_jax.csi._weakest_chain import chain_members
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +55,7 @@ class Slot(NamedTuple):
     sum_below: Array
     num_scheduled: Array
     sinr: Array
-    bearing: Array
+    inverse_sinr: Array
     relay_snr: Array
     valid: Array
 
@@ -73,37 +71,20 @@ class Progress(NamedTuple):
     last_snr: Array
 
 
-def _chain_users(problem: Problem, chain: Chain) -> Array:
-    """Of equal users, the chain's lowest member is the one with the highest index."""
-    backwards = problem.users[::-1]
-
-    def place(row: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        users, last_snr, last = state
-        found = index_of(backwards, chain.snr[row], jnp.where(chain.snr[row] == last_snr, last, -1))
-        users = lax.dynamic_update_index_in_dim(users, len(backwards) - 1 - found, row, 0)
-        return users, chain.snr[row], found
-
-    start = (jnp.zeros_like(backwards, jnp.int32), jnp.zeros_like(problem.sinr), 0 * chain.length)
-    return lax.fori_loop(jnp.int32(0), tiled(chain.length).max(), place, start)[0]
-
-
 def _sums_below(snr: Array, chain_user: Array) -> Array:
     return sum_after(gather(snr, chain_user)[..., ::-1])[..., ::-1]
 
 
 def open_slot(request: Request) -> Slot:
-    def on_block(problem: Problem, chain: Chain) -> tuple[Array, ...]:
-        members = chain.snr.T, _chain_users(problem, chain).T, chain.sum_below.T
-        return *members, chain.length, problem.valid
-
-    chain_snr, chain_user, sum_below, count, valid = search(on_block, request)
+    chain_snr, chain_user, sum_below, count, valid = chain_members(request)
     snr, target = jnp.broadcast_to(request.snr, chain_snr.shape), target_of(request)
     sum_below = known_value(_sums_below, sum_below, snr, chain_user)
     asked = (
-        jnp.broadcast_to(x, count.shape) for x in (target.sinr, target.bearing, target.relay_snr)
+        jnp.broadcast_to(x, count.shape)
+        for x in (target.sinr, target.inverse_sinr, target.relay_snr)
     )
-    sinr, bearing, link = asked
-    return Slot(snr, chain_snr, chain_user, sum_below, count, sinr, bearing, link, valid)
+    sinr, inverse_sinr, link = asked
+    return Slot(snr, chain_snr, chain_user, sum_below, count, sinr, inverse_sinr, link, valid)
 
 
 def begin(slot: Slot) -> Progress:
@@ -145,7 +126,7 @@ def pick(slot: Slot, progress: Progress, user: Array, allowed: Array) -> Progres
     """Add `user` if `allowed`; otherwise close the slot as it stands."""
     snr = entry(slot.snr, user)
     here = allowed & (jnp.arange(len(slot.snr), dtype=jnp.int32) == user)
-    budget = jnp.minimum(progress.budget - snr, snr * slot.bearing)
+    budget = jnp.minimum(progress.budget - snr, snr * slot.inverse_sinr)
     return Progress(
         jnp.where(here, slot.num_scheduled - progress.remaining, progress.position),
         jnp.where(allowed, progress.remaining - 1, 0),

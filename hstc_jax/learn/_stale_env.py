@@ -164,7 +164,7 @@ def _step(env: StaleEnv, key: Array, state: StaleState, action: Array) -> Transi
     ended = _send(env, key, state, obs.scheduled, ~allowed)
 
     left = jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf)
-    budget = jnp.maximum(jnp.minimum(left, snr * target(env).bearing), 0)
+    budget = jnp.maximum(jnp.minimum(left, snr * target(env).inverse_sinr), 0)
     scheduled = obs.scheduled | (jnp.arange(env.num_users, dtype=jnp.int32) == action)
     mask = _mask(env, weaker_than(obs.snr, snr, action) & (obs.snr > 0), scheduled)
     new = StaleObservation(obs.snr, mask, scheduled, budget)

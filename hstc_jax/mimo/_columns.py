@@ -1,6 +1,6 @@
 """Sums, minima and picks down a first axis, where each draw is a column.
 
-A CPU makes vectors of the draws only if these are written out, and if `each_apart` keeps XLA from
+A CPU makes vectors of the draws only if these are written out, and if `materialised` keeps XLA from
 repeating them inside whatever reads them.
 """
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.compiler import each_apart
+from hstc_jax._core.rows import materialised
 
 _WRITTEN_OUT = 16
 
@@ -38,8 +38,10 @@ def first_true(flags: Array) -> Array:
 
 def least(values: Array) -> tuple[Array, Array]:
     """The first index of the least, and that value."""
-    value = each_apart(lowest, values)
-    return each_apart(lambda values, value: first_true(values == value[None]), values, value), value
+    value = materialised(lowest, values)
+    return materialised(
+        lambda values, value: first_true(values == value[None]), values, value
+    ), value
 
 
 def of_each(values: Array, index: Array) -> Array:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.compiler import each_apart
 from hstc_jax._core.elementary import log1p
+from hstc_jax._core.rows import materialised
 from hstc_jax.mimo._columns import first_true, least, of_each
 from hstc_jax.mimo._whitening import Vectors, whitened
 
@@ -47,7 +47,7 @@ class _Level(NamedTuple):
     code: Array
 
 
-_of_each = functools.partial(each_apart, of_each)
+_of_each = functools.partial(materialised, of_each)
 
 
 def least_set(costs: Array, codes: Array) -> tuple[Array, Array, Array]:
@@ -58,7 +58,7 @@ def least_set(costs: Array, codes: Array) -> tuple[Array, Array, Array]:
 
     index, value = least(costs)
     code = _of_each(codes, index[None])
-    return each_apart(first_alike, costs, codes, code), value, code
+    return materialised(first_alike, costs, codes, code), value, code
 
 
 def largest_set(

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.compiler import each_apart
 from hstc_jax._core.elementary import divide
+from hstc_jax._core.rows import materialised
 from hstc_jax.mimo._columns import first_true, lowest, of_each, over_first_axis
 
 _sum = functools.partial(over_first_axis, jnp.add)
@@ -43,7 +43,7 @@ class Vectors(NamedTuple):
         def own(part: Array, user: Array, where: Array) -> Array:
             return jnp.where(where[None, None], of_each(part, user[None]), 0)
 
-        return Vectors(*(each_apart(own, x, user, where) for x in self))
+        return Vectors(*(materialised(own, x, user, where) for x in self))
 
     def at(self, user: Array) -> "Vectors":
         """The same `user` of every draw."""
@@ -61,11 +61,11 @@ class Vectors(NamedTuple):
 
 
 def whitened(
-    vectors: Vectors, joining: Vectors, apart: Any = each_apart, *, nulled: bool = False
+    vectors: Vectors, joining: Vectors, apart: Any = materialised, *, nulled: bool = False
 ) -> Vectors:
     """The `vectors` once one more interferes. Zero forcing has its direction `nulled` instead.
 
-    Reverse mode cannot pass through `each_apart`, so for that, `apart` is `operator.call`.
+    Reverse mode cannot pass through `materialised`, so for that, `apart` is `operator.call`.
     """
     axis = apart(_longest_axis, joining)
     mirror, shrink = apart(functools.partial(_mirror, nulled=nulled), joining, axis)

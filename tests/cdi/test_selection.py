@@ -143,9 +143,8 @@ def test_groups_are_found_by_rank_with_no_sort():
 
 
 @pytest.mark.parametrize("selector", [cdi.select, cdi.optimal, aoius])
-def test_a_cpu_is_asked_for_one_kernel_and_aoius_for_no_sort(selector):
+def test_aoius_alone_needs_no_sort(selector):
     text = jax.jit(lambda x: selector(x, 0.1, 4)).lower(np.ones((2, 99), np.float32)).as_text()
-    assert "xla_cpu_small_call" in text
     assert ("stablehlo.sort" in text) == (selector is not aoius)
 
 

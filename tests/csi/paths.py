@@ -1,27 +1,22 @@
-"""The three ways to a result: the search with no sort, passes that sort, and presorted users."""
+"""Three ways to a result: a plain call, and under `jit` an array and presorted users."""
 
 import functools
-from unittest import mock
 
 import jax
 import numpy as np
 
 from hstc_jax import csi
-from hstc_jax.csi import _solve
 
 
-def from_passes(result):
-    """What the passes find. The other fields would only compile the search again."""
+def without_users(result):
+    """`jit` then drops the search for the users' indices, as it does in a sweep."""
     return (result.sum_rate, result.num_scheduled) if isinstance(result, csi.Schedule) else result
 
 
 @functools.cache
-def _both_sorted(function):
+def _both_traced(function):
     def traced(snr, *arguments, **options):
-        with mock.patch.object(_solve, "_FEWEST_SORTED_DRAWS", 0):
-            return [
-                from_passes(function(x, *arguments, **options)) for x in (snr, csi.presort(snr))
-            ]
+        return [without_users(function(x, *arguments, **options)) for x in (snr, csi.presort(snr))]
 
     return jax.jit(traced)
 
@@ -30,11 +25,9 @@ def on_every_path(function):
     """`function`, which fails unless all paths give the same bits."""
 
     def compared(snr, *arguments, **options):
-        with mock.patch.object(_solve, "MOST_SORTED", 0):
-            searched = function(snr, *arguments, **options)
-        if snr.shape[-1] <= _solve.MOST_SORTED:
-            for found in _both_sorted(function)(snr, *arguments, **options):
-                jax.tree.map(np.testing.assert_array_equal, found, from_passes(searched))
-        return searched
+        plain = function(snr, *arguments, **options)
+        for found in _both_traced(function)(snr, *arguments, **options):
+            jax.tree.map(np.testing.assert_array_equal, found, without_users(plain))
+        return plain
 
     return compared

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from hstc_jax import csi
-from hstc_jax._core import rows as _rows
-from tests.csi.paths import from_passes, on_every_path
+from tests.csi.paths import on_every_path, without_users
 
 SLOW = [pytest.mark.slow, pytest.mark.optimised]
 
@@ -24,21 +23,6 @@ def awkward(users, draws=3000):
     rate = rng.choice([1e-38, 1e-7, 0.01, 0.1, 0.4, 1.0, 2.0, 100.0], draws, p=[0.02, *[0.14] * 7])
     relay_snr = rng.choice([np.inf, np.inf, 3, 63], draws)
     return np.float32(np.concatenate(kinds)), np.float32(rate) + 2e-38, np.float32(relay_snr)
-
-
-@pytest.mark.parametrize("sort", [_rows.sort_for_one_pass, _rows.sort_and_store])
-@pytest.mark.parametrize("size", [1, 2, 5, 13])
-def test_the_networks_sort_every_pattern_of_zeros_and_ones(sort, size):
-    patterns = np.float32(np.arange(2**size) >> np.arange(size)[:, None] & 1)
-    np.testing.assert_array_equal(jax.jit(sort)(patterns), np.sort(patterns, axis=0))
-
-
-def test_the_network_of_every_size_sorts():
-    for size in range(1, 65):
-        rows = np.random.default_rng(size).random((size, 500))
-        for i, j in _rows._exchanges(size):
-            rows[i], rows[j] = np.minimum(rows[i], rows[j]), np.maximum(rows[i], rows[j])
-        assert np.all(np.diff(rows, axis=0) >= 0)
 
 
 @pytest.mark.parametrize("users", [1, 8, pytest.param(64, marks=SLOW)])
@@ -64,11 +48,11 @@ def test_one_sort_serves_a_grid_of_rates_and_means():
     expected, users = csi.gius(gains * 0.3 * means[..., None], rates), csi.presort(gains)
 
     def at(rate, mean):
-        return from_passes(csi.gius(users.scaled(0.3).scaled(mean), rate))
+        return without_users(csi.gius(users.scaled(0.3).scaled(mean), rate))
 
     mapped = jax.vmap(jax.vmap(at, (None, 0)), (0, None))
     for found in (jax.jit(at)(rates, means), jax.jit(mapped)(rates.ravel(), means.ravel())):
-        jax.tree.map(np.testing.assert_array_equal, found, from_passes(expected))
+        jax.tree.map(np.testing.assert_array_equal, found, without_users(expected))
 
 
 def test_scaled_users_can_be_indexed_and_mapped_like_an_array():
@@ -76,20 +60,6 @@ def test_scaled_users_can_be_indexed_and_mapped_like_an_array():
     users = csi.presort(snr).scaled(factor)
     found = jax.jit(jax.vmap(lambda users: csi.gius(users, 1).sum_rate))(users)
     np.testing.assert_allclose(found, csi.gius(snr * factor[..., None], 1).sum_rate, rtol=1e-6)
-
-
-def test_on_a_mesh_a_cpu_is_never_given_a_fusion_that_it_cannot_compile():
-    """With the batch whole on every device, the mesh's compiler must see into each call."""
-
-    def selects(users):
-        snr = jnp.ones((2, users))
-        with jax.set_mesh(jax.make_mesh((2,), ("draws",), (jax.sharding.AxisType.Explicit,))):
-            traced = jax.jit(lambda x: csi.gius(csi.presort(x), 1).sum_rate).trace(
-                jax.reshard(snr, jax.P())
-            )
-        return str(traced.jaxpr).count("select_n")
-
-    assert selects(48) < selects(24)
 
 
 def test_a_bad_traced_value_spoils_its_own_draw_only():

@@ -9,6 +9,7 @@ import importlib
 import inspect
 import io
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -27,9 +28,13 @@ PACKAGES = ("channel", "link", "sic", "csi", "cdi", "mimo", "learn", "files", "s
 _NOT_OURS = ("_", "model_", "tree_")  # private, or called by pydantic and JAX
 
 
+def _shown(default):
+    return re.sub(r" at 0x\w+", "", repr(default))
+
+
 def arguments_of(function):
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else _shown(p.default)]
         for p in inspect.signature(function).parameters.values()
     ]
 

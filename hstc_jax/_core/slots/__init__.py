@@ -1,4 +1,1 @@
-"""A slot's request and the search for its weakest chain, on which `csi` and `learn` both build.
-
-The search needs no sort. Its sums and comparisons are those of `csi`'s sorted passes, bit for bit.
-"""
+"""What is asked of a slot, and the sum rate of what is found, for `csi`, `mimo` and `learn`."""

@@ -1,7 +1,7 @@
 """The arguments that all schedulers share, checked and laid out for the searches."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hstc_jax._core.arguments import batch_shape, per_user, real, weights_of, whole
-from hstc_jax._core.blocks import flatten
 from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.domains import LINK_SNR, MARGIN, MOST_WEIGHTED, RATE, SNR
 from hstc_jax._core.elementary import LN2, accurate_divide, accurate_exp, accurate_log1p
@@ -20,34 +19,18 @@ from hstc_jax._core.shannon import required_snr
 _SLACK_ULPS = 4
 
 
-class Ascending(NamedTuple):
-    """A row for each user, from the weakest. A pass applies the `factors` as it reads them."""
-
-    rows: tuple[Array, ...]
-    factors: tuple[Array, ...] = ()
-
-    def users(self, batch: tuple[int, ...]) -> list[Array]:
-        rows = [jnp.broadcast_to(row, batch) for row in self.rows]
-        for factor in self.factors:
-            # With `abs` between them, no device can fuse this product with a sum, and round less.
-            rows = [lax.abs(row * jnp.broadcast_to(factor, batch)) for row in rows]
-        return rows
-
-
 @dataclass(frozen=True)
 class SortedUsers:
+    """The base of `csi.Presorted`, which every scheduler takes in place of its `snr`."""
+
     snr: Float[Array, "*batch users"]
-    _ascending: Ascending | None = field(repr=False)
 
 
 class Request(NamedTuple):
-    """`ascending` holds the users as sorted rows, if the caller had them sorted."""
-
     snr: Array
     rate: Array
     relay_snr: Array
     num_scheduled: Array | None
-    ascending: Ascending | None = None
     weights: Array | None = None
     margin_db: Array | None = None
 
@@ -63,7 +46,7 @@ class Request(NamedTuple):
         )
 
 
-REQUEST_AXES = Request._make((1, 0, 0, 0, 0, 1, 0))
+REQUEST_AXES = Request._make((1, 0, 0, 0, 1, 0))
 
 
 def checked(
@@ -74,7 +57,7 @@ def checked(
     rate_weights: Any = None,
     margin_db: Any = None,
 ) -> Request:
-    snr, ascending = (snr.snr, snr._ascending) if isinstance(snr, SortedUsers) else (snr, None)
+    snr = snr.snr if isinstance(snr, SortedUsers) else snr
     dtype = float_dtype(snr, rate, relay_snr, rate_weights, margin_db)
     snr = per_user("snr", snr, dtype, SNR)
     if rate_weights is not None and snr.shape[-1] > MOST_WEIGHTED:
@@ -86,7 +69,6 @@ def checked(
         real("rate", rate, dtype, RATE),
         real("relay_snr", relay_snr, dtype, LINK_SNR),
         None if num_scheduled is None else whole("num_scheduled", num_scheduled),
-        jax.tree.map(lambda x: jnp.asarray(x, dtype), ascending),
         weights_of(rate_weights, snr),
         None if margin_db is None else real("margin_db", margin_db, dtype, MARGIN),
     )
@@ -95,12 +77,12 @@ def checked(
 class Target(NamedTuple):
     """What is asked of a draw: an SINR for each user, and between `fewest` and `most` users.
 
-    A user bears noise and interference of `bearing`, 1/`sinr`, times its SNR. With that at hand a
-    search only adds and multiplies, which every device rounds alike.
+    A user bears noise and interference of `inverse_sinr` times its SNR. With that at hand a search
+    only adds and multiplies, which every device rounds alike.
     """
 
     sinr: Array
-    bearing: Array
+    inverse_sinr: Array
     fewest: Array
     most: Array
     relay_snr: Array
@@ -146,9 +128,3 @@ def target_of(request: Request) -> Target:
     if asked is not None:
         valid, fewest, most = valid & (asked >= 0), asked, jnp.minimum(most, asked)
     return Target(sinr, accurate_divide(1, sinr), fewest, most, relay_snr, valid)
-
-
-def flat_rows(request: Request) -> tuple[Float[Array, "draws users"], Target]:
-    batch = request.batch
-    target = (x.reshape(1) if x.size == 1 else flatten(x, batch) for x in target_of(request))
-    return flatten(request.snr, batch, 1), Target(*target)

@@ -6,31 +6,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.compiler import each_apart
-from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.rows import over_draws
 
 # Squares of deviations below 1e-19 underflow in float32, so they are also summed this much larger.
 MAGNIFIED = 2.0**62
+_SAMPLE = 32  # the first trials of a block, whose mean is its centre
 
 
 def block_sums(columns: list[Array], whole: list[bool], count: Array) -> Array:
     """For each column a centre, and the sums of its deviations, their squares, and those magnified.
 
     Deviations keep their precision in float32. A `whole` column gets a whole centre, so its sums
-    are exact. Trials are added first across slices, which a CPU adds as vectors.
+    are exact.
     """
-    size = len(columns[0])
-    slices = max(n for n in range(1, 32) if size % n == 0) if on_cpu() else 1
-    values = each_apart(jnp.stack, columns).reshape(len(columns), slices, -1)
-    counted = jnp.arange(size, dtype=jnp.uint32).reshape(1, slices, -1) < count
+    values = jnp.stack(columns)
+    counted = jnp.arange(values.shape[1], dtype=jnp.uint32)[None] < count
 
-    first = values[:, 0, :1]
-    from_first = jnp.where(counted[:, 0], values[:, 0] - first, 0).sum(1)
-    centre = first[:, 0] + from_first / jnp.minimum(count, size // slices).astype(values.dtype)
+    sample, first = values[:, :_SAMPLE], values[:, :1]
+    from_first = jnp.where(counted[:, :_SAMPLE], sample - first, 0).sum(1)
+    centre = first[:, 0] + from_first / jnp.minimum(count, sample.shape[1]).astype(values.dtype)
     centre = jnp.where(np.array(whole), jnp.round(centre), centre)
-    deviation = jnp.where(counted, values - centre[:, None, None], 0)
+    deviation = jnp.where(counted, values - centre[:, None], 0)
     terms = (deviation, jnp.square(deviation), jnp.square(deviation * MAGNIFIED))
-    return jnp.stack([centre, *(jnp.sum(x, 1).sum(1) for x in terms)], axis=1)
+    return jnp.stack([centre, *(over_draws(jnp.add, x) for x in terms)], axis=1)
 
 
 def in_float64(sums: np.ndarray) -> np.ndarray:

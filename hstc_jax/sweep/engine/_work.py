@@ -10,8 +10,6 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from hstc_jax._core.compiler import CPU_OPTIONS
-from hstc_jax._core.platform import on_cpu
 from hstc_jax.sweep.engine._estimates import next_look, precise_enough
 from hstc_jax.sweep.engine._faults import not_finite
 from hstc_jax.sweep.engine._plan import Part, Plan
@@ -70,7 +68,7 @@ def compile_steps(parts: list[Part], team: Team) -> list[Compiled]:
         jobs = []
         for part in parts:
             lowered = part.traced(team).lower()
-            jobs.append(pool.submit(lowered.compile, CPU_OPTIONS if on_cpu() else None))
+            jobs.append(pool.submit(lowered.compile))
             if team.spans_processes:  # keep the processes in step
                 jobs[-1].result()
         return [job.result() for job in jobs]

@@ -97,7 +97,7 @@ def _check_for_antennas(grid: Grid, schedulers: tuple[str, ...]) -> None:
 
 SUM_RATE = Study(
     **on_first_call("_sum_rate_trials"),
-    static=["num_users", "sorted_for", "numbers_a_trial", *STATIC],
+    static=["num_users", "numbers_a_trial", *STATIC],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["goodput", "sum_rate"],
     schedulers=dict.fromkeys(SCHEDULERS),

@@ -23,20 +23,20 @@ _SINR_ULPS = 256  # how far rounding can take a recheck from a scheduler's own S
 
 def measured(
     schedulers: Mapping[str, Any],
-    users: Any,
+    users: Array,
     aged: Array | None,
     keys: Array,
     limits: dict[str, Array],
     point: Mapping[str, Any],
 ) -> dict[str, Any]:
-    rate, given = point["rate"], getattr(users, "snr", users)
-    true_snr = given if aged is None and "margin_db" in point else aged
+    rate = point["rate"]
+    true_snr = users if aged is None and "margin_db" in point else aged
     found: dict[str, Any] = {}
     bounds = functools.cache(lambda: _bounds(users, rate, limits))
     for name, function in schedulers.items():
         if function is not None:
-            result = call_per_trial(name, function, given, keys, rate, **limits)
-            found[name] = _rechecked(name, result, given, aged, rate, limits)
+            result = call_per_trial(name, function, users, keys, rate, **limits)
+            found[name] = _rechecked(name, result, users, aged, rate, limits)
         elif name in ("lower_bound", "upper_bound"):
             found[name] = bounds()[name]
         else:
@@ -56,7 +56,7 @@ def of_best_relay(metrics: dict[str, Array]) -> dict[str, Array]:
     return rest | {"sum_rate": best.max(0)}
 
 
-def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:
+def _bounds(users: Array, rate: Array, limits: dict[str, Array]) -> dict[str, Any]:
     most = csi.max_scheduled(users, rate, **of_any_count(limits))
     asked = limits.get("num_scheduled", most)
     served = jnp.where(asked <= most, asked, 0)
@@ -65,13 +65,13 @@ def _bounds(users: csi.Presorted, rate: Array, limits: dict[str, Array]) -> dict
 
 
 def _built_in(
-    name: str, users: Any, true_snr: Array | None, rate: Array, limits: dict[str, Array]
+    name: str, users: Array, true_snr: Array | None, rate: Array, limits: dict[str, Array]
 ) -> dict[str, Array]:
     if name == "tdma":
         return {"sum_rate": csi.tdma(users, relay_snr=limits.get("relay_snr", math.inf))}
     if name == "opportunistic":
         found = csi.opportunistic(users, rate, **of_any_count(limits))
-    elif isinstance(users, csi.Presorted):
+    elif not jnp.iscomplexobj(users):
         found = getattr(csi, "gius" if name == "mimo.schedule" else name)(users, rate, **limits)
     else:
         found = getattr(mimo, name.removeprefix("mimo."))(users, rate, **limits)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax import csi
-from hstc_jax._core.domains import MAX_SUBSETS, MOST_SORTED
+from hstc_jax._core.domains import MAX_SUBSETS
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._channels import (
     aged_users,
@@ -26,12 +26,12 @@ from hstc_jax.sweep.studies._channels import (
     user_vectors,
 )
 from hstc_jax.sweep.studies._diversity import numbers_a_fade, prepared
-from hstc_jax.sweep.studies._hops import USER_LAW
 from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
 from hstc_jax.sweep.studies._sum_rate_scores import measured, of_any_count, of_best_relay
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
+_NUMBERS_A_USER = 4  # that a scheduler holds
 _PILOT_DRAWS = 256
 _LIMITS = ("relay_snr", "num_scheduled", "rate_weights", "margin_db")
 # Changing these changes what a stored run would go on with.
@@ -39,10 +39,7 @@ _FADES, _SCHEDULER_KEYS = 0, 1
 
 
 def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, np.ndarray]:
-    """A draw has `num_users` places, of which `users_present` are filled.
-
-    It is sorted for each number of users in `sorted_for`; for none if that would not gain.
-    """
+    """A draw has `num_users` places, of which `users_present` are filled."""
     present = grid["num_users"]
     values = (
         linear(grid, "mean_snr", "relay_snr", "user_gains", "rate_weights")
@@ -56,16 +53,9 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         _refuse_hopeless_enumeration(values)
     may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"} and "relay_antennas" not in grid
     places = _padded(present, trials * len(schedulers)) if may_pad else present
-    drawn_in_trial = {"cell_radius_m", "relay_antennas", "num_relays", *USER_LAW}
-    most_sorted = 0 if grid.keys() & {"rate_weights", *drawn_in_trial} else MOST_SORTED
-    sorted_for = np.empty(len(present), object)
-    for size in np.unique(places):
-        counts = tuple(np.unique(present[places == size]).tolist()) * int(size <= most_sorted)
-        for row in np.flatnonzero(places == size):
-            sorted_for[row] = counts
-    width = places * numbers_a_fade(grid)
+    width = places * np.maximum(numbers_a_fade(grid), _NUMBERS_A_USER)
     values["reports_age"] = np.array(["correlation" in grid])
-    return values | {"num_users": places, "sorted_for": sorted_for, "numbers_a_trial": width}
+    return values | {"num_users": places, "numbers_a_trial": width}
 
 
 def _padded(users: np.ndarray, decisions: int) -> np.ndarray:
@@ -106,28 +96,19 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
                 )
 
 
-def _first(count: Any, snr: Array) -> Array:
-    return jnp.where(jnp.arange(snr.shape[1], dtype=jnp.int32)[None] < count, snr, 0)
-
-
 def _fades(streams: Any, law: Any, num_users: int, point: Mapping[str, Any]) -> Array:
-    # Drawn with the trials on the last axis, as they will be sorted, nothing is transposed.
+    """With the trials on the last axis, as the schedulers search them."""
     snr = jax.vmap(lambda key: user_fades(law, key, num_users), out_axes=1)(
         streams.fast_key(_FADES)
     )
-    return (snr * point["user_gains"][:, None] if "user_gains" in point else snr).T
+    # Flattened, they are stored in this order; XLA would transpose them at each grid point.
+    snr = lax.optimization_barrier(snr.ravel()).reshape(snr.shape)
+    return snr * point["user_gains"][:, None] if "user_gains" in point else snr
 
 
-def draw(
-    streams: Any, num_users: int, sorted_for: tuple[int, ...], reports_age: bool, **shared: Any
-) -> tuple[Any, ...]:
+def draw(streams: Any, num_users: int, reports_age: bool, **shared: Any) -> tuple[Any, ...]:
     """The users are Rayleigh's. Any other law may differ between points, so `trial` draws it."""
-    users: Any = _fades(streams, None, num_users, shared)
-    if len(sorted_for) == 1:
-        users = csi.presort(users)
-    elif sorted_for:
-        counts, unsorted = jnp.asarray(sorted_for, jnp.int32), users
-        users = lax.map(lambda count: csi.presort(_first(count, unsorted)), counts)
+    users = _fades(streams, None, num_users, shared)
     fresh = fresh_fades(streams, num_users) if reports_age else None
     return streams.key(_SCHEDULER_KEYS), users, satellite_gain(streams, shared, ()), fresh
 
@@ -146,11 +127,11 @@ def trial(
             limits["relay_snr"] = relay_snr_of(gain, streams, point, ())
         users = _users(users, streams, shown.get("mean_snr"), point)
         relay_snr = jnp.broadcast_to(limits.get("relay_snr", math.inf), len(keys))
-        seen = {"snr": users.snr} if isinstance(users, csi.Presorted) else {"h": users}
+        seen = {"h" if "relay_antennas" in point else "snr": users}
         if "correlation" in point:
             means = _means(shown.get("mean_snr"), point)
             fresh = fresh_fades(streams, point["num_users"]) if fresh is None else fresh
-            seen["aged_snr"] = aged_users(fresh, users.snr, means, point["correlation"])
+            seen["aged_snr"] = aged_users(fresh, users, means, point["correlation"])
         found = measured(schedulers, users, seen.get("aged_snr"), keys, limits, point)
         return found, seen | {"relay_snr": relay_snr}
 
@@ -168,19 +149,15 @@ def _means(in_cell: Array | None, point: Mapping[str, Any]) -> Array:
     return means * point["user_gains"][None] if "user_gains" in point else means
 
 
-def _users(drawn: Any, streams: Any, in_cell: Array | None, point: Mapping[str, Any]) -> Any:
-    """Their `Presorted` SNRs, from those that were `drawn` if they will do; or their vectors."""
-    count, present, sorted_for = point["num_users"], point["users_present"], point["sorted_for"]
+def _users(drawn: Any, streams: Any, in_cell: Array | None, point: Mapping[str, Any]) -> Array:
+    """Their SNRs, from those that were `drawn` if they will do; or their vectors."""
+    count = point["num_users"]
     if "relay_antennas" in point:
         h = jax.vmap(lambda key: user_vectors(key, (count,), point))(streams.fast_key(_FADES))
         return h * jnp.sqrt(_means(in_cell, point))[..., None].astype(h.dtype)
     law = user_law(point)
-    users: Any = drawn if drawn is not None and law is None else _fades(streams, law, count, point)
+    users = drawn if drawn is not None and law is None else _fades(streams, law, count, point)
     if in_cell is not None:
-        users *= in_cell
-    if not sorted_for:
-        users = csi.presort(_first(present, users))
-    elif len(sorted_for) > 1:
-        place = sum((present > count).astype(jnp.int32) for count in sorted_for[:-1])
-        users = jax.tree.map(lambda x: x[place], users)
-    return users.scaled(point.get("mean_snr", 1.0))
+        users *= in_cell.T
+    present = jnp.arange(count, dtype=jnp.int32)[:, None] < point["users_present"]
+    return (jnp.where(present, users, 0) * point.get("mean_snr", 1.0)).T

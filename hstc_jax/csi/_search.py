@@ -1,0 +1,85 @@
+"""The two searches that every scheduler is made of. They need no sort.
+
+Non-negative floats order as their bits do. As unsigned integers, `snr − floor` wraps round to a
+huge number for each user below the floor. So the nearest user above it is one subtraction and one
+minimum, and so is the nearest below a ceiling.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from hstc_jax._core.rows import reduce_rows, to_bits, to_float
+
+Users = Float[Array, "users draws"]
+Each = Float[Array, " draws"]
+
+
+class Pick(NamedTuple):
+    """A user's SNR, and how many users with exactly that SNR have been picked so far."""
+
+    snr: Each
+    copies: Int[Array, " draws"]
+
+    @classmethod
+    def start(cls, snr: Array, copies: int = 0) -> "Pick":
+        return cls(snr, jnp.full_like(snr, copies, jnp.int32))
+
+
+def strongest(users: Users) -> Each:
+    """It is NaN, negative or infinite if any user is."""
+    return to_float(reduce_rows(jnp.maximum, to_bits, users))
+
+
+def weakest_at_least(users: Users, floor: Each, last: Pick) -> Pick:
+    """The weakest user at or above `floor` that comes after `last`, going up; inf if none does."""
+    bottom = jnp.maximum(to_bits(floor), to_bits(last.snr) + 1)
+    found = bottom + reduce_rows(jnp.minimum, lambda rows: to_bits(rows) - bottom[None], users)
+    snr = jnp.where(found >= bottom, to_float(found), jnp.inf)
+    return _or_an_equal(users, snr, last, last.snr >= floor)
+
+
+def strongest_at_most(users: Users, ceiling: Each, last: Pick, least: Each) -> Pick:
+    """The strongest user at or below `ceiling` that comes after `last`, going down.
+
+    The result is raised to `least`, which also stands in if there is no such user.
+    """
+    top = jnp.minimum(to_bits(jnp.maximum(ceiling, 0)), to_bits(last.snr) - 1)
+    found = top - reduce_rows(jnp.minimum, lambda rows: top[None] - to_bits(rows), users)
+    snr = jnp.maximum(jnp.where(found <= top, to_float(found), 0), least)
+    return _or_an_equal(users, snr, last, last.snr <= ceiling)
+
+
+def _or_an_equal(users: Users, snr: Each, last: Pick, fits: Array) -> Pick:
+    """A user with the same SNR as the `last` comes before any other, if one is left and `fits`."""
+    equals = reduce_rows(jnp.add, lambda rows: _same(rows, last.snr).astype(jnp.int32), users)
+    snr = jnp.where(fits & (equals > last.copies), last.snr, snr)
+    return Pick(snr, jnp.where(snr == last.snr, last.copies + 1, 1))
+
+
+def largest_budget(users: Users, budget: Each, inverse_sinr: Each) -> Each:
+    """The most that any one user S leaves of a budget T, which is min(T − S, S/g)."""
+
+    def left_by(rows: Array) -> Array:  # as signed integers, negative floats lie below the others
+        rest, own = budget[None] - rows, rows * inverse_sinr[None]
+        return jnp.minimum(rest.view(signed), own.view(signed))
+
+    signed = f"int{8 * users.dtype.itemsize}"
+    return reduce_rows(jnp.maximum, left_by, users).view(users.dtype)
+
+
+def _same(users: Users, snr: Each) -> Array:
+    return to_bits(users) == to_bits(snr)[None]  # a search then reads only one form of the users
+
+
+def index_of(users: Users, snr: Each, after: Int[Array, " draws"]) -> Int[Array, " draws"]:
+    """The first index past `after` of a user with this SNR; the number of users if none."""
+
+    def matching(rows: Array, index: Array) -> Array:
+        return jnp.where(_same(rows, snr) & (index > after[None]), index, len(users))
+
+    return reduce_rows(
+        jnp.minimum, matching, users, lax.broadcasted_iota(jnp.int32, users.shape, 0)
+    )
