@@ -105,9 +105,12 @@ def close(tolerance: float, exceptions: float = 0.0) -> Callable[[Any, Any], boo
 
 
 def race(
-    task: str, contenders: Mapping[str, Contender], agree: Callable[[Any, Any], bool] | None
+    task: str,
+    contenders: Mapping[str, Contender],
+    agree: Callable[[Any, Any], bool] | None,
+    seconds: float = _SECONDS_EACH,
 ) -> list[dict[str, Any]]:
-    """Each contender's best time. Turns share out the machine's noise."""
+    """Each contender's best time, from about so many `seconds` each. Turns share out the machine's noise."""
     first = {name: contender.timed(True) for name, contender in contenders.items()}
     expected = next(iter(first.values()))[1]
     for name, (_, answer) in first.items():
@@ -116,7 +119,7 @@ def race(
     times = {name: [] if x.warms_up else [first[name][0]] for name, x in contenders.items()}
     for _ in range(_ROUNDS):
         for name, contender in contenders.items():
-            if sum(times[name]) < _SECONDS_EACH:
+            if sum(times[name]) < seconds:
                 times[name].append(contender.timed(False)[0])
     found = {name: {"ms": 1000 * min(times[name])} | x.facts for name, x in contenders.items()}
     for name, contender in contenders.items():

@@ -1,5 +1,6 @@
 """What a user waits for in a new process, most of which is compiling."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import worker
-from benchmarks.harness import Bench, peer, race, table
+from benchmarks.harness import OURS, Bench, peer, race, table
 from hstc_jax import cdi, channel, sweep
 
 _SCENARIO = """schedulers = ["gius"]
@@ -45,6 +46,13 @@ def _load() -> None:
     worker.describe()
 
 
+def _first(process: worker.Worker, call: Any) -> dict[str, float]:
+    process.call(_load)
+    process.call(worker.keep, "", call)
+    seconds = process.call(worker.timed, "", False)[0]
+    return {"ms": 1000 * seconds, "memory_mb": process.call(worker.peak_resident_mb)}
+
+
 def first_calls(bench: Bench) -> Iterator[Any]:
     calls = {
         "select, M = 40, K = 10": select,
@@ -53,16 +61,38 @@ def first_calls(bench: Bench) -> Iterator[Any]:
         "link fit": link_fit,
     }
     for task, call in calls.items():
-        found = {}
-        for label, process in bench.in_new_processes():
-            process.call(_load)
-            process.call(worker.keep, "", call)
-            seconds = process.call(worker.timed, "", False)[0]
-            found[label] = {
-                "ms": 1000 * seconds,
-                "memory_mb": process.call(worker.peak_resident_mb),
-            }
+        found = {label: _first(process, call) for label, process in bench.in_new_processes()}
         yield table(f"The first {task}", found)
+
+
+def cold_start(bench: Bench) -> Iterator[Any]:
+    """The whole command on each example, from an empty cache."""
+
+    def once(tree: Path, scenario: Any) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            worker.run_command(tree, Path(folder), "sweep", scenario, "--out", Path(folder, "out"))
+
+    for tree in bench.trees.values():  # as installing does
+        compileall.compile_dir(tree / "hstc_jax", quiet=1)
+    for study in ("sum_rate", "outage"):
+        scenario = resources.files("hstc_jax.sweep") / "examples" / f"{study}.toml"
+        contenders = {label: peer(once, tree, scenario) for label, tree in bench.trees.items()}
+        yield race(f"hstc sweep on the {study} example", contenders, None, seconds=50 * bench.scale)
+
+
+def first_sweep(users: int, trials: int) -> None:
+    parameters = {"num_users": users, "rate": 0.9, "mean_snr": 20}
+    sweep.run(sweep.Scenario(trials=trials, schedulers=["gius"], parameters=parameters))
+
+
+def first_sweeps(bench: Bench) -> Iterator[Any]:
+    """Of the checkout alone, since an earlier commit may take minutes to compile."""
+    for trials in (1000, 1_000_000):
+        found = {}
+        for users in (10, 32, 40, 64, 100):
+            for _, process in bench.only(OURS).in_new_processes():
+                found[f"{users} users"] = _first(process, partial(first_sweep, users, trials))
+        yield table(f"The first GIUS sweep, {trials:,} trials", found)
 
 
 def command(bench: Bench) -> Iterator[Any]:

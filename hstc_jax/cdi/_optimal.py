@@ -4,27 +4,31 @@ The groups are visited from the strongest. A partial choice of k groups matters 
 through B_k and its cost so far. What is still to come is concave in B_k, and rises by at least
 g·(1 + g)^(K−k) per unit of it. Counting that part at once, only choices on the falling side of the
 lower convex hull of (B, cost) can lead to the optimum. Most of those are pruned, because
-`_outlook` shows that they cannot beat a good choice that it finds first.
+`_outlook` shows that they cannot beat a good choice that it finds first. Where there are only a
+few choices, all are tried, which compiles in a fraction of the time.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax._core.arguments import Values, static_count
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.searches import each_row
-from hstc_jax.cdi._cost import positions
+from hstc_jax.cdi._cost import cost, positions
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._hulls import Hull, Point, merge
 from hstc_jax.cdi._outlook import added_cost, follow, outlook
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 _MOST_NUMBERS = 2**28
+_MOST_LISTED = 128
 _MOST_NODES = 64
 _PATHS_AT_ONCE = 8
 _ROUNDING_ULPS = 32  # that a bound may be too high by, for each position
@@ -109,6 +113,18 @@ def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), -(-longest // width), copy, ranks)
 
 
+def _best_listed(groups: Groups, rate: Array, count: Array, size: int) -> tuple[Array, Array]:
+    """`best_ranks`, from a list of every choice with the strongest group. It is padded with 0."""
+    others = range(1, len(groups.lam))
+    choices = (x for k in range(size) for x in itertools.combinations(others, k))
+    listed = np.array([(0, *x) + (0,) * (size - 1 - len(x)) for x in choices], np.int32)
+    lengths = np.count_nonzero(listed, 1).astype(np.int32) + 1
+    costs = jax.vmap(cost, (0, None))(groups.lam[listed], positions(rate, count, size))
+    allowed = (lengths == count) & (listed.max(1) < groups.available) & (costs < jnp.inf)
+    best = jnp.asarray(listed)[jnp.argmin(jnp.where(allowed, costs, jnp.inf))]
+    return jnp.where(allowed.any(), best, jnp.arange(size, dtype=jnp.int32)), allowed.any()
+
+
 def best_ranks(
     groups: Groups, rate: Array, count: Array, size: int, capacity: int
 ) -> tuple[Array, Array]:
@@ -120,6 +136,8 @@ def best_ranks(
     in_order = jnp.arange(size, dtype=jnp.int32)
     if size == 1:
         return in_order, jnp.asarray(True)
+    if sum(math.comb(len(groups.lam) - 1, k) for k in range(size)) <= _MOST_LISTED:
+        return _best_listed(groups, rate, count, size)
     where, limits = positions(rate, count, size), jnp.finfo(rate.dtype)
     nodes = max(2, min(_MOST_NODES, width_of(size, capacity) // (size * len(groups.lam))))
     grid, bounds = outlook(groups, where, nodes)
@@ -131,8 +149,8 @@ def best_ranks(
             share = groups.lam[rank] * where.growth[k]
 
             def with_group(point: Point) -> Point:
-                cost = point.cost + added_cost(point.load, share, where)
-                return point._replace(load=point.load + share, cost=cost)
+                total = point.cost + added_cost(point.load, share, where)
+                return point._replace(load=point.load + share, cost=total)
 
             def hopeless(point: Point) -> Array:
                 return point.cost + grid.under(bounds[rank, k], point.load) > to_beat

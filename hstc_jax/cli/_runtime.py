@@ -1,5 +1,7 @@
 """JAX settings for a process that the command owns. The library itself never changes any."""
 
+import atexit
+import gc
 import os
 
 from hstc_jax.cli._cache import use_cache
@@ -7,6 +9,10 @@ from hstc_jax.cli._cache import use_cache
 
 def configure(*, device_for_each_core: bool = False) -> None:
     """Reuse compiled code between runs, and leave alone whatever the user has set."""
+    # Imports and tracing make a million lasting objects, which Python would search for garbage
+    # again and again, and once more at its exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     import jax
 
     from hstc_jax._core.platform import usable_cores

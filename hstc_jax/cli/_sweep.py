@@ -84,7 +84,10 @@ def sweep(
             )
         except Interrupted as interrupt:
             status = interrupt.results.attrs["status"]
-            remark(f"Interrupted; {status} results are in {out}. The same command resumes.")
+            if interrupt.results["trials"].any():
+                remark(f"Interrupted; {status} results are in {out}. The same command resumes.")
+            else:
+                remark("Interrupted before the first trial.")
             raise typer.Exit(128 + interrupt.signal_number) from None
     if jax.process_index() == 0:
         print(summary(results))

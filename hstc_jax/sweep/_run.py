@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import xarray as xr
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import Progress, TimeElapsedColumn
 
 from hstc_jax._core.arguments import static_count
 from hstc_jax._core.text import printable
@@ -31,7 +31,7 @@ from hstc_jax.sweep.engine import (
     settings_for,
     work_through,
 )
-from hstc_jax.sweep.store import Folder, identity_of, resume, to_dataset
+from hstc_jax.sweep.store import Folder, identity_of, load_writers, resume, to_dataset
 
 _MAX_BLOCK_SIZE = 2**22
 
@@ -62,7 +62,7 @@ def run(
         devices: the JAX devices to use; by default all, on every process.
         block_size: trials that a device works on at once; by default chosen for the device.
         checkpoint_seconds: the least time between checkpoints.
-        progress: show a progress bar if standard error is a terminal.
+        progress: show a progress bar, while compiling too, if standard error is a terminal.
         accept_changed_code: go on with stored work although your study or scheduler has changed.
 
     Raises:
@@ -95,10 +95,22 @@ def run(
                     _report_resuming(plan, tally, folder.checkpoint)
 
         caught = stack.enter_context(_deferred_signals())
-        signal_number, saved_at = 0, time.monotonic()
+        signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
+
+        def while_compiling() -> None:
+            show_progress("Compiling")
+            if caught:  # the other processes may be compiling still, so nothing waits for them
+                results = to_dataset(plan, identity, tally, team.describe())
+                if folder is not None and team.is_lead and tally.trials.sum() > before:
+                    folder.save_checkpoint(tally)
+                    folder.save_results(results)
+                raise Interrupted(results, caught[0])
+            if folder is not None and team.is_lead:
+                load_writers()
+
         with _progress_bar(plan, tally, progress and team.is_lead) as show_progress:
-            for _ in work_through(plan, tally, team):
-                show_progress()
+            for _ in work_through(plan, tally, team, while_compiling):
+                show_progress("Sweeping")
                 due = time.monotonic() - saved_at >= checkpoint_seconds
                 signal_number, due = team.gather(max(caught, default=0), due).max(axis=0)
                 if signal_number:
@@ -181,11 +193,16 @@ def _deferred_signals() -> Iterator[list[int]]:
 
 
 @contextlib.contextmanager
-def _progress_bar(plan: Plan, tally: Tally, wanted: bool) -> Iterator[Callable[[], None]]:
+def _progress_bar(plan: Plan, tally: Tally, wanted: bool) -> Iterator[Callable[[str], None]]:
+    """Gives a function that brings the bar up to date, and names the stage."""
     console = Console(stderr=True)
     total = plan.grid.size * plan.scenario.trials
-    with Progress(
-        console=console, transient=True, disable=not (wanted and console.is_terminal)
-    ) as bar:
-        task = bar.add_task("Sweeping", total=total, completed=total - remaining(plan, tally).sum())
-        yield lambda: bar.update(task, completed=total - int(remaining(plan, tally).sum()))
+    columns = *Progress.get_default_columns(), TimeElapsedColumn()
+    shown = wanted and console.is_terminal
+
+    def done() -> int:
+        return total - int(remaining(plan, tally).sum())
+
+    with Progress(*columns, console=console, transient=True, disable=not shown) as bar:
+        task = bar.add_task("Compiling", total=total, completed=done())
+        yield lambda stage: bar.update(task, description=stage, completed=done())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
+from hstc_jax.sweep.engine._compiling import compile_steps
 from hstc_jax.sweep.engine._estimates import next_look, precise_enough
 from hstc_jax.sweep.engine._faults import not_finite
 from hstc_jax.sweep.engine._plan import Part, Plan
@@ -19,7 +20,6 @@ from hstc_jax.sweep.engine._team import Team
 
 _CALL_SECONDS = 1.0
 _MOST_GROWTH = 16
-_COMPILERS = 4
 
 
 class _Job(NamedTuple):
@@ -62,23 +62,14 @@ def _jobs(plan: Plan, tally: Tally) -> list[_Job]:
     return jobs
 
 
-def compile_steps(parts: list[Part], team: Team) -> list[Compiled]:
-    """Each shape compiles while the next is lowered. That needs this thread's JAX settings."""
-    with ThreadPoolExecutor(_COMPILERS) as pool:
-        jobs = []
-        for part in parts:
-            lowered = part.traced(team).lower()
-            jobs.append(pool.submit(lowered.compile))
-            if team.spans_processes:  # keep the processes in step
-                jobs[-1].result()
-        return [job.result() for job in jobs]
-
-
-def work_through(plan: Plan, tally: Tally, team: Team) -> Iterator[None]:
+def work_through(
+    plan: Plan, tally: Tally, team: Team, while_compiling: Callable[[], None]
+) -> Iterator[None]:
     """Fill in `tally`, yielding after each call. Jobs take turns, so that all get trials."""
     with ThreadPoolExecutor(team.threads) as pool:
         while jobs := _jobs(plan, tally):
-            steps, blocks = compile_steps([job.part for job in jobs], team), [1] * len(jobs)
+            steps = compile_steps([job.part for job in jobs], team, while_compiling)
+            blocks = [1] * len(jobs)
             while turns := [i for i, job in enumerate(jobs) if job.unfinished(tally).any()]:
                 for index in turns:
                     began = time.perf_counter()

@@ -2,9 +2,18 @@
 
 from hstc_jax.sweep.store._checkpoint import resume
 from hstc_jax.sweep.store._dataset import to_dataset
-from hstc_jax.sweep.store._folder import Folder
+from hstc_jax.sweep.store._folder import Folder, load_writers
 from hstc_jax.sweep.store._histograms import percentile
 from hstc_jax.sweep.store._identity import identity_of
 from hstc_jax.sweep.store._results import load, to_table
 
-__all__ = ["Folder", "identity_of", "load", "percentile", "resume", "to_dataset", "to_table"]
+__all__ = [
+    "Folder",
+    "identity_of",
+    "load",
+    "load_writers",
+    "percentile",
+    "resume",
+    "to_dataset",
+    "to_table",
+]

@@ -2,6 +2,8 @@
 
 import contextlib
 import errno
+import functools
+import importlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -101,7 +103,15 @@ class Folder:
             save_figures(results, self.path)
 
 
+@functools.cache
+def load_writers() -> None:
+    """Import what `save_results` needs. That takes a second, so a sweep does it as it compiles."""
+    for module in ("h5netcdf", "hstc_jax.sweep.figures._page", "hstc_jax.sweep.figures._panel"):
+        importlib.import_module(module)
+
+
 def save_figures(results: xr.Dataset, folder: Path) -> None:
     figure = plot(results)
     for name in _FIGURES:
         write_atomically(folder / name, figure_bytes(figure, Path(name).suffix))
+        figure.set_layout_engine("none")  # the next format keeps this layout
