@@ -33,7 +33,8 @@ def extract(commit: str, folder: Path) -> Path:
 
 def environment(tree: Path, **settings: Any) -> dict[str, str]:
     """Python then finds `hstc_jax` in `tree`, and the benchmarks in the checkout."""
-    paths = {"PYTHONPATH": os.pathsep.join(map(str, (tree, ROOT))), "PYTHONSAFEPATH": 1}
+    places = filter(None, (str(tree), str(ROOT), os.environ.get("PYTHONPATH")))
+    paths = {"PYTHONPATH": os.pathsep.join(places), "PYTHONSAFEPATH": 1}
     shared = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # two workers may be on one GPU
     return os.environ | {key: str(value) for key, value in (paths | shared | settings).items()}
 

@@ -13,7 +13,7 @@ from hstc_jax._core.platform import on_cpu
 
 # Not a power of two: rows 4096 bytes apart would all fall in the same cache sets.
 _CPU_BLOCK = 31 * 32
-_ACCELERATOR_BLOCK_ELEMENTS = 2**25
+_ACCELERATOR_BLOCK_ELEMENTS = 2**27
 
 
 def block_size(width: int) -> int:

@@ -29,6 +29,11 @@ def row_of(rows: Array, row: Array) -> Array:
     return jnp.take_along_axis(rows, jnp.maximum(row, 0)[None], axis=0, mode="clip")[0]
 
 
+def row_major(rows: Array) -> Array:
+    """The same array, stored row after row. XLA would leave a transposed one as it lay."""
+    return lax.optimization_barrier(rows.ravel()).reshape(rows.shape)
+
+
 def reduce_together(terms: Sequence[tuple[Any, Array]]) -> list[Array]:
     """Each vector of integers reduced by its `jnp.add` or `jnp.minimum`, all in one pass."""
     operations, vectors = zip(*terms, strict=True)

@@ -145,7 +145,8 @@ def _missed_at_satellite(relay_snr: Array, present: Array, rate: Array) -> Array
 
 @kernel(SHARED, UPLINK_AXES, STATIC, STATIC, way=by_compiler)
 def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulation:
-    uplink = uplink.spread()
+    # The barrier keeps XLA from working on constant arguments, over a whole block, as it compiles.
+    uplink = lax.optimization_barrier(uplink).spread()
     batch, shape, link, present = uplink.batch, uplink.mean_snr.shape, uplink.link, uplink.present
     spans = 1 if uplink.blocks is None else uplink.blocks.count
     block, streams = trials_at_once(trials, (spans, *shape)), Streams(key)
@@ -181,9 +182,11 @@ def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulat
     if link is not None:
         valid &= RELAY_POWER.holds(link.power)
 
-    def proportion(events: Array) -> Proportion:
-        known = valid if events.shape == batch else valid[..., None]
-        share = jnp.where(known, divide(events.astype(uplink.rate.dtype), float(trials)), jnp.nan)
-        return Proportion(events, share, *binomial_interval(share, float(trials)))
-
-    return Simulation(*(proportion(events) for events in counts))
+    # In one array, the intervals compile once.
+    events = jnp.concatenate([jnp.stack(counts[:3], -1), counts[3]], -1)
+    share = divide(events.astype(uplink.rate.dtype), float(trials))
+    share = jnp.where(valid[..., None], share, jnp.nan)
+    fields = events, share, *binomial_interval(share, float(trials))
+    return Simulation(
+        *(Proportion(*(x[..., at] for x in fields)) for at in (0, 1, 2, slice(3, None)))
+    )

@@ -97,7 +97,9 @@ def lower_bound_picks(problem: Problem, chain: Chain) -> Picks:
     """The chain with the strongest user in place of its top member."""
     top = chain.length - 1
     is_top = lax.broadcasted_iota(jnp.int32, chain.snr.shape, 0) == top[None]
-    others = reduce_rows(jnp.add, lambda at, sums: jnp.where(at, sums, 0), is_top, chain.sum_below)
+    others = reduce_rows(
+        jnp.add, lambda at, sums: jnp.where(at, sums, 0), is_top, chain.sum_below[:-1]
+    )
     total = jnp.where(top >= 0, problem.strongest + others, 0)
     return Picks(jnp.where(is_top, problem.strongest[None], chain.snr), total, chain.length)
 

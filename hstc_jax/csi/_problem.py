@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
 from hstc_jax._core.domains import SNR
+from hstc_jax._core.rows import row_major, to_bits, to_float
 from hstc_jax._core.slots.request import Request, Target, target_of
 from hstc_jax.csi._search import strongest
 
@@ -32,7 +33,8 @@ def each_block(solve: Callable[..., Any], request: Request, *settings: Array) ->
     """`solve(problem, *settings)` for all the draws of a request. Its results have draws first."""
 
     def on_block(snr: Array, target: Target, *settings: Array) -> Any:
-        users = jnp.where(snr.T == 0, 0, snr.T)  # −0.0 has its sign bit set
+        # −0.0 has its sign bit set. The users are stored as bits, which the searches read.
+        users = to_float(row_major(to_bits(jnp.where(snr.T == 0, 0, snr.T))))
         top = strongest(users)
         valid = target.valid & SNR.holds(top)
         target = target._replace(most=jnp.where(valid, target.most, 0), valid=valid)

@@ -18,11 +18,11 @@ from hstc_jax.csi._search import Pick, index_of, weakest_at_least
 class Chain(NamedTuple):
     """Row r holds the member with r others below it, and their sum W_r.
 
-    Rows from `length` on hold nothing useful. `length` is 0 if the request cannot be met.
+    Rows past the chain's end hold nothing useful. `length` is 0 if the request cannot be met.
     """
 
     snr: Float[Array, "users draws"]
-    sum_below: Float[Array, "users draws"]
+    sum_below: Float[Array, "sums draws"]
     length: Int[Array, " draws"]
 
 
@@ -44,18 +44,21 @@ def weakest_chain(problem: Problem, floor: Array | None = None) -> Chain:
 
     def grow(state: _Growth) -> _Growth:
         row, chain, total, last = state
-        member = weakest_at_least(problem.users, needed(state), last)
+        member = weakest_at_least(users, needed(state), last)
+        total += member.snr
         chain = Chain(
             lax.dynamic_update_index_in_dim(chain.snr, member.snr, row, 0),
-            lax.dynamic_update_index_in_dim(chain.sum_below, total, row, 0),
+            lax.dynamic_update_index_in_dim(chain.sum_below, total, row + 1, 0),
             chain.length + (member.snr < jnp.inf).astype(jnp.int32),
         )
-        return _Growth(row + 1, chain, total + member.snr, member)
+        return _Growth(row + 1, chain, total, member)
 
-    zero, rows = jnp.zeros_like(problem.strongest), jnp.zeros_like(problem.users)
+    users, zero = problem.users, jnp.zeros_like(problem.strongest)
+    sums = jnp.empty_like(users, shape=(len(users) + 1, users.shape[1]))
+    sums = sums.at[0].set(lax.optimization_barrier(zero))  # or XLA makes all of it a constant
     if floor is None:  # an absent user's 0 must not join, even where the target rounds to 0
         floor = zero + jnp.finfo(zero.dtype).tiny
-    empty = Chain(rows + jnp.inf, rows, jnp.zeros_like(problem.most))
+    empty = Chain(jnp.empty_like(users), sums, jnp.zeros_like(problem.most))
     start = _Growth(jnp.int32(0), empty, zero, Pick.start(floor))
     chain = lax.while_loop(any_can_grow, grow, start).chain
     length = jnp.minimum(chain.length, problem.most)
@@ -80,7 +83,7 @@ def chain_members(request: Request) -> tuple[Array, Array, Array, Array, Array]:
         start = jnp.zeros_like(backwards, jnp.int32), jnp.zeros_like(problem.sinr), 0 * chain.length
         members = lax.fori_loop(jnp.int32(0), chain.length.max(), place, start)[0]
         used = lax.broadcasted_iota(jnp.int32, members.shape, 0) < chain.length[None]
-        rows = (jnp.where(used, x, 0).T for x in (chain.snr, members, chain.sum_below))
+        rows = (jnp.where(used, x, 0).T for x in (chain.snr, members, chain.sum_below[:-1]))
         return *rows, chain.length, problem.valid
 
     return each_block(on_block, request)

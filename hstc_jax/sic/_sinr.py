@@ -108,11 +108,12 @@ def satellite_sinr(share: Values, relay_snr: Values) -> Float[Array, "*batch use
 
 @kernel(1, 0)
 def _satellite_sinr(share: Array, relay_snr: Array) -> Array:
-    share, link = jnp.broadcast_arrays(share, relay_snr[..., None])
-    valid = (NON_NEGATIVE.holds(share) & LINK_SNR.holds(link)).all(-1)
-    after = sum_after(share)
+    good = NON_NEGATIVE.holds(share).all(-1, keepdims=True)
+    share, after, good, link = jnp.broadcast_arrays(
+        share, sum_after(share), good, relay_snr[..., None]
+    )
     unlimited = jnp.isinf(link)
     finite_link = jnp.where(unlimited, 1, link)
     noise = jnp.where(unlimited & (share > 0), 0, 1).astype(share.dtype)
     ratio = divide(share * finite_link, after * finite_link + noise)
-    return jnp.where(valid[..., None], ratio, jnp.nan)
+    return jnp.where(good & LINK_SNR.holds(link), ratio, jnp.nan)

@@ -13,10 +13,11 @@ from hstc_jax._core.platform import on_cpu, usable_cores
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep.engine._step import AXIS
 
-# Working arrays of a step, counted in arrays the size of its draws, with room to spare.
-_COPIES = 64
+# Working arrays of a step, in arrays the size of its draws. Our studies compile to 3 at most.
+_COPIES = 16
 _ASSUMED_DEVICE_BYTES = 2**33
 _LEAST_BLOCK = 1024
+_FULL_BLOCK = 2**20  # enough for each turn of a loop to outweigh its wait for the host
 
 
 class Team:
@@ -46,17 +47,19 @@ class Team:
         """The trials of a block, and the grid points that work on it at once.
 
         A CPU keeps a block in cache while the points take turns. An accelerator takes as many
-        together as fill it without exhausting it.
+        together as fill it without exhausting it. If one does, they take turns there too, and so
+        none waits for the loops of another.
         """
         if on_cpu():
             return block or block_size(width), None
         memory = (self.own_device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
         fits = int(self.gather(min(memory // (_COPIES * width * itemsize), 2**22)).min())
         if block is None:
-            share = max(fits // points, min(fits, _LEAST_BLOCK), 1)
             needed = -(-trials // len(self.devices))
-            block = 2 ** min(share.bit_length() - 1, (needed - 1).bit_length(), 20)
-        return block, min(max(fits // block, 1), points)
+            fills = min(fits, needed) >= _FULL_BLOCK
+            share = _FULL_BLOCK if fills else max(fits // points, min(fits, _LEAST_BLOCK), 1)
+            block = min(2 ** min(share.bit_length() - 1, (needed - 1).bit_length()), _FULL_BLOCK)
+        return block, None if block >= _FULL_BLOCK else min(max(fits // block, 1), points)
 
     def fetch(self, sharded: Any) -> Any:
         if not self.spans_processes:

@@ -1,0 +1,102 @@
+"""The programs to compile. Each task gives its trace, and the decisions or trials that it makes."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import resources
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks.gpu import a100
+from benchmarks.peers import plain_jax
+from hstc_jax import cdi, channel, csi, mimo, sweep
+from hstc_jax.sweep.engine import Team, make_plan
+
+Traced = tuple[Any, int]
+DRAWS = 100_000
+
+
+def _on_draws(function: Callable[..., Any], *shape: int, dtype: str = "float32") -> Traced:
+    return jax.jit(function).trace(a100.array(*shape, dtype=dtype), a100.array()), shape[0]
+
+
+def plain(users: int) -> Traced:
+    return _on_draws(lambda snr, sinr: plain_jax.gius_rates(snr.T, sinr), DRAWS, users)
+
+
+def sum_rates(name: str, users: int, draws: int = DRAWS) -> Traced:
+    return _on_draws(lambda snr, rate: getattr(csi, name)(snr, rate).sum_rate, draws, users)
+
+
+def schedules(users: int, draws: int = DRAWS) -> Traced:
+    return _on_draws(lambda snr, rate: csi.gius(snr, rate), draws, users)
+
+
+def with_antennas(users: int, antennas: int) -> Traced:
+    return _on_draws(
+        lambda h, rate: mimo.schedule(h, rate), DRAWS, users, antennas, dtype="complex64"
+    )
+
+
+def selection() -> Traced:
+    return _on_draws(lambda means, rate: cdi.select(means, rate, 10), DRAWS, 40)
+
+
+def outage_gradient() -> Traced:
+    def total(means: Any, rate: Any) -> Any:
+        return cdi.outage(means, rate, channel.HEAVY, 1000.0).sum()
+
+    return _on_draws(jax.grad(total), DRAWS, 10)
+
+
+def simulation(trials: int) -> Traced:
+    """The means are constants, which a compiler may try to fold over a whole block of trials."""
+
+    def outage(seed: Any) -> Any:
+        uplink = [100.0, 30.0, 10.0], 0.5, channel.AVERAGE, 1000.0
+        return cdi.simulate(jax.random.key(seed), *uplink, trials=trials)
+
+    return jax.jit(outage).trace(a100.array(dtype="uint32")), trials
+
+
+def step(scenario: sweep.Scenario) -> Traced:
+    team = Team([a100.device()])
+    part = make_plan(scenario, {}, team).parts[-1]
+    return part.traced(team), part.layout.blocks * part.layout.block_size * len(part.points.rows)
+
+
+def gius_step(users: int) -> Traced:
+    parameters = {"num_users": users, "rate": np.linspace(0.5, 3, 16), "mean_snr": 20}
+    return step(sweep.Scenario(trials=10**7, schedulers=["gius"], parameters=parameters))
+
+
+def example_step(study: str) -> Traced:
+    file = resources.files("hstc_jax.sweep") / "examples" / f"{study}.toml"
+    return step(sweep.Scenario.from_file(str(file)).replace(trials=10**6))
+
+
+TASKS: dict[str, Callable[[], Traced]] = {
+    **{f"plain form, N = {n}": partial(plain, n) for n in (20, 64)},
+    **{f"gius, N = {n}": partial(sum_rates, "gius", n) for n in (20, 64, 1000)},
+    "gius with order and mask, N = 20": partial(schedules, 20),
+    "gius with order and mask, 32 draws of N = 64": partial(schedules, 64, 32),
+    "gius, 10 million draws of N = 20": partial(sum_rates, "gius", 20, 10**7),
+    "lbus, N = 20": partial(sum_rates, "lbus", 20),
+    "optimal, N = 20": partial(sum_rates, "optimal", 20),
+    "mimo.schedule, N = 10, L = 2": partial(with_antennas, 10, 2),
+    "select, M = 40, K = 10": selection,
+    "outage's gradient, K = 10": outage_gradient,
+    **{f"simulate, {n:,} trials": partial(simulation, n) for n in (10**4, 10**8, 2 * 10**9)},
+    **{f"GIUS sweep, N = {n}": partial(gius_step, n) for n in (20, 100)},
+    **{f"{x} example, a million trials": partial(example_step, x) for x in ("sum_rate", "outage")},
+}
+
+
+def measure(name: str) -> dict[str, float]:
+    return a100.measure(TASKS[name])
+
+
+def warm_up() -> None:
+    """Start the compiler, which a first program would otherwise pay for."""
+    a100.measure(partial(_on_draws, lambda x, y: x.sum(0) * y, 8, 8))
