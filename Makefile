@@ -6,14 +6,15 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Python compiles a module when it is first used, and each later process of the tests reuses that.
 unexport PYTHONDONTWRITEBYTECODE
+WITH_GPU_COMPILER := PYTHONPATH=$(abspath $(VENV))/gpu-compiler
 
-.PHONY: run test test-slow test-all test-newest test-oldest lint bench paper studies
+.PHONY: run test test-slow test-all test-sizes test-gpu test-newest newest-jax gpu-compiler test-oldest lint bench bench-gpu paper studies
 
 run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not optimised and not slow" --quick-compile
+	$(PYTEST) -m "not (optimised or slow or sizes or gpu_compiler)" --quick-compile
 	$(PYTEST) -m "optimised and not slow"
 
 test-slow: $(VENV)/.installed-dev
@@ -22,11 +23,19 @@ test-slow: $(VENV)/.installed-dev
 
 test-all: test test-slow
 
+test-sizes: $(VENV)/.installed-dev
+	$(PYTEST) tests/sizes -m sizes
+
+test-gpu: gpu-compiler
+	$(WITH_GPU_COMPILER) $(PYTEST) tests/sizes -m gpu_compiler
+
+test-newest: newest-jax
+	$(MAKE) test-all test-sizes VENV=.venv-newest
+
 # gymnax holds JAX and Gymnasium back, so they are upgraded past its limits afterwards.
-test-newest:
+newest-jax:
 	$(MAKE) .venv-newest/.installed-dev VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
 	.venv-newest/bin/pip install --quiet --upgrade --no-warn-conflicts jax gymnasium
-	$(MAKE) test-all VENV=.venv-newest
 
 # Each "name>=version" in pyproject.toml is installed at exactly that version. pip takes minutes
 # to solve for the rest. Only import-linter, which is not run here, needs a later rich.
@@ -49,6 +58,9 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(if $(AGAINST),--against $(AGAINST))
 
+bench-gpu: gpu-compiler
+	$(WITH_GPU_COMPILER) $(BIN)/python -m benchmarks.gpu $(if $(AGAINST),--against $(AGAINST))
+
 paper: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.paper
 
@@ -63,6 +75,15 @@ studies: $(VENV)/.installed-dev
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hstc_jax needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+
+# It is kept apart, where JAX will not take it for a GPU, and must be of JAX's own version.
+gpu-compiler: $(VENV)/.installed-dev
+	version=$$($(BIN)/python -c 'from importlib.metadata import version; print(version("jaxlib"))'); \
+	test -d $(VENV)/gpu-compiler/jax_cuda12_plugin-$$version.dist-info || { \
+		rm -rf $(VENV)/gpu-compiler; \
+		$(BIN)/pip install --quiet --no-deps --target $(VENV)/gpu-compiler \
+			jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version \
+			nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12; }
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .

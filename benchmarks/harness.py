@@ -110,7 +110,7 @@ def race(
     agree: Callable[[Any, Any], bool] | None,
     seconds: float = _SECONDS_EACH,
 ) -> list[dict[str, Any]]:
-    """Each contender's best time, from about so many `seconds` each. Turns share out the machine's noise."""
+    """Each contender's best time in about so many `seconds`. Turns share out the noise."""
     first = {name: contender.timed(True) for name, contender in contenders.items()}
     expected = next(iter(first.values()))[1]
     for name, (_, answer) in first.items():

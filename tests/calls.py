@@ -114,6 +114,7 @@ def _each(function):
     def mapped(**arguments):
         return jax.vmap(function)(**arguments)
 
+    mapped.maps = True
     return mapped
 
 
@@ -353,6 +354,8 @@ WITHOUT_DERIVATIVES = (
     *("cdi.estimate_outage over blocks", "mimo.estimate_outage"),
     *("sic.goodput", "learn.best_subset"),
 )
+OF_FOUR = ("cdi.select with a size",)  # its counts are a batch of that size
+NOT_BROADCAST = (*OF_FOUR, *(name for name, call in CALLS.items() if hasattr(call, "maps")))
 # Their numbers all come from `FairEnv.evaluate`, for which `round_robin` can stand.
 OTHER_BASELINES = ("learn.greedy_fair", "learn.single_user_fair", "learn.sum_rate_first")
 

@@ -21,6 +21,10 @@ from tests import calls
 from tests.imitation import pretending_to_be
 from tests.sweep import own_study
 
+NOT_SYMBOLIC = (
+    *("csi.exhaustive", "cdi.simulate", "cdi.estimate_outage", "mimo.estimate_outage"),
+    *("cdi.estimate_outage over blocks", "cdi.second_hop_outage over blocks"),
+)
 X = np.ones((2, 24), np.float32)
 
 
@@ -71,6 +75,20 @@ def test_a_function_and_its_gradient_lower(name):
 
     function = total if name in calls.WITHOUT_DERIVATIVES else jax.grad(total, has_aux=True)
     assert faults(jax.jit(function), calls.arguments_of(name)) == []
+
+
+@pytest.mark.parametrize("name", calls.cases(["csi.gius", "cdi.simulate"], calls.OF_FOUR))
+def test_a_symbolic_batch_is_exported_or_refused_by_name(name):
+    function, arguments = jax.jit(calls.leaves_of(name)), calls.arguments_of(name)
+    shapes = jax.export.symbolic_args_specs(arguments, "batch, ...")
+    if name in NOT_SYMBOLIC:
+        with pytest.raises(ValueError, match="cannot be exported with a symbolic batch size"):
+            jax.export.export(function)(shapes)
+        return
+    exported = jax.export.export(function)(shapes)
+    if name in ("csi.gius", "csi.lbus", "csi.optimal", "cdi.outage", "cdi.select", "mimo.schedule"):
+        for found, expected in zip(exported.call(arguments), function(arguments), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def step_of(scenario):
@@ -138,9 +156,10 @@ def test_grid_points_in_one_batch_give_what_they_give_in_turn(study):
 def test_an_accelerator_takes_as_many_points_as_fit():
     share_out = Team(jax.devices()[:1]).share_out
     assert share_out(40, 4, 5000, 16, None) == (8192, 16)
-    block, points = share_out(40, 4, 10**9, 100_000, None)
+    block, points = share_out(400, 4, 10**9, 100_000, None)
     assert 1 < points < 100_000
-    assert 2**32 < block * points * 40 * 4 * 64 <= 2**33
+    assert 2**32 < block * points * 400 * 4 * 16 <= 2**33
+    assert share_out(40, 4, 10**9, 16, None) == (2**20, None)
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")

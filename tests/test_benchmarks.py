@@ -5,11 +5,21 @@ import signal
 import subprocess
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from benchmarks import antennas, harness, worker
-from benchmarks.peers import highs, numba_cdi, numba_csi, numpy_cdi, numpy_csi, numpy_mimo
+from benchmarks.gpu.programs import Counts, counts_of
+from benchmarks.peers import (
+    highs,
+    numba_cdi,
+    numba_csi,
+    numpy_cdi,
+    numpy_csi,
+    numpy_mimo,
+    plain_jax,
+)
 from hstc_jax import csi
 from tests.oracles import outage as oracle
 
@@ -21,6 +31,7 @@ def test_the_sum_rate_peers():
     greedy = csi.gius(SNR, 0.9)
     for found, expected in [
         (numpy_csi.sum_rates(numpy_csi.gius_sorted, SNR, 0.9), greedy),
+        (plain_jax.gius_rates(jnp.asarray(SNR.T), numpy_csi.target_sinr(0.9)), greedy),
         (numba_csi.gius_rates(SNR, numpy_csi.target_sinr(0.9)), greedy),
         (numpy_csi.sum_rates(numpy_csi.lbus_sorted, SNR, 0.9), csi.lbus(SNR, 0.9)),
     ]:
@@ -74,3 +85,26 @@ def test_a_race_stops_when_answers_differ():
     contenders = {"right": harness.peer(np.ones, 3), "wrong": harness.peer(np.zeros, 3)}
     with pytest.raises(AssertionError, match="answers of wrong differ"):
         harness.race("task", contenders, harness.close(1e-6))
+
+
+def test_a_programs_kernels_loops_and_bytes_are_counted():
+    text = """
+%update (a: f32[5,10], b: f32[1,10]) -> f32[5,10] {
+  %a = f32[5,10]{1,0} parameter(0)
+  %b = f32[1,10]{1,0} parameter(1)
+  ROOT %c = f32[5,10]{1,0} dynamic-update-slice(%a, %b, %i, %j)
+}
+%test (s: f32[5,10]) -> pred[] {
+  ROOT %p = pred[] compare(%x, %y), direction=LT
+}
+%turn (s: f32[5,10]) -> f32[5,10] {
+  ROOT %f = f32[5,10]{1,0} fusion(%s, %r), kind=kLoop, calls=%update
+}
+ENTRY %main (x: f32[5,10]) -> f32[5,10] {
+  %x = f32[5,10]{1,0} parameter(0)
+  %y = f32[5,10]{1,0} copy(%x)
+  %v = f32[5,10]{1,0} while(%y), condition=%test, body=%turn, config={"known_trip_count":{"n":"3"}}
+  ROOT %w = f32[5,10]{1,0} while(%v), condition=%test, body=%turn
+}
+"""
+    assert counts_of(text) == Counts(kernels=5, loops=1, written=200 + 3 * 41 + 41, in_loops=41)

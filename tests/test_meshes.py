@@ -1,4 +1,4 @@
-"""Arrays on explicit meshes, which `jax.make_mesh` makes by default, work and stay sharded."""
+"""Arrays on any mesh work. On an explicit one, as `jax.make_mesh` makes, they stay sharded."""
 
 import re
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from jax.sharding import NamedSharding
+from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from hstc_jax import cdi, channel, csi, learn, sweep
@@ -41,10 +41,22 @@ def test_a_sharded_batch_gives_the_same_answer_and_is_not_gathered(name, mesh):
     function, arguments = calls.leaves_of(name), calls.arguments_of(name)
     expected, sharded = function(arguments), on(mesh, arguments, "d")
     assert_same(function(sharded), expected, "d")
+    assert_same(function(on(Mesh(mesh.devices, "d"), arguments, "d")), expected)
     with jax.set_mesh(mesh):
         lowered = jax.jit(function).lower(sharded)
     # Within shard_map nothing moves unless asked to. Elsewhere the compiler decides.
     assert "manual_computation" in lowered.as_text() or not moves_data(lowered.compile())
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "name", ["cdi.select", "csi.optimal", "cdi.relaxed_optimum", "mimo.schedule"]
+)
+def test_optimised_searches_run_on_a_classic_mesh(name):
+    function, arguments = calls.leaves_of(name), calls.arguments_of(name)
+    classic = Mesh(jax.devices()[:2], "d")
+    assert_same(function(on(classic, arguments, "d")), function(arguments))
 
 
 @pytest.mark.parametrize("name", calls.cases(["sic.rates"]))

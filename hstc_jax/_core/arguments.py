@@ -132,9 +132,10 @@ def weights_of(rate_weights: Any, users: Array, used: Any = None) -> Array | Non
         )
     if used is not None:
         shape = batch_shape(users=used.shape, rate_weights=weights.shape)
-        with jax.ensure_compile_time_eval():
-            given, used = (jnp.broadcast_to(x, shape) for x in (numeric("", rate_weights), used))
-        check("rate_weights", given, POSITIVE, used)
+        if not is_traced(rate_weights, used):
+            with jax.ensure_compile_time_eval():
+                both = [jnp.broadcast_to(x, shape) for x in (numeric("", rate_weights), used)]
+            check("rate_weights", both[0], POSITIVE, both[1])
     return weights
 
 
@@ -165,7 +166,7 @@ def static_count(name: str, value: Any, least: int = 1, most: int | None = None)
 def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Broadcast the batch shapes of named arguments."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(

@@ -16,6 +16,17 @@ _CPU_BLOCK = 31 * 32
 _ACCELERATOR_BLOCK_ELEMENTS = 2**27
 
 
+def is_small(size: Any, most: int) -> bool:
+    """Whether a batch's `size` is `most` or less. A symbolic one is never cut up, as if it had."""
+    return jax.export.is_symbolic_dim(size) or size <= most
+
+
+def known_size(what: str, size: Any) -> int:
+    if jax.export.is_symbolic_dim(size):
+        raise ValueError(f"{what} cannot be exported with a symbolic batch size; give a fixed one")
+    return size
+
+
 def block_size(width: int) -> int:
     """Batch elements to work on at once, when each holds `width` numbers."""
     if on_cpu():
@@ -43,11 +54,11 @@ def map_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any:
     rows = jax.tree.leaves(arguments)[0].shape[0]
 
     def part_of(start: Any, count: int, x: Array) -> Array:
-        if len(x) == 1:
+        if x.shape[0] == 1:
             return jnp.broadcast_to(x, (count, *x.shape[1:]))
         return x if count == rows else lax.dynamic_slice_in_dim(x, start, count)
 
-    if 0 < rows <= size:
+    if rows != 0 and is_small(rows, size):
         return kernel(*jax.tree.map(partial(part_of, 0, rows), arguments))
     kernel = jax.jit(kernel)  # traced once, for its shapes and for the loop
     block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arguments)

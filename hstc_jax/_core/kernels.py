@@ -6,17 +6,20 @@ number, or a pytree of them. Its results have the whole batch on their first axe
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from hstc_jax._core.blocks import is_small
 from hstc_jax._core.derivatives import nan_where_nan
 from hstc_jax._core.meshes import Way, by_compiler, by_device, over_mesh
 
+_FEW_NUMBERS = 2**12
 STATIC = object()
 SHARED = 64  # more axes than any array has, so the whole argument serves every batch element
 
@@ -42,6 +45,21 @@ def _axis_counts(own_axes: Any, arguments: Any) -> list[int]:
     return [n for x in nodes for n in ([SHARED] * len(x.arrays) if _is_whole(x) else [x])]
 
 
+def _never_folded(leaves: Sequence[Array], ranks: Sequence[int]) -> list[Array]:
+    """Hide from XLA whether a large batch's masks and shared arguments are constants.
+
+    It would work on them over the whole batch as it compiles, a number at a time.
+    """
+    batch = jnp.broadcast_shapes(*(x.shape[:rank] for x, rank in zip(leaves, ranks, strict=True)))
+    own = (x.shape[rank:] for x, rank in zip(leaves, ranks, strict=True))
+    if all(is_small(math.prod(batch + shape), _FEW_NUMBERS) for shape in own):
+        return list(leaves)
+    return [
+        x if x.shape[:rank] == batch and x.dtype != bool else lax.optimization_barrier(x)
+        for x, rank in zip(leaves, ranks, strict=True)
+    ]
+
+
 def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function of a batch. `way` is how a mesh shares the batch out."""
     static = [place for place, axes in enumerate(own_axes) if axes is STATIC]
@@ -58,7 +76,9 @@ def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]
                 return [max(x.ndim - n, 0) for x, n in zip(leaves, counts, strict=True)]
 
             def on_leaves(*leaves: Array) -> Any:
-                rebuilt = enumerate(jax.tree.unflatten(structure, leaves))
+                rebuilt = enumerate(
+                    jax.tree.unflatten(structure, _never_folded(leaves, ranks_of(leaves)))
+                )
                 results = function(*(arguments[i] if i in static else x for i, x in rebuilt))
                 return nan_where_nan(results, leaves, ranks_of(leaves))
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.blocks import block_size, search_blocks
+from hstc_jax._core.blocks import block_size, is_small, search_blocks
 from hstc_jax._core.platform import on_cpu
 
 _LANES = 2**14
@@ -63,12 +63,12 @@ def until_finished(
         return jax.tree.map(lambda x, new: x.at[chosen].set(new), state, advanced)
 
     def turn(state: Any) -> Any:
-        if rows <= _LANES:
+        if is_small(rows, _LANES):
             return side_by_side(fixed, state)
         # Spare lanes repeat row 0, and so write back the same values.
         return moved_on(side_by_side, jnp.nonzero(unfinished(state), size=_LANES)[0], state)
 
-    rows = len(jax.tree.leaves(state)[0])
+    rows = jax.tree.leaves(state)[0].shape[0]
     if not _can_take_turns():
         return lax.while_loop(lambda state: unfinished(state).any(), turn, state)
     state = side_by_side(fixed, state)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import static_count
+from hstc_jax._core.blocks import known_size
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.intervals import Z95
 from hstc_jax._core.platform import on_cpu
@@ -25,7 +26,8 @@ def checked_trials(trials: Any, least: int = 1) -> int:
 
 
 def trials_at_once(trials: int, shape: tuple[int, ...]) -> int:
-    return min(trials, max(1, (2**17 if on_cpu() else 2**24) // max(math.prod(shape), 1)))
+    numbers = known_size("a simulation or an estimate", math.prod(shape))
+    return min(trials, max(1, (2**17 if on_cpu() else 2**24) // max(numbers, 1)))
 
 
 def folded(each: Trials, words: Array, trials: int, size: int, add: Any, start: Any) -> Any:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, real, static_count
+from hstc_jax._core.blocks import is_small
 from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.domains import NON_NEGATIVE
@@ -25,8 +26,8 @@ from hstc_jax.cdi._unsorted import around, keys_at
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 
 MAX_ITERATIONS = 200
-# From so many mean SNRs on, a CPU gains more by taking draws together than it loses in compiling.
-_FEWEST_TOGETHER = 2**17
+# Past so many mean SNRs, a CPU gains more by taking draws together than it loses in compiling.
+_MOST_IN_TURN = 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +119,10 @@ def _aoius(
         return outage_of(each, orders, count)
 
     groups = uplink.mean_snr.shape[-1]
-    width, together = groups + 64 * size, math.prod(uplink.batch) * groups >= _FEWEST_TOGETHER
+    width, together = (
+        groups + 64 * size,
+        not is_small(math.prod(uplink.batch) * groups, _MOST_IN_TURN),
+    )
     extra = keys, jnp.broadcast_to(delta, uplink.batch)
     order, history, *ending = each_choice(
         one_draw, uplink, count, size, width, *extra, arrange=pooled, together=together

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
 from hstc_jax._core.derivatives import moving_as
 from hstc_jax._core.elementary import divide
 from hstc_jax.cdi import _nakagami_users, _rayleigh_users
@@ -70,7 +70,7 @@ def _in_blocks(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
     each = jax.tree.map(lambda x: flatten(x, batch, 1), (mean, sinr, uplink.users))
     receiver = jax.tree.map(lambda x: flatten(x, batch), uplink.receiver)
     size = block_size(width_of(count, uplink.users))
-    function = jax.checkpoint(on_block) if math.prod(batch) > size else on_block
+    function = on_block if is_small(math.prod(batch), size) else jax.checkpoint(on_block)
     return unflatten(map_blocks(function, size, each, receiver), batch)
 
 
@@ -109,7 +109,7 @@ def log_chance(
     Without `tiny`, it may be -inf where the chance underflows.
     """
     uplink = uplink._replace(link=None, rate=_with_batch(uplink))
-    many = math.prod(uplink.batch) >= _FEWEST_IN_ONE_PASS and not tiny
+    many = not is_small(math.prod(uplink.batch), _FEWEST_IN_ONE_PASS - 1) and not tiny
     short = uplink.users is None and uplink.mean_snr.shape[-1] <= UNROLLED
     compute = _in_one_pass if many and short else _in_blocks
 

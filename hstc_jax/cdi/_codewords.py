@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import static_count
-from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._core.blocks import block_size, flatten, known_size, map_blocks, unflatten
 from hstc_jax._core.domains import MOST_BLOCKS
 from hstc_jax._core.elementary import LN2, divide, exp, expm1, log, log1p
 from hstc_jax._core.kernels import map_batch
@@ -60,6 +60,7 @@ def link_outage(law: Any, power: Array, rate: Array, blocks: int) -> Array:
     batch = jnp.broadcast_shapes(power.shape, rate.shape, law.shape)
     leaves, structure = jax.tree.flatten(law if law.shape else None)
     rows = map_batch(lambda x: flatten(x, batch), (power, rate, leaves))
+    known_size("an outage over blocks", math.prod(batch))
     each = jax.checkpoint(jax.vmap(one))
     return unflatten(map_blocks(each, block_size(256 * cells), *rows), batch)
 

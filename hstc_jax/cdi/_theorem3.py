@@ -22,14 +22,13 @@ def theorem3_residual(mean_snr: Values, rate: Values) -> Float[Array, "*batch us
     uplink = checked(mean_snr, rate, None, rates=RATE)
     if uplink.mask is not None:
         raise ValueError("mean_snr has masked entries; fill them in, or leave them out")
-    batch = uplink.batch
-    mean_snr = jnp.broadcast_to(uplink.mean_snr, (*batch, uplink.mean_snr.shape[-1]))
-    return _residual(mean_snr, jnp.broadcast_to(uplink.rate, batch))
+    return _residual(uplink.mean_snr, uplink.rate)
 
 
 @kernel(1, 0)
 def _residual(mean_snr: Array, rate: Array) -> Array:
-    return jnp.vectorize(_residual_of_one, signature="(k),()->(k)")(mean_snr, rate)
+    mean_snr, rate = jnp.broadcast_arrays(mean_snr, rate[..., None])
+    return jnp.vectorize(_residual_of_one, signature="(k),()->(k)")(mean_snr, rate[..., 0])
 
 
 def _residual_of_one(mean_snr: Array, rate: Array) -> Array:

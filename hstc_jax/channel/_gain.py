@@ -1,5 +1,6 @@
 """The one family that holds all our laws, on plain arrays: its mean, tails, density and draws."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
+from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.fields import all_valid
@@ -68,11 +69,11 @@ def _in_blocks(function: Any, law: Any, x: Array) -> Any:
         values = function(y, gain.to_invert())
         return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values)
 
-    batch = np.broadcast_shapes(x.shape, law.shape)
+    batch = jnp.broadcast_shapes(x.shape, law.shape)
     columns = jax.tree.map(lambda array: flatten(array, batch), (x, *_usable(law)))
     # Reverse mode recomputes a block, where it would otherwise store every node of every point.
     size = block_size(_NUMBERS_A_POINT)
-    kernel_of_block = jax.checkpoint(on_block) if np.prod(batch) > size else on_block
+    kernel_of_block = on_block if is_small(math.prod(batch), size) else jax.checkpoint(on_block)
     return unflatten(map_blocks(kernel_of_block, size, *columns), batch)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.blocks import known_size
 from hstc_jax._core.conversion import evaluated, is_traced
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_sets
 from hstc_jax._core.kernels import STATIC, kernel
@@ -93,7 +94,8 @@ def _exhaustive(request: Request, max_subsets: int) -> Schedule:
 def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
     num_users, draws = problem.users.shape
     ranked = to_float(jnp.sort(to_bits(problem.users), axis=0)[::-1])
-    block = min(max(1, (2**15 if on_cpu() else 2**24) // draws), 2 ** min(num_users, 20))
+    room = (2**15 if on_cpu() else 2**24) // known_size("exhaustive", draws)
+    block = min(max(1, room), 2 ** min(num_users, 20))
 
     def try_size(size: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         wanted = chain.length == size

@@ -9,7 +9,6 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.rows import materialised
@@ -50,7 +49,7 @@ def of_each(values: Array, index: Array) -> Array:
     length, shape = values.shape[axis], values.shape[:axis] + index.shape
     if length > _WRITTEN_OUT:  # a flat gather, as any other would make XLA transpose its operand
         rest = math.prod(index.shape[1:])
-        places = index.reshape(-1, rest) * rest + np.arange(rest, dtype=np.int32)[None]
+        places = index.reshape(-1, rest) * rest + lax.iota(jnp.int32, rest)[None]
         rows = lax.iota(jnp.int32, math.prod(values.shape[:axis])) * (length * rest)
         flat = (rows[:, None] + places.reshape(1, -1)).ravel()
         return values.ravel().at[flat].get(mode="promise_in_bounds").reshape(shape)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax import cdi
-from hstc_jax._core.arguments import batch_shape, masked_means, real
+from hstc_jax._core.arguments import batch_shape, checked_mask, masked_means, real
 from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.domains import MEAN_SNR, RATE, RELAY_POWER
 
@@ -32,7 +32,9 @@ class Groups(NamedTuple):
     def batch(self, **more: Array) -> tuple[int, ...]:
         shapes = {name: x.shape for name, x in more.items()}
         link = self.second_hop.shape
-        return batch_shape(mean_snr=self.mask.shape[:-1], rate=self.rate.shape, link=link, **shapes)
+        return batch_shape(
+            mean_snr=self.mean_snr.shape[:-1], rate=self.rate.shape, link=link, **shapes
+        )
 
     def spread(self, batch: tuple[int, ...]) -> "Groups":
         shapes = (batch + self.mask.shape[-1:],) * 2 + (batch,) * 2
@@ -52,5 +54,5 @@ def checked_groups(mean_snr: Any, rate: Any, mask: Any, fading: Any, relay_power
         count = means.shape[-1] if mask is None else mask.sum(-1, dtype=jnp.int32)
         power = real("relay_power", relay_power, dtype, RELAY_POWER)
         second = cdi.second_hop_outage(fading, power, rate, count)
-    with jax.ensure_compile_time_eval():
-        return Groups(means, jnp.ones(means.shape, bool) if mask is None else mask, rate, second)
+    everyone = checked_mask("mask", None, means.shape, "mean_snr")
+    return Groups(means, everyone if mask is None else mask, rate, second)

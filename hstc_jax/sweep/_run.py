@@ -26,6 +26,7 @@ from hstc_jax.sweep.engine import (
     Plan,
     Tally,
     Team,
+    abandon_compilers,
     make_plan,
     remaining,
     settings_for,
@@ -100,6 +101,7 @@ def run(
         def while_compiling() -> None:
             show_progress("Compiling")
             if caught:  # the other processes may be compiling still, so nothing waits for them
+                abandon_compilers(128 + caught[0])
                 results = to_dataset(plan, identity, tally, team.describe())
                 if folder is not None and team.is_lead and tally.trials.sum() > before:
                     folder.save_checkpoint(tally)

@@ -134,6 +134,22 @@ def test_slurms_report_and_sigterm_just_after_joining(start):
 
 
 @pytest.mark.slow
+def test_the_command_shows_that_it_compiles_and_then_ends_cleanly_on_sigterm(start, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        (Path(sweep.__file__).parent / "examples/outage.toml").read_text()
+    )
+    process, shown = start(FORCE_COLOR="1", TERM="xterm", XDG_CACHE_HOME=str(tmp_path)), ""
+    while "Compiling" not in shown:
+        shown += (letter := process.stderr.read(1))
+        assert letter, shown
+    process.terminate()
+    shown += process.communicate(timeout=120)[1]
+    assert process.returncode == 128 + signal.SIGTERM
+    assert "Interrupted before the first trial" in shown
+    assert "Sweeping" not in shown
+
+
+@pytest.mark.slow
 def test_ctrl_c_ends_the_wait_for_a_missing_process(start):
     (lead,) = pair(start, "--timeout", 300, count=1, JAX_LOGGING_LEVEL="INFO")
     assert any("Connecting to JAX distributed service" in line for line in lead.stderr)

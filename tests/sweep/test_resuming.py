@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import threading
 import time
 from pathlib import Path
 
@@ -51,6 +52,25 @@ def test_raising_trials_extends_a_finished_run(finished, monkeypatch):
         "hstc_jax.sweep.engine._work.compile_steps", lambda *_: pytest.fail("work was repeated")
     )
     assert sweep.run(longer, out=finished, **OPTIONS).attrs["status"] == "complete"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_does_not_wait_for_the_compiler(finished, monkeypatch, number):
+    released, ended = threading.Event(), threading.Event()
+
+    def stalled(_):
+        os.kill(os.getpid(), number)
+        released.wait(120)
+        ended.set()
+
+    stored = {path: path.read_bytes() for path in finished.glob("[!.]*")}
+    monkeypatch.setattr(jax.stages.Lowered, "compile", stalled)
+    with pytest.raises(sweep.Interrupted) as caught:
+        sweep.run(SMALL.replace(trials=5000), out=finished, **OPTIONS)
+    assert not ended.is_set()
+    released.set()
+    assert (caught.value.signal_number, caught.value.results.attrs["status"]) == (number, "partial")
+    assert {path: path.read_bytes() for path in finished.glob("[!.]*")} == stored
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

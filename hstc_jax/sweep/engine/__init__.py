@@ -1,6 +1,7 @@
 """The engine: it lays a scenario out, compiles it and adds up its trials. It knows no physics."""
 
 from hstc_jax.sweep.engine._columns import DIFFERENCE, Column
+from hstc_jax.sweep.engine._compiling import abandon_compilers
 from hstc_jax.sweep.engine._estimates import estimate, precise_enough
 from hstc_jax.sweep.engine._parts import lay_out, settings_for
 from hstc_jax.sweep.engine._plan import Plan, make_plan
@@ -14,6 +15,7 @@ __all__ = [
     "Plan",
     "Tally",
     "Team",
+    "abandon_compilers",
     "estimate",
     "lay_out",
     "make_plan",

@@ -1,0 +1,242 @@
+"""Calls at users' real sizes and at the stated limits. Each checks its own answer."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+from benchmarks.peers import numpy_csi
+from hstc_jax import cdi, channel, csi, learn, mimo, sic, sweep
+from tests.oracles import outage as oracle
+
+KEY = jax.random.key(0)
+
+
+def snrs(*shape):
+    return np.random.default_rng(0).exponential(20, shape).astype(np.float32)
+
+
+def vectors(*shape):
+    return (np.random.default_rng(0).normal(size=(*shape, 2)) @ [1, 1j]).astype(np.complex64)
+
+
+def sum_rates(name, draws, users):
+    snr = snrs(draws, users)
+    found = jax.jit(lambda snr: getattr(csi, name)(snr, 0.9).sum_rate)(snr)
+    expected = numpy_csi.sum_rates(getattr(numpy_csi, f"{name}_sorted"), snr, 0.9)
+    assert np.mean(~np.isclose(found, expected, 2e-6, 0)) <= 1e-4  # a target met to within rounding
+
+
+def crowded_sum_rates(name, draws, users):
+    """So many users lie within rounding of a limit, unless their sums are exact."""
+    snr = np.round(snrs(draws, users) * 64) / 64
+    found = jax.jit(lambda snr: getattr(csi, name)(snr, 1.0).sum_rate)(snr)
+    assert_allclose(
+        found, numpy_csi.sum_rates(getattr(numpy_csi, f"{name}_sorted"), snr, 1.0), 2e-6
+    )
+
+
+def schedules(scheduler, draws, users, **options):
+    snr = snrs(draws, users)
+    found = scheduler(snr, 0.9, **options)
+    assert found.num_scheduled.min() > 0
+    assert_allclose(found.sum_rate, np.log2(1 + (snr * found.mask).sum(-1)), 1e-5)
+
+
+def outages(draws, users):
+    means, rate = snrs(draws, users) + 1, 0.2 / users**2
+    expected = -np.expm1(-oracle.cost(means[:9], rate))
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(cdi.first_hop_outage), (0, None)))(
+        means, rate
+    )
+    assert_allclose(value[:9], expected, 1e-3)
+    assert np.all(slope[:, 0] < 0)
+    perfect = {"receiver": sic.Receiver(), "rate_weights": np.ones(users)}
+    assert_allclose(cdi.outage(means, rate, **perfect)[:9], expected, 1e-3)
+    assert_allclose(cdi.user_outage(means[:9], rate)[:, -1], expected, 1e-3)
+
+
+def within_noise(estimate, simulated, trials):
+    assert 0.01 < simulated < 0.99
+    assert abs(estimate - simulated) < 6 * math.sqrt(simulated * (1 - simulated) / trials)
+
+
+def estimates(users, rate, exact=False, **model):
+    means, trials = np.geomspace(300, 30, users), 20_000
+    simulated = cdi.simulate(KEY, means, rate, trials=trials, **model).outage.estimate
+    if exact:
+        within_noise(cdi.outage(means, rate, **model), simulated, trials)
+    else:
+        within_noise(
+            cdi.estimate_outage(KEY, means, rate, trials=trials, **model).estimate,
+            simulated,
+            trials,
+        )
+
+
+def selections(selector, groups, count, **model):
+    means, rate = snrs(2, groups) + 1, 0.3 / count**2
+    found = selector(means, rate, count, **model)
+    assert all(len(set(row)) == count for row in found.order.tolist())
+    assert_allclose(found.outage, cdi.outage(found.take(means), rate, **model), 1e-4)
+    assert np.all(found.outage >= cdi.relaxed_optimum(means.max(-1), rate, count).outage * 0.999)
+
+
+def limits():
+    means = snrs(1000) + 1
+    assert cdi.max_scheduled(means, 0.001, 0.2).outage <= 0.2
+    assert_allclose(cdi.max_rate(means, 50, 0.2).outage, 0.2, 1e-3)
+
+
+def with_antennas(scheduler, users, antennas):
+    h = vectors(3, users, antennas)
+    found = scheduler(h, 2.0)
+    chosen = h * np.asarray(found.mask)[..., None]
+    nats = np.linalg.slogdet(np.eye(users) + chosen @ chosen.conj().mT)[1]
+    assert_allclose(found.sum_rate, nats / math.log(2), 1e-4)
+    order = mimo.decoding_order(h, mask=found.mask)
+    assert_allclose(np.log1p(mimo.sinr(h, order=order)).sum(-1), nats, 1e-4)
+    assert mimo.is_feasible(h, 1.999, mask=found.mask).all()
+
+
+def one_user_with_antennas(antennas, rows, trials):
+    """Alone, a user has nothing to null."""
+    means = np.full((rows, 1), 1 / antennas)
+    found = mimo.estimate_outage(KEY, means, 1.0, antennas, trials=trials).estimate
+    assert_allclose(found, mimo.zero_forcing_outage(means, 1.0, antennas), 1e-2)
+
+
+def beams():
+    h = vectors(2, 256, 256)
+    assert_allclose(np.linalg.norm(mimo.beamform(h), axis=-1), np.linalg.norm(h, 2, (1, 2)), 1e-4)
+    assert_allclose(np.mean(abs(mimo.sample_channel(KEY, 3.0, 256, 4000)) ** 2), 3, 1e-2)
+
+
+def laws():
+    gain = channel.AVERAGE.sample(KEY, 10**6)
+    assert_allclose(channel.AVERAGE.cdf(gain).mean(), 0.5, 3e-3)
+    assert_allclose(channel.fit_shadowed_rician(gain[: 10**5]).fading.mean, gain.mean(), 1e-2)
+    over_blocks = cdi.second_hop_outage(channel.AVERAGE, 10.0, 1.0, 3, num_blocks=64)
+    within_noise(over_blocks, np.mean(np.log2(1 + 10 * gain.reshape(-1, 64)).mean(1) < 3), 15_625)
+
+
+def decoders(users):
+    snr = snrs(1000, users)
+    expected = csi.gius(snr, 0.9)
+    assert (learn.greedy_schedule(snr, snr, 0.9).order == expected.order).all()
+    assert (
+        learn.sample_schedule(KEY, 0 * snr, snr, 0.9)[0].num_scheduled == expected.num_scheduled
+    ).all()
+    soft = learn.soft_schedule(np.log(snr[:10]), snr[:10], 0.9)
+    assert_allclose(soft.membership.sum(-1), expected.num_scheduled[:10], 1e-4)
+
+
+def environments():
+    stale = learn.StaleEnv(16, 0.9, 20.0, 1.0)
+    obs = stale.reset(KEY)[0]
+    assert learn.best_subset(KEY, stale, obs, trials=64).sum() == csi.max_scheduled(obs.snr, 0.9)
+    fair = learn.FairEnv(np.geomspace(5, 300, 32), 1.5, num_slots=200)
+    assert jnp.isfinite(fair.utility(fair.evaluate(KEY, learn.greedy_fair)))
+
+
+def gius_sweep(users, trials):
+    parameters = {"num_users": users, "rate": 0.9, "mean_snr": 20}
+    found = sweep.run(sweep.Scenario(trials=trials, schedulers=["gius"], parameters=parameters))
+    expected = numpy_csi.sum_rates(numpy_csi.gius_sorted, snrs(min(trials, 1000), users), 0.9)
+    assert abs(found.sum_rate.item() - expected.mean()) < 6 * expected.std() / len(expected) ** 0.5
+
+
+def sum_rate_sweep(schedulers, **parameters):
+    """The `schedulers` are listed from the best down."""
+    parameters |= {"rate": 0.9, "mean_snr": 20}
+    found = sweep.run(sweep.Scenario(trials=20, schedulers=schedulers, parameters=parameters))
+    assert found.sum_rate.min() > 0
+    assert np.all(np.diff(found.sum_rate) < 1e-5)
+
+
+def outage_sweep(**parameters):
+    parameters = {"num_groups": 40, "max_mean_snr": 200, "fades_per_trial": 50} | parameters
+    keys = {"study": "outage", "trials": 20, "schedulers": ["select"]}
+    found = sweep.run(sweep.Scenario(parameters=parameters, **keys))
+    within_noise(
+        found.outage.item(), found.simulated_outage.item(), 20 * parameters["fades_per_trial"]
+    )
+
+
+_LINK = {"relay_power_db": 20, "shadowing": "heavy"}
+CASES = {
+    **{
+        f"{name} on {draws} draws of {users}": partial(sum_rates, name, draws, users)
+        for name in ("gius", "lbus")
+        for draws, users in [(131_072, 40), (32, 64), (2000, 256)]
+    },
+    **{
+        f"{name} on {draws} draws of {users}": partial(crowded_sum_rates, name, draws, users)
+        for name, draws, users in [("gius", 500, 1003), ("lbus", 500, 1003), ("gius", 3, 100_000)]
+    },
+    "optimal of 200": partial(schedules, csi.optimal, 1000, 200, max_nodes=300),
+    "exhaustive of 1000": partial(schedules, csi.exhaustive, 2, 1000, num_scheduled=2),
+    "2000 weights": partial(schedules, csi.gius, 2, 2000, rate_weights=np.linspace(1, 2, 2000)),
+    "a million outages of 16": partial(outages, 2**20, 16),
+    "outages of 1000": partial(outages, 100, 1000),
+    "m of 32": partial(estimates, 10, 0.33, exact=True, user_fading=channel.Nakagami(32)),
+    "an estimate of 100": partial(estimates, 100, 3e-3, user_fading=channel.Rician(2.0)),
+    "64 blocks": partial(estimates, 3, 1.6, num_blocks=64),
+    "select of a million": partial(selections, cdi.select, 10**6, 3),
+    "select 1000": partial(selections, cdi.select, 2000, 1000),
+    "select with a receiver": partial(selections, cdi.select, 200, 30, receiver=sic.Receiver(0.01)),
+    "aoius of 5000": partial(selections, partial(cdi.aoius, KEY), 5000, 100),
+    "optimal of 200 groups": partial(selections, cdi.optimal, 200, 10),
+    "exhaustive of 40 groups": partial(selections, cdi.exhaustive, 40, 5),
+    "limits": limits,
+    **{
+        f"{users} users on {antennas} antennas": partial(
+            with_antennas, mimo.schedule, users, antennas
+        )
+        for users, antennas in [(16, 16), (40, 17), (100, 8), (20, 256)]
+    },
+    "every set of 16": partial(with_antennas, mimo.exhaustive, 16, 2),
+    "an estimate on 17 antennas": partial(one_user_with_antennas, 17, 20, 2),
+    "an estimate on 256 antennas": partial(one_user_with_antennas, 256, 1, 2),
+    "beams": beams,
+    "laws": laws,
+    "decoders of 200": partial(decoders, 200),
+    "environments": environments,
+    **{
+        f"a sweep of {users} users, {trials} trials": partial(gius_sweep, users, trials)
+        for users, trials in [(32, 1000), (40, 10**6), (100, 10**6), (100_000, 40)]
+    },
+    "every scheduler on 64 users": partial(
+        sum_rate_sweep,
+        ["upper_bound", "optimal", "gius", "lower_bound", "opportunistic", "tdma"],
+        num_users=64,
+    ),
+    "64 relays and satellites": partial(
+        sum_rate_sweep,
+        ["lbus", "lower_bound"],
+        num_users=40,
+        num_relays=64,
+        num_satellites=64,
+        **_LINK,
+    ),
+    "a sum rate on 256 antennas": partial(
+        sum_rate_sweep, ["mimo.schedule"], num_users=8, relay_antennas=256
+    ),
+    "an outage on 32 antennas": partial(
+        outage_sweep, num_scheduled=2, rate=12.5, relay_antennas=32
+    ),
+    "an outage over 64 blocks": partial(
+        outage_sweep, num_scheduled=3, rate=1.0, num_blocks=64, **_LINK
+    ),
+    "an outage of 5000 groups": partial(
+        outage_sweep, num_groups=5000, num_scheduled=100, rate=1e-4
+    ),
+}
+
+
+def run(name):
+    CASES[name]()
+    jax.clear_caches()
