@@ -50,13 +50,16 @@ def _never_folded(leaves: Sequence[Array], ranks: Sequence[int]) -> list[Array]:
 
     It would work on them over the whole batch as it compiles, a number at a time.
     """
-    batch = jnp.broadcast_shapes(*(x.shape[:rank] for x, rank in zip(leaves, ranks, strict=True)))
-    own = (x.shape[rank:] for x, rank in zip(leaves, ranks, strict=True))
-    if all(is_small(math.prod(batch + shape), _FEW_NUMBERS) for shape in own):
+    pairs = list(zip(leaves, ranks, strict=True))
+    try:
+        batch = jnp.broadcast_shapes(*(x.shape[:rank] for x, rank in pairs))
+    except ValueError:  # the kernel will name the arguments
+        return list(leaves)
+    if all(is_small(math.prod(batch + x.shape[rank:]), _FEW_NUMBERS) for x, rank in pairs):
         return list(leaves)
     return [
         x if x.shape[:rank] == batch and x.dtype != bool else lax.optimization_barrier(x)
-        for x, rank in zip(leaves, ranks, strict=True)
+        for x, rank in pairs
     ]
 
 
