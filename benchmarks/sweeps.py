@@ -60,10 +60,10 @@ def lbus_sweep(bench: Bench) -> Iterator[Any]:
 @functools.cache
 def _gius_study() -> Any:
     def draw(key: Any, num_users: int) -> Any:
-        return csi.presort(channel.sample_snr(key, 1.0, num_users))
+        return channel.sample_snr(key, 1.0, num_users)
 
-    def trial(users: Any, rate: Any, mean_snr: Any) -> dict[str, Any]:
-        schedule = csi.gius(users.scaled(mean_snr), rate)
+    def trial(gains: Any, rate: Any, mean_snr: Any) -> dict[str, Any]:
+        schedule = csi.gius(gains * mean_snr, rate)
         return {"sum_rate": schedule.sum_rate, "users_served": schedule.num_scheduled}
 
     return sweep.Study(trial, static=["num_users"], draw=draw)

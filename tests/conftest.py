@@ -1,6 +1,7 @@
 import gc
 import itertools
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -20,6 +21,11 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+QUICK_FLAGS = (
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_use_fusion_emitters=false",
+)
 _TESTS_RUN = itertools.count()
 ARRAY_PACKAGES = [
     "_core.shannon",
@@ -39,12 +45,18 @@ def pytest_addoption(parser):
     parser.addoption("--quick-compile", action="store_true", help="turn XLA's optimiser off")
 
 
+def _flags_that_xla_has(flags):
+    """An unknown one would abort the process."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    settings = os.environ | {"XLA_FLAGS": "--help"}
+    listed = subprocess.run(command, env=settings, capture_output=True, text=True, check=False)
+    return [flag for flag in flags if flag.split("=")[0] in listed.stderr]
+
+
 def pytest_configure(config):
     """Compiling is most of the suite's time. Tests marked `optimised` are run without this."""
-    if config.getoption("--quick-compile"):
-        os.environ["XLA_FLAGS"] = (
-            "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-        )
+    if config.getoption("--quick-compile") and not hasattr(config, "workerinput"):
+        os.environ["XLA_FLAGS"] = " ".join(_flags_that_xla_has(QUICK_FLAGS))  # workers inherit it
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000)
 
