@@ -1,6 +1,7 @@
 """A sweep from start to finish: resume, work, checkpoint, stop on a signal, store."""
 
 import contextlib
+import functools
 import json
 import os
 import signal
@@ -27,12 +28,20 @@ from hstc_jax.sweep.engine import (
     Tally,
     Team,
     abandon_compilers,
+    first_trials,
     make_plan,
     remaining,
     settings_for,
     work_through,
 )
-from hstc_jax.sweep.store import Folder, identity_of, load_writers, resume, to_dataset
+from hstc_jax.sweep.store import (
+    Folder,
+    check_stored_work,
+    identity_of,
+    load_writers,
+    resume,
+    to_dataset,
+)
 
 _MAX_BLOCK_SIZE = 2**22
 
@@ -88,12 +97,12 @@ def run(
         to_dataset(plan, identity, tally, "")  # names that clash show now, and not after the work
         _check_agreement(team, identity, block_size, out is not None, accept_changed_code)
         folder = None if out is None else Folder(Path(out), plan, identity)
+        resumed = None
         if folder is not None:
             stack.callback(folder.close)
             if stored := team.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
-                tally = resume(plan, identity, stored, str(folder.checkpoint), accept_changed_code)
-                if team.is_lead:
-                    _report_resuming(plan, tally, folder.checkpoint)
+                resumed = resume(plan, identity, stored, str(folder.checkpoint))
+                tally = resumed.tally
 
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
@@ -111,6 +120,14 @@ def run(
                 load_writers()
 
         with _progress_bar(plan, tally, progress and team.is_lead) as show_progress:
+            if folder is not None and resumed is not None:
+                anew = functools.partial(first_trials, plan, team, while_compiling)
+                if not accept_changed_code:
+                    check_stored_work(plan, resumed, str(folder.checkpoint), anew)
+                elif plan.fingerprint.digests:  # later checks are against the accepted code
+                    tally.probe_mean = np.nan_to_num(anew(tally.probe_trials).mean())
+                if team.is_lead:
+                    _report_resuming(plan, tally, folder.checkpoint)
             for _ in work_through(plan, tally, team, while_compiling):
                 show_progress("Sweeping")
                 due = time.monotonic() - saved_at >= checkpoint_seconds

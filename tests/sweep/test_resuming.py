@@ -179,7 +179,8 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path, study):
 def test_what_a_release_stored_still_opens_and_extends(tmp_path, monkeypatch, name):
     monkeypatch.setattr(_folder, "save_figures", lambda *_: None)
     folder = shutil.copytree(STORED / name, tmp_path / name)
-    stored, scenario = sweep.load(folder), Scenario.from_file(folder / "scenario.toml")
+    code = next(folder.glob("code.txt"), None)
+    stored, scenario = sweep.load(folder), Scenario.from_file(folder / "scenario.toml", code=code)
     assert sweep.plot(stored).axes
     xr.testing.assert_equal(sweep.run(scenario, out=folder, **OPTIONS), stored)
     longer = scenario.replace(trials=scenario.trials + 100)

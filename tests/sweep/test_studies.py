@@ -135,20 +135,21 @@ def test_a_trial_may_take_every_parameter_and_pass_one_to_a_scheduler():
     assert run(trial, {"a": 2, "b": 4}, keys=keys).x.item() == 7
 
 
-def test_new_values_trace_nothing_but_a_changed_constant_does():
-    traces, level = [], 1.0
+def test_new_values_compile_nothing_but_a_changed_constant_does(caplog):
+    level = 1.0
 
     def trial(key, rate):
-        traces.append(1)
         return {"x": level * rate}
 
     study = Study(trial)
     sweep.run(Scenario(study=study, trials=9, parameters={"rate": [1, 2]}), **OPTIONS)
-    before, again = len(traces), Scenario(study=study, seed=5, parameters={"rate": [3, 4]})
-    assert sweep.run(again, **OPTIONS).x.values.tolist() == [3, 4]
-    assert len(traces) == before
-    level = 2.0
-    assert sweep.run(again, **OPTIONS).x.values.tolist() == [6, 8]
+    again = Scenario(study=study, seed=5, parameters={"rate": [3, 4]})
+    with jax.log_compiles():
+        assert sweep.run(again, **OPTIONS).x.values.tolist() == [3, 4]
+        assert "Compiling" not in caplog.text
+        level = 2.0
+        assert sweep.run(again, **OPTIONS).x.values.tolist() == [6, 8]
+        assert "Compiling" in caplog.text
 
 
 def test_replay_gives_the_trials_that_the_sweep_averaged():

@@ -3,20 +3,25 @@
 from hstc_jax.sweep.engine._columns import DIFFERENCE, Column
 from hstc_jax.sweep.engine._compiling import abandon_compilers
 from hstc_jax.sweep.engine._estimates import estimate, precise_enough
+from hstc_jax.sweep.engine._inspection import Fingerprint
 from hstc_jax.sweep.engine._parts import lay_out, settings_for
-from hstc_jax.sweep.engine._plan import Plan, make_plan
-from hstc_jax.sweep.engine._tally import Tally
+from hstc_jax.sweep.engine._plan import Plan, fingerprint_of, make_plan
+from hstc_jax.sweep.engine._tally import CELLS, Tally
 from hstc_jax.sweep.engine._team import Team
-from hstc_jax.sweep.engine._work import remaining, work_through
+from hstc_jax.sweep.engine._work import first_trials, remaining, work_through
 
 __all__ = [
+    "CELLS",
     "DIFFERENCE",
     "Column",
+    "Fingerprint",
     "Plan",
     "Tally",
     "Team",
     "abandon_compilers",
     "estimate",
+    "fingerprint_of",
+    "first_trials",
     "lay_out",
     "make_plan",
     "precise_enough",

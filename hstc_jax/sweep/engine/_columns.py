@@ -20,12 +20,16 @@ class Column(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """A count of events has `tries`, the number of them in a trial."""
+    """A count of events has `tries`, the number of them in a trial.
+
+    A metric is `estimated` if a trial gives it as an `Estimate`, whose tail may be heavy.
+    """
 
     whole: bool
     tries: int | None = None
     independent: bool = False
     difference: bool = False
+    estimated: bool = False
 
 
 def _with_kind(value: Array | Events, dtype: str) -> tuple[Array, Kind]:

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -25,6 +25,9 @@ from hstc_jax.sweep.engine._metrics import Metrics, checked_metrics
 
 Point = Mapping[str, Any]
 _EACH_TRIAL = Streams(None, 0)  # type: ignore[arg-type]
+# JAX remembers the trace of a jitted function or a loop's body, with the data that it read then.
+# Under a new revision it traces them again.
+_REVISION = jax.make_user_context(None)
 
 
 class Measured(NamedTuple):
@@ -34,16 +37,18 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
-    """Equal ones share their compiled code. `identity` stands for all that need not be hashable.
+    """Equal ones share their compiled code.
 
-    `own_parameters` are those that the study lacks, and the user's schedulers ask for.
+    `own_parameters` are those that the study lacks, and the user's schedulers ask for. `revision`
+    stands for what the user's code computes, and is None if there is none.
     """
 
     study: Study
     schedulers: tuple[str, ...]
     own_parameters: frozenset[str]
     draws_once: bool
-    identity: tuple[Any, ...]
+    static_text: str
+    revision: Hashable
     static: Point = field(compare=False)
     own: Mapping[str, Callable[..., Any]] = field(compare=False)
 
@@ -72,7 +77,7 @@ class Experiment:
         given = values | {
             name: x for name, x in offered.items() if name in asked_by(self.study.draw)
         }
-        return _call("draw", self.study.draw, streams.key(DRAW_STREAM), given)
+        return self._call("draw", self.study.draw, streams.key(DRAW_STREAM), given)
 
     def _measure(self, streams: Streams, draws: Any, point: Point) -> Measured:
         study, values = self.study, {**self.static, **point}
@@ -82,7 +87,7 @@ class Experiment:
             given["schedulers"] = {name: self._scheduler(name, values) for name in self.schedulers}
         offered = {"streams": streams} | ({} if study.draw is None else {"key": key})
         given |= {name: x for name, x in offered.items() if name in asked_by(study.trial)}
-        returned = _call("trial", study.trial, key if study.draw is None else draws, given)
+        returned = self._call("trial", study.trial, key if study.draw is None else draws, given)
         metrics = checked_metrics(returned, streams.trials.shape, self.schedulers)
         return Measured(metrics, returned.get("draws", draws))
 
@@ -123,12 +128,11 @@ class Experiment:
 
         return with_parameters
 
-
-def _call(role: str, function: Callable[..., Any], first: Any, given: Point) -> Any:
-    asked = asked_by(function)
-    for name, argument in asked.items():
-        if name not in given and argument.default is argument.empty:
-            raise ValueError(f"the study's {role} takes {name}, which nothing sets")
-    names = given.keys() if takes_any(function) else asked.keys()
-    with blaming_users_code(f"the {role}"):
-        return function(first, **{name: x for name, x in given.items() if name in names})
+    def _call(self, role: str, function: Callable[..., Any], first: Any, given: Point) -> Any:
+        asked = asked_by(function)
+        for name, argument in asked.items():
+            if name not in given and argument.default is argument.empty:
+                raise ValueError(f"the study's {role} takes {name}, which nothing sets")
+        names = given.keys() if takes_any(function) else asked.keys()
+        with _REVISION(self.revision), blaming_users_code(f"the {role}"):
+            return function(first, **{name: x for name, x in given.items() if name in names})

@@ -9,8 +9,7 @@ import numpy as np
 
 from hstc_jax._core.platform import NO_FLOAT64, on_tpu
 from hstc_jax.sweep._blame import blaming_users_code
-from hstc_jax.sweep._fingerprint import fingerprint
-from hstc_jax.sweep._names import check_own
+from hstc_jax.sweep._names import check_own, is_ours
 from hstc_jax.sweep._scenario import Scenario, arrays_of, grid_of, own_schedulers, study_of
 from hstc_jax.sweep._study import (
     Study,
@@ -82,12 +81,13 @@ def lay_out(
 
     draw = study.draw
     draws_once = draw is None or not any(takes_any(draw) or x in asked_by(draw) for x in varying)
-    digest = fingerprint(*functions_of(study), *study.schedulers.values(), *own.values())
+    revision = None if is_ours(study) and not own else object()  # new, until it is inspected
     parts = []
     for shape, rows in _rows_by_shape(list(static.values()), size).items():
         plain = dict(zip(static, shape, strict=True))
-        identity = (*map(id, own.values()), digest, repr(plain))
-        experiment = Experiment(study, names, own_parameters, draws_once, identity, plain, own)
+        experiment = Experiment(
+            study, names, own_parameters, draws_once, repr(plain), revision, plain, own
+        )
         parts.append((experiment, Points(np.arange(size), varying, fixed).only(np.array(rows))))
     return parts
 

@@ -13,7 +13,7 @@ from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._scenario import Scenario, grid_of, study_of
 from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.engine._columns import Column, Kind, check_baseline, check_named
-from hstc_jax.sweep.engine._inspection import width_of
+from hstc_jax.sweep.engine._inspection import Fingerprint, inspect, joined
 from hstc_jax.sweep.engine._parts import Points, lay_out
 from hstc_jax.sweep.engine._step import Layout, most_blocks, step
 from hstc_jax.sweep.engine._tally import Tally
@@ -42,6 +42,7 @@ class Plan:
     parts: list[Part]
     columns: tuple[Column, ...]
     kinds: list[tuple[Kind, ...]]
+    fingerprint: Fingerprint
 
     @property
     def study(self) -> Study:
@@ -50,6 +51,11 @@ class Plan:
     @property
     def grid(self) -> Grid:
         return grid_of(self.scenario)
+
+    @property
+    def scheduler_functions(self) -> Mapping[str, Callable[..., Any]]:
+        """Those that the user gave, in the scenario or beside it."""
+        return self.parts[0].layout.experiment.own
 
     @functools.cached_property
     def schedulers(self) -> tuple[str, ...]:
@@ -84,12 +90,13 @@ def make_plan(
     histograms = scenario.histograms or {}
     edges = tuple((metric, histogram.edges) for metric, histogram in histograms.items())
     bins, itemsize = sum(x.bins for x in histograms.values()), np.dtype(scenario.precision).itemsize
-    size, parts = grid_of(scenario).size, []
+    size, parts, fingerprints = grid_of(scenario).size, [], []
     for experiment, points in lay_out(scenario, schedulers):
         if experiment.schedulers:  # known without tracing
             check_baseline(scenario.baseline, experiment.schedulers)
         _check_counts(size * max(len(experiment.schedulers), 1) * bins)
-        rows, width = len(points.rows), width_of(experiment, points.at(0))
+        (experiment, width, fingerprint), rows = inspect(experiment, points), len(points.rows)
+        fingerprints.append(fingerprint)
         block, at_once = team.share_out(width, itemsize, scenario.trials, rows, block_size)
         blocks = most_blocks(rows, len(experiment.schedulers), bins)
         layout = Layout(
@@ -101,13 +108,19 @@ def make_plan(
     forms = {tuple((x, kind.tries is None) for x, kind in kinds.items()) for kinds in found}
     if len(forms) > 1:
         raise ValueError("the trial must return the same metrics at every grid point")
-    plan = Plan(scenario, parts, tuple(found[0]), [tuple(kinds.values()) for kinds in found])
+    kinds = [tuple(kinds.values()) for kinds in found]
+    plan = Plan(scenario, parts, tuple(found[0]), kinds, joined(fingerprints))
     check_named("[histograms]", histograms, plan.columns)
     check_named("[stop]", (scenario.stop and scenario.stop.metrics) or (), plan.columns)
     if not plan.study.schedulers:  # or a metric may be that of one that is left out
         check_named("headline", plan.study.headline, plan.columns)
     _check_counts(size * sum(histograms[x.metric].bins for x in plan.columns if x.histogram))
     return plan
+
+
+def fingerprint_of(scenario: Scenario, schedulers: Mapping[str, Callable[..., Any]]) -> Fingerprint:
+    """That of `make_plan`, without tracing any step."""
+    return joined([inspect(*part).fingerprint for part in lay_out(scenario, schedulers)])
 
 
 def _check_counts(counts: int) -> None:

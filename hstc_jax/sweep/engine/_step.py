@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Found:
-    """`sums` is (devices, blocks, points, columns, 4); each of `counts`, (devices, points, bins).
+    """`sums` is (devices, blocks, points, columns, 6); each of `counts`, (devices, points, bins).
 
     Block j·devices + d goes to device d. Unused blocks and inactive points hold nothing useful.
     """
@@ -96,8 +96,8 @@ def step(
             for column, (values, kind) in columns.items()
             if column.histogram
         ]
-        whole = [kind.whole for _, kind in columns.values()]
-        return block_sums([values for values, _ in columns.values()], whole, count), counts
+        values = [values for values, _ in columns.values()]
+        return block_sums(values, [kinds[column] for column in columns], count), counts
 
     def on_device(varying: Point, fixed: Point, active: Array, *span: Array) -> Any:
         seed, start, stop = span

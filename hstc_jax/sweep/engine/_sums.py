@@ -7,35 +7,46 @@ import numpy as np
 from jax import Array
 
 from hstc_jax._core.rows import over_draws
+from hstc_jax.sweep.engine._columns import Kind
+from hstc_jax.sweep.engine._tally import SAMPLE
 
 # Squares of deviations below 1e-19 underflow in float32, so they are also summed this much larger.
 MAGNIFIED = 2.0**62
-_SAMPLE = 32  # the first trials of a block, whose mean is its centre
 
 
-def block_sums(columns: list[Array], whole: list[bool], count: Array) -> Array:
-    """For each column a centre, and the sums of its deviations, their squares, and those magnified.
+def block_sums(columns: list[Array], kinds: list[Kind], count: Array) -> Array:
+    """For each column, the mean of its first trials, a centre, and sums of deviations from that.
 
-    Deviations keep their precision in float32. A `whole` column gets a whole centre, so its sums
-    are exact.
+    The sums are of the deviations, their squares, those magnified, and for an estimate the cube
+    root of their cubes'. Deviations keep their precision in float32. A whole column gets a whole
+    centre, so its sums are exact.
     """
     values = jnp.stack(columns)
     counted = jnp.arange(values.shape[1], dtype=jnp.uint32)[None] < count
 
-    sample, first = values[:, :_SAMPLE], values[:, :1]
-    from_first = jnp.where(counted[:, :_SAMPLE], sample - first, 0).sum(1)
-    centre = first[:, 0] + from_first / jnp.minimum(count, sample.shape[1]).astype(values.dtype)
-    centre = jnp.where(np.array(whole), jnp.round(centre), centre)
+    sample, first = values[:, :SAMPLE], values[:, :1]
+    from_first = jnp.where(counted[:, :SAMPLE], sample - first, 0).sum(1)
+    mean = first[:, 0] + from_first / jnp.minimum(count, sample.shape[1]).astype(values.dtype)
+    centre = jnp.where(np.array([kind.whole for kind in kinds]), jnp.round(mean), mean)
     deviation = jnp.where(counted, values - centre[:, None], 0)
     terms = (deviation, jnp.square(deviation), jnp.square(deviation * MAGNIFIED))
-    return jnp.stack([centre, *(over_draws(jnp.add, x) for x in terms)], axis=1)
+    cubes = jnp.zeros_like(mean)
+    if (estimated := np.flatnonzero([kind.estimated for kind in kinds])).size:
+        cubes = cubes.at[estimated].set(_root_of_cubes(deviation[estimated]))
+    return jnp.stack([mean, centre, *(over_draws(jnp.add, x) for x in terms), cubes], axis=1)
+
+
+def _root_of_cubes(deviation: Array) -> Array:
+    """The cube of a rare event's probability would underflow."""
+    largest = jnp.maximum(jnp.abs(deviation).max(1), jnp.finfo(deviation.dtype).tiny)
+    return largest * jnp.cbrt(((deviation / largest[:, None]) ** 3).sum(1))
 
 
 def in_float64(sums: np.ndarray) -> np.ndarray:
-    """The centre and the two sums, on the last axis."""
-    centre, deviations, squares, magnified = np.moveaxis(sums.astype(np.float64), -1, 0)
+    """The first trials' mean, the centre and the sums of three powers, on the last axis."""
+    *first, squares, magnified, root = np.moveaxis(sums.astype(np.float64), -1, 0)
     tiny = (squares < 1e-20) & np.isfinite(magnified)
-    return np.stack([centre, deviations, np.where(tiny, magnified / MAGNIFIED**2, squares)], -1)
+    return np.stack([*first, np.where(tiny, magnified / MAGNIFIED**2, squares), root**3], -1)
 
 
 def block_counts(values: Array, count: Array, edges: Sequence[float]) -> Array:

@@ -80,6 +80,23 @@ def work_through(
                     yield
 
 
+def first_trials(
+    plan: Plan, team: Team, while_compiling: Callable[[], None], counts: np.ndarray
+) -> Tally:
+    """A new tally of so many trials for each grid point and column."""
+    found = plan.empty_tally()
+    for count in np.unique(counts[counts > 0]).tolist():
+        short = plan.scenario.model_copy(update={"trials": count, "stop": None})
+        skipped = np.where(counts == count, 0, count)
+        earlier, found.trials = found.trials, skipped
+        for _ in work_through(
+            dataclasses.replace(plan, scenario=short), found, team, while_compiling
+        ):
+            pass
+        found.trials = np.where(counts == count, count, earlier)
+    return found
+
+
 def _advance(
     plan: Plan, job: _Job, compiled: Compiled, tally: Tally, team: Team, pool: Executor, blocks: int
 ) -> None:

@@ -1,6 +1,7 @@
 """What a sweep keeps: its results, its checkpoint, and the folder that holds them."""
 
 from hstc_jax.sweep.store._checkpoint import resume
+from hstc_jax.sweep.store._code_check import check_stored_work
 from hstc_jax.sweep.store._dataset import to_dataset
 from hstc_jax.sweep.store._folder import Folder, load_writers
 from hstc_jax.sweep.store._histograms import percentile
@@ -9,6 +10,7 @@ from hstc_jax.sweep.store._results import load, to_table
 
 __all__ = [
     "Folder",
+    "check_stored_work",
     "identity_of",
     "load",
     "load_writers",

@@ -2,21 +2,30 @@
 
 import io
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hstc_jax.sweep._errors import SweepError
-from hstc_jax.sweep.engine import Column, Plan, Tally
-from hstc_jax.sweep.store._identity import WAY_OUT, Identity, check_version, rows_in
+from hstc_jax.sweep.engine import CELLS, Column, Plan, Tally
+from hstc_jax.sweep.store._identity import WAY_OUT, Identity, check_version, libraries, rows_in
 
-FORMAT_VERSION = 2
-_ARRAYS = ("trials", "converged", "origin", "deviations", "squares")
+FORMAT_VERSION = 3
+_ARRAYS = ("converged", *CELLS)
+
+
+class Resumed(NamedTuple):
+    """A stored `tally` in the new run's shape, whose it `was`, and the libraries that traced it."""
+
+    tally: Tally
+    was: Identity
+    traced_with: dict[str, str]
 
 
 def to_bytes(plan: Plan, identity: Identity, tally: Tally) -> bytes:
     """An .npz archive: its checksums are what reveal a damaged file."""
     header = {"format_version": FORMAT_VERSION, **identity._asdict(), "columns": plan.columns}
+    header["traced_with"] = libraries() if identity.digests else {}
     arrays: dict[str, Any] = {name: getattr(tally, name) for name in _ARRAYS}
     arrays |= {f"counts_{column}": counts for column, counts in tally.counts.items()}
     buffer = io.BytesIO()
@@ -33,22 +42,33 @@ def _read(data: bytes, name: str) -> tuple[dict[str, Any], list[Column], Tally]:
             check_version(header["format_version"], FORMAT_VERSION, name)
             columns = [Column(*column) for column in header["columns"]]
             counts = {i: archive[f"counts_{i}"] for i, x in enumerate(columns) if x.histogram}
-            tally = Tally(**{array: archive[array] for array in _ARRAYS}, counts=counts)
+            arrays = _migrated(dict(archive), header["format_version"])
+            tally = Tally(**{array: arrays[array] for array in _ARRAYS}, counts=counts)
     except SweepError:
         raise
     except Exception as error:  # zipfile and NumPy raise a dozen kinds for a broken archive
         raise SweepError(
             f"{name} is damaged; restore it, or delete it to compute the sweep again"
         ) from error
-    if header["format_version"] == 1:  # it had one count of trials for all columns
-        tally.trials = np.repeat(tally.trials[:, None], len(columns), axis=1)
     return header, columns, tally
 
 
-def resume(plan: Plan, identity: Identity, data: bytes, name: str, any_code: bool) -> Tally:
+def _migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
+    shape = arrays["origin"].shape
+    if version < 2:  # it had one count of trials for all columns
+        arrays["trials"] = np.repeat(arrays["trials"][:, None], shape[1], axis=1)
+    if version < 3:
+        arrays["cubes"] = np.where(arrays["trials"] > 0, np.nan, 0)
+        arrays |= {"probe_trials": np.zeros(shape, int), "probe_mean": np.zeros(shape)}
+    return arrays
+
+
+def resume(plan: Plan, identity: Identity, data: bytes, name: str) -> Resumed:
     header, columns, stored = _read(data, name)
-    was = Identity(header["scenario"], header["schedulers"], header.get("code", {}))
-    rows = rows_in(identity, was, int(stored.trials.max()), name, any_code)
+    was = Identity(
+        header["scenario"], header["schedulers"], header.get("code", {}), header.get("digests")
+    )
+    rows = rows_in(identity, was, int(stored.trials.max()), name)
     if not set(columns) <= set(plan.columns):
         raise SweepError(f"{name} holds other metrics than this sweep gives; {WAY_OUT}")
     tally = plan.empty_tally()
@@ -65,4 +85,4 @@ def resume(plan: Plan, identity: Identity, data: bytes, name: str, any_code: boo
             tally.trials[rows, index] = stored.done
             tally.origin[rows, index] = np.where(stored.done > 0, np.nan, 0)
     tally.converged &= tally.done == tally.trials.max(axis=1)
-    return tally
+    return Resumed(tally, was, header.get("traced_with", {}))

@@ -45,6 +45,7 @@ def to_dataset(plan: Plan, identity: Identity, tally: Tally, device: str) -> xr.
         "headline": " ".join(plan.headline),
         "scenario": identity.scenario,
         "code": json.dumps(identity.code),
+        "digests": json.dumps(identity.digests),
         **({} if scenario.baseline is None else {"baseline": scenario.baseline}),
         "seed": scenario.seed,
         "dtype": scenario.precision,

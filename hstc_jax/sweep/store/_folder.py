@@ -17,6 +17,7 @@ from hstc_jax.sweep._errors import LOG, SweepError
 from hstc_jax.sweep.engine import Plan, Tally
 from hstc_jax.sweep.figures import plot
 from hstc_jax.sweep.store import _checkpoint
+from hstc_jax.sweep.store._code_check import check_files, check_programs
 from hstc_jax.sweep.store._identity import WAY_OUT, Identity, rows_in
 from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_netcdf, to_table
 
@@ -80,10 +81,13 @@ class Folder:
                 stored.attrs["scenario"],
                 stored["scheduler"].values.tolist() if "scheduler" in stored.coords else [],
                 json.loads(stored.attrs.get("code", "{}")),
+                json.loads(stored.attrs.get("digests", "null")),
             )
+            rows_in(self._identity, was, int(stored["trials"].max()), str(results))
             # A checkpoint is newer, and may hold changed code that was accepted.
-            any_code = any_code or self.checkpoint.exists()
-            rows_in(self._identity, was, int(stored["trials"].max()), str(results), any_code)
+            if not (any_code or self.checkpoint.exists()):
+                check_files(self._identity, was, str(results))
+                check_programs(self._plan, was, str(results))
         elif (self.path / _TABLE).exists() and not self.checkpoint.exists():
             raise SweepError(f"{self.path / _TABLE} is from an unknown sweep; {WAY_OUT}")
 

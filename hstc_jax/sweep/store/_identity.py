@@ -1,47 +1,81 @@
 """Whether stored work belongs to a scenario. A run may grow, but nothing in it may change."""
 
+import functools
+import hashlib
 import json
+import sys
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from hstc_jax._core.platform import platform
 from hstc_jax.sweep._code import Code
 from hstc_jax.sweep._errors import SweepError
-from hstc_jax.sweep._fingerprint import fingerprint
 from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._names import is_ours
 from hstc_jax.sweep._scenario import own_schedulers, to_json
-from hstc_jax.sweep._study import functions_of
-from hstc_jax.sweep.engine import Plan
+from hstc_jax.sweep.engine import Fingerprint, Plan, fingerprint_of
 
 WAY_OUT = "choose another folder, or discard it with --overwrite (overwrite=True)"
 _MAY_GROW = ("trials", "parameters", "together", "schedulers", "baseline", "histograms")
-_STUDY = "the study"
+STUDY = "the study"
 
 
 class Identity(NamedTuple):
-    """`scenario` is JSON, and `code` has a digest for each piece that is the user's own."""
+    """`scenario` is JSON. `code` has each of its pieces that is the user's, and that file's digest.
+
+    `digests` are those of a `Fingerprint`, or None for work that was stored before format 3.
+    """
 
     scenario: str
     schedulers: list[str]
     code: dict[str, str]
+    digests: dict[str, dict[str, str]] | None
+
+
+def piece_of(scheduler: str) -> str:
+    return f"scheduler {scheduler!r}"
 
 
 def identity_of(plan: Plan) -> Identity:
     scenario, study = plan.scenario, plan.study
-    code = {
-        f"scheduler {name!r}": (own.digest or "") + fingerprint(own.thing)
-        for name, own in own_schedulers(scenario).items()
-    }
+    code = {piece_of(name): own.digest or "" for name, own in own_schedulers(scenario).items()}
     if not is_ours(study):
-        digests = (
-            own.digest or "" for own in (scenario.code or Code()).values() if own.thing is study
-        )
-        code[_STUDY] = next(digests, "") + fingerprint(*functions_of(study), study.prepare)
-        chosen = (name for name in scenario.schedulers if name in study.schedulers)
-        code |= {f"scheduler {name!r}": fingerprint(study.schedulers[name]) for name in chosen}
-    return Identity(to_json(scenario), list(plan.schedulers), code)
+        files = (own.digest for own in (scenario.code or Code()).values() if own.thing is study)
+        code[STUDY] = next(files, None) or ""
+        code |= {piece_of(name): "" for name in scenario.schedulers if name in study.schedulers}
+    return Identity(to_json(scenario), list(plan.schedulers), code, plan.fingerprint.digests)
 
 
-def rows_in(asked: Identity, stored: Identity, trials: int, name: str, any_code: bool) -> list[int]:
+def libraries() -> dict[str, str]:
+    """All that a trace depends on but the user's code. Our own version may outlast a change."""
+    modules = {name: x for name, x in sys.modules.copy().items() if "." not in name}
+    versions = {name: getattr(x, "__dict__", {}).get("__version__") for name, x in modules.items()}
+    found = {name: x for name, x in versions.items() if isinstance(x, str) and name[:1] != "_"}
+    return found | {"hstc_jax": _our_source(), "the device": platform()}
+
+
+@functools.cache
+def _our_source() -> str:
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def as_it_was(plan: Plan, stored: Identity) -> Fingerprint:
+    """What today's code makes of the stored scenario, which the one asked for may have outgrown."""
+    old, new = json.loads(stored.scenario), json.loads(to_json(plan.scenario))
+    keys = {key: old.get(key) for key in ("trials", "parameters", "together")}
+    # Only `prepare` is told the number of trials.
+    keys |= {"trials": new["trials"]} if plan.study.prepare is None else {}
+    same = keys.items() <= (dict.fromkeys(keys) | new).items()
+    if not stored.digests or (same and stored.schedulers == list(plan.schedulers)):
+        return plan.fingerprint
+    listed = [name for name in stored.schedulers if name in plan.scenario.schedulers]
+    functions = plan.scheduler_functions
+    beside = {x: functions[x] for x in stored.schedulers if x in functions and x not in listed}
+    return fingerprint_of(plan.scenario.replace(**keys, schedulers=listed), beside)
+
+
+def rows_in(asked: Identity, stored: Identity, trials: int, name: str) -> list[int]:
     """Where each stored grid point lies in the grid that is asked for."""
     old, new = json.loads(stored.scenario), json.loads(asked.scenario)
     old_grid, new_grid = (Grid(x["parameters"], x.get("together", ())) for x in (old, new))
@@ -50,7 +84,7 @@ def rows_in(asked: Identity, stored: Identity, trials: int, name: str, any_code:
 
     changed = [key for key in old | new if key not in _MAY_GROW and old.get(key) != new.get(key)]
     kept = {
-        "study": (_STUDY in stored.code) == (_STUDY in asked.code),
+        "study": (STUDY in stored.code) == (STUDY in asked.code),
         "schedulers": set(stored.schedulers) <= set(asked.schedulers),
         "baseline": old.get("baseline") in (None, new.get("baseline")),
         "histograms": _bins(old).items() <= _bins(new).items(),
@@ -59,13 +93,6 @@ def rows_in(asked: Identity, stored: Identity, trials: int, name: str, any_code:
     changed += [_lost_value(old_grid, new_grid)] * (-1 in rows)
     if changed:
         raise SweepError(f"{name} is from a different scenario ({changed[0]} differs); {WAY_OUT}")
-    for piece in () if any_code else stored.code:
-        if asked.code.get(piece) != stored.code[piece]:
-            raise SweepError(
-                f"the code of {piece} has changed since {name} was stored; if its results cannot "
-                f"have, go on with --accept-changed-code (accept_changed_code=True), or else "
-                + WAY_OUT
-            )
     if trials > new["trials"]:
         raise SweepError(
             f"{name} already holds {trials:,} trials, more than the {new['trials']:,} "

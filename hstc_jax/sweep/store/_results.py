@@ -10,7 +10,7 @@ import xarray as xr
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep.store._identity import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULTS, CHECKPOINT = "results.nc", "checkpoint.npz"
 
 
