@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 from hstc_jax._core.elementary import log
 
+SPARE_STREAM = 2**31 - 1  # one that no law's sampler reaches
+
 
 def cipher_key(*words: ArrayLike) -> Array:
     """Threefry-4x32 keys from four words: several times as fast on a CPU as JAX's default.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,18 @@ from jax import Array, lax
 from hstc_jax._core.arguments import static_count
 from hstc_jax._core.blocks import known_size
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.intervals import Z95
+from hstc_jax._core.estimates import (
+    ACCURACY,
+    RULE_OF_THREE,
+    Estimate,
+    half_width,
+    is_undersampled,
+)
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.streams import cipher_key
 
 _MAX_TRIALS = 2_000_000_000
+FEW_EVENTS = 20
 
 # From a key for each batch element, a block of values with the trials on a first axis.
 Trials = Callable[[Array], Array]
@@ -30,6 +37,13 @@ def trials_at_once(trials: int, shape: tuple[int, ...]) -> int:
     return min(trials, max(1, (2**17 if on_cpu() else 2**24) // max(numbers, 1)))
 
 
+def each_in_batch(function: Any, batch: tuple[int, ...], axis: int = 0, in_axes: Any = 0) -> Any:
+    """A `function` of one batch element, for all. The batch begins at this `axis` of its result."""
+    for _ in batch:
+        function = jax.vmap(function, in_axes, axis)
+    return function
+
+
 def folded(each: Trials, words: Array, trials: int, size: int, add: Any, start: Any) -> Any:
     """`add(state, values, counted)` over blocks of `size`. A batch element has three `words`."""
 
@@ -42,18 +56,44 @@ def folded(each: Trials, words: Array, trials: int, size: int, add: Any, start: 
     return lax.scan(add_block, start, jnp.arange(-(-trials // size), dtype=jnp.uint32))[0]
 
 
-def mean_of(each: Trials, words: Array, trials: int, size: int, dtype: Any) -> tuple[Array, Array]:
-    """The mean of the trials, and its standard error."""
-    zero = jnp.zeros_like(words[..., 0], dtype)
-    _, mean, spread = folded(each, words, trials, size, _add_moments, (zero, zero, zero))
-    return mean, spread * (trials * (trials - 1)) ** -0.5
+class Mean(NamedTuple):
+    """The mean of the trials, with its standard error and skewness.
+
+    It is a sum of terms, and `has_thin_term` if one is undersampled by itself. `unseen` bounds what
+    the trials may have missed. Where the mean `is_exact`, no draw affects it.
+    """
+
+    value: Array
+    stderr: Array
+    skewness: Array
+    has_thin_term: Array | bool = False
+    unseen: Array | float = 0.0
+    is_exact: Array | bool = False
 
 
-def over_both_hops(first: Array, error: Array, second: Array, passed: Array) -> tuple[Array, ...]:
-    """An outage, its error and its interval, if the `second` hop is exact. `passed` is 1 − that."""
-    estimate = first + (1 - first) * second
-    stderr = jnp.where(jnp.isnan(estimate), jnp.nan, lax.stop_gradient(error * passed))
-    return estimate, stderr, *(jnp.clip(estimate + side * Z95 * stderr, 0, 1) for side in (-1, 1))
+def mean_of(each: Trials, words: Array, trials: int, size: int, zero: Array) -> Mean:
+    """`zero` has the shape and type of one trial's values."""
+    _, mean, spread, skewness = folded(each, words, trials, size, _add_moments, (zero,) * 4)
+    return Mean(mean, spread * (trials * (trials - 1)) ** -0.5, skewness)
+
+
+def over_both_hops(first: Mean, trials: int, second: Array, passed: Array) -> Estimate:
+    """The outage if the `second` hop is exact. `passed` is 1 − that."""
+    outage, accuracy = first.value + (1 - first.value) * second, ACCURACY[second.dtype.name]
+    first, passed, held = lax.stop_gradient((first, passed, outage))
+    stderr, unseen = (
+        jnp.where(jnp.isnan(held), jnp.nan, first.stderr * passed),
+        first.unseen * passed,
+    )
+    undersampled = is_undersampled(*first[:3], trials, 0) | first.has_thin_term
+    undersampled &= stderr > 0.1 * accuracy * held
+    undersampled |= unseen > jnp.maximum(stderr, 0.01 * held)
+    # Near an outage of 1 the rare event is a success, and no trial may have shown one.
+    near_1 = (1 - first.value < min(FEW_EVENTS / trials, 0.5)) & ~jnp.asarray(first.is_exact)
+    half = half_width(held, stderr, undersampled, accuracy)
+    half += jnp.where(near_1, passed * (RULE_OF_THREE / trials), 0)
+    low, high = jnp.clip(outage - half, 0, 1), jnp.clip(outage + half + unseen, 0, 1)
+    return Estimate(outage, stderr, low, high, undersampled)
 
 
 def _norm(values: Array) -> Array:
@@ -64,10 +104,15 @@ def _norm(values: Array) -> Array:
 
 
 def _add_moments(state: tuple[Array, ...], values: Array, counted: Array) -> tuple[Array, ...]:
-    """The count, the mean, and the root of the summed squares about it."""
-    count, mean, spread = state
+    """The count, the mean, the root of Σd² about it, and Σd³ over that root's cube."""
+    count, mean, spread, skewness = state
     more = counted.sum(0, dtype=jnp.int32).astype(values.dtype)
     own_mean, share = divide(values.sum(0), more), divide(more, count + more)
-    own_spread = _norm(jnp.where(counted, values - own_mean[None], 0))
-    parts = [spread, own_spread, (own_mean - mean) * jnp.sqrt(count * share)]
-    return count + more, mean + (own_mean - mean) * share, _norm(jnp.stack(parts))
+    deviations, step = jnp.where(counted, values - own_mean[None], 0), own_mean - mean
+    parts = jnp.stack([spread, _norm(deviations), step * jnp.sqrt(count * share)])
+    unit = jnp.where((total := _norm(parts)) > 0, total, 1)
+    old, new, between = divide(parts, unit[None])
+    shift = divide(jnp.where(count > 0, step, 0), unit)
+    skewness = skewness * old**3 + (divide(deviations, unit[None]) ** 3).sum(0)
+    skewness += shift * ((1 - 2 * share) * between**2 + 3 * ((1 - share) * new**2 - share * old**2))
+    return count + more, mean + step * share, total, skewness

@@ -20,8 +20,9 @@ The functions share these arguments:
 `rate`, the link and the receiver broadcast against the leading axes of `mean_snr`.
 """
 
+from hstc_jax._core.estimates import Estimate
 from hstc_jax.cdi._aoius import AoiusSelection, aoius
-from hstc_jax.cdi._estimate import Estimate, estimate_outage
+from hstc_jax.cdi._estimate import estimate_outage
 from hstc_jax.cdi._exhaustive import exhaustive
 from hstc_jax.cdi._groups import Selection
 from hstc_jax.cdi._limits import Limit, max_rate, max_scheduled

@@ -2,6 +2,7 @@
 
 A failure is charged to the last user whose own condition fails. Given the others' SNRs, that is an
 interval [0, t_k) of user k's, so Σ_k F_k(t_k) is unbiased, and no draw has to be a deep fade.
+A steady user fails only beside rare, strong interference, and its term takes draws from `_tilting`.
 
 That sum jumps with the parameters, so its own slope is biased. The outage changes as chance flows
 through the faces of the decodable region. Face k, where user k is at its threshold T_k, passes the
@@ -9,44 +10,39 @@ change in F_k(T_k) on the draws where all others are then decoded; the gradient 
 """
 
 import functools
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.derivatives import moving_as, refuse_derivative
 from hstc_jax._core.elementary import divide, exp, expm1
+from hstc_jax._core.estimates import RULE_OF_THREE, Estimate, effective_trials, is_undersampled
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw, Law, refuse_inaccurate
 from hstc_jax._core.shannon import capacity, interference, sum_after
-from hstc_jax._core.streams import Streams, unit_exponential
-from hstc_jax._core.trials import checked_trials, folded, mean_of, over_both_hops, trials_at_once
+from hstc_jax._core.streams import SPARE_STREAM, Streams, unit_exponential
+from hstc_jax._core.trials import (
+    FEW_EVENTS,
+    Mean,
+    checked_trials,
+    each_in_batch,
+    folded,
+    mean_of,
+    over_both_hops,
+    trials_at_once,
+)
+from hstc_jax.cdi import _pools
 from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
 from hstc_jax.cdi._codewords import chance_of_failing
 from hstc_jax.cdi._fades import user_snr
 from hstc_jax.cdi._outage import second_hop_of
+from hstc_jax.cdi._own_law import OwnLaw, at_its_quantile
+from hstc_jax.cdi._tilting import Mixture, draw_mixture, gain_of, mixture_for
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 from hstc_jax.sic import Receiver
-
-_SPACINGS = 2**31 - 1  # a stream that no law's sampler reaches
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Estimate:
-    """An unbiased `estimate`, its standard error, and its 95% interval within 0 to 1.
-
-    Near 1, the estimate can pass 1 by its own error. Derivatives hold `stderr` fixed.
-    """
-
-    estimate: Float[Array, "*batch"]
-    stderr: Float[Array, "*batch"]
-    low: Float[Array, "*batch"]
-    high: Float[Array, "*batch"]
 
 
 def estimate_outage(
@@ -67,7 +63,7 @@ def estimate_outage(
 
     The relative error depends on `trials`, and hardly on the outage. The second hop is exact. The
     gradient in every argument is unbiased too; a second derivative is refused. Memory does not
-    grow with `trials`.
+    grow with `trials`. Where they were too few, the result is marked `undersampled`.
 
     With `num_blocks` above 1, the receiver must be perfect, and there is no derivative.
     """
@@ -84,23 +80,29 @@ def estimate_outage(
     if uplink.blocks is not None and receiver is not None:
         raise ValueError("with a receiver, num_blocks must be 1; cdi.simulate takes both")
     trials, batch = checked_trials(trials, 2), uplink.batch
-    size = trials_at_once(trials, (*batch, uplink.mean_snr.shape[-1], num_blocks))
+    pool = _pools.pool_size(uplink, trials)
+    trials = trials if pool is None else _pools.num_pools(trials, pool)
+    size = trials_at_once(trials, (*batch, uplink.mean_snr.shape[-1], num_blocks, pool or 1))
     given = uplink if uplink.blocks is None else lax.stop_gradient(uplink)
     # With a stream for each batch element, no device of a mesh needs another's.
-    found = _estimate(jax.random.bits(key, (*batch, 3), jnp.uint32), given, trials, size)
+    found = _estimate(jax.random.bits(key, (*batch, 3), jnp.uint32), given, trials, size, pool)
     refuse_inaccurate(found.estimate, num_blocks)
     reason = "with num_blocks above 1, estimate_outage has no derivative"
     return found if uplink.blocks is None else refuse_derivative(reason, found, uplink)
 
 
 class _Block(NamedTuple):
-    """Trials are on the first axis. A `margin` is the further interference that a user can bear."""
+    """Trials are on the first axis. A `margin` is the further interference that a user can bear.
+
+    `weight` is what these draws count for in each user's term.
+    """
 
     snr: Array
     threshold: Array
     margin: Array
     from_later: Array
     from_earlier: Array
+    weight: Array | float
 
 
 def _means(uplink: Uplink) -> Array:
@@ -108,25 +110,49 @@ def _means(uplink: Uplink) -> Array:
 
 
 def _snr(keys: Array, uplink: Uplink, trials: int) -> Array:
-    draw = functools.partial(user_snr, trials=trials)
-    for _ in keys.shape:
-        draw = jax.vmap(draw, (0 if isinstance(uplink.users, Law) else None, 0, 0), 1)
+    in_axes = (0 if isinstance(uplink.users, Law) else None, 0, 0)
+    draw = each_in_batch(functools.partial(user_snr, trials=trials), uplink.batch, 1, in_axes)
     return jnp.where(uplink.present, draw(uplink.users, keys, _means(uplink)), 0)
 
 
-def _draw(keys: Array, uplink: Uplink, trials: int) -> _Block:
-    snr = _snr(keys, uplink, trials)
-    total_mean = jnp.where(uplink.present, uplink.mean_snr, 0).sum(-1)
-    noise = noise_of(uplink.receiver, total_mean)[None, ..., None]
-    residual = distortion = jnp.zeros((), snr.dtype)
-    if (receiver := uplink.receiver) is not None:
-        residual, distortion = (
-            x[None, ..., None] for x in (receiver.residual, receiver.distortion)
-        )
+def _receiver(uplink: Uplink) -> tuple[Array, Array, Array]:
+    """The noise, the residual and the distortion."""
+    receiver = uplink.receiver
+    noise = noise_of(receiver, jnp.where(uplink.present, uplink.mean_snr, 0).sum(-1))
+    if receiver is None:
+        return noise, jnp.zeros_like(noise), jnp.zeros_like(noise)
+    return noise, receiver.residual, receiver.distortion
+
+
+def _block(snr: Array, uplink: Uplink, weight: Array | float) -> _Block:
+    noise, residual, distortion = (x[None, ..., None] for x in _receiver(uplink))
     heard = noise + interference(snr, residual, distortion)
     sinr = jnp.broadcast_to(needed_sinr(uplink), snr.shape)
     margin = jnp.where(sinr > 0, divide(snr, jnp.where(sinr > 0, sinr, 1)) - heard, jnp.inf)
-    return _Block(snr, sinr * heard, margin, 1 + distortion, residual + distortion)
+    return _Block(snr, sinr * heard, margin, 1 + distortion, residual + distortion, weight)
+
+
+def _mixture(uplink: Uplink) -> Mixture | None:
+    """None for Rayleigh users, who need no tilt, and for a user's own law, which has none."""
+    if not isinstance(uplink.users, Law) or uplink.mean_snr.shape[-1] == 1:
+        return None
+    given = gain_of(uplink), uplink.present, needed_sinr(uplink), *_receiver(uplink)
+    return each_in_batch(mixture_for, uplink.batch)(*given)
+
+
+def _for_each_term(term: Any, keys: Array, uplink: Uplink, mixture: Any, trials: int) -> Any:
+    """`term(block)` for each user, on plain draws or on tilted ones, and their weight."""
+    plain = term(_block(_snr(keys, uplink, trials), uplink, 1.0))
+    if mixture is None:
+        return plain
+    draw = each_in_batch(functools.partial(draw_mixture, trials=trials), uplink.batch, 1)
+    snr, weight = draw(keys, mixture)
+    # As the law or the mean moves, a tilted draw keeps its quantile in the plain law.
+    law, scale = uplink.users, divide(_means(uplink), uplink.users.mean)[None]
+    gain = divide(jnp.where(uplink.present, snr, _means(uplink)), scale)
+    snr = jnp.where(uplink.present, moving_as(at_its_quantile, gain, law) * scale, 0)
+    tilted = term(_block(snr, uplink, weight[..., None]))
+    return jax.tree.map(lambda *x: jnp.where(mixture.is_tilted[None], *x), tilted, plain)
 
 
 def _chance_below(uplink: Uplink, snr: Array) -> Array:
@@ -141,19 +167,23 @@ def _least_after(margin: Array) -> Array:
     return lax.cummin(later, margin.ndim - 1, reverse=True)
 
 
-def _chances(keys: Array, uplink: Uplink, trials: int) -> Array:
-    """Σ_k F_k(t_k) for each trial."""
-    block = _draw(keys, uplink, trials)
+def _end_of_failure(block: _Block) -> tuple[Array, Array | float]:
+    """t_k, and its weight."""
     least, heard = _least_after(block.margin), block.from_earlier
     bearable = jnp.where(
         heard > 0, block.snr + divide(least, heard), jnp.where(least >= 0, jnp.inf, 0)
     )
-    end = jnp.maximum(jnp.minimum(block.threshold, bearable), 0)
-    return jnp.where(end == 0, 0, _chance_below(uplink, end)).sum(-1)
+    return jnp.maximum(jnp.minimum(block.threshold, bearable), 0), block.weight
+
+
+def _chances(keys: Array, uplink: Uplink, mixture: Mixture | None, trials: int) -> Array:
+    """F_k(t_k) for each trial and user."""
+    end, weight = _for_each_term(_end_of_failure, keys, uplink, mixture, trials)
+    return jnp.where(end == 0, 0, weight * _chance_below(uplink, end))
 
 
 def _chances_over_blocks(keys: Array, uplink: Uplink, trials: int) -> Array:
-    """The same sum where a codeword spans blocks. Earlier users then play no part."""
+    """The same terms where a codeword spans blocks. Earlier users then play no part."""
     assert uplink.blocks is not None
     blocks, rate = uplink.blocks.count, uplink.targets()
     snr = _snr(keys, uplink, blocks * trials).reshape(blocks, trials, *rate.shape)
@@ -162,40 +192,70 @@ def _chances_over_blocks(keys: Array, uplink: Uplink, trials: int) -> Array:
     last_to_fail = (sum_after(missed.astype(snr.dtype)) == 0) & (rate > 0)[None]
 
     def spacings(key: Array) -> Array:
-        return unit_exponential(Streams(key)[_SPACINGS], (blocks + 1, trials, rate.shape[-1]), snr)
+        return unit_exponential(
+            Streams(key)[SPARE_STREAM], (blocks + 1, trials, rate.shape[-1]), snr
+        )
 
-    for _ in keys.shape:
-        spacings = jax.vmap(spacings, out_axes=2)
     cdf = jax.vmap(functools.partial(_chance_below, uplink))
     chances = chance_of_failing(
-        spacings(keys), cdf, snr, heard, jnp.broadcast_to(rate, missed.shape)
+        each_in_batch(spacings, uplink.batch, 2)(keys),
+        cdf,
+        snr,
+        heard,
+        jnp.broadcast_to(rate, missed.shape),
     )
-    return jnp.where(last_to_fail, chances, 0).sum(-1)
+    return jnp.where(last_to_fail, chances, 0)
 
 
-def _flows(keys: Array, uplink: Uplink, trials: int) -> Array:
-    """For each trial, a number whose first derivatives are unbiased for the outage's."""
-    block = _draw(keys, uplink, trials)
-    snr, threshold, margin, from_later, from_earlier = lax.stop_gradient(block)
+def _face(block: _Block) -> tuple[Array, Array]:
+    """T_k, and its weight, which is 0 unless all others are decoded when user k is there."""
+    snr, threshold, margin, from_later, from_earlier, weight = lax.stop_gradient(block)
     later = _least_after(margin) + from_earlier * (snr - threshold)
     earlier = _least_after(margin[..., ::-1])[..., ::-1] + from_later * (snr - threshold)
-    on_face = (later >= 0) & (earlier >= 0) & uplink.present[None]
+    return block.threshold, jnp.where((later >= 0) & (earlier >= 0), weight, 0)
+
+
+def _flows(keys: Array, uplink: Uplink, mixture: Mixture | None, trials: int) -> Array:
+    """For each trial, a number whose first derivatives are unbiased for the outage's."""
+    threshold, weight = _for_each_term(_face, keys, uplink, mixture, trials)
+    on_face = (weight > 0) & uplink.present[None]
     # An absent user's threshold is 0, where a law's slope may be infinite.
-    threshold = jnp.where(on_face, block.threshold, _means(uplink))
-    return jnp.where(on_face, _chance_below(uplink, threshold), 0).sum(-1)
+    threshold = jnp.where(on_face, threshold, _means(uplink))
+    return jnp.where(on_face, weight * _chance_below(uplink, threshold), 0).sum(-1)
 
 
 def _mean_flow(trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
-    words, uplink = moved
+    words, uplink, mixture = moved
     zero = jnp.zeros_like(uplink.rate)
     reason = "estimate_outage has an unbiased first derivative, and no second"
-    flows = functools.partial(_flows, uplink=uplink, trials=size)
+    flows = functools.partial(_flows, uplink=uplink, mixture=mixture, trials=size)
     total = folded(flows, words, trials, size, lambda total, x, _: total + x.sum(0), zero)
     return total * refuse_derivative(reason, zero + 1 / trials, held[1])
 
 
-@kernel(1, UPLINK_AXES, STATIC, STATIC)
-def _estimate(words: Array, uplink: Uplink, trials: int, size: int) -> Estimate:
+def _mean_of_sum(terms: Any, words: Array, uplink: Uplink, trials: int, size: int) -> Mean:
+    return mean_of(
+        lambda keys: terms(keys).sum(-1), words, trials, size, jnp.zeros_like(uplink.rate)
+    )
+
+
+def _mean_term_by_term(terms: Any, words: Array, uplink: Uplink, trials: int, size: int) -> Mean:
+    """Without a tilt, a term that few trials show may be far larger, and the others hide that."""
+
+    def with_their_sum(keys: Array) -> Array:
+        return jnp.concatenate([(each := terms(keys)).sum(-1, keepdims=True), each], -1)
+
+    targets = uplink.targets()
+    zero = jnp.zeros((*targets.shape[:-1], 1 + targets.shape[-1]), targets.dtype)
+    mean, stderr, skewness, *_ = mean_of(with_their_sum, words, trials, size, zero)
+    thin = is_undersampled(mean, stderr, skewness, trials, 0.3 * stderr[..., :1])[..., 1:]
+    unseen = effective_trials(mean, stderr, trials)[..., 1:] < min(FEW_EVENTS, trials / 10)
+    unseen = (unseen & (targets > 0)).any(-1).astype(mean.dtype) * (RULE_OF_THREE / trials)
+    return Mean(mean[..., 0], stderr[..., 0], skewness[..., 0], thin.any(-1), unseen)
+
+
+@kernel(1, UPLINK_AXES, STATIC, STATIC, STATIC)
+def _estimate(words: Array, uplink: Uplink, trials: int, size: int, pool: int | None) -> Estimate:
     second, log_second = second_hop_of(uplink)
     uplink = uplink.spread()._replace(link=None)
     # Whether any SNRs at all meet the targets does not depend on the law.
@@ -203,9 +263,23 @@ def _estimate(words: Array, uplink: Uplink, trials: int, size: int) -> Estimate:
     hopeless = ~jnp.isfinite(rayleigh)
     uplink = harmless_where(hopeless, uplink)
 
-    each = _chances if uplink.blocks is None else _chances_over_blocks
-    chances = functools.partial(each, uplink=lax.stop_gradient(uplink), trials=size)
-    first, error = mean_of(chances, words, trials, size, rayleigh.dtype)
-    first = moving_as(functools.partial(_mean_flow, trials, size), first, (words, uplink))
-    first = jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, first))
-    return Estimate(*over_both_hops(first, error, second, exp(log_second)))
+    held, mixture = lax.stop_gradient(uplink), None
+    if pool is not None:
+        terms = _pools.terms(words, held, pool, trials, size)
+    elif held.blocks is not None:
+        terms = functools.partial(_chances_over_blocks, uplink=held, trials=size)
+    else:
+        mixture = _mixture(held)
+        terms = functools.partial(_chances, uplink=held, mixture=mixture, trials=size)
+    may_hide = isinstance(held.users, OwnLaw) or (held.blocks is not None and pool is None)
+    first = (_mean_term_by_term if may_hide else _mean_of_sum)(terms, words, held, trials, size)
+
+    slope = functools.partial(_mean_flow, trials, size)
+    value = moving_as(slope, first.value, (words, uplink, mixture))
+    is_exact = hopeless | ((held.present.sum(-1) <= 1) & (held.blocks is None))
+    first = first._replace(
+        value=jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, value)),
+        unseen=jnp.where(is_exact, 0, first.unseen),
+        is_exact=is_exact,
+    )
+    return over_both_hops(first, trials, second, exp(log_second))

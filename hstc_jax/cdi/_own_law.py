@@ -54,7 +54,7 @@ class OwnLaw:
         key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
         fixed = lax.stop_gradient(self)._law
         drawn = jnp.asarray(fixed.sample(key, sample_shape(shape)), self.dtype)
-        return moving_as(_at_its_quantile, drawn, self)
+        return moving_as(at_its_quantile, drawn, self)
 
     def cdf(self, x: Array) -> Array:
         endless = jnp.isinf(x)
@@ -87,10 +87,13 @@ class OwnLaw:
         return jnp.where((cdf >= 1 - hidden).any() & (top * hidden < 1e-3 * mean), mean, jnp.nan)
 
 
-def _at_its_quantile(x: Array, held: OwnLaw, moved: OwnLaw) -> Array:
+def at_its_quantile(x: Array, held: Any, moved: Any) -> Array:
     """A sampler's own slope would miss a parameter that weighs a random choice, as in a mixture."""
-    density = jax.jvp(held.cdf, (x,), (jnp.ones_like(x),))[1]
-    return jnp.where(density > 0, divide(-moved.cdf(x), jnp.where(density > 0, density, 1)), 0)
+    # The log of the upper tail keeps its slope where the CDF rounds to 1.
+    hazard = -jax.jvp(held.cdf_and_log_sf, (x,), (jnp.ones_like(x),))[1][1]
+    return jnp.where(
+        hazard > 0, divide(moved.cdf_and_log_sf(x)[1], jnp.where(hazard > 0, hazard, 1)), 0
+    )
 
 
 def checked_law(name: str, law: Any, dtype: Any, *methods: str) -> Any:

@@ -1,4 +1,4 @@
-"""The one family that holds all our laws, on plain arrays: its mean, tails, density and draws."""
+"""The one family that holds all our laws, on plain arrays: its mean, tails, tilts and draws."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_value
-from hstc_jax._core.elementary import divide, exp, log
+from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.fields import all_valid
 from hstc_jax._core.kernels import kernel, sampler
 from hstc_jax._core.streams import Streams, unit_exponential
@@ -39,6 +39,52 @@ class Gain(NamedTuple):
         m, omega = (None if x is None else x * antennas for x in (self.m, self.omega))
         return Gain(self.b0, m, omega, antennas)
 
+    @property
+    def mean(self) -> Array:
+        scattered = 2 * self.b0 if self.order is None else 2 * self.b0 * self.order
+        return scattered if self.omega is None else scattered + self.omega
+
+    def with_mean(self, mean: Array) -> "Gain":
+        scale = divide(mean, self.mean)
+        omega = None if self.omega is None else self.omega * scale
+        return self._replace(b0=self.b0 * scale, omega=omega)
+
+    @property
+    def tail_length(self) -> Array:
+        """The density falls as exp(−x/this), so only tilts below its inverse exist."""
+        b0, m, omega, _ = self
+        return 2 * b0 if m is None or omega is None else 2 * b0 + divide(omega, m)
+
+    def tilted(self, tilt: Array) -> tuple["Gain", Array]:
+        """The law whose density is e^(tilt·x)/M times this one's, and log M."""
+        b0, m, omega, order = self
+        widening = divide(1, 1 - 2 * b0 * tilt)
+        log_mgf = -log1p(-2 * b0 * tilt) * (1 if order is None else order)
+        if omega is not None:
+            exponent, omega = tilt * widening * omega, widening**2 * omega
+            if m is not None:
+                share = divide(exponent, m)
+                exponent, omega = -m * log1p(-share), divide(omega, 1 - share)
+            log_mgf += exponent
+        b0 = b0 * widening
+        m, order = (None if x is None else jnp.broadcast_to(x, b0.shape) for x in (m, order))
+        return Gain(b0, m, omega, order), log_mgf
+
+    def draw(self, key: Array) -> Array:
+        b0, m, omega, order = self
+        streams = Streams(key)
+        if omega is None and order is None:
+            return 2 * b0 * unit_exponential(key, b0.shape, b0)
+        if omega is None:
+            assert order is not None
+            return 2 * b0 * unit_gamma(streams, 0, order)[0]
+        gain = _one_branch(streams, b0, m, omega)
+        if order is not None:
+            # Seen along the lines of sight, one branch holds them all and the others only scatter.
+            others = unit_gamma(streams, _BRANCH_STREAMS, jnp.where(order > 1, order - 1, 1))[0]
+            gain += jnp.where(order > 1, 2 * b0 * others, 0)
+        return gain
+
     def to_invert(self) -> Shape:
         b0, m, omega, order = self
         if omega is None:
@@ -47,7 +93,7 @@ class Gain(NamedTuple):
         return shape_of(m, divide(omega, 2 * b0), order)
 
 
-def _usable(law: Any) -> tuple[Gain, Array]:
+def usable_gain(law: Any) -> tuple[Gain, Array]:
     """A checked law's parameters in one shape, with 1 for bad values, and where they are good."""
     valid = all_valid(law)
     usable = jax.tree.map(lambda x: jnp.where(valid, jnp.broadcast_to(x, valid.shape), 1), law)
@@ -56,9 +102,8 @@ def _usable(law: Any) -> tuple[Gain, Array]:
 
 @kernel(0)
 def mean_gain(law: Any) -> Array:
-    (b0, _, omega, order), valid = _usable(law)
-    scattered = 2 * b0 if order is None else 2 * b0 * order
-    return jnp.where(valid, scattered if omega is None else scattered + omega, jnp.nan)
+    gain, valid = usable_gain(law)
+    return jnp.where(valid, gain.mean, jnp.nan)
 
 
 def _in_blocks(function: Any, law: Any, x: Array) -> Any:
@@ -70,7 +115,7 @@ def _in_blocks(function: Any, law: Any, x: Array) -> Any:
         return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values)
 
     batch = jnp.broadcast_shapes(x.shape, law.shape)
-    columns = jax.tree.map(lambda array: flatten(array, batch), (x, *_usable(law)))
+    columns = jax.tree.map(lambda array: flatten(array, batch), (x, *usable_gain(law)))
     # Reverse mode recomputes a block, where it would otherwise store every node of every point.
     size = block_size(_NUMBERS_A_POINT)
     kernel_of_block = on_block if is_small(math.prod(batch), size) else jax.checkpoint(on_block)
@@ -86,7 +131,7 @@ def tails(law: Any, x: Array) -> tuple[Array, Array]:
 @kernel(0, 0)
 def log_pdf_of(law: Any, x: Array) -> Array:
     density = _in_blocks(log_density, law, x)
-    density -= log(jnp.broadcast_to(2 * _usable(law)[0].b0, density.shape))
+    density -= log(jnp.broadcast_to(2 * usable_gain(law)[0].b0, density.shape))
     return jnp.where(
         jnp.broadcast_to(x < 0, density.shape) & ~jnp.isnan(density), -jnp.inf, density
     )
@@ -94,17 +139,8 @@ def log_pdf_of(law: Any, x: Array) -> Array:
 
 @sampler
 def draw_gain(key: Array, law: Any) -> Array:
-    (b0, m, omega, order), valid = _usable(law)
-    streams = Streams(key)
-    if omega is None:
-        assert order is not None
-        return jnp.where(valid, 2 * b0 * unit_gamma(streams, 0, order)[0], jnp.nan)
-    gain = _one_branch(streams, b0, m, omega)
-    if order is not None:
-        # Seen along the lines of sight, one branch holds them all and the others only scatter.
-        others = unit_gamma(streams, _BRANCH_STREAMS, jnp.where(order > 1, order - 1, 1))[0]
-        gain += jnp.where(order > 1, 2 * b0 * others, 0)
-    return jnp.where(valid, gain, jnp.nan)
+    gain, valid = usable_gain(law)
+    return jnp.where(valid, gain.draw(key), jnp.nan)
 
 
 def _one_branch(streams: Streams, b0: Array, m: Array | None, omega: Array) -> Array:

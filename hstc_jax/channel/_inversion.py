@@ -23,6 +23,7 @@ _WORST_ERROR = {32: 1e-3, 64: 1e-8}
 _SERIES_TERMS = {32: 12, 64: 20}
 _BEND = 0.45  # radians from the vertical
 _BISECTIONS = 26
+_ROUNDINGS = 3
 _BESIDE_0 = 1e-15
 # Past this many decay lengths times the mean, a tail's logarithm is its exponent alone.
 _FAR = {32: 1e10, 64: 1e20}
@@ -87,10 +88,10 @@ def _saddle(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
     return d, d / jnp.sqrt(curvature)
 
 
-def _log_ratio(d: Array, delta: Array, q: Array) -> Array:
+def _log_ratio(d: Array, t: Array, delta: Array, q: Array) -> Array:
     """log((1 + t/q)/(1 + t)) at t = d − q."""
     scale = divide(1, q * (d + delta))
-    return _complex_log(d * scale, delta * (d - q) * scale)
+    return _complex_log(d * scale, delta * t * scale)
 
 
 def _complex_log(ratio: Array, excess: Array) -> Array:
@@ -122,26 +123,30 @@ def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
 
     offset = jnp.asarray(path, dtype) * wide(width)
     d, delta, q = wide(centre) + offset, wide(shape.delta), wide(shape.q)
-    value = growth = (centre - shape.q) * y
+    # For a steady law t is tiny, and d − q would round its digits away.
+    t = wide(centre - shape.q) + offset
+    value = (centre - shape.q) * y
     exponent, powers = offset * wide(y), []
     if shape.lit:
-        powers.append((shape.m, _log_ratio(d, delta, q)))
+        powers.append((shape.m, _log_ratio(d, t, delta, q)))
     if not isinstance(shape.order, int):
-        powers.append((shape.order - 1, _complex_log(d + delta, d - q)))
+        powers.append((shape.order - 1, _complex_log(d + delta, t)))
     for power, log_base in powers:
         at_centre = lax.stop_gradient(log_base[0].real)
         exponent -= wide(power) * (log_base - wide(at_centre))
         value -= power * at_centre
     terms = exp(exponent) * (jnp.asarray(weight, dtype) * divide(wide(width), d + delta))
     if upper is not None:
-        terms *= divide(wide(jnp.where(upper, -1, 1)), d - q)
+        terms *= divide(wide(jnp.where(upper, -1, 1)), t)
     terms = terms.real
     total = terms.sum(0)
     value += log(total)
 
     # Halving the spacing squares the error, so every second node gives an estimate of it.
     coarse = (2 * terms[::2].sum(0) / total - 1) ** 2
-    rounding = float(jnp.finfo(y.dtype).eps) * (1 + jnp.abs(growth)) * jnp.abs(terms).sum(0)
+    # The exponent is a difference of terms as large as t·y, which are each rounded several times.
+    largest = 1 + _ROUNDINGS * (jnp.abs(centre - shape.q) + width) * y
+    rounding = float(jnp.finfo(y.dtype).eps) * largest * jnp.abs(terms).sum(0)
     return value, lax.stop_gradient(coarse + (rounding + jnp.abs(terms[-1])) / jnp.abs(total))
 
 

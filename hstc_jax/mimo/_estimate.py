@@ -25,12 +25,18 @@ from hstc_jax._core.arguments import Values, real
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import ANTENNA_CORRELATION
 from hstc_jax._core.elementary import divide, exp, log, log1p
+from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.streams import cipher_key, unit_normal
-from hstc_jax._core.trials import checked_trials, mean_of, over_both_hops, trials_at_once
-from hstc_jax.cdi import Estimate
+from hstc_jax._core.trials import (
+    checked_trials,
+    each_in_batch,
+    mean_of,
+    over_both_hops,
+    trials_at_once,
+)
 from hstc_jax.mimo._arguments import checked_antennas
 from hstc_jax.mimo._channels import correlated
 from hstc_jax.mimo._groups import GROUPS_AXES, Groups, checked_groups
@@ -73,15 +79,12 @@ def _estimate(
     batch = words.shape[:-1]
     groups, correlation = groups.spread(batch), jnp.broadcast_to(correlation, batch)
 
-    def each(keys: Array) -> Array:
-        one: Any = functools.partial(_chances, antennas=antennas, trials=size)
-        for _ in keys.shape:
-            one = jax.vmap(one, out_axes=1)
-        return one(keys, groups, correlation)
-
-    first, error = mean_of(each, words, trials, size, groups.rate.dtype)
-    first = jnp.where(groups.valid & ANTENNA_CORRELATION.holds(correlation), first, jnp.nan)
-    return Estimate(*over_both_hops(first, error, groups.second_hop, 1 - groups.second_hop))
+    chances = each_in_batch(functools.partial(_chances, antennas=antennas, trials=size), batch, 1)
+    zero = jnp.zeros_like(groups.rate)
+    first = mean_of(lambda keys: chances(keys, groups, correlation), words, trials, size, zero)
+    valid = groups.valid & ANTENNA_CORRELATION.holds(correlation)
+    first = first._replace(value=jnp.where(valid, first.value, jnp.nan))
+    return over_both_hops(first, trials, groups.second_hop, 1 - groups.second_hop)
 
 
 def _chances(key: Array, groups: Groups, correlation: Array, antennas: int, trials: int) -> Array:

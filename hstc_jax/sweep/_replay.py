@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.text import unknown
 from hstc_jax.sweep._events import Events
 from hstc_jax.sweep._scenario import Scenario, grid_of
@@ -27,7 +28,8 @@ class Replay:
     Attributes:
         key: the key of the study's `trial`.
         draws: what the trial returned as "draws", or else what the study's `draw` did.
-        metrics: `{metric: value}` or `{scheduler: {metric: value}}`; for `Events`, their share.
+        metrics: `{metric: value}` or `{scheduler: {metric: value}}`; for `Events`, their share,
+            and for an `Estimate`, its value.
     """
 
     key: jax.Array
@@ -60,6 +62,7 @@ def replay(
         measured = jax.jit(experiment.run)(streams, points.at(0))
         metrics: dict[str, Any] = {}
         for (scheduler, name), x in measured.metrics.items():
+            x = x.estimate if isinstance(x, Estimate) else x
             value = np.asarray(x.count) / x.out_of if isinstance(x, Events) else np.asarray(x)
             own = metrics.setdefault(scheduler, {}) if scheduler else metrics
             own[name] = value if numbers.ndim else value[0]

@@ -28,6 +28,7 @@ from hstc_jax.sweep.engine import (
     Tally,
     Team,
     abandon_compilers,
+    estimate,
     first_trials,
     make_plan,
     remaining,
@@ -145,6 +146,8 @@ def run(
     if signal_number or caught:
         raise Interrupted(results, int(signal_number or caught[0]))
     _warn_of_failed_rechecks(plan, tally)
+    if team.is_lead:
+        _warn_of_undersampling(plan, tally)
     return results
 
 
@@ -162,6 +165,20 @@ def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
                 f"This run began in a release that did not recheck {column.scheduler!r}, so "
                 f"{column.metric} is unknown; --overwrite (overwrite=True) computes it anew"
             )
+
+
+def _warn_of_undersampling(plan: Plan, tally: Tally) -> None:
+    thin = plan.estimated & estimate(plan, tally).undersampled
+    if not thin.any():
+        return
+    row, column = np.argwhere(thin)[0]
+    metric, remedy = plan.columns[column].metric, "use more trials"
+    if np.isnan(tally.cubes[thin]).any():
+        remedy = "an earlier release kept too little to tell, so start again with --overwrite"
+    LOG.warning(
+        f"warning: {metric} is undersampled at {thin[:, column].sum()} of {len(thin)} grid points, "
+        f"such as {plan.describe(row)}, and its interval may miss; {remedy}"
+    )
 
 
 def _warn_of_failed_rechecks(plan: Plan, tally: Tally) -> None:

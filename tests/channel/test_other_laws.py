@@ -137,3 +137,35 @@ def test_a_bad_traced_parameter_is_nan_in_its_own_place():
         np.float32([1, 0.3, 1]), np.int32([2, 2, 0])
     )
     np.testing.assert_array_equal(found, [2, np.nan, np.nan])
+
+
+def test_a_thousand_steady_branches_in_float32():
+    truth = stats.ncx2.cdf(1021 * 2 * 1001, 2 * 1024, 2 * 1000 * 1024)
+    assert truth == pytest.approx(0.017905, rel=1e-4)
+    assert channel.Rician(1000.0).combined(1024).cdf(1021.0) == pytest.approx(truth, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("family", ["Nakagami", "Rician"])
+def test_any_law_is_accurate_or_refused(family):
+    """Shapes over nine decades, far out in both tails."""
+    rng, count = np.random.default_rng(0), 4000
+    shape, omega = (np.float32(10 ** rng.uniform(*x, count)) for x in ((-0.3, 6), (-3, 3)))
+    branches = np.round(10 ** rng.uniform(0, 3, count)).astype(np.int32)
+    s, mean = shape.astype(float), omega.astype(float)
+    theirs = stats.gamma(s * branches, scale=mean / s)
+    if family == "Rician":
+        theirs = stats.ncx2(2 * branches, 2 * s * branches, scale=mean / (2 + 2 * s))
+    x = np.float32(theirs.mean() * np.exp(theirs.std() / theirs.mean() * rng.uniform(-4, 4, count)))
+
+    @jax.jit
+    def ours(shape, omega, x):
+        law = getattr(channel, family)(shape, omega).combined(branches)
+        return law.cdf(x), law.sf(x), jnp.exp(law.log_pdf(x))
+
+    truths = theirs.cdf(x), theirs.sf(x), theirs.pdf(x)
+    for found, truth in zip(ours(shape, omega, x), truths, strict=True):
+        given = ~np.isnan(found) & (truth > 1e-30)
+        assert given[(s * branches < 1e4) & (truth > 1e-30)].all()
+        np.testing.assert_allclose(found[given], truth[given], rtol=1e-3)

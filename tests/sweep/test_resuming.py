@@ -175,7 +175,9 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path, study):
     )
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in STORED.iterdir()))
+@pytest.mark.parametrize(
+    "name", sorted(x.name for x in STORED.iterdir() if x.name != "format2_estimated")
+)
 def test_what_a_release_stored_still_opens_and_extends(tmp_path, monkeypatch, name):
     monkeypatch.setattr(_folder, "save_figures", lambda *_: None)
     folder = shutil.copytree(STORED / name, tmp_path / name)

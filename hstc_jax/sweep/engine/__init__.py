@@ -2,7 +2,7 @@
 
 from hstc_jax.sweep.engine._columns import DIFFERENCE, Column
 from hstc_jax.sweep.engine._compiling import abandon_compilers
-from hstc_jax.sweep.engine._estimates import estimate, precise_enough
+from hstc_jax.sweep.engine._estimates import estimate, precise_enough, sources_of
 from hstc_jax.sweep.engine._inspection import Fingerprint
 from hstc_jax.sweep.engine._parts import lay_out, settings_for
 from hstc_jax.sweep.engine._plan import Plan, fingerprint_of, make_plan
@@ -27,5 +27,6 @@ __all__ = [
     "precise_enough",
     "remaining",
     "settings_for",
+    "sources_of",
     "work_through",
 ]

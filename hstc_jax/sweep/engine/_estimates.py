@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hstc_jax._core.estimates import ACCURACY, RULE_OF_THREE, half_width, is_undersampled
 from hstc_jax._core.intervals import Z95, binomial_interval
 from hstc_jax.sweep._tables import Stop
+from hstc_jax.sweep.engine._columns import DIFFERENCE, Column
 from hstc_jax.sweep.engine._plan import Plan
 from hstc_jax.sweep.engine._tally import Tally
 
@@ -13,18 +15,19 @@ _FEWEST_EVENTS = 10
 
 
 class Estimates(NamedTuple):
-    """Arrays of (points, columns). `informative` is false until something has been observed."""
+    """Arrays of (points, columns). `informative` is false until enough has been observed."""
 
     mean: np.ndarray
     stderr: np.ndarray
     low: np.ndarray
     high: np.ndarray
     informative: np.ndarray
+    undersampled: np.ndarray | bool = False
 
 
 def estimate(plan: Plan, tally: Tally) -> Estimates:
+    found = _means(plan, tally)
     mean, stderr = tally.mean(), tally.stderr()
-    found = Estimates(mean, stderr, mean - Z95 * stderr, mean + Z95 * stderr, mean != 0)
     for part, kinds in zip(plan.parts, plan.kinds, strict=True):
         for index, (column, kind) in enumerate(zip(plan.columns, kinds, strict=True)):
             if kind.tries is None or (
@@ -37,9 +40,37 @@ def estimate(plan: Plan, tally: Tally) -> Estimates:
                 better = _difference_of_events(*counted, kind.tries)
             else:
                 better = _share_of_events(*counted, kind.tries, kind.independent)
-            for array, values in zip(found, better, strict=True):
+            for array, values in zip(found[:-1], better[:-1], strict=True):
                 array[cells] = values
     return found
+
+
+def sources_of(plan: Plan, column: Column) -> list[int]:
+    """The column's own index, or for a difference those of its two terms."""
+    if not plan.kinds[0][plan.columns.index(column)].difference:
+        return [plan.columns.index(column)]
+    metric, names = (
+        column.metric.removesuffix(DIFFERENCE),
+        (column.scheduler, plan.scenario.baseline),
+    )
+    return [plan.columns.index(Column(str(name), metric)) for name in names]
+
+
+def _means(plan: Plan, tally: Tally) -> Estimates:
+    """A mean of estimates is judged as one of them is. It is not trusted if none of them was."""
+    mean, stderr, trials = tally.mean(), tally.stderr(), np.maximum(tally.trials, 1)
+    accuracy = ACCURACY[plan.scenario.precision] * plan.estimated
+    skewness = tally.skewness()
+    thin = is_undersampled(mean, stderr, skewness, trials, 0.1 * accuracy * np.abs(mean))
+    all_thin = tally.undersampled_trials == trials
+    thin = plan.estimated & (thin | all_thin | np.isnan(tally.cubes))
+    for index, column in enumerate(plan.columns if thin.any() else ()):
+        if column.scheduler != plan.scenario.baseline:
+            thin[:, index] = thin[:, sources_of(plan, column)].any(1)
+    half = half_width(mean, stderr, thin, accuracy)
+    low, high = mean - half, mean + half + np.where(all_thin, RULE_OF_THREE / trials, 0)
+    low, high = (np.where(plan.estimated, end.clip(0, 1), end) for end in (low, high))
+    return Estimates(mean, stderr, low, high, (mean != 0) & ~thin, thin)
 
 
 def _share_of_events(

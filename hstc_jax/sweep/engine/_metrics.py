@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.text import unknown
 from hstc_jax.sweep._events import Events
 
 # By scheduler and metric. A trial without schedulers has one named "". JAX keeps this dict's order.
-Metrics = OrderedDict[tuple[str, str], Array | Events]
+Metric = Array | Events | Estimate
+Metrics = OrderedDict[tuple[str, str], Metric]
 _FORMS = "a trial must return {metric: value} or {scheduler: {metric: value}}"
 
 
@@ -48,9 +50,11 @@ def checked_metrics(returned: Any, shape: tuple[int, ...], wanted: tuple[str, ..
     )
 
 
-def _checked(name: Any, value: Any, shape: tuple[int, ...]) -> Array | Events:
+def _checked(name: Any, value: Any, shape: tuple[int, ...]) -> Metric:
     if not isinstance(name, str) or not name.isidentifier():
         raise ValueError(f"a metric is named like a variable, not {name!r}; its words go in labels")
+    if isinstance(value, Estimate):
+        return jax.tree.map(lambda x: _one_number(name, x, shape), value)
     if not isinstance(value, Events):
         return _one_number(name, value, shape)
     count = _one_number(name, value.count, shape)

@@ -62,6 +62,14 @@ class Plan:
         """Empty if the trial returns its metrics without any."""
         return tuple(dict.fromkeys(column.scheduler for column in self.columns if column.scheduler))
 
+    @functools.cached_property
+    def estimated(self) -> np.ndarray:
+        """For each grid point and column, whether its trials are estimates."""
+        found = np.zeros((self.grid.size, len(self.columns)), bool)
+        for part, kinds in zip(self.parts, self.kinds, strict=True):
+            found[part.points.rows] = [kind.estimated for kind in kinds]
+        return found
+
     @property
     def headline(self) -> list[str]:
         pairs = zip(self.columns, self.kinds[0], strict=True)

@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Found:
-    """`sums` is (devices, blocks, points, columns, 6); each of `counts`, (devices, points, bins).
+    """`sums` is (devices, blocks, points, columns, 7); each of `counts`, (devices, points, bins).
 
     Block j·devices + d goes to device d. Unused blocks and inactive points hold nothing useful.
     """
@@ -90,14 +90,13 @@ def step(
         metrics = experiment.measure(streams, draws, point).metrics
         columns = columns_of(metrics, layout.dtype, layout.baseline, edges)
         columns = {column: columns[column] for column in layout.wanted or columns}
-        kinds.update({column: kind for column, (_, kind) in columns.items()})
+        kinds.update({column: block.kind for column, block in columns.items()})
         counts = [
             block_counts(values, count, [edge * (kind.tries or 1) for edge in edges[column.metric]])
-            for column, (values, kind) in columns.items()
+            for column, (values, kind, _) in columns.items()
             if column.histogram
         ]
-        values = [values for values, _ in columns.values()]
-        return block_sums(values, [kinds[column] for column in columns], count), counts
+        return block_sums(list(columns.values()), count), counts
 
     def on_device(varying: Point, fixed: Point, active: Array, *span: Array) -> Any:
         seed, start, stop = span

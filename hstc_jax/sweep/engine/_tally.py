@@ -7,7 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 SAMPLE = 32  # the first trials of a block, whose mean is its centre
-CELLS = ("trials", "origin", "deviations", "squares", "cubes", "probe_trials", "probe_mean")
+CELLS = (
+    *("trials", "origin", "deviations", "squares"),
+    *("cubes", "undersampled_trials", "probe_trials", "probe_mean"),
+)
 
 
 @dataclass
@@ -15,8 +18,9 @@ class Tally:
     """For each grid point and column, sums of deviations from an `origin` near the mean.
 
     A column that was added to a stored run has fewer `trials` than the others until it catches up.
-    `counts` holds (points, bins) for the columns that keep a histogram. `cubes` are kept for
-    estimates alone. `probe_mean` is that of the first `probe_trials`, for code to be checked on.
+    `counts` holds (points, bins) for the columns that keep a histogram. `cubes` and
+    `undersampled_trials` are kept for estimates alone. `probe_mean` is that of the first
+    `probe_trials`, for code to be checked on.
     """
 
     trials: np.ndarray
@@ -25,6 +29,7 @@ class Tally:
     deviations: np.ndarray
     squares: np.ndarray
     cubes: np.ndarray
+    undersampled_trials: np.ndarray
     probe_trials: np.ndarray
     probe_mean: np.ndarray
     counts: dict[int, np.ndarray]
@@ -45,9 +50,9 @@ class Tally:
         blocks: np.ndarray,
         counts: Sequence[np.ndarray],
     ) -> None:
-        """Add blocks of `sizes` trials, given as (blocks, rows, columns, 5) by `in_float64`."""
+        """Add blocks of `sizes` trials, given as (blocks, rows, columns, 6) by `in_float64`."""
         cells = np.ix_(rows, np.array(columns))
-        sample, centre, deviations, squares, cubes = np.moveaxis(blocks, -1, 0)
+        sample, centre, deviations, squares, cubes, undersampled = np.moveaxis(blocks, -1, 0)
         self._add_probes(cells, sizes, sample)
         self.origin[cells] = np.where(self.trials[cells] == 0, centre[0], self.origin[cells])
         shift, size = centre - self.origin[cells], sizes[:, None, None]
@@ -61,6 +66,7 @@ class Tally:
             part[0] += total[cells]
             total[cells] = np.cumsum(part, axis=0)[-1]
         self.trials[cells] += sizes.sum()
+        self.undersampled_trials[cells] += undersampled.sum(0).astype(int)
         for column, new in zip((x for x in columns if x in self.counts), counts, strict=True):
             self.counts[column][rows] += new
 

@@ -22,7 +22,8 @@ Names = str | Sequence[str] | None
 class Curves(NamedTuple):
     """`data` has `line`, `points` or both, each with its `_low` and `_high`.
 
-    `x` is a coordinate, or None for a single value.
+    Its `_undersampled` has the values that are so, and NaN for the others. `x` is a coordinate,
+    or None for a single value.
     """
 
     data: xr.Dataset
@@ -79,7 +80,8 @@ def _with_limits(results: xr.Dataset, metric: str, role: str) -> dict[str, xr.Da
         results.get(f"{metric}_low", value - half),
         results.get(f"{metric}_high", value + half),
     )
-    return {role: value, f"{role}_low": low, f"{role}_high": high}
+    doubted = value.where(results.get(f"{metric}_undersampled", False))
+    return {role: value, f"{role}_low": low, f"{role}_high": high, f"{role}_undersampled": doubted}
 
 
 def choose_curves(

@@ -16,6 +16,14 @@ Style = dict[str, Any]
 
 _MOST_MARKERS = 16
 _ARROW = r"$\downarrow$"
+_RING: Style = {
+    "marker": "o",
+    "linestyle": "",
+    "markersize": 10,
+    "fillstyle": "none",
+    "color": "k",
+    "markeredgewidth": 0.7,
+}
 _UPPER_LIMIT: Style = {"marker": _ARROW, "linestyle": "", "markersize": 7, "markeredgewidth": 0}
 
 
@@ -61,6 +69,8 @@ def draw_panel(panel: Axes, curves: Curves, log: bool) -> dict[Any, tuple[Any, s
     if _ARROW in markers:
         what = "No outage" if curves.metric.endswith("outage") else "None"
         entries["limit"] = _handle({"color": "k"} | _UPPER_LIMIT), f"{what} seen: upper limit"
+    if any(data[name].notnull().any() for name in data if str(name).endswith("_undersampled")):
+        entries["undersampled"] = _handle(_RING), "Undersampled: needs more trials"
     return entries
 
 
@@ -85,6 +95,8 @@ def _draw_curve(
             band = np.where(seen, low, np.nan)
             panel.fill_between(where, band, high, color=colour, alpha=0.2, linewidth=0)
         panel.plot(where, value, **own)
+        if (thin := np.atleast_1d(one[f"{role}_undersampled"].notnull().values)).any():
+            panel.plot(where[thin], np.where(unseen, high, value)[thin], **_RING)
         if unseen.any():
             panel.plot(where[unseen], high[unseen], color=colour, **_UPPER_LIMIT)
             markers.append(_ARROW)

@@ -18,6 +18,7 @@ _WIDTH = 80
 _MOST_ROWS = 40
 _WIDEST_HEADING = 24
 _GAP = "  "
+_UNDERSAMPLED = "?"
 
 
 def summary(results: xr.Dataset) -> str:
@@ -35,10 +36,14 @@ def summary(results: xr.Dataset) -> str:
     ]
     sections = []
     for metric in metrics:
-        columns = [
-            (heading, _formatted([values.transpose(*axes).values[point] for point in points]))
-            for heading, values in _columns(results, metric)
-        ]
+        flags = results.get(f"{metric}_undersampled", xr.zeros_like(results[metric], bool))
+        columns = []
+        for heading, at in _columns(results, metric):
+            values, marks = (
+                [x.sel(at).transpose(*axes).values[point] for point in points]
+                for x in (results[metric], flags)
+            )
+            columns.append((heading, _formatted(values, marks)))
         title = textwrap.fill(printable(_title(results, metric)), _WIDTH)
         sections += [f"{title}\n{table}" for table in _tables(keys, columns)]
     if (left := results["trials"].size - len(points)) > 0:
@@ -50,22 +55,28 @@ def _title(results: xr.Dataset, metric: str) -> str:
     stderr = np.ravel(results.get(f"{metric}_stderr", []))
     known = stderr[np.isfinite(stderr)]
     accuracy = f"; standard errors up to {known.max():.2g}" if known.size and known.max() else ""
+    if np.any(results.get(f"{metric}_undersampled", False)):
+        accuracy += f"; {_UNDERSAMPLED} marks an undersampled estimate, which needs more trials"
     return label(results[metric].attrs, metric) + accuracy
 
 
-def _columns(results: xr.Dataset, metric: str) -> list[tuple[str, xr.DataArray]]:
+def _columns(results: xr.Dataset, metric: str) -> list[tuple[str, dict[str, str]]]:
+    """Each one's heading, and where in the results it is."""
     if "scheduler" not in results.dims:
-        return [(metric, results[metric])]
+        return [(metric, {})]
     zero = subtracted(results, metric)
     names = (name for name in results["scheduler"].values.tolist() if name != zero)
-    columns = [(name, results[metric].sel(scheduler=name)) for name in names]
-    return [(name, values) for name, values in columns if values.notnull().any()]
+    columns = [(name, {"scheduler": name}) for name in names]
+    return [(name, at) for name, at in columns if results[metric].sel(at).notnull().any()]
 
 
-def _formatted(values: list[Any]) -> list[str]:
+def _formatted(values: list[Any], undersampled: list[Any]) -> list[str]:
     sizes = [abs(value) for value in values if np.isfinite(value) and value != 0]
     form = ".3f" if all(0.1 <= size < 1e6 for size in sizes) else ".3e"
-    return [format(value, form) if np.isfinite(value) else "-" for value in values]
+    return [
+        _UNDERSAMPLED * bool(mark) + format(value, form) if np.isfinite(value) else "-"
+        for value, mark in zip(values, undersampled, strict=True)
+    ]
 
 
 Column = tuple[str, list[str]]

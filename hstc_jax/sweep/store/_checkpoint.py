@@ -59,7 +59,8 @@ def _migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
         arrays["trials"] = np.repeat(arrays["trials"][:, None], shape[1], axis=1)
     if version < 3:
         arrays["cubes"] = np.where(arrays["trials"] > 0, np.nan, 0)
-        arrays |= {"probe_trials": np.zeros(shape, int), "probe_mean": np.zeros(shape)}
+        arrays |= {name: np.zeros(shape, int) for name in ("undersampled_trials", "probe_trials")}
+        arrays["probe_mean"] = np.zeros(shape)
     return arrays
 
 

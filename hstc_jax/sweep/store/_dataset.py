@@ -12,7 +12,15 @@ from hstc_jax import __version__
 from hstc_jax.sweep._labels import reworded
 from hstc_jax.sweep._scenario import name_of
 from hstc_jax.sweep._study import Study
-from hstc_jax.sweep.engine import DIFFERENCE, Plan, Tally, estimate, precise_enough, remaining
+from hstc_jax.sweep.engine import (
+    DIFFERENCE,
+    Plan,
+    Tally,
+    estimate,
+    precise_enough,
+    remaining,
+    sources_of,
+)
 from hstc_jax.sweep.store._histograms import distribution
 from hstc_jax.sweep.store._identity import Identity
 from hstc_jax.sweep.store._results import FORMAT_VERSION
@@ -82,13 +90,20 @@ def _metrics(plan: Plan, tally: Tally) -> list[tuple[str, Any]]:
         if kinds[0].difference:
             plain = _words(plan.study, metric.removesuffix(DIFFERENCE))
             words = reworded(plain, f"{{}} minus that of {plan.scenario.baseline}")
-        has_limits = kinds[0].difference or any(kind.tries for kind in kinds)
-        for statistic in ("mean", "stderr", *(("low", "high") if has_limits else ())):
+        estimated = any(plan.estimated[:, sources_of(plan, x)].any() for x in own.values())
+        has_limits = estimated or kinds[0].difference or any(kind.tries for kind in kinds)
+        for statistic in (
+            "mean",
+            "stderr",
+            *["low", "high"] * has_limits,
+            *["undersampled"] * estimated,
+        ):
             values = {
                 x.scheduler: found[statistic][:, i] for i, x in own.items() if not x.histogram
             }
             name = metric if statistic == "mean" else f"{metric}_{statistic}"
-            variables.append((name, (tuple(sizes), table(values), words if name == metric else {})))
+            cells = table(values) == 1 if statistic == "undersampled" else table(values)
+            variables.append((name, (tuple(sizes), cells, words if name == metric else {})))
         if counts := {x.scheduler: tally.counts[i] for i, x in own.items() if x.histogram}:
             histogram = (plan.scenario.histograms or {})[metric]
             whole = all(kind.whole and kind.tries in (None, 1) for kind in kinds)

@@ -124,6 +124,19 @@ def first_hop(
     return jax.vmap(each_trial)(means, chosen.weights)
 
 
+def as_metric(outage: Array, first_hops: Array, point: Mapping[str, Any]) -> Array | cdi.Estimate:
+    """An outage that rests on these `first_hops`, (relays, trials), marked if they are estimates.
+
+    One trial's few fades tell nothing of their error, so the sweep judges all trials together. A
+    simulation that saw no failure is undersampled even so.
+    """
+    if is_exact(point):
+        return outage
+    saw_nothing = (first_hops == 0).all(0) & (not _has_estimator(point))
+    unknown = jnp.full_like(outage, jnp.nan)
+    return cdi.Estimate(outage, unknown, unknown, unknown, saw_nothing)
+
+
 def _has_estimator(point: Mapping[str, Any]) -> bool:
     one_block = point.get("num_blocks", 1) == 1
     if has_vectors(point):

@@ -30,6 +30,7 @@ from hstc_jax.sweep.studies._hops import USER_LAW
 from hstc_jax.sweep.studies._outage import SCHEDULERS
 from hstc_jax.sweep.studies._outage_scores import (
     Chosen,
+    as_metric,
     below,
     first_hop,
     first_hop_floor,
@@ -71,6 +72,8 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     has_own = not set(schedulers) <= set(SCHEDULERS)  # they get K as a plain int
     size = counts if has_own else np.minimum(counts.max(), groups)
     width = fades * size * numbers_a_fade(grid)
+    if "num_blocks" in grid:  # the estimator then draws a pool of candidates for each fade
+        width = np.maximum(width, np.minimum(32 * width, 2**24))
     if random or has_own or "aoius" in schedulers:
         width = np.maximum(width, np.maximum(_SELECTOR_WIDTH, size * (groups + size + 32)))
     shapes = {
@@ -170,8 +173,8 @@ def trial(
         link_fails = second[place] if second.ndim else second
         either_fails = [x + (1 - x) * link_fails for x in first[:, place]]
         found[name] = {
-            "outage": reduce(jnp.multiply, either_fails),
-            "first_hop_outage": first[:, place].mean(0),
+            "outage": as_metric(reduce(jnp.multiply, either_fails), first[:, place], point),
+            "first_hop_outage": as_metric(first[:, place].mean(0), first[:, place], point),
             "second_hop_outage": link_fails,
         }
         if name != "relaxed_bound":
