@@ -15,6 +15,9 @@ def on_first_use(
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)
+        home = homes[name]
+        return getattr(
+            importlib.import_module(home if home[0] == "." else f".{home}", package), name
+        )
 
     return find, lambda: sorted({*vars(sys.modules[package]), *homes})

@@ -7,11 +7,13 @@ from typer import Argument, Option
 
 from hstc_jax._core.domains import DOMAINS
 from hstc_jax._core.text import csv_text
+from hstc_jax._progress import progress_bar
 from hstc_jax.cli._reading import (
     BandwidthOption,
     ColumnOption,
     NoiseOption,
     SkipBlankOption,
+    UsersInOption,
     WhereOption,
     reading_options,
 )
@@ -20,6 +22,7 @@ from hstc_jax.cli._terminal import (
     Format,
     FormatOption,
     finite_or_none,
+    print_csv_text,
     print_json,
     print_table,
     remark,
@@ -33,7 +36,7 @@ def fit(
     file: Annotated[
         Path,
         Argument(
-            help="CSV, TSV or xlsx with a sample a row. For mean SNRs: user or group, and snr_db "
+            help="A table or matrix of samples. For mean SNRs: user or group, and snr_db "
             "or snr. For the satellite link: gain_db or gain, its power gain."
         ),
     ],
@@ -47,6 +50,7 @@ def fit(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    users_in: UsersInOption = None,
     as_link: Annotated[
         bool, Option("--as-link", help="The SNRs are the satellite link's: fit them as its gain.")
     ] = False,
@@ -54,10 +58,12 @@ def fit(
     """Estimate mean SNRs, or the satellite link's fading, from samples."""
     from hstc_jax import files
 
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
-    samples = files.read_samples(file, as_link=as_link, **options)
-    configure()
-    fitted, folder = files.fit(samples), out or Path(f"{file.stem}_fit")
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in)
+    with progress_bar("Reading") as show:
+        samples = files.read_samples(file, as_link=as_link, **options)
+        show(0, "Fitting")
+        configure()
+        fitted, folder = files.fit(samples), out or Path(f"{file.stem}_fit")
     fitted.save(folder, overwrite=overwrite)
     for warning in fitted.warnings[len(samples.warnings) :]:  # the reader has told its own
         remark(f"warning: {warning}")
@@ -66,7 +72,7 @@ def fit(
     if output == Format.table:
         _print_fit(fitted, samples.by)
     elif output == Format.csv:
-        print(csv_text(fitted.table), end="")
+        print_csv_text(csv_text(fitted.table))
     else:
         numbers = fitted.table.astype(object).to_dict("records")
         rows = [

@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic_core import to_json
 
 from hstc_jax._core.text import spreadsheet_text
+from hstc_jax.cli._terminal import print_csv_text
 
 _ROWS_AT_ONCE = 20_000
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
@@ -46,7 +47,7 @@ def _csv_cell(value: Any) -> str:
 def print_csv(frame: pd.DataFrame) -> None:
     print(",".join(frame.columns))
     for rows in _rows(frame, _csv_cell, ""):
-        print("\n".join(map(",".join, rows)))
+        print_csv_text("\n".join(map(",".join, rows)) + "\n")
 
 
 def json_members(frame: pd.DataFrame) -> list[str]:

@@ -131,12 +131,20 @@ def pass_(
         step_seconds=step_seconds,
         min_elevation=min_elevation,
         best=best.value,
+        progress=True,
     )
     if relay_power_db is not None:
         coverage.steps.insert(len(coverage.steps.columns) - 1, "relay_power_db", relay_power_db)
     if table is not None:
         coverage = files.select_along(
-            coverage, table, rate, fading, num_scheduled=count, max_outage=max_outage, exact=exact
+            coverage,
+            table,
+            rate,
+            fading,
+            num_scheduled=count,
+            max_outage=max_outage,
+            exact=exact,
+            progress=True,
         )
         _explain_fading(coverage, fading, losses_db)
     elif has_law:

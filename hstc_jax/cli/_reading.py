@@ -1,16 +1,23 @@
 """The flags that tell `schedule`, `select` and `fit` how to read a table."""
 
+import enum
 from typing import Annotated, Any
 
 from typer import Option
+
+
+class UsersIn(enum.StrEnum):
+    rows = "rows"
+    columns = "columns"
+
 
 ColumnOption = Annotated[
     list[str] | None,
     Option(
         "--column",
         metavar="OURS=THEIRS",
-        help="What a column is, and so its unit, as in snr_db=SNR or user=Node. A pattern such as "
-        "'snr_db=SNR_*' means a column for each user.",
+        help="What a column or variable is, and so its unit, as in snr_db=SNR or user=Node. A "
+        "pattern such as 'snr_db=SNR_*' means a column for each user.",
     ),
 ]
 WhereOption = Annotated[
@@ -26,6 +33,9 @@ NoiseOption = Annotated[
 SkipBlankOption = Annotated[
     bool, Option("--skip-blank", help="Leave out rows with a blank, and say how many.")
 ]
+UsersInOption = Annotated[
+    UsersIn | None, Option(help="Where a MATLAB, NumPy or JSON matrix has its users.")
+]
 
 
 def reading_options(
@@ -34,6 +44,7 @@ def reading_options(
     bandwidth_hz: float | None,
     noise_dbm: float | None,
     skip_blank: bool,
+    users_in: UsersIn | None = None,
 ) -> dict[str, Any]:
     """The flags as the keywords of the readers in `files`."""
     conditions = _pairs("--where", "COLUMN=VALUE", where)
@@ -44,6 +55,7 @@ def reading_options(
         "bandwidth_hz": bandwidth_hz,
         "noise_dbm": noise_dbm,
         "skip_blank": skip_blank,
+        "users_in": users_in and users_in.value,
     }
 
 

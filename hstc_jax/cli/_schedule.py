@@ -10,11 +10,13 @@ from typer import Argument, Option
 
 from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import printable
+from hstc_jax._progress import progress_bar
 from hstc_jax.cli._reading import (
     BandwidthOption,
     ColumnOption,
     NoiseOption,
     SkipBlankOption,
+    UsersInOption,
     WhereOption,
     reading_options,
 )
@@ -42,7 +44,7 @@ class Scheduler(enum.StrEnum):
 
 def schedule(
     file: Annotated[
-        Path, Argument(help="CSV, TSV or xlsx: user, snr_db or snr, and maybe slot and rate.")
+        Path, Argument(help="A table or matrix: user, snr_db or snr, and maybe slot and rate.")
     ],
     rate: RateOption = None,
     relay_snr_db: Annotated[
@@ -55,6 +57,7 @@ def schedule(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    users_in: UsersInOption = None,
 ) -> None:
     """Choose who transmits, from measured SNRs."""
     from hstc_jax import files
@@ -62,10 +65,12 @@ def schedule(
     if rate is not None and not RATE.holds(rate):
         raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
-    given = files.read_slots(file, rates=rate is None, **options)
-    configure()
-    trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler.value)
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in)
+    with progress_bar("Reading") as show:
+        given = files.read_slots(file, rates=rate is None, **options)
+        show(0, "Scheduling")
+        configure()
+        trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler.value)
     if output == Format.table:
         _print_tables(trace, given.named)
     elif output == Format.csv:

@@ -30,6 +30,7 @@ from hstc_jax.cli._terminal import (
     FormatOption,
     RateOption,
     from_db_option,
+    print_csv_text,
     print_json,
     print_table,
     remark,
@@ -115,7 +116,7 @@ def _print_csv(answer: dict[str, Any]) -> None:
         rows["turn"] = rows.groupby("position").cumcount() + 1
     totals = {"total_outage" if key == "outage" else key: value for key, value in answer.items()}
     totals = {key: value for key, value in totals.items() if key != "groups" and key not in rows}
-    print(csv_text(rows.assign(**totals)), end="")
+    print_csv_text(csv_text(rows.assign(**totals)))
 
 
 def _print_tables(answer: dict[str, Any], *, has_link: bool) -> None:

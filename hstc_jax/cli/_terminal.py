@@ -35,6 +35,11 @@ def print_json(document: Any) -> None:
     print(json.dumps(document, allow_nan=False))
 
 
+def print_csv_text(text: str) -> None:
+    """A file or a pipe gets names as they are. A terminal would obey their control characters."""
+    print("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text, end="")
+
+
 def finite_or_none(value: float) -> float | None:
     """JSON has no infinity."""
     return value if math.isfinite(value) else None

@@ -1,5 +1,6 @@
 """The two kinds of fit, each as a table, a part of a scenario and a figure."""
 
+import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +17,7 @@ from hstc_jax._core.files import figure_bytes, write_atomically
 from hstc_jax._core.platform import in_float64
 from hstc_jax._core.text import WARNING_COMMENT, csv_text, printable
 from hstc_jax.files import _fit_figures, _laws
-from hstc_jax.files._layout import FIT_WARNINGS
-from hstc_jax.files._samples import Samples
-from hstc_jax.files._table import BETWEEN_WARNINGS, FilePath
+from hstc_jax.tables import BETWEEN_WARNINGS, FIT_WARNINGS, FilePath, Samples
 
 # Fewer samples lie closer to their own mean than any law says, so they are not judged.
 _FEWEST_JUDGED = 30
@@ -43,10 +42,14 @@ class Fit:
 
         The first two hold the warnings, so that whatever reads them can repeat those.
         """
-        folder, plain, texts = Path(folder), self._texts([]), self._texts(self.warnings)
+        folder, texts = Path(folder), self._texts()
         for name, data in texts.items():
             stored = folder / name
-            if not overwrite and stored.exists() and stored.read_bytes() not in (data, plain[name]):
+            if (
+                not overwrite
+                and stored.exists()
+                and _numbers_of(stored.read_bytes(), name) != _numbers_of(data, name)
+            ):
                 raise ValueError(
                     f"{stored} holds another fit; choose another folder, or replace it "
                     "with --overwrite (overwrite=True)"
@@ -56,11 +59,22 @@ class Fit:
         for name, data in (texts | {"fit.png": image}).items():
             write_atomically(folder / name, data)
 
-    def _texts(self, warnings: Sequence[str]) -> dict[str, bytes]:
-        lines = [printable(warning) for warning in warnings]
+    def _texts(self) -> dict[str, bytes]:
+        lines = [printable(warning) for warning in self.warnings]
         table = self.table.assign(**{FIT_WARNINGS: BETWEEN_WARNINGS.join(lines)} if lines else {})
         comments = "".join(f"{WARNING_COMMENT}{line}\n" for line in lines)
         return {"fit.csv": csv_text(table).encode(), "fit.toml": (comments + self.toml).encode()}
+
+
+def _numbers_of(data: bytes, name: str) -> list[Any]:
+    """A stored fit without its warnings, to which a later release may add."""
+    lines = data.decode(errors="replace").splitlines()
+    if name.endswith(".toml"):
+        return [line for line in lines if not line.startswith(WARNING_COMMENT)]
+    try:
+        return [row | {FIT_WARNINGS: ""} for row in csv.DictReader(lines)]
+    except csv.Error:
+        return lines
 
 
 def fit(samples: Samples) -> Fit:
@@ -126,6 +140,16 @@ def _correlation_warning(samples: np.ndarray, series: np.ndarray) -> list[str]:
     return []
 
 
+def _unchecked(few: np.ndarray, names: np.ndarray) -> list[str]:
+    if not few.any():
+        return []
+    return [
+        f"{few.sum():,} of the {len(few):,} means, such as that of {names[few][0]!r}, have fewer "
+        f"than {_FEWEST_JUDGED} samples, so Rayleigh fading is assumed for them and not fully "
+        "checked; an outage from this fit may be far off"
+    ]
+
+
 def over_their_means(snr: np.ndarray, group: np.ndarray) -> tuple[_laws.Ranked, np.ndarray]:
     """The samples of the groups that have enough, pooled, and which samples those are."""
     counts = np.bincount(group)
@@ -156,6 +180,8 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
     elif not table.fits.any() and np.ptp(relative.values) > 1e-9:  # it takes seconds to compile
         laws.append(shadowed_rician(channel.fit_shadowed_rician(relative.values)))
         table, best, notes = _compare(laws, relative)
+    notes = notes or _laws.groups_unlike_rayleigh(snr / found[0][group], group, names)
+    notes += _unchecked(counts < _FEWEST_JUDGED, names)
     notes += _correlation_warning((snr / found[0][group])[judged], series[judged])
     if (vague := high - low > 6).any():
         notes.append(
@@ -179,6 +205,8 @@ def _fit_link(samples: Samples) -> Fit:
     found = channel.fit_shadowed_rician(np.where(gain > 0, gain, ranked.values[0]))
     laws = [shadowed_rician(found), *_simple_laws(ranked)]
     table, best, notes = _compare(laws, ranked)
+    if len(gain) < _FEWEST_JUDGED:
+        notes.append(f"with fewer than {_FEWEST_JUDGED} samples, the law could not be checked")
     notes += _correlation_warning(gain, np.zeros(len(gain)))
 
     row: dict[str, Any] = {}

@@ -13,6 +13,8 @@ _TAIL_LEVEL = 0.03  # the chance of a false alarm in the lower tail, before fitt
 _TAIL_SHARE = 0.1
 _LEAST_TAIL_FACTOR = 1.2  # an outage that is right to 20% is not worth a warning
 _COARSEST_DB, _COARSEST_SHARE = 2.0, 0.2  # wider gaps between values are not put down to rounding
+_SPREAD_LEVEL, _LEAST_SPREAD_FACTOR = 0.001, 1.5
+_FEWEST_FOR_A_SPREAD = 10  # fewer can all round to one value
 _RANKS = 200
 _MOST_SHAPE = 1e4
 
@@ -136,6 +138,27 @@ def misfits(law: Law, samples: Ranked) -> list[str]:
             f"{'under' if seen > expected_count else 'over'}states small outages"
         )
     return found
+
+
+def groups_unlike_rayleigh(relative: np.ndarray, group: np.ndarray, names: np.ndarray) -> list[str]:
+    """Bartlett's test on each group's samples over their mean, as pooling can hide a steady one."""
+    counts = np.bincount(group)
+    freedom = np.maximum(counts - 1, 1)
+    statistic = -2 * np.bincount(group, np.log(relative)) / (1 + (counts + 1) / (6 * counts))
+    statistic = np.maximum(statistic, 0)
+    chance = 2 * np.minimum(special.chdtr(freedom, statistic), special.chdtrc(freedom, statistic))
+    is_far = (statistic < freedom / _LEAST_SPREAD_FACTOR) | (
+        statistic > freedom * _LEAST_SPREAD_FACTOR
+    )
+    unlike = is_far & (chance * len(counts) < _SPREAD_LEVEL) & (counts >= _FEWEST_FOR_A_SPREAD)
+    if not unlike.any():
+        return []
+    first = unlike.argmax()
+    how = "less" if statistic[first] < freedom[first] else "more"
+    return [
+        f"the samples of {unlike.sum():,} of the means do not follow Rayleigh fading: those of "
+        f"{names[first]!r} vary far {how}, so an outage from this fit may be far off"
+    ]
 
 
 def _tail_misfit(law: Law, samples: Ranked) -> tuple[float, int, float] | None:

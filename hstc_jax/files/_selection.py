@@ -8,9 +8,7 @@ from hstc_jax import cdi
 from hstc_jax._core.domains import MAX_SCHEDULED
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.platform import in_float64
-from hstc_jax.files._groups import Groups
-from hstc_jax.files._rows import LOG
-from hstc_jax.files._table import rate_and_weights
+from hstc_jax.tables import LOG, Groups, rate_and_weights
 
 SEARCH_LIMITS = (16, 128, MAX_SCHEDULED)  # the first is quick, and usually enough
 UNPROVEN = "the optimum is not proven; this is the best selection found"

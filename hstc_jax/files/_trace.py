@@ -11,9 +11,7 @@ import pandas as pd
 from hstc_jax import csi, sic
 from hstc_jax._core.platform import in_float64
 from hstc_jax._core.text import unknown
-from hstc_jax.files._rows import LOG
-from hstc_jax.files._slots import Slots
-from hstc_jax.files._table import rate_and_weights
+from hstc_jax.tables import LOG, Slots, rate_and_weights
 
 _MOST_PADDING = 4
 _SCHEDULERS = ("gius", "lbus", "optimal")

@@ -16,11 +16,10 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
 
 from hstc_jax._core.arguments import static_count
 from hstc_jax._core.text import printable
+from hstc_jax._progress import progress_bar
 from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
 from hstc_jax.sweep._scenario import Scenario
 from hstc_jax.sweep.engine import (
@@ -231,14 +230,10 @@ def _deferred_signals() -> Iterator[list[int]]:
 @contextlib.contextmanager
 def _progress_bar(plan: Plan, tally: Tally, wanted: bool) -> Iterator[Callable[[str], None]]:
     """Gives a function that brings the bar up to date, and names the stage."""
-    console = Console(stderr=True)
     total = plan.grid.size * plan.scenario.trials
-    columns = *Progress.get_default_columns(), TimeElapsedColumn()
-    shown = wanted and console.is_terminal
 
     def done() -> int:
         return total - int(remaining(plan, tally).sum())
 
-    with Progress(*columns, console=console, transient=True, disable=not shown) as bar:
-        task = bar.add_task("Compiling", total=total, completed=done())
-        yield lambda stage: bar.update(task, description=stage, completed=done())
+    with progress_bar("Compiling", total, done=done(), wanted=wanted) as show:
+        yield lambda stage: show(done(), stage)

@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -138,3 +140,20 @@ def test_a_bad_option_gets_one_line(follow, options, message):
     status, printed, remarks = follow(*options)
     assert (status, printed, remarks.count("\n")) == (1, "", 1)
     assert message in remarks
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_a_name_cannot_steer_a_terminal_through_csv(follow, monkeypatch, is_terminal):
+    name = "A\x1b[2J\x9bB"
+    Path("demo.tle").write_text(name + CLEAN[CLEAN.index("\n") :], "utf-8")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: is_terminal)
+    printed = follow("--start", START, "--format", "csv", "--no-figure")[1]
+    shown = r"A\x1b[2J\x9bB" if is_terminal else name
+    assert set(pd.read_csv(io.StringIO(printed)).satellite) == {shown}
+
+
+def test_a_terminal_gets_a_bar_with_the_time_left(follow, monkeypatch):
+    assert "Following" not in follow("--no-figure")[2]
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    assert re.search(r"Following.*100%.*0:00:00", follow("--no-figure")[2])

@@ -10,7 +10,7 @@ import pytest
 from sgp4.api import Satrec
 
 from hstc_jax import files, link
-from hstc_jax.files._orbits import sky
+from hstc_jax.orbits import _sky as sky
 from tests.files.orbit_files import CLEAN, RECORD, START, as_json, followed, read, three_lines
 
 GEOSTATIONARY = {"tilt": 0.05, "node": 100, "anomaly": 95, "turns": 1.00273, "drag": " 00000-0"}

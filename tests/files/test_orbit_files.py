@@ -11,8 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from sgp4.api import Satrec
 
-from hstc_jax.files._orbits.satellite import Satellite
-from hstc_jax.files._orbits.times import Window
+from hstc_jax.orbits._satellite import Satellite
+from hstc_jax.orbits._times import Window
 from tests.files.orbit_files import (
     CLEAN,
     FIRST,
@@ -66,7 +66,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_rows_of_the_clean_file(form):
     clean, found = followed(CLEAN), followed(FORMS[form])
-    assert (len(clean.steps) > 40, found.warnings) == (True, [])
+    assert len(clean.steps) > 40
+    assert ["Windows-1252" in x for x in found.warnings] == [True] * ("1252" in form)
     pd.testing.assert_frame_equal(found.steps, clean.steps, check_exact=True)
 
 

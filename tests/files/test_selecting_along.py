@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hstc_jax import cdi, channel, files, link
-from hstc_jax.files._orbits import service
+from hstc_jax.files import _service as service
 from tests.files.orbit_files import SAMPLES, START
 from tests.oracles import fading as fading_oracle
 from tests.oracles import outage as oracle

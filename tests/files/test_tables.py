@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hstc_jax import files
-from hstc_jax.files import _cells, _rows
+from hstc_jax.tables import _cells, _formats, _limits, _rows
 from tests.files.tables import CASES, decibels, workbook, written
 
 SHEET = "xl/worksheets/sheet2.xml"
@@ -110,7 +110,8 @@ def test_the_whole_column_decides_the_decimal_mark(cells, delimiter, values):
         ("", "no header row"),
         ("user,snr\nZoë,1\nZoé,2\n".encode() + b"\xe9,3", "line 4 is not UTF-8"),
         ("user,snr\n", "no rows under the header"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x81", "not text"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x81", "a picture"),
+        (b"\x89ABC\r\n\x1a\n\0\0\0\rIHDR\x81", "not text"),
         (b"\xd0\xcf\x11\xe0 old", r"old \.xls"),
         (workbook(ROWS)[:900], "not a readable .xlsx"),
         (workbook([ROWS[0], ["a", "=B9"]]), "row 2, .*'=B9' was never calculated"),
@@ -130,7 +131,7 @@ def test_a_lone_bad_cell_is_not_taken_for_a_blank_row_or_a_comment(cell):
 
 def test_large_files_are_refused_before_they_are_read(tmp_path, monkeypatch):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(_rows.MAX_BYTES + 1)
+        file.truncate(_limits.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="200 MB at most"):
         files.read_slots(tmp_path / "huge")
     packed = workbook([ROWS[0], *[["a" * 30_000, 1]] * 3])
@@ -158,7 +159,7 @@ def collected(way, rows, places, keep_empty):
 )
 def test_pandas_finds_the_rows_that_the_csv_module_does(tmp_path, pieces, width, last, keep_empty):
     text = "title\n" + ",".join("abc"[:width]) + "\n" + "".join(pieces)
-    rows = _rows.Rows(_rows.read_sheets(tmp_path / written(text))[-1], 1)
+    rows = _rows.Rows(_formats.open_table(tmp_path / written(text))[-1], 1)
     places = sorted({0, (width - 1) * last})
     fast = collected(_cells.by_lines, rows, places, keep_empty)
     assert fast in (None, collected(_cells.row_by_row, rows, places, keep_empty))

@@ -1,0 +1,181 @@
+"""The groups to serve at each step of a coverage, and their outage."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from hstc_jax import cdi, channel
+from hstc_jax._core.domains import (
+    DECIBELS,
+    ELEVATION,
+    PROBABILITY,
+    RATE,
+    check_number,
+)
+from hstc_jax._core.laws import AnyLaw
+from hstc_jax._core.platform import in_float64
+from hstc_jax._progress import progress_bar
+from hstc_jax.files._selection import CAPPED, SEARCH_LIMITS, UNPROVEN, best_order, checked_rate
+from hstc_jax.orbits import Coverage
+from hstc_jax.tables import LOG, Groups
+
+# Steps go in parts of one size, so that every window uses the same compiled code.
+_LOOKED_UP_AT_ONCE, _CHOSEN_AT_ONCE = 1024, 32
+_PLAUSIBLE_GAINS_DB = (-20, 5)
+_ADDED = ["num_scheduled", "groups", "outage", "first_hop_outage", "second_hop_outage"]
+
+# From each step's law and power: its order padded with -1, and the outage of each hop.
+Chooser = Callable[[Any, np.ndarray], tuple[Any, Any, Any]]
+
+
+def select_along(
+    coverage: Coverage,
+    groups: Groups,
+    rate: float | None = None,
+    fading: AnyLaw | None = None,
+    *,
+    num_scheduled: int | None = None,
+    max_outage: float | None = None,
+    exact: bool = False,
+    progress: bool = False,
+) -> Coverage:
+    """`coverage` with what `select` chooses at each step's `relay_power_db`.
+
+    That is `num_scheduled` groups, or else as many as meet `max_outage`. With both, the first
+    chooses and the second judges. The steps gain `num_scheduled`, `groups` in decoding order,
+    `outage`, `first_hop_outage` and `second_hop_outage`, which are NaN where nobody is served, and
+    with a target `meets_target`.
+
+    Without `fading`, each step has the law of its elevation. Outside that fit's 20° to 80° it has
+    that of the nearer end, and `outside_fit` is true. `progress` shows a bar on a terminal.
+    """
+    steps = coverage.steps.drop(columns=[*_ADDED, "meets_target", "outside_fit"], errors="ignore")
+    common = check_number("rate", checked_rate(groups, rate, exact), RATE)
+    _check(steps, groups, fading, num_scheduled, max_outage)
+    warnings = list(coverage.warnings)
+    with in_float64(), progress_bar("Selecting", len(steps), wanted=progress) as show:
+        doubts = _doubts_of(fading)
+        choice = groups, common, num_scheduled, max_outage, exact, doubts
+        found = _at_each_step(steps, fading, show, *choice)
+    for doubt in dict.fromkeys(doubts):
+        LOG.warning(f"warning: {doubt}")
+        warnings.append(doubt)
+    steps = steps.assign(**found)
+    if max_outage is not None:
+        steps["meets_target"] = steps.outage <= max_outage
+    if fading is None:
+        steps["outside_fit"] = ~ELEVATION.holds(steps.elevation)
+    return dataclasses.replace(coverage, steps=steps, warnings=warnings, max_outage=max_outage)
+
+
+def _check(steps: Any, groups: Groups, fading: Any, count: Any, target: Any) -> None:
+    if count is None and target is None:
+        raise ValueError("give num_scheduled, max_outage or both")
+    if count is not None and count not in range(1, len(groups.names) + 1):
+        raise ValueError(
+            f"num_scheduled must be from 1 to the {len(groups.names)} groups, not {count!r}"
+        )
+    if target is not None:
+        check_number("max_outage", target, PROBABILITY)
+    if getattr(fading, "shape", ()) != ():
+        raise ValueError(f"fading must be one law, but its shape is {fading.shape}")
+    if "relay_power_db" not in steps:
+        raise ValueError("the steps have no relay_power_db; give follow a budget")
+    for wrong in steps.relay_power_db[~DECIBELS.holds(steps.relay_power_db)]:
+        raise ValueError(f"relay_power_db must be {DECIBELS.wanted}, but at a step it is {wrong:g}")
+
+
+def _doubts_of(fading: Any) -> list[str]:
+    if not isinstance(fading, channel.ShadowedRician):
+        return []
+    gain_db, (least, most) = 10 * math.log10(fading.mean), _PLAUSIBLE_GAINS_DB
+    doubt = (
+        f"the fading has a mean gain of {gain_db:.1f} dB, which is added to each step's SNR; a "
+        "fit of measured SNRs (--as-link) holds a budget already, so that would count twice"
+    )
+    return [doubt] * (not least < gain_db < most)
+
+
+def _at_each_step(
+    steps: Any, fading: Any, show: Callable[[int], None], groups: Groups, *choice: Any
+) -> dict[str, Any]:
+    count, chosen = np.zeros(len(steps), int), np.empty(len(steps), object)
+    first, second = np.zeros((2, len(steps)))
+    if len(steps):
+        size = _LOOKED_UP_AT_ONCE if groups.rate is None else _CHOSEN_AT_ONCE
+        choose = (_from_a_list if groups.rate is None else _anew)(groups, *choice)
+        degrees = steps.elevation.to_numpy().clip(ELEVATION.low, ELEVATION.high)
+        power = 10 ** (steps.relay_power_db.to_numpy(float) / 10)
+        names_of = functools.cache(lambda *order: tuple(groups.names[x] for x in order if x >= 0))
+        for begin in range(0, len(steps), size):
+            rows = np.arange(begin, begin + size).clip(max=len(steps) - 1)
+            law = channel.ShadowedRician.from_elevation(degrees[rows]) if fading is None else fading
+            order, first[rows], second[rows] = jax.device_get(choose(law, power[rows]))
+            count[rows] = (order >= 0).sum(1)
+            chosen[rows] = np.fromiter((names_of(*x) for x in order.tolist()), object)
+            show(rows[-1] + 1)
+    first[count == 0] = second[count == 0] = np.nan
+    outage = first + (1 - first) * second
+    return dict(zip(_ADDED, (count, chosen, outage, first, second), strict=True))
+
+
+def _from_a_list(
+    groups: Groups, rate: float, count: int | None, target: Any, exact: bool, doubts: list[str]
+) -> Chooser:
+    """With one rate for all, the link decides how many groups, but not which."""
+    if count is None:
+        orders, first = _best_of_each_size(groups, rate, target, exact, doubts)
+    else:
+        orders = best_order(groups, rate, count, None, {}, exact, doubts)[None]
+        first = np.asarray(cdi.first_hop_outage(groups.mean_snr[orders], rate))
+    counts = (orders >= 0).sum(1)
+
+    def choose(law: Any, power: np.ndarray) -> tuple[Any, Any, Any]:
+        second = np.asarray(cdi.second_hop_outage(law, power, rate, counts[:, None]))
+        allowed = first[:, None] + (1 - first[:, None]) * second <= (1 if count else target)
+        pick = (allowed * counts[:, None]).argmax(0)
+        order = np.where(allowed.any(0)[:, None], orders[pick], -1)
+        return order, first[pick], second[pick, np.arange(len(pick))]
+
+    return choose
+
+
+def _best_of_each_size(
+    groups: Groups, rate: float, target: float, exact: bool, doubts: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The orders and their first-hop outages, up to a size at which that alone misses `target`."""
+    for limit in SEARCH_LIMITS:
+        size = min(limit, len(groups.names))
+        counts = np.arange(1, size + 1)
+        found = (cdi.optimal if exact else cdi.select)(groups.mean_snr, rate, counts, size=size)
+        first = np.asarray(found.outage)
+        if size == len(groups.names) or first[-1] > target:
+            break
+    else:
+        doubts.append(CAPPED)
+    useful = (first <= target) | (counts == 1)
+    if isinstance(found, cdi.OptimalSelection) and not found.proven[: useful.sum() + 1].all():
+        doubts.append(UNPROVEN)
+    return np.asarray(found.order)[useful], first[useful]
+
+
+def _anew(
+    groups: Groups, rate: float, count: int | None, target: Any, exact: bool, doubts: list[str]
+) -> Chooser:
+    """Where groups have their own rates, a weaker link can favour other groups."""
+    assert groups.rate is not None
+    means, weights = groups.mean_snr, groups.rate
+
+    def choose(law: Any, power: np.ndarray) -> tuple[Any, Any, Any]:
+        link = {"fading": law, "relay_power": power}
+        order = best_order(groups, rate, count, target, link, exact, doubts)
+        used, taken = order >= 0, {"rate_weights": weights[order]}
+        first = cdi.first_hop_outage(means[order], rate, mask=used, **taken)
+        return order, first, cdi.second_hop_outage(law, power, rate, used.sum(1), **taken)
+
+    return choose

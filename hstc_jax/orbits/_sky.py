@@ -1,0 +1,132 @@
+"""The best satellite over a site at each step. Memory does not grow with either's number."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from skyfield.api import load, wgs84
+from skyfield.sgp4lib import theta_GMST1982
+
+from hstc_jax.orbits._satellite import Satellite
+from hstc_jax.orbits._times import Window
+
+_STEPS_AT_ONCE = 16_384
+_SECONDS_BETWEEN_LOOKS = 200
+_ESCAPE_KM_A_SECOND = 11.2
+_EARTH_RADIANS_A_SECOND = 7.3e-5
+_JULIAN_DATE_OF_1970 = 2440587.5
+
+
+class Site(NamedTuple):
+    """Degrees on the WGS 84 ellipsoid, and metres above it."""
+
+    latitude: float
+    longitude: float
+    height_m: float
+    min_elevation: float
+
+
+class Seen(NamedTuple):
+    """The steps with a satellite in view, and at each the best one's index and place."""
+
+    step: np.ndarray
+    satellite: np.ndarray
+    elevation: np.ndarray
+    range_km: np.ndarray
+
+
+class _Observer(NamedTuple):
+    """At each of some times: its Julian date in two parts, and the site in SGP4's frame."""
+
+    day: np.ndarray
+    fraction: np.ndarray
+    place: np.ndarray
+    up: np.ndarray
+
+    def look(self, model: Any, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The height above the horizon's plane and the range, in km; NaN where SGP4 fails."""
+        error, position, _ = model.sgp4_array(self.day[at], self.fraction[at])
+        offset = np.where(error[:, None] == 0, position, np.nan) - self.place[at]
+        return np.vecdot(offset, self.up[at]), np.sqrt(np.vecdot(offset, offset))
+
+
+def best_in_view(
+    satellites: Sequence[Satellite],
+    site: Site,
+    window: Window,
+    best: str,
+    show: Callable[[int], None],
+) -> tuple[Seen, set[int]]:
+    """Also the indices of any satellites that SGP4 failed to place at some step.
+
+    `show` is told how many pairs of a satellite and a step are done.
+    """
+    failed: set[int] = set()
+    parts = zip(*_in_parts(satellites, site, window, best, failed, show), strict=True)
+    return Seen(*map(np.concatenate, parts)), failed
+
+
+def _in_parts(
+    satellites: Sequence[Satellite],
+    site: Site,
+    window: Window,
+    best: str,
+    failed: set[int],
+    show: Callable[[int], None],
+) -> Iterator[Seen]:
+    timescale, lowest = load.timescale(builtin=True), math.sin(math.radians(site.min_elevation))
+    for begin in range(0, window.num_steps, _STEPS_AT_ONCE):
+        steps = np.arange(begin, min(begin + _STEPS_AT_ONCE, window.num_steps))
+        observer = _observer(site, window.times(steps), timescale)
+        holder, sine = np.full(len(steps), -1), np.full(len(steps), -np.inf)
+        range_km = np.full(len(steps), np.inf)
+        for index, (model, lifetime) in enumerate(satellites):
+            at = np.arange(max(lifetime.start, begin), min(lifetime.stop, steps[-1] + 1)) - begin
+            at = _might_be_in_view(model, observer, at, window.step.total_seconds(), lowest)
+            height, reach = observer.look(model, at)
+            if np.isnan(reach).any():
+                failed.add(index)
+            rise = height / reach
+            better = reach < range_km[at] if best == "nearest" else rise > sine[at]
+            better &= rise >= lowest
+            won = at[better]
+            holder[won], sine[won], range_km[won] = index, rise[better], reach[better]
+            show(begin * len(satellites) + (index + 1) * len(steps))
+        seen = holder >= 0
+        elevation = np.degrees(np.arcsin(np.minimum(sine[seen], 1)))
+        yield Seen(steps[seen], holder[seen], elevation, range_km[seen])
+
+
+def _might_be_in_view(
+    model: Any, observer: _Observer, at: np.ndarray, step_seconds: float, lowest: float
+) -> np.ndarray:
+    """Look once in each run of steps, and keep the runs in which it could reach the visible cone.
+
+    Its distance outside the cone is at least (sin ε·range − height)/(1 + sin ε).
+    """
+    run = max(1, int(_SECONDS_BETWEEN_LOOKS / step_seconds))
+    middles = at[np.minimum(np.arange(0, len(at), run) + run // 2, len(at) - 1)]
+    height, reach = observer.look(model, middles)
+    seconds = run // 2 * step_seconds
+    farthest = reach + 2 * wgs84.radius.km  # from the Earth's axis, during the run
+    travel = (_ESCAPE_KM_A_SECOND + _EARTH_RADIANS_A_SECOND * farthest) * seconds
+    hidden = lowest * reach - height > (1 + lowest) * travel
+    return at[~hidden[np.arange(len(at)) // run]]
+
+
+def _observer(site: Site, times: np.ndarray, timescale: Any) -> _Observer:
+    days, microseconds = np.divmod(times.astype("datetime64[us]").astype(np.int64), 86_400_000_000)
+    day, fraction = _JULIAN_DATE_OF_1970 + days, microseconds / 86_400e6
+    # Leap seconds keep UT1 within 0.9 s of UTC, but the built-in table lacks those to come.
+    ahead = np.clip(timescale.utc(1970, 1, 1 + days, 0, 0, microseconds / 1e6).dut1, -0.9, 0.9)
+    angle = theta_GMST1982(day, fraction + ahead / 86_400)[0] + math.radians(site.longitude)
+
+    def turned(outward: float, northward: float) -> np.ndarray:
+        parts = outward * np.cos(angle), outward * np.sin(angle), np.full_like(angle, northward)
+        return np.stack(parts, axis=1)
+
+    outward, _, northward = wgs84.latlon(site.latitude, 0, site.height_m).itrs_xyz.km
+    latitude = math.radians(site.latitude)
+    up = turned(math.cos(latitude), math.sin(latitude))
+    return _Observer(day, fraction, turned(outward, northward), up)

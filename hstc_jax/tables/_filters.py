@@ -1,0 +1,156 @@
+"""Rows that are left out on request, and rows that may not be data."""
+
+import re
+import shlex
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hstc_jax.tables._cells import Cells
+from hstc_jax.tables._headers import QUALIFIERS, words_of
+from hstc_jax.tables._layout import (
+    FIT_WARNINGS,
+    OWNERS,
+    Layout,
+    NoSuchColumn,
+    columns_called,
+    listed,
+    quoted,
+)
+from hstc_jax.tables._numbers import blanks
+from hstc_jax.tables._options import Reading
+from hstc_jax.tables._rows import Rows
+from hstc_jax.tables._workbook import Summary, Uncalculated
+
+_NAMES = (*OWNERS, "slot")
+_MOST_VALUES_LISTED = 12
+_SUMS = (
+    r"(?:grand |sub-? ?)?totals?|totale|sum|summe|gesamt|averages?|avg|mean|mittelwert|moyenne"
+    r"|promedio|合计|总计|平均值?|合計|итого"
+)
+_SUMMARY = re.compile(
+    rf"[^\w\n]*(?:(?:{_SUMS})(?:\W.*)?|.*\W(?:total|average)|median|min(?:imum)?|max(?:imum)?"
+    r"|std|st\.? ?dev|standard deviation|count|overall)[^\w\n]*",
+    re.IGNORECASE,
+)
+_HAS_LETTER = re.compile(r"[^\W\d_]")
+
+
+class Filter(NamedTuple):
+    """Rows with one of the `values` in this column are the ones to `keep`, or to leave out."""
+
+    place: int
+    header: str
+    values: Sequence[str]
+    keep: bool
+
+
+def filters_of(header: Sequence[str], layout: Layout, reading: Reading) -> list[Filter]:
+    """Each names its column as the file does or, failing that, as we do."""
+    filters = []
+    for keep, given in ((True, reading.where), (False, reading.exclude)):
+        for name, values in given.items():
+            try:
+                places = columns_called(header, [name])
+            except NoSuchColumn:
+                if not (places := layout.places.get(name, [])):
+                    raise
+            if len(places) > 1:
+                raise ValueError(f"--where needs one column, not {quoted(header, places)}")
+            filters.append(Filter(places[0], quoted(header, places), values, keep))
+    return filters
+
+
+def kept_by(filters: Sequence[Filter], cells: Cells, notices: list[str]) -> Cells:
+    """A value that no row has may be a slip, which would change the result."""
+    kept = np.ones(len(cells), bool)
+    for place, header, values, keep in filters:
+        codes, distinct = cells.coded(place)
+        present = [_comparable(cell) for cell in distinct]
+        for value in (x for x in values if _comparable(x) not in present):
+            shown = listed(distinct, _MOST_VALUES_LISTED, 40)
+            problem = f"no row has {value!r} in the column {header}, which holds {shown}"
+            if keep:
+                raise ValueError(problem)
+            notices.append(problem)
+        chosen = {*map(_comparable, values)}
+        kept &= np.array([cell in chosen for cell in present])[codes] == keep
+    if not kept.any():
+        raise ValueError("no row meets every --where")
+    return cells.only(kept) if filters else cells
+
+
+def _comparable(text: str) -> str:
+    """Case and trailing decimal zeros do not matter, so 7.0 is 7. Leading zeros do."""
+    text = " ".join(unicodedata.normalize("NFC", text).casefold().split())
+    number = re.fullmatch(r"([+-]?\d+)[.,](\d*?)0*", text)
+    return f"{number[1]}.{number[2]}".removesuffix(".") if number else text
+
+
+def without_blanks(cells: Cells, layout: Layout, notices: list[str]) -> Cells:
+    blank = np.zeros(len(cells), bool)
+    for ours, places in layout.places.items():
+        if ours != FIT_WARNINGS and not (layout.wide and ours in (layout.value, *OWNERS)):
+            for place in places:
+                blank |= blanks(cells.columns[place], names=ours in _NAMES)
+    if blank.all():
+        raise ValueError("every row has a blank, so --skip-blank leaves none")
+    first = f", starting with row {cells.numbers[blank.argmax()]}" * bool(blank.any())
+    notices.append(f"skipped {blank.sum():,} of {len(cells):,} rows for a blank{first}")
+    return cells.only(~blank)
+
+
+def refuse_uncalculated(rows: Rows, cells: Cells, places: Sequence[int]) -> None:
+    for place in places if rows.sheet.delimiter is None else ():
+        for number, cell in zip(cells.numbers, cells.columns[place], strict=True):
+            if isinstance(cell, Uncalculated):
+                raise ValueError(
+                    f"row {number}, column {quoted(rows.header, [place])}: the formula "
+                    f"{cell[:100]!r} was never calculated; open the workbook in a spreadsheet "
+                    "program, recalculate it and save it"
+                )
+
+
+def label_places(layout: Layout) -> list[int]:
+    """Where someone would type "Total": among the names, first, or just before the values."""
+    names = {place for ours in _NAMES for place in layout.places.get(ours, [])}
+    before = max(min(layout.value_places, default=0) - 1, 0)
+    return sorted(names | ({0, before} - {*layout.used}))
+
+
+def sums_up(header: str) -> bool:
+    return bool(re.search(rf"\b(?:{_SUMS}|{QUALIFIERS})\b", words_of(header)))
+
+
+def summaries(rows: Rows, cells: Cells, layout: Layout) -> list[str]:
+    """Doubts about rows such as Total. They stay in, since a user may have that name."""
+    doubts = list(_labelled_summaries(cells, rows.header, label_places(layout)))
+    if doubts or rows.sheet.delimiter or not layout.value:
+        return doubts
+    columns = [cells.columns[place] for place in layout.value_places]
+    found = np.flatnonzero(np.any([[isinstance(x, Summary) for x in xs] for xs in columns], axis=0))
+    if not 0 < len(found) <= len(cells) / 2:  # a moving average is data
+        return []
+    return [
+        f"row {cells.numbers[found[0]]} has a formula that sums up other rows, but is read as data"
+    ]
+
+
+def _labelled_summaries(
+    cells: Cells, header: Sequence[str], labels: Sequence[int]
+) -> Iterator[str]:
+    for place in labels:
+        column, distinct = cells.columns[place], cells.coded(place)[1].tolist()
+        if not _HAS_LETTER.search("".join(distinct)):
+            continue
+        found = [x for x in distinct if len(x) < 60 and _SUMMARY.fullmatch(x.strip())][:5]
+        if found and len(distinct) > 1:
+            rows = [f"{cells.numbers[np.argmax(column == x)]} ({x!r})" for x in found]
+            name = header[place].strip()
+            flags = [f"--where {shlex.quote(f'{name}!={x.strip()}')}" for x in found]
+            yield (
+                f"row {' and row '.join(rows)} may sum up the others, but is read as data; "
+                + (f"to leave it out, add {' '.join(flags)}" if name else "delete it if so")
+            )

@@ -1,0 +1,101 @@
+"""What kind of file this is, by its content, and the reader that it needs."""
+
+import functools
+import io
+import re
+import zipfile
+from pathlib import Path
+
+from hstc_jax._core.text import decode, encoding_of
+from hstc_jax.tables import _array_files, _json, _workbook
+from hstc_jax.tables._limits import MAX_BYTES, MAX_COLUMNS, check_size
+from hstc_jax.tables._rows import Sheet, split
+from hstc_jax.tables._variables import Variables, variables_in
+
+# A file of one column splits the same way under each, and its commas are decimal marks.
+_DELIMITERS = ";\t|,"
+_SAVE = "save it as CSV, xlsx, .mat, .npy, .npz or JSON"
+_OTHERS = {
+    rb"\xd0\xcf\x11\xe0": "an old .xls or an encrypted workbook; save it as .xlsx or CSV",
+    rb"PAR1\x15": f"a Parquet file; {_SAVE}",
+    rb"ARROW1\0|FEA1\0": f"an Arrow or Feather file; {_SAVE}",
+    rb"\x80[\x02-\x05]": f"a Python pickle, which could run code as it is read; {_SAVE}",
+    rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed; unpack it",
+    rb"SQLite format 3\0": f"an SQLite database; {_SAVE}",
+    rb"CDF[\x01\x02\x05]": f"a classic netCDF file; {_SAVE}",
+    rb"%PDF-|\x89PNG|\xff\xd8\xff": f"a PDF or a picture; {_SAVE}",
+    rb"Octave-1-[LB]|# Created by Octave": "in Octave's own format; save it with save -v7",
+}
+_OTHER_ARCHIVES = {
+    "content.xml": "an OpenDocument file; save it as .xlsx or CSV",
+    "data.pkl": f"a PyTorch pickle, which could run code as it is read; {_SAVE}",
+}
+
+
+def read_bytes(path: Path, most: int = MAX_BYTES, what: str = "a table") -> bytes:
+    with path.open("rb") as file:
+        check_size(path.stat().st_size, most, what)
+        data = file.read(None if path.is_file() else most + 1)  # a pipe has no size
+    check_size(len(data), most, what)
+    return data
+
+
+def open_table(path: Path) -> list[Sheet] | Variables:
+    """Each way to take the file as rows, or else its named arrays."""
+    data, name = read_bytes(path), path.stem
+    if data.startswith(b"\x93NUMPY"):
+        return variables_in(_array_files.from_npy(data), name)
+    if any(member.endswith(".npy") for member in _members(data)):
+        return variables_in(_array_files.from_npz(data), name)
+    if _array_files.is_hdf5(data):
+        return variables_in(_array_files.from_hdf5(data), name)
+    if _array_files.is_mat(data, path.suffix):
+        return variables_in(_array_files.from_mat(data), name)
+    sheets = sheets_in(data)
+    if sheets and _json.begins_as_json(text := sheets[0].text):
+        if (document := _json.document_in(text, path.suffix)) is not None:
+            return variables_in(document, name)
+        _check_width(text)
+    return sheets
+
+
+def sheets_in(data: bytes) -> list[Sheet]:
+    """Each way to take text or a workbook as rows."""
+    for start, kind in _OTHERS.items():
+        if re.match(start, data):
+            raise ValueError(f"this is {kind}")
+    if data.startswith(b"PK\x03\x04"):
+        members = {member.rpartition("/")[2] for member in _members(data)}
+        for member in members & _OTHER_ARCHIVES.keys():
+            raise ValueError(f"this is {_OTHER_ARCHIVES[member]}")
+        if members and "[Content_Types].xml" not in members:
+            raise ValueError("this is a zip archive, and no .xlsx workbook; unpack it")
+        check_size(_workbook.unpacked_size(data))
+        return [Sheet(rows, name) for name, rows in _workbook.visible_sheets(data)]
+    text, encoding = decode(data), encoding_of(data)
+    if not _json.begins_as_json(text):
+        _check_width(text)
+    return [
+        Sheet(functools.partial(split, text, mark), delimiter=mark, text=text, encoding=encoding)
+        for mark in _DELIMITERS
+    ]
+
+
+def _members(data: bytes) -> list[str]:
+    try:
+        return zipfile.ZipFile(io.BytesIO(data)).namelist() if data.startswith(b"PK") else []
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        return []
+
+
+def _check_width(text: str) -> None:
+    """It looks only at lines that could be long enough, so a tall table costs nothing."""
+    end = 0
+    while (inside := end + MAX_COLUMNS - 1) < len(text):
+        start, end = text.rfind("\n", 0, inside) + 1, text.find("\n", inside) + 1 or len(text)
+        if (columns := 1 + max(text.count(mark, start, end) for mark in _DELIMITERS)) > MAX_COLUMNS:
+            line = text.count("\n", 0, start) + 1
+            raise ValueError(
+                f"line {line} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}; give each "
+                "sample a row"
+            )

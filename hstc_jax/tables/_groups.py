@@ -1,0 +1,110 @@
+"""Tables of channel statistics: groups of users, and a satellite link."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from hstc_jax._core.domains import DOMAINS
+from hstc_jax.tables._layout import FIT_WARNINGS, TARGET, Wanted
+from hstc_jax.tables._options import Options
+from hstc_jax.tables._reading import read_table
+from hstc_jax.tables._table import FilePath, Table
+
+if TYPE_CHECKING:
+    from hstc_jax.channel import ShadowedRician
+
+_FIT_FIRST = "; if the rows are samples, hstc fit makes a table of their means"
+
+
+@dataclass(frozen=True)
+class Groups:
+    """`mean_snr` is linear. Each group's `users` and target `rate` are None if not listed."""
+
+    names: np.ndarray
+    mean_snr: np.ndarray
+    users: list[list[str]] | None
+    rate: np.ndarray | None = None
+
+
+def read_groups(path: FilePath, *, rates: bool = True, **options: Unpack[Options]) -> Groups:
+    """Read the columns `group`, `mean_snr_db` or `mean_snr`, and perhaps `user` or `users`.
+
+    With `rates`, a column `rate` holds the groups' targets. `path` may be a fit's folder. The
+    `options` say how to read a table with other names, units or rows.
+    """
+    columns = ["group", "user", "users", *[TARGET] * rates, FIT_WARNINGS]
+    wanted = Wanted(columns, ["mean_snr"], owners=["group"], has_common_rate=not rates)
+    table = read_table(_file_or_fit(path), wanted, options)
+    groups = _by_columns(table) if table.layout.wide else _by_rows(table)
+    table.report()
+    return groups
+
+
+def _file_or_fit(path: FilePath) -> Path:
+    return Path(path) / "fit.csv" if Path(path).is_dir() else Path(path)
+
+
+def _by_rows(table: Table) -> Groups:
+    group, names = table.names("group")
+    mean_snr = table.linear(allow_zero=False)[:, 0]
+    if "user" not in table and (repeat := table.repeat_in(group)):
+        raise table.repeated(repeat, "group", _FIT_FIRST)
+    mean_snr = table.of_each_group(mean_snr, group, table.value, "this group has another mean SNR")
+    if (rate := table.targets()) is not None:
+        rate = table.of_each_group(rate[:, 0], group, TARGET, "this group has another rate")
+    listed = "user" in table or "users" in table
+    return Groups(names, mean_snr, _members(table, group, len(names)) if listed else None, rate)
+
+
+def _by_columns(table: Table) -> Groups:
+    if len(table) > 1:
+        raise ValueError(
+            f"{table.path}: a column for each group needs one row of means, not {len(table):,}; "
+            f"keep one with --where{_FIT_FIRST}"
+        )
+    (mean_snr,), targets = table.linear(allow_zero=False), table.targets()
+    present = ~np.isnan(mean_snr)
+    if not present.any():
+        raise table.error(0, table.value, "this and every other group is blank")
+    rate = None if targets is None else np.broadcast_to(targets[0], present.shape)[present]
+    return Groups(table.users_of_columns()[present], mean_snr[present], None, rate)
+
+
+def _members(table: Table, group: np.ndarray, count: int) -> list[list[str]]:
+    if "user" in table and "users" in table:
+        raise ValueError(f"{table.path}: keep only one of the columns user and users")
+    column = "user" if "user" in table else "users"
+    codes, cells = table.names(column)
+    members: list[list[str]] = [[] for _ in range(count)]
+    separator = r"[;,|\n]" if re.search(r"[;,|\n]", " ".join(cells)) else r"\s"
+    seen: dict[str, int] = {}
+    for index, cell in enumerate(cells[codes]):
+        users = (
+            [cell]
+            if column == "user"
+            else [*filter(None, map(str.strip, re.split(separator, cell)))]
+        )
+        if not users:
+            raise table.error(index, column, "the cell lists no user")
+        for user in users:
+            if user in seen:
+                raise table.error(index, column, f"{user!r} is already in row {seen[user]}")
+            seen[user] = table.cells.numbers[index]
+        members[group[index]] += users
+    return members
+
+
+def read_link(path: FilePath) -> "ShadowedRician":
+    """Read one row of `b0`, `m` and `omega`, as in a link's fit.csv. `path` may be its folder."""
+    wanted = Wanted([*DOMAINS, FIT_WARNINGS], required=list(DOMAINS))
+    table = read_table(_file_or_fit(path), wanted, {})
+    if len(table) > 1:
+        raise ValueError(f"{path}: a link has one row of b0, m and omega, not {len(table)}")
+    numbers = [table.numbers(name).item() for name in DOMAINS]
+    table.report()
+    from hstc_jax.channel import ShadowedRician  # a bad table is refused before JAX loads
+
+    return ShadowedRician(*numbers)

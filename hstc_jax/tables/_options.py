@@ -1,0 +1,80 @@
+"""How a user tells the readers what a table is."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+
+class Options(TypedDict, total=False):
+    """The keywords for reading slots, groups and samples. Each is a flag of the commands too.
+
+    Attributes:
+        columns: for each of our names, the file's header, a pattern, or a list of them.
+        where, exclude: for some headers, the value or values whose rows to keep, or to leave out.
+        bandwidth_hz: turns C/N0 in dB-Hz into an SNR.
+        noise_dbm: turns received power in dBm into an SNR.
+        skip_blank: leave out rows with a blank, where they would be an error.
+        users_in: "rows" or "columns", for a matrix in a MATLAB, NumPy or JSON file.
+    """
+
+    columns: Mapping[str, str | Iterable[str]] | None
+    where: Mapping[str, Any] | None
+    exclude: Mapping[str, Any] | None
+    bandwidth_hz: float | None
+    noise_dbm: float | None
+    skip_blank: bool
+    users_in: str | None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`Options`, checked, with a list of text for each key of a mapping."""
+
+    columns: dict[str, list[str]]
+    where: dict[str, list[str]]
+    exclude: dict[str, list[str]]
+    bandwidth_hz: float | None
+    noise_dbm: float | None
+    skip_blank: bool
+    users_in: str | None
+
+    @property
+    def converts(self) -> str | None:
+        """The kind of column, "cn0" or "power", that is to be made an SNR."""
+        if self.bandwidth_hz is not None:
+            return "cn0"
+        return None if self.noise_dbm is None else "power"
+
+
+def checked(options: Options) -> Reading:
+    for name in options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"no option is called {name!r}; use {', '.join(Options.__annotations__)}")
+    bandwidth, noise = options.get("bandwidth_hz"), options.get("noise_dbm")
+    if bandwidth is not None and not (
+        isinstance(bandwidth, numbers.Real) and 0 < bandwidth < math.inf
+    ):
+        raise ValueError(f"--bandwidth-hz must be a positive number, but it is {bandwidth!r}")
+    if noise is not None and not (isinstance(noise, numbers.Real) and abs(noise) <= 300):
+        raise ValueError(f"--noise-dbm must be a number from -300 to 300, but it is {noise!r}")
+    if bandwidth is not None and noise is not None:
+        raise ValueError("give --bandwidth-hz for C/N0 or --noise-dbm for power, not both")
+    if (users_in := options.get("users_in")) not in (None, "rows", "columns"):
+        raise ValueError(f"--users-in must be rows or columns, but it is {users_in!r}")
+    columns, where, exclude = (_lists(x, options.get(x)) for x in ("columns", "where", "exclude"))
+    return Reading(
+        columns, where, exclude, bandwidth, noise, bool(options.get("skip_blank")), users_in
+    )
+
+
+def _lists(name: str, given: Any) -> dict[str, list[str]]:
+    if not isinstance(given, Mapping | None):
+        raise ValueError(f"{name} must be a dict, but it is {given!r}")
+    lists = {
+        str(key): [*map(str, x)] if isinstance(x, Iterable) and not isinstance(x, str) else [str(x)]
+        for key, x in (given or {}).items()
+    }
+    for key in (key for key, values in lists.items() if not values):
+        raise ValueError(f"{name}[{key!r}] lists nothing")
+    return lists

@@ -1,0 +1,111 @@
+"""A file's rows as text, and which of them is the header."""
+
+import csv
+import functools
+import io
+import itertools
+import logging
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+LOG = logging.getLogger("hstc_jax.files")
+
+WINDOWS_NOTICE = "it is read as Windows-1252; if its names look wrong, save it as UTF-8"
+UNCLOSED = ("",)  # stands for a row whose quotation mark swallows the rows after it
+_HEADER_WITHIN = 100
+
+Row = tuple[int, Sequence[str]]  # its number in the file, and its cells
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A workbook's sheet of this `name`, a `text` split at one `delimiter`, or `arrays` as columns.
+
+    Where the arrays are those of a matrix, it has these `users`.
+    """
+
+    rows: Callable[[], Iterator[Row]]
+    name: str = ""
+    delimiter: str | None = None
+    text: str = ""
+    encoding: str = ""
+    arrays: Sequence[np.ndarray] = ()
+    users: Sequence[str] | None = None
+
+    @functools.cached_property
+    def top(self) -> list[Row]:
+        return list(itertools.islice(self.rows(), 2 if self.users else 2 * _HEADER_WITHIN))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A sheet whose header is its row at `index`."""
+
+    sheet: Sheet
+    index: int
+
+    @property
+    def header(self) -> Sequence[str]:
+        return self.sheet.top[self.index][1]
+
+    @property
+    def above(self) -> list[Row]:
+        return self.sheet.top[: self.index]
+
+    @property
+    def first(self) -> list[Row]:
+        return self.sheet.top[self.index + 1 :]
+
+    @property
+    def tag(self) -> str | None:
+        """In a log of several kinds of record, "# Raw,…" heads those that begin with "Raw"."""
+        first, mark = self.header[0].strip(), self.sheet.delimiter
+        if not (mark and first.startswith("#") and len(self.header) > 1):
+            return None
+        tag = first[1:].strip()
+        start = rf"^{re.escape(tag + mark)}(?! *{re.escape(self.header[1].strip())}\b)"
+        return tag if tag and re.search(start, self.sheet.text, re.MULTILINE) else None
+
+    def body(self) -> Iterator[Row]:
+        return itertools.islice(self.sheet.rows(), self.index + 1, None)
+
+
+def find_header(sheets: Sequence[Sheet], score: Callable[[Sequence[str]], float]) -> Rows | None:
+    """The first of the top rows with the best `score`; None if all score 0."""
+    best, found = (0.0, True, True), None
+    for sheet in sheets:
+        under_title = False  # "Gain in dB" scores as well as the header "gain" below it
+        for index, (_, cells) in enumerate(sheet.top[:_HEADER_WITHIN]):
+            filled, comment = sum(bool(x.strip()) for x in cells), "".join(cells).startswith("#")
+            merit = (score(cells), not comment, len(cells) > 1)
+            if merit > best or (merit == best and under_title):
+                best, found, under_title = merit, Rows(sheet, index), filled == 1
+            elif filled and not comment:
+                under_title = False
+    return found
+
+
+def split(text: str, delimiter: str) -> Iterator[Row]:
+    odd_quotes = '"' in text and text.count('"') % 2 == 1
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number and odd_quotes:
+                raise csv.Error
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error:
+        yield number, UNCLOSED
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Lines without a copy of the text, which `io.StringIO` would make at four bytes a letter."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**16) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
