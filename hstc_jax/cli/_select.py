@@ -48,7 +48,7 @@ def select(
     file: Annotated[
         Path,
         Argument(
-            help="A fit's folder, or CSV, TSV or xlsx: group, mean_snr_db or mean_snr, and maybe "
+            help="A fit's folder, or a table: group, mean_snr_db or mean_snr, and maybe "
             "user and rate."
         ),
     ],

@@ -6,7 +6,8 @@ from typing import Any
 
 from hstc_jax.tables._limits import MAX_DEPTH, check_depth
 
-_START = re.compile(r'\s*(\{\s*["}]|\[\s*([]{["\d-]|null|NaN))')
+_REMARK = r"(?:#|//|```).*"  # a line that begins so cannot be within a string
+_START = re.compile(rf"(?:\s*+{_REMARK}+)*+" + r'\s*(\{\s*["}]|\[\s*([]{["\d-]|null|NaN))')
 _GAP = re.compile(r"[\s,]*")
 _SUFFIXES = (".json", ".jsonl", ".ndjson")
 
@@ -30,7 +31,7 @@ def document_in(text: str, suffix: str) -> Any:
     decoder = json.JSONDecoder(
         parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_object
     )
-    values, at = [], 0
+    text, values, at = re.sub(rf"(?m)^ *{_REMARK}", "", text), [], 0
     try:
         while (at := _GAP.match(text, at).end()) < len(text):  # type: ignore[union-attr]
             value, at = decoder.raw_decode(text, at)

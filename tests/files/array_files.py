@@ -94,6 +94,11 @@ WAYS = {
         f"{orient}.json": (_frame(LONG, orient=orient), {}, NAMES)
         for orient in ("records", "columns", "index", "split", "table")
     },
+    "remarks.jsonl": (
+        lambda path: path.write_text("# the roof\n" + "\n// x\n".join(map(json.dumps, RECORDS))),
+        {},
+        NAMES,
+    ),
     "lists.json": (_json(LONG.to_dict("list")), {}, NAMES),
     "rows.json": (_json(_ROWS), {}, NAMES),
     "snr_db.json": (_json(SNR_DB.tolist()), {}, NUMBERS),

@@ -184,6 +184,8 @@ CASES = {
     "outages of 1000": partial(outages, 100, 1000),
     "m of 32": partial(estimates, 10, 0.33, exact=True, user_fading=channel.Nakagami(32)),
     "an estimate of 100": partial(estimates, 100, 3e-3, user_fading=channel.Rician(2.0)),
+    "64 steady blocks": partial(estimates, 3, 1.6, num_blocks=64, user_fading=channel.Rician(2.0)),
+    "32 users over blocks": partial(estimates, 32, 0.03, num_blocks=3),
     "64 blocks": partial(estimates, 3, 1.6, num_blocks=64),
     "select of a million": partial(selections, cdi.select, 10**6, 3),
     "select 1000": partial(selections, cdi.select, 2000, 1000),
