@@ -114,11 +114,13 @@ def simulated(trials: int) -> Any:
 
 
 def rare_outage(bench: Bench) -> Iterator[Any]:
-    """Each gets the trials that it needs for the same standard error."""
+    """Each gets the trials that it needs for the same standard error, and to be trusted."""
     bench, precision = bench.only(OURS), PRECISION / math.sqrt(bench.scale)
     pilot = _found("estimate_outage", 1, RARE_RATE, 100_000)
     outage, spread = float(pilot.estimate), float(pilot.stderr) * math.sqrt(100_000)
     few = max(2, math.ceil((spread / outage / precision) ** 2))
+    while _found("estimate_outage", 0, RARE_RATE, few).undersampled:
+        few *= 2
     many = math.ceil((1 - outage) / outage / precision**2)
     contenders = {
         f"estimate_outage, {few:,} trials": bench.called(estimated, few)[OURS],

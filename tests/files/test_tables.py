@@ -129,15 +129,16 @@ def test_a_lone_bad_cell_is_not_taken_for_a_blank_row_or_a_comment(cell):
         files.read_samples(written(f"gain\n1,5\n\n# note\n{cell}\n"))
 
 
-def test_large_files_are_refused_before_they_are_read(tmp_path, monkeypatch):
+def test_large_files_are_refused_before_they_are_read(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
         file.truncate(_limits.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="200 MB at most"):
         files.read_slots(tmp_path / "huge")
-    packed = workbook([ROWS[0], *[["a" * 30_000, 1]] * 3])
-    monkeypatch.setattr(_rows, "MAX_BYTES", 2 * len(packed))
-    with pytest.raises(ValueError, match="MB at most"):
-        read(packed)
+    packed = io.BytesIO(workbook(ROWS))
+    with zipfile.ZipFile(packed, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/worksheets/sheet9.xml", bytes(_limits.MAX_BYTES))
+    with pytest.raises(ValueError, match="200 MB at most"):
+        read(packed.getvalue())
 
 
 def collected(way, rows, places, keep_empty):
