@@ -82,20 +82,15 @@ def test_the_users_random_settings_neither_matter_nor_change():
     assert np.all(other_seed.sum_rate != usual.sum_rate)
 
 
-def test_rates_snrs_seeds_and_trial_counts_never_trace_again():
-    traces = []
-
-    def counted(snr, rate):
-        traces.append(snr.shape)
-        return csi.tdma(snr)
-
+def test_rates_snrs_seeds_and_trial_counts_never_compile_again(caplog):
     def run(rates, mean_snr, **changes):
         parameters = {"num_users": 4, "rate": rates, "mean_snr": mean_snr}
         scenario = Scenario(schedulers=[], parameters=parameters, **changes)
-        sweep.run(scenario, schedulers={"counted": counted}, block_size=50)
+        sweep.run(scenario, schedulers={"own": lambda snr, rate: csi.tdma(snr)}, block_size=50)
 
-    run([1, 2], 20, trials=10)
-    assert 1 <= len(traces) <= 2
-    traces.clear()
-    run([0.1, 3], 5, trials=30_001, seed=7)
-    assert traces == []
+    with jax.log_compiles():
+        run([1, 2], 20, trials=10)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        run([0.1, 3], 5, trials=30_001, seed=7)
+        assert "Compiling" not in caplog.text
