@@ -1,6 +1,7 @@
 import gc
 import itertools
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -59,6 +60,7 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join(_flags_that_xla_has(QUICK_FLAGS))  # workers inherit it
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
 
 
 @pytest.fixture(scope="session", autouse=True)
