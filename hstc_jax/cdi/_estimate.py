@@ -276,7 +276,7 @@ def _estimate(words: Array, uplink: Uplink, trials: int, size: int, pool: int | 
 
     slope = functools.partial(_mean_flow, trials, size)
     value = moving_as(slope, first.value, (words, uplink, mixture))
-    is_exact = hopeless | ((held.present.sum(-1) <= 1) & (held.blocks is None))
+    is_exact = hopeless | ((held.num_present <= 1) & (held.blocks is None))
     first = first._replace(
         value=jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, value)),
         unseen=jnp.where(is_exact, 0, first.unseen),

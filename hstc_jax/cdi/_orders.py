@@ -83,7 +83,7 @@ def each_order(
     """`search(candidates, count)` on every draw, for an order of `size` places; -1 if it is bad."""
     uplink, batch = lax.stop_gradient(uplink), uplink.batch
     count = jnp.broadcast_to(jnp.int32(size) if count is None else count, batch)
-    available = jnp.broadcast_to(uplink.present.sum(-1, dtype=jnp.int32), batch)
+    available = jnp.broadcast_to(uplink.num_present, batch)
     valid = uplink.valid() & jnp.broadcast_to(RATE.holds(uplink.rate), batch)
     valid &= (count >= 1) & (count <= jnp.minimum(available, size))
 

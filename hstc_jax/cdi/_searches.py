@@ -89,7 +89,7 @@ def _as_a_batch(loop: Any, uplink: Uplink, target: Array, size: int, capacity: i
     whole = uplink.spread()
     strongest = lax.top_k(jnp.where(whole.present, whole.mean_snr, 0), size)[1]
     available, valid = (
-        whole.present.sum(-1, dtype=jnp.int32),
+        whole.num_present,
         uplink.valid() & RATE.holds(uplink.rate),
     )
     search = Search(choose, outage, strongest, available, uplink.rate, target, valid)

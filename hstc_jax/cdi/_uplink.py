@@ -81,6 +81,12 @@ class Uplink(NamedTuple):
         return jnp.ones(self.mean_snr.shape, bool) if self.mask is None else self.mask
 
     @property
+    def num_present(self) -> Array:
+        if self.mask is None:  # XLA would sum a constant over the whole batch as it compiles
+            return jnp.full(self.mean_snr.shape[:-1], self.mean_snr.shape[-1], jnp.int32)
+        return self.mask.sum(-1, dtype=jnp.int32)
+
+    @property
     def is_papers(self) -> bool:
         return self.weights is None and self.receiver is None and self.users is None
 

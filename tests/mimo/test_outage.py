@@ -64,4 +64,7 @@ def test_rare_outages_and_the_intervals_cover():
     )(jax.random.split(KEY, 200))
     assert exact < 1e-9
     assert found.estimate.mean() == pytest.approx(exact, rel=2e-3, abs=0)
-    assert 0.9 <= ((found.low <= exact) & (exact <= found.high)).mean() < 1
+    assert 0.9 <= (abs(found.estimate - exact) <= 1.96 * found.stderr).mean() < 1
+    # The interval also allows for a CDF's error of 1e-4, which is the larger here.
+    assert ((found.low <= exact) & (exact <= found.high)).all()
+    assert (found.high - found.low).max() < 3e-4 * exact
