@@ -51,8 +51,8 @@ def test_tilted_shadowed_users_with_an_imperfect_receiver_match_a_simulation():
     found = cdi.estimate_outage(KEY, *given, trials=20_000, **model)
     simulated = cdi.simulate(KEY, *given, trials=2_500_000, **model).outage
     assert 300 < simulated.events < 100_000
-    assert found.estimate == pytest.approx(
-        simulated.estimate, rel=4 / int(simulated.events) ** 0.5 + 0.01
+    assert float(found.estimate) == pytest.approx(
+        float(simulated.estimate), rel=4 / int(simulated.events) ** 0.5 + 0.01
     )
     assert found.stderr < 0.02 * found.estimate
 
