@@ -88,11 +88,8 @@ def _as_a_batch(loop: Any, uplink: Uplink, target: Array, size: int, capacity: i
 
     whole = uplink.spread()
     strongest = lax.top_k(jnp.where(whole.present, whole.mean_snr, 0), size)[1]
-    available, valid = (
-        whole.num_present,
-        uplink.valid() & RATE.holds(uplink.rate),
-    )
-    search = Search(choose, outage, strongest, available, uplink.rate, target, valid)
+    valid = uplink.valid() & RATE.holds(uplink.rate)
+    search = Search(choose, outage, strongest, whole.num_present, uplink.rate, target, valid)
     order, count, valid, *more = loop(search)
     used = lax.broadcasted_iota(jnp.int32, order.shape, order.ndim - 1) < count[..., None]
     return jnp.where(used & valid[..., None], order, -1), valid, *more

@@ -109,7 +109,7 @@ def _missed_at_relay(snr: Array, uplink: Uplink, decoding: str) -> Array:
     """Whether each user is lost. `snr` has blocks on its first axis, and then trials."""
     present, targets = uplink.present, uplink.targets()
     if decoding == "orthogonal":
-        targets *= present.sum(-1, keepdims=True).astype(snr.dtype)
+        targets *= uplink.num_present[..., None].astype(snr.dtype)
     means = jnp.where(present, uplink.mean_snr, 0)
     users = jnp.broadcast_arrays(jnp.where(present, snr, 0), means, required_snr(targets))
 
