@@ -37,6 +37,7 @@ ARRAY_PACKAGES = [
     "csi",
     "cdi",
     "mimo",
+    "system",
     "learn",
 ]
 shapes.enforce_in([f"hstc_jax.{name}" for name in ARRAY_PACKAGES])

@@ -46,6 +46,8 @@ POSITIVE = Domain("positive and finite", 0)
 NON_NEGATIVE = Domain("finite and not negative", 0, includes_low=True)
 PROBABILITY = Domain("between 0 and 1, both excluded", 0, 1)
 RATE = Domain("positive and finite, in bit/s/Hz", 0)
+# Outage is 0 at a rate of 0, and its slope there is worth having.
+OUTAGE_RATE = Domain("finite and not negative, in bit/s/Hz", 0, includes_low=True)
 SNR = Domain(
     "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True, absent=0
 )
@@ -64,7 +66,7 @@ RICIAN_K = Domain(
 )
 _FRACTION = between(0, 1)
 RECEIVER = {"residual": _FRACTION, "distortion": NON_NEGATIVE, "estimation_error": _FRACTION}
-DECODINGS = ("in_order", "strongest_first", "orthogonal")
+DECODINGS = ("in_order", "strongest_first", "best_order", "orthogonal")
 DETECTORS = ("mmse", "zero_forcing")
 ANTENNA_CORRELATION = Domain("from 0 to under 1", 0, 1, includes_low=True)
 CORRELATION = between(-1, 1)  # of a fading coefficient with its later self
@@ -97,8 +99,9 @@ MOST_ENUMERATED = 27  # users with several antennas: a set of them and one index
 MOST_ENUMERATED_IN_FULL = 16
 MOST_SETS = math.comb(MOST_ENUMERATED_IN_FULL, MOST_ENUMERATED_IN_FULL // 2)
 MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
+MOST_SEARCHED = 256  # users in a general search for a schedule, whose work grows as N·K²
 MAX_SUBSETS = 10_000_000
-# The code of a pass over sorted users grows as N², and past this a search with no sort is sooner.
+MOST_PATHS = 64  # relays, and satellites. Changing it changes a sweep's random streams.
 
 
 def has_closed_form(m: Any, perfect_receiver: Any) -> Any:

@@ -124,6 +124,11 @@ def divide(a: Any, b: Any) -> Array:
     return accurate_divide(a, b) if on_tpu() else a / b
 
 
+def power_of(coefficient: Array) -> Array:
+    """|h|²."""
+    return coefficient.real**2 + coefficient.imag**2
+
+
 def amplitude(power: Array) -> Array:
     """The square root, with a finite slope at an absent user's 0."""
     return jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)

@@ -13,7 +13,7 @@ from hstc_jax._core.conversion import numeric
 from hstc_jax._core.domains import Domain
 
 
-class _MixedRanks(tuple[int, ...]):
+class MixedRanks(tuple[int, ...]):
     """The unequal ranks that a record's fields were made with, kept beside its leaves.
 
     `vmap`, `scan` and stacking put new axes before each field's own, where broadcasting would
@@ -43,7 +43,7 @@ class Fields:
             if not isinstance(getattr(self, name), int | float | np.generic):
                 object.__setattr__(self, name, array)
         _ = self.shape
-        ranks = _MixedRanks(map(np.ndim, _fields(self)))
+        ranks = MixedRanks(map(np.ndim, _fields(self)))
         if len(set(ranks)) > 1:
             object.__setattr__(self, "_ranks", ranks)
 
@@ -70,17 +70,24 @@ def _fields(record: Fields) -> list[Any]:
     return [getattr(record, name) for name in record._DOMAINS]
 
 
-def _lined_up_shapes(record: Fields) -> list[tuple[int, ...]]:
-    """The fields' shapes, with the axes that all have gained since they were made in front."""
-    shapes = [np.shape(field) for field in _fields(record)]
-    if record._ranks is None:
+def lined_up_shapes(shapes: list[Any], ranks: list[int], made_with: Any) -> list[tuple[int, ...]]:
+    """The shapes, with the axes that all have gained in front.
+
+    Their first `ranks` axes are their batch now, and so many were when they were `made_with`.
+    """
+    if made_with is None:
         return shapes
-    gained = {len(shape) - rank for shape, rank in zip(shapes, record._ranks, strict=True)}
+    gained = {now - before for now, before in zip(ranks, made_with, strict=True)}
     new = min(gained)
     if len(gained) > 1 or new <= 0 or len({shape[:new] for shape in shapes}) > 1:
         return shapes
-    rank = max(map(len, shapes))
-    return [shape[:new] + (1,) * (rank - len(shape)) + shape[new:] for shape in shapes]
+    pairs = zip(shapes, ranks, strict=True)
+    return [shape[:new] + (1,) * (max(ranks) - rank) + shape[new:] for shape, rank in pairs]
+
+
+def _lined_up_shapes(record: Fields) -> list[tuple[int, ...]]:
+    shapes = [np.shape(field) for field in _fields(record)]
+    return lined_up_shapes(shapes, list(map(len, shapes)), record._ranks)
 
 
 AnyFields = TypeVar("AnyFields", bound=Fields)

@@ -1,7 +1,8 @@
 """What a compiled function needs beyond `jit`: to share its batch out over a mesh, and true NaNs.
 
 A kernel is told, for each argument, how many of its last axes belong to one batch element: a
-number, or a pytree of them. Its results have the whole batch on their first axes.
+number, a pytree of them, or a function that gives such a pytree for the arguments. Its results have
+the whole batch on their first axes.
 """
 
 import functools
@@ -73,7 +74,8 @@ def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]
             arguments = inspect.signature(function).bind(*arguments, **named).args
             given = tuple(None if i in static else x for i, x in enumerate(arguments))
             leaves, structure = jax.tree.flatten(given)
-            counts = _axis_counts(own_axes, given)
+            axes = tuple(x(*arguments) if callable(x) else x for x in own_axes)
+            counts = _axis_counts(axes, given)
 
             def ranks_of(leaves: Sequence[Array]) -> list[int]:
                 return [max(x.ndim - n, 0) for x, n in zip(leaves, counts, strict=True)]

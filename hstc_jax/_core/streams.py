@@ -1,6 +1,7 @@
 """Independent random streams that are cheap on every back end."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from hstc_jax._core.elementary import log
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.rows import materialised
 
 SPARE_STREAM = 2**31 - 1  # one that no law's sampler reaches
 
@@ -51,8 +54,28 @@ def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:
     return correction - log(jnp.where(deep, rounded, distance))
 
 
-def unit_normal(key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Complex normal draws of power 1 that resolve deep fades, with their two parts last."""
-    angle = jax.random.uniform(Streams(key)[0], shape, like.dtype) * math.tau
-    size = jnp.sqrt(unit_exponential(key, shape, like))
-    return jnp.stack([size * jnp.cos(angle), size * jnp.sin(angle)], -1)
+def unit_phase(key: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """Complex numbers of size 1 with a uniform phase."""
+    angle = jax.random.uniform(key, shape, like.dtype) * math.tau
+    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def complex_normal(key: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """Complex normal draws of power 1 that resolve deep fades."""
+    size, phase = (
+        jnp.sqrt(unit_exponential(key, shape, like)),
+        unit_phase(Streams(key)[0], shape, like),
+    )
+    return lax.complex(size * phase.real, size * phase.imag)
+
+
+def is_quicker_in_one_row() -> bool:
+    """A CPU draws the same numbers several times as fast so, but a mesh could not split them."""
+    return on_cpu() and not jax.sharding.get_abstract_mesh().auto_axes
+
+
+def in_one_row(draw: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """`draw(key, shape, like)`, stored before it is reshaped."""
+    if not is_quicker_in_one_row():
+        return draw(key, shape, like)
+    return materialised(lambda key: draw(key, (math.prod(shape),), like), key).reshape(shape)

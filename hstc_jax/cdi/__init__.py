@@ -21,6 +21,7 @@ The functions share these arguments:
 """
 
 from hstc_jax._core.estimates import Estimate
+from hstc_jax._model.simulation import Proportion, Simulation
 from hstc_jax.cdi._aoius import AoiusSelection, aoius
 from hstc_jax.cdi._estimate import estimate_outage
 from hstc_jax.cdi._exhaustive import exhaustive
@@ -38,7 +39,7 @@ from hstc_jax.cdi._outage import (
 from hstc_jax.cdi._paths import best_path_outage, select_for_paths
 from hstc_jax.cdi._relaxed import RelaxedOptimum, relaxed_optimum
 from hstc_jax.cdi._select import select
-from hstc_jax.cdi._simulation import Proportion, Simulation, simulate
+from hstc_jax.cdi._simulation import simulate
 from hstc_jax.cdi._theorem3 import theorem3_residual
 
 __all__ = [

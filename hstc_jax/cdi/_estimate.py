@@ -34,12 +34,12 @@ from hstc_jax._core.trials import (
     over_both_hops,
     trials_at_once,
 )
+from hstc_jax._model.own_law import OwnLaw, at_its_quantile
+from hstc_jax._model.sampling import unit_gains
 from hstc_jax.cdi import _pools
 from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
 from hstc_jax.cdi._codewords import chance_of_failing
-from hstc_jax.cdi._fades import user_snr
 from hstc_jax.cdi._outage import second_hop_of
-from hstc_jax.cdi._own_law import OwnLaw, at_its_quantile
 from hstc_jax.cdi._tilting import Mixture, draw_mixture, gain_of, mixture_for
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 from hstc_jax.sic import Receiver
@@ -110,9 +110,13 @@ def _means(uplink: Uplink) -> Array:
 
 
 def _snr(keys: Array, uplink: Uplink, trials: int) -> Array:
-    in_axes = (0 if isinstance(uplink.users, Law) else None, 0, 0)
-    draw = each_in_batch(functools.partial(user_snr, trials=trials), uplink.batch, 1, in_axes)
-    return jnp.where(uplink.present, draw(uplink.users, keys, _means(uplink)), 0)
+    def draw(law: Any, key: Array, means: Array) -> Array:
+        return unit_gains(law, key, (trials, *means.shape), means) * means[None]
+
+    each = each_in_batch(
+        draw, uplink.batch, 1, (0 if isinstance(uplink.users, Law) else None, 0, 0)
+    )
+    return jnp.where(uplink.present, each(uplink.users, keys, _means(uplink)), 0)
 
 
 def _receiver(uplink: Uplink) -> tuple[Array, Array, Array]:

@@ -5,7 +5,8 @@ outage. The group that was taken out may come back at any place, which mends the
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,11 @@ class _Walk(NamedTuple):
 
 def by_exchanges(uplink: Uplink, count: Array | None, size: int) -> Array:
     width = (uplink.mean_snr.shape[-1] + size) * width_of(size, uplink.users)
-    return each_order(functools.partial(_search, size=size), uplink, count, size, width)
+
+    def search(groups: Candidates, count: Array) -> Array:
+        return exchanged(groups.cost, groups.mean, groups.sinr, count, size, uplink.receiver)
+
+    return each_order(search, uplink, count, size, width)
 
 
 def _starts(log_mean: Array, log_sinr: Array, present: Array, levels: int) -> tuple[Array, Array]:
@@ -47,17 +52,28 @@ def _starts(log_mean: Array, log_sinr: Array, present: Array, levels: int) -> tu
     return scores[:, :-1], jnp.arange(len(scores), dtype=jnp.int32) > 0
 
 
-def _search(groups: Candidates, count: Array, size: int) -> Array:
-    place, index = (jnp.arange(n, dtype=jnp.int32) for n in (size, groups.empty))
-    present = groups.mean > 0
-    log_mean, log_sinr = (log(jnp.where(present, x, 1)) for x in (groups.mean, groups.sinr))
+def exchanged(
+    cost_of: Callable[[Array], Array],
+    mean: Array,
+    sinr: Array,
+    count: Array,
+    size: int,
+    receiver: Any,
+) -> Array:
+    """A good order for one draw, whose groups need these SINRs. The last stands for an empty place.
+
+    `cost_of` takes (places, orders). An absent group has a `mean` of 0.
+    """
+    empty, present = len(mean) - 1, mean > 0
+    place, index = (jnp.arange(n, dtype=jnp.int32) for n in (size, empty))
+    log_mean, log_sinr = (log(jnp.where(present, x, 1)) for x in (mean, sinr))
     priority = jnp.where(present, 2 * log_mean - log_sinr, -jnp.inf)
 
     def move(score: Array, scored: Array, state: _Walk) -> _Walk:
         """The first `count` steps take out an empty place, and so build the order."""
         order, cost, step, _ = state
         building, out = step < count, step % count
-        rest = jnp.where(place < out, order, jnp.append(order[1:], jnp.int32(groups.empty)))
+        rest = jnp.where(place < out, order, jnp.append(order[1:], jnp.int32(empty)))
         free = present[:-1] & (index[None] != rest[:, None]).all(0)
         favourite = lax.argmin(jnp.where(free, score, jnp.inf), 0, jnp.int32)
         free &= ~(building & scored) | (index == favourite)
@@ -68,7 +84,7 @@ def _search(groups: Candidates, count: Array, size: int) -> Array:
         others = jnp.where(place[:, None] < at, rest[:, None], jnp.roll(rest, 1)[:, None])
         orders = jnp.where(place[:, None] == at, joins, others)
         allowed = jnp.concatenate([free, ~building & (place < count)])
-        costs = jnp.where(allowed, groups.cost(orders), jnp.inf)
+        costs = jnp.where(allowed, cost_of(orders), jnp.inf)
 
         pick = jnp.argmin(costs)
         better = _Walk(orders[:, pick], costs[pick], step + 1, step)
@@ -82,8 +98,6 @@ def _search(groups: Candidates, count: Array, size: int) -> Array:
         return either(found.cost < best.cost, found, best), None
 
     none = 0 * count
-    nothing = _Walk(
-        none + jnp.full_like(place, groups.empty), groups.mean[-1] + jnp.inf, none, none
-    )
-    starts = _starts(log_mean, log_sinr, present, 1 if groups.receiver is None else _LEVELS)
+    nothing = _Walk(none + jnp.full_like(place, empty), mean[-1] + jnp.inf, none, none)
+    starts = _starts(log_mean, log_sinr, present, 1 if receiver is None else _LEVELS)
     return lax.scan(walk, nothing, starts)[0].order

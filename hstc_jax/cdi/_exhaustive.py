@@ -1,7 +1,6 @@
 """The optimum of Problem 3, by trying every subset of the groups."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.subsets import binomials, check_limit, pop_largest
+from hstc_jax._core.subsets import Enumeration, binomials, check_limit, pop_largest
 from hstc_jax.cdi._closed_forms import width_of
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._orders import Candidates, each_order
@@ -51,7 +50,7 @@ def exhaustive(
     if not is_traced(num_scheduled):
         for known in np.unique(num_scheduled).tolist():
             refuse_many_subsets(uplink.mean_snr.shape[-1], known, max_subsets, not uplink.is_papers)
-    return _exhaustive(uplink, count, size, max_subsets)
+    return best_groups(uplink, count, size, max_subsets)
 
 
 def _block_of(groups: int, size: int) -> int:
@@ -59,7 +58,7 @@ def _block_of(groups: int, size: int) -> int:
 
 
 @kernel(UPLINK_AXES, 0, STATIC, STATIC)
-def _exhaustive(uplink: Uplink, count: Array | None, size: int, max_subsets: int) -> Selection:
+def best_groups(uplink: Uplink, count: Array | None, size: int, max_subsets: int) -> Selection:
     total = uplink.mean_snr.shape[-1]
 
     def one_draw(groups: Groups, rate: Array, count: Array) -> Array:
@@ -112,38 +111,14 @@ def _enumerate(groups: Groups, rate: Array, count: Array, size: int) -> Array:
 
 def _best_order(uplink: Uplink, count: Array | None, size: int, max_orders: int) -> Array:
     groups, width = uplink.mean_snr.shape[-1], width_of(size, uplink.users)
-    # Where there are too many, none is tried.
-    totals = [n if n <= max_orders else 0 for n in (math.perm(groups, k) for k in range(size + 1))]
-    block, place = min(max(1, *totals), block_size(width)), np.arange(size, dtype=np.int32)[:, None]
-
-    def numbered(numbers: Array, count: Array) -> Array:
-        """Digit k says which of the groups not yet listed takes place k."""
-
-        def digit(number: Array, k: Any) -> tuple[Array, Array]:
-            return lax.div(number, groups - k), lax.rem(number, groups - k)
-
-        def make_room(orders: Array, k: Any) -> tuple[Array, None]:
-            return orders + ((place > k) & (orders >= orders[k][None])).astype(jnp.int32), None
-
-        digits = lax.scan(digit, numbers, place[:, 0])[1]
-        return jnp.where(
-            place < count, lax.scan(make_room, digits, place[:, 0], reverse=True)[0], groups
-        )
+    every = Enumeration(groups, size, True, max_orders)
+    block = min(max(1, *every.totals), block_size(width))
 
     def one_draw(candidates: Candidates, count: Array) -> Array:
-        total = jnp.asarray(totals, jnp.int32)[count]
+        def cost(orders: Array) -> Array:
+            allowed = ((candidates.mean[orders] > 0) | (orders == groups)).all(0)
+            return jnp.where(allowed, candidates.cost(orders), jnp.inf)
 
-        def try_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            numbers = jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), total - 1)
-            orders = numbered(numbers, count)
-            allowed = ((candidates.mean[orders] > 0) | (place >= count)).all(0)
-            costs = jnp.where(allowed, candidates.cost(orders), jnp.inf)
-            better = costs.min() < best[0]
-            return jnp.minimum(costs.min(), best[0]), jnp.where(
-                better, orders[:, costs.argmin()], best[1]
-            )
-
-        start = candidates.mean[-1] + jnp.inf, 0 * count + jnp.full(size, groups, jnp.int32)
-        return lax.fori_loop(jnp.int32(0), -(-total // block), try_block, start)[1]
+        return every.least(cost, count, block, candidates.mean[-1])[1]
 
     return each_order(one_draw, uplink, count, size, block * width)

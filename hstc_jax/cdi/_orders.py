@@ -59,10 +59,6 @@ class Candidates(NamedTuple):
     receiver: Any
     second_hop: _SecondHop | None
 
-    @property
-    def empty(self) -> int:
-        return len(self.mean) - 1
-
     def cost(self, orders: Int[Array, "places orders"]) -> Array:
         """−log success, or the largest finite number where there is no chance."""
         mean, sinr, shapes = jax.tree.map(lambda x: x[orders], (self.mean, self.sinr, self.shapes))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values, batch_shape, check, per_user, real, weights_of, whole
 from hstc_jax._core.conversion import float_dtype, numeric
-from hstc_jax._core.domains import POSITIVE, RELAY_POWER, Domain
+from hstc_jax._core.domains import OUTAGE_RATE, POSITIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide, exp, expm1, log1p
 from hstc_jax._core.kernels import kernel, map_batch
 from hstc_jax._core.laws import AnyLaw, refuse_inaccurate
@@ -19,7 +19,6 @@ from hstc_jax.cdi import _closed_forms
 from hstc_jax.cdi._codewords import Blocks, checked_blocks, link_outage
 from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
 from hstc_jax.cdi._uplink import (
-    OUTAGE_RATE,
     UPLINK_AXES,
     Link,
     Uplink,
@@ -142,7 +141,7 @@ def user_outage(
     users, or if the second hop fails.
     """
     model = rate_weights, receiver, user_fading
-    return _vouched(_user_outage, checked(mean_snr, rate, mask, (fading, relay_power), model))
+    return _vouched(outage_by_user, checked(mean_snr, rate, mask, (fading, relay_power), model))
 
 
 def outage_floor(
@@ -246,7 +245,7 @@ def _complement(log_chance: Array) -> Array:
 
 
 @kernel(UPLINK_AXES)
-def _user_outage(uplink: Uplink) -> Array:
+def outage_by_user(uplink: Uplink) -> Array:
     mean_snr, _, sinr = first_hop_arguments(uplink)
     present = jnp.broadcast_to(uplink.present, mean_snr.shape)
     second = jnp.where(present, second_hop_of(uplink)[1][..., None], 0)

@@ -13,6 +13,7 @@ from hstc_jax._core.conversion import float_dtype, is_traced
 from hstc_jax._core.domains import (
     MEAN_SNR,
     MOST_EXACT_M,
+    OUTAGE_RATE,
     POSITIVE,
     RELAY_POWER,
     Domain,
@@ -22,13 +23,10 @@ from hstc_jax._core.fields import all_valid, optional_fields
 from hstc_jax._core.kernels import map_batch
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.take import gather
+from hstc_jax._model.own_law import checked_law
 from hstc_jax.cdi._codewords import Blocks, checked_blocks
-from hstc_jax.cdi._own_law import checked_law
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
-
-# Outage is 0 at a rate of 0, and its slope there is worth having.
-OUTAGE_RATE = Domain("finite and not negative, in bit/s/Hz", 0, includes_low=True)
 
 
 class Link(NamedTuple):

@@ -13,7 +13,7 @@ from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.fields import all_valid
 from hstc_jax._core.kernels import kernel, sampler
-from hstc_jax._core.streams import Streams, unit_exponential
+from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
 from hstc_jax.channel._gamma import unit_gamma
 from hstc_jax.channel._inversion import Shape, cdf_and_log_sf, log_density, shape_of
 
@@ -140,7 +140,9 @@ def log_pdf_of(law: Any, x: Array) -> Array:
 @sampler
 def draw_gain(key: Array, law: Any) -> Array:
     gain, valid = usable_gain(law)
-    return jnp.where(valid, gain.draw(key), jnp.nan)
+    if not is_quicker_in_one_row():
+        return jnp.where(valid, gain.draw(key), jnp.nan)
+    return jnp.where(valid, jax.tree.map(jnp.ravel, gain).draw(key).reshape(valid.shape), jnp.nan)
 
 
 def _one_branch(streams: Streams, b0: Array, m: Array | None, omega: Array) -> Array:

@@ -59,7 +59,7 @@ def best_path(
     found = scheduler(users, rate[..., None], relay_snr=best)
     if not isinstance(found, Schedule):
         raise ValueError(f"scheduler must return a Schedule, not {type(found).__name__}")
-    return _best_relay((found.order, found.mask, found.num_scheduled, found.sum_rate), satellite)
+    return best_relay((found.order, found.mask, found.num_scheduled, found.sum_rate), satellite)
 
 
 @kernel(1, 1)
@@ -71,7 +71,7 @@ def _best_satellite(links: Array, visible: Array) -> tuple[Array, Array]:
 
 
 @kernel((2, 2, 1, 1), 1)
-def _best_relay(fields: tuple[Array, ...], satellite: Array) -> PathSchedule:
+def best_relay(fields: tuple[Array, ...], satellite: Array) -> PathSchedule:
     count, rate = fields[2:]
     merit = jnp.where((count == count.max(-1, keepdims=True)) | jnp.isnan(rate), rate, -1)
     relay = lax.argmax(merit, merit.ndim - 1, jnp.int32)  # a NaN wins, and so shows

@@ -14,8 +14,8 @@ from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.domains import CORRELATION, MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE, Domain
 from hstc_jax._core.elementary import divide, log, log1p
 from hstc_jax._core.kernels import SHARED, kernel
-from hstc_jax._core.shannon import capacity
-from hstc_jax._core.slots.request import Request, Target, target_of
+from hstc_jax._core.shannon import capacity, required_snr
+from hstc_jax._core.slots.request import NEARLY, Request, Target, target_of
 from hstc_jax._core.streams import Streams
 from hstc_jax.learn._environment import (
     Environment,
@@ -29,9 +29,6 @@ from hstc_jax.learn._environment import (
     shown,
 )
 from hstc_jax.learn._slot import entry, is_allowed, weaker_than
-
-# A schedule found in float32 can sit this far below the target, and must be accepted.
-_ROUNDING = 5e-6
 
 
 @jax.tree_util.register_dataclass
@@ -160,7 +157,7 @@ def rates_of(env: FairEnv, snr: Array, users: Array) -> tuple[Array, Array]:
     """The rates of `users` decoded strongest first, and whether all meet the target."""
     after = jax.vmap(weaker_than, (None, 0, 0))(snr, snr, jnp.arange(len(snr), dtype=jnp.int32))
     borne = 1 + jnp.where(after & users[None], snr[None], 0).sum(1)
-    feasible = (~users | (snr >= target(env).sinr * (1 - _ROUNDING) * borne)).all()
+    feasible = (~users | (snr >= required_snr(env.rate * NEARLY) * borne)).all()
     return jnp.where(users, capacity(divide(snr, borne)), 0), feasible
 
 

@@ -29,7 +29,7 @@ from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.streams import cipher_key, unit_normal
+from hstc_jax._core.streams import cipher_key, complex_normal
 from hstc_jax._core.trials import (
     checked_trials,
     each_in_batch,
@@ -37,10 +37,9 @@ from hstc_jax._core.trials import (
     over_both_hops,
     trials_at_once,
 )
-from hstc_jax.mimo._arguments import checked_antennas
-from hstc_jax.mimo._channels import correlated
+from hstc_jax._model.antennas import checked_antennas, correlated
+from hstc_jax._model.whitening import Vectors, whitened
 from hstc_jax.mimo._groups import GROUPS_AXES, Groups, checked_groups
-from hstc_jax.mimo._whitening import Vectors, whitened
 
 
 def estimate_outage(
@@ -96,8 +95,8 @@ def _chances(key: Array, groups: Groups, correlation: Array, antennas: int, tria
     def add(state: tuple[Vectors, Array, Array], user: tuple[Array, ...]) -> tuple[Any, None]:
         """The `columns` turn a white draw into a user's vector, as the later users leave it."""
         (columns, decoded, total), (word, mean, present) = state, user
-        draws = unit_normal(cipher_key(*word), (2, antennas, trials), mean)
-        tilted, plain = (Vectors(x[:, None, :, 0], x[:, None, :, 1]) for x in draws)
+        draws = complex_normal(cipher_key(*word), (2, antennas, trials), mean)
+        tilted, plain = (Vectors(x.real[:, None], x.imag[:, None]) for x in draws)
         # Row l of a matrix, conjugated, is what its product with a draw is an inner product with.
         rows = Vectors(columns.real.swapaxes(0, 1), -columns.imag.swapaxes(0, 1))
         chance = _chance_below(rows, divide(mean, needed), tilted, identity)

@@ -45,7 +45,7 @@ def exhaustive(
     width = min(static_count("max_sets", max_sets), math.comb(users, users // 2))
     if users * parts.shape[-2] * width >= 2**31:
         raise ValueError(f"max_sets = {width:,} is too many to index with these users and antennas")
-    found = _exhaustive(parts, request, width)
+    found = enumerate_sets(parts, request, width)
     if shows_nan(found.sum_rate):
         raise ValueError(
             f"a draw has more than max_sets = {width:,} feasible sets of one size; raise that, or "
@@ -55,7 +55,7 @@ def exhaustive(
 
 
 @kernel(3, REQUEST_AXES, STATIC)
-def _exhaustive(parts: Array, request: Request, width: int) -> Schedule:
+def enumerate_sets(parts: Array, request: Request, width: int) -> Schedule:
     users, antennas = parts.shape[-3:-1]
     search = functools.partial(
         largest_set,

@@ -8,16 +8,16 @@ from jax import Array, lax
 
 from hstc_jax._core.arguments import batch_shape
 from hstc_jax._core.blocks import flatten, search_blocks, unflatten
+from hstc_jax._core.columns import least
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import LN2, log1p
-from hstc_jax._core.shannon import capacity
+from hstc_jax._core.shannon import carried
 from hstc_jax._core.slots.request import Request, Target, checked, target_of
+from hstc_jax._model.antennas import checked_channel, valid_users
+from hstc_jax._model.whitening import Vectors
 from hstc_jax.csi import Schedule
-from hstc_jax.mimo._arguments import checked_channel, valid_users
-from hstc_jax.mimo._columns import least
 from hstc_jax.mimo._sets import Choice
 from hstc_jax.mimo._sinr import stage_sinr
-from hstc_jax.mimo._whitening import Vectors
 
 
 def checked_request(h: Any, rate: Any, relay_snr: Any, num_scheduled: Any) -> tuple[Array, Request]:
@@ -53,9 +53,7 @@ def scheduled(
     found = search_blocks(on_block, size, flatten(parts, batch, 3), target)
     order, mask, count, nats, valid = unflatten(found, batch)
     nats = known_value(lambda *given: log1p(stage_sinr(*given)).sum(-1), nats, parts, order)
-    rate, link = nats * (1 / LN2), jnp.broadcast_to(request.relay_snr, batch)
-    carried = rate <= lax.stop_gradient(capacity(link))
-    rate = jnp.where(carried, rate, capacity(jnp.where(carried, 0, link)))
+    rate = carried(nats * (1 / LN2), request.relay_snr)
     return Schedule(order, mask, count, jnp.where(valid, rate, jnp.nan))
 
 

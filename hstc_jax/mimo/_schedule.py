@@ -11,10 +11,10 @@ from hstc_jax._core.arguments import Values
 from hstc_jax._core.blocks import block_size
 from hstc_jax._core.kernels import kernel
 from hstc_jax._core.slots.request import REQUEST_AXES, Request
+from hstc_jax._model.whitening import Vectors
 from hstc_jax.mimo._request import checked_request, scheduled
 from hstc_jax.mimo._sets import Choice, largest_set, least_set
 from hstc_jax.mimo._swaps import improved
-from hstc_jax.mimo._whitening import Vectors
 
 BEAM = 8
 
@@ -30,11 +30,11 @@ def schedule(
 
     The sum rate is min(log2 det(I + Σ h·hᴴ), C(relay_snr)). For the SINRs, give `sinr` the `order`.
     """
-    return _schedule(*checked_request(h, rate, relay_snr, num_scheduled))
+    return search_sets(*checked_request(h, rate, relay_snr, num_scheduled))
 
 
 @kernel(3, REQUEST_AXES)
-def _schedule(parts: Array, request: Request) -> csi.Schedule:
+def search_sets(parts: Array, request: Request) -> csi.Schedule:
     users, antennas = parts.shape[-3:-1]
     if antennas == 1:
         snr, link = (parts * parts).sum((-2, -1)), request.relay_snr

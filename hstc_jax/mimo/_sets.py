@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._core.columns import first_true, least, of_each
 from hstc_jax._core.elementary import log1p
 from hstc_jax._core.rows import materialised
-from hstc_jax.mimo._columns import first_true, least, of_each
-from hstc_jax.mimo._whitening import Vectors, whitened
+from hstc_jax._model.whitening import Vectors, whitened
 
 # From the nats and codes of all larger sets: the index of each to keep, whether it is one, and
 # whether any that should have been kept was not. Sets are on the first axis, and draws on the last.

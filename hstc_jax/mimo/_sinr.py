@@ -1,24 +1,22 @@
 """SINRs under successive cancellation."""
 
 import math
-import operator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, check, whole
-from hstc_jax._core.conversion import is_traced, numeric, shows_nan
-from hstc_jax._core.domains import DETECTORS, between
+from hstc_jax._core.arguments import Values
+from hstc_jax._core.conversion import shows_nan
+from hstc_jax._core.domains import DETECTORS
 from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.orders import checked_order, repeats
 from hstc_jax._core.text import unknown
-from hstc_jax.mimo._arguments import checked_channel, valid_users
-from hstc_jax.mimo._whitening import Vectors, smoothly_whitened, whitened
-
-_ROUNDING_ULPS = 32  # what nulling leaves of a user that lies in the span of later ones
+from hstc_jax._model.antennas import checked_channel, valid_users
+from hstc_jax._model.receiving import mmse_sinr, zero_forcing_sinr
+from hstc_jax._model.whitening import Vectors
 
 
 def sinr(
@@ -36,7 +34,7 @@ def sinr(
     if detector not in DETECTORS:
         raise unknown("detector", str(detector), DETECTORS)
     parts = checked_channel(h)
-    places = None if order is None else _checked_order(order, parts)
+    places = None if order is None else checked_order(order, parts.shape[:-2])
     nulled = detector == "zero_forcing"
     found = _sinr(parts, places, nulled)
     if nulled and shows_nan(found):
@@ -58,23 +56,6 @@ def refuse_too_many(users: Any, antennas: Any) -> None:
         )
 
 
-def _checked_order(order: Any, parts: Array) -> Array:
-    with jax.ensure_compile_time_eval():
-        check("order", numeric("order", order), between(-1, parts.shape[-3] - 1))
-        places = whole("order", order, -1)
-        if places.ndim == 0 or places.shape[-1] == 0:
-            raise ValueError(f"order needs its places on a last axis, not shape {places.shape}")
-        batch_shape(h=parts.shape[:-3], order=places.shape[:-1])
-        if not is_traced(places) and _repeats(places).any():
-            raise ValueError("order lists a user twice")
-    return places
-
-
-def _repeats(order: Array) -> Array:
-    ranked = jnp.sort(order, -1)
-    return ((ranked[..., 1:] == ranked[..., :-1]) & (ranked[..., 1:] >= 0)).any(-1)
-
-
 def _in_order(parts: Array, order: Array | None) -> Array:
     if order is None:
         return parts
@@ -88,26 +69,13 @@ def _in_order(parts: Array, order: Array | None) -> Array:
 @kernel(3, 1, STATIC)
 def _sinr(parts: Array, order: Array | None, nulled: bool) -> Array:
     found = stage_sinr(parts, order, nulled)
-    return found if order is None else jnp.where(_repeats(order)[..., None], jnp.nan, found)
+    return found if order is None else jnp.where(repeats(order)[..., None], jnp.nan, found)
 
 
 def stage_sinr(parts: Array, order: Array | None, nulled: bool = False) -> Array:
     parts = _in_order(parts, order)
     valid, vectors = valid_users(parts).all(-1), Vectors.of(parts)
-    power = lax.stop_gradient(vectors.power)
     if nulled:
-        valid &= (power > 0).sum(0) <= parts.shape[-2]
-
-    @jax.checkpoint
-    def add(vectors: Vectors, user: Array) -> tuple[Vectors, Array]:
-        joining = vectors.at(user)
-        if not nulled:
-            return smoothly_whitened(vectors, joining), joining.power[0]
-        spanned = (
-            joining.power <= (_ROUNDING_ULPS * jnp.finfo(power.dtype).eps) ** 2 * power[user][None]
-        )
-        joining = jax.tree.map(lambda x: jnp.where(spanned[None], 0, x), joining)
-        return whitened(vectors, joining, operator.call, nulled=True), joining.power[0]
-
-    found = lax.scan(add, vectors, jnp.arange(len(power), dtype=jnp.int32), reverse=True)[1]
+        valid &= (vectors.power > 0).sum(0) <= parts.shape[-2]
+    found = (zero_forcing_sinr if nulled else mmse_sinr)(vectors)
     return jnp.where(valid[..., None], jnp.moveaxis(found, 0, -1), jnp.nan)

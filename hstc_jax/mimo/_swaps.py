@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._core.columns import least
 from hstc_jax._core.elementary import divide, log1p
-from hstc_jax.mimo._columns import least
+from hstc_jax._model.whitening import Vectors, whitened
 from hstc_jax.mimo._sets import Choice
-from hstc_jax.mimo._whitening import Vectors, whitened
 
 FREE_SWAPS = 24
 _MARGIN_ULPS = 8  # the rounding in a member's 1 + SINR

@@ -44,10 +44,15 @@ def zero_forcing_outage(
 def _outage(groups: Groups, antennas: Array) -> Array:
     groups = groups.spread(groups.batch(antennas=antennas))
     antennas = jnp.broadcast_to(antennas, groups.rate.shape).astype(groups.rate.dtype)
-    present = groups.mask.astype(antennas.dtype)
-    order = jnp.maximum(antennas[..., None] - sum_after(present), 1)
-    needed = divide(required_snr(groups.rate)[..., None], groups.means)
-    log_chances = Nakagami(order, order).cdf_and_log_sf(needed)[1]
-    first = 0 - expm1(jnp.where(groups.mask, log_chances, 0).sum(-1))
-    valid = groups.valid & (antennas >= jnp.maximum(present.sum(-1), 1))
+    targets = groups.rate[..., None]
+    first = 0 - expm1(log_chances(groups.means, targets, groups.mask, antennas[..., None]).sum(-1))
+    valid = groups.valid & (antennas >= jnp.maximum(groups.mask.sum(-1, antennas.dtype), 1))
     return jnp.where(valid, first + (1 - first) * groups.second_hop, jnp.nan)
+
+
+def log_chances(mean_snr: Array, targets: Array, present: Array, antennas: Array | int) -> Array:
+    """That each user meets its target, once the later ones are nulled. All have the same rank."""
+    order = antennas - sum_after(present.astype(mean_snr.dtype))
+    needed, shape = divide(required_snr(targets), mean_snr), jnp.maximum(order, 1)
+    found = Nakagami(shape, shape).cdf_and_log_sf(needed)[1]
+    return jnp.where(present, jnp.where((order < 1) & (targets > 0), -jnp.inf, found), 0)

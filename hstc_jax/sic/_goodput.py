@@ -12,7 +12,8 @@ from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import kernel
 from hstc_jax._core.shannon import capacity, required_snr, sum_before
-from hstc_jax.sic._load import LOAD_AXES, NEARLY, Load, checked_load
+from hstc_jax._core.slots.request import NEARLY
+from hstc_jax.sic._load import LOAD_AXES, Load, checked_load
 from hstc_jax.sic._receiver import Receiver
 from hstc_jax.sic._sinr import sinr_of
 

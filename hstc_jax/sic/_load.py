@@ -8,9 +8,6 @@ from hstc_jax._core.arguments import batch_shape, real, weights_of
 from hstc_jax._core.domains import LINK_SNR, RATE
 from hstc_jax.sic._sinr import HEARD_AXES, Heard, checked
 
-# Schedules found in float32 can fall to this share of the target, and must be accepted.
-NEARLY = 1 - 1e-5
-
 
 class Load(NamedTuple):
     heard: Heard

@@ -13,7 +13,7 @@ from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, SNR, Domain
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.fields import all_valid, beside_users, optional_fields
 from hstc_jax._core.kernels import kernel
-from hstc_jax._core.shannon import capacity, interference, sum_after
+from hstc_jax._core.shannon import capacity, estimated_share, sic_sinr, sum_after
 from hstc_jax.sic._receiver import Receiver
 
 _WITHOUT_MEANS = Domain("0 unless you give the users' mean_snr", 0, 0, True, True)
@@ -70,7 +70,7 @@ def sinr_of(heard: Heard) -> Array:
     snr = jnp.broadcast_to(heard.snr, heard.batch + heard.snr.shape[-1:])
     valid = SNR.holds(snr).all(-1, keepdims=True)
     if heard.receiver is None:
-        return jnp.where(valid, divide(snr, 1 + sum_after(snr)), jnp.nan)
+        return jnp.where(valid, sic_sinr(snr, None), jnp.nan)
     receiver = beside_users(heard.receiver, heard.batch)
     valid &= all_valid(receiver)
     error = receiver.estimation_error
@@ -79,9 +79,8 @@ def sinr_of(heard: Heard) -> Array:
     else:
         means = jnp.where(snr > 0, jnp.broadcast_to(heard.mean_snr, snr.shape), 0)
         valid &= SNR.holds(means).all(-1, keepdims=True)
-        snr *= divide(1 - error, 1 + error * means.sum(-1, keepdims=True))
-    others = interference(snr, receiver.residual, receiver.distortion)
-    return jnp.where(valid, divide(snr, 1 + receiver.distortion * snr + others), jnp.nan)
+        snr *= estimated_share(error, means.sum(-1, keepdims=True))
+    return jnp.where(valid, sic_sinr(snr, receiver), jnp.nan)
 
 
 def rates(

@@ -15,8 +15,10 @@ from hstc_jax._core.domains import LINK_SNR, MARGIN, MOST_WEIGHTED, RATE, SNR
 from hstc_jax._core.elementary import LN2, accurate_divide, accurate_exp, accurate_log1p
 from hstc_jax._core.shannon import required_snr
 
-# Whole-dB SNRs meet targets with equality, and rounding must not turn those away.
+# To schedule: whole-dB SNRs meet targets with equality, and rounding must not turn those away.
 _SLACK_ULPS = 4
+# To recheck: a schedule found in float32 can fall to this share of its rate, and must be accepted.
+NEARLY = 1 - 1e-5
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
-"""Sums, minima and picks down a first axis, where each draw is a column.
+"""Sums, minima, sorts and picks down a first axis, where each draw is a column.
 
 A CPU makes vectors of the draws only if these are written out, and if `materialised` keeps XLA from
 repeating them inside whatever reads them.
 """
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -20,6 +21,14 @@ def over_first_axis(operation: Any, values: Array) -> Array:
     if len(values) > _WRITTEN_OUT:
         return operation.reduce(values, 0)
     return functools.reduce(operation, values)
+
+
+def running(operation: Any, values: Array, reverse: bool = False) -> Array:
+    """`operation.accumulate` down the first axis, or up it."""
+    if len(values) > _WRITTEN_OUT:
+        return lax.associative_scan(operation, values, reverse)
+    way = -1 if reverse else 1
+    return jnp.stack(list(itertools.accumulate(list(values)[::way], operation))[::way])
 
 
 def lowest(values: Array) -> Array:
@@ -43,13 +52,38 @@ def least(values: Array) -> tuple[Array, Array]:
     ), value
 
 
+def by_falling(keys: Array) -> Array:
+    """The indices that sort each column, with equal keys in their given order."""
+    if len(keys) > _WRITTEN_OUT:
+        return jnp.argsort(-keys, axis=0).astype(jnp.int32)
+    # Stored, because XLA could round a key in two ways if it worked it out for each comparison.
+    keys, row = materialised(jnp.asarray, keys), lax.broadcasted_iota(jnp.int32, keys.shape, 0)
+    ahead = ((key[None] > keys) | ((key[None] == keys) & (i < row)) for i, key in enumerate(keys))
+    place = functools.reduce(jnp.add, (x.astype(jnp.int32) for x in ahead))
+    return scattered(row, place, len(keys))
+
+
+def scattered(values: Array, index: Array, length: int) -> Array:
+    """Columns of this `length`, with the `values` at their `index`, and 0 elsewhere. -1 is none."""
+    values, index = jnp.broadcast_arrays(values, index)
+    empty = jnp.zeros_like(values, shape=(length, *values.shape[1:]))
+    if len(values) > _WRITTEN_OUT:
+        index = jnp.where(index < 0, length, index)
+        return jnp.put_along_axis(empty, index, values, 0, inplace=False, mode="drop")
+    row = lax.broadcasted_iota(jnp.int32, empty.shape, 0)
+    for value, at in zip(values, index, strict=True):
+        empty = jnp.where(row == at[None], value[None], empty)
+    return empty
+
+
 def of_each(values: Array, index: Array) -> Array:
     """Each draw's own `index`, along the axis that is first in `index`."""
     axis = values.ndim - index.ndim
-    length, shape = values.shape[axis], values.shape[:axis] + index.shape
+    length, draws = values.shape[axis], values.shape[axis + 1 :]
+    shape = (*values.shape[:axis], len(index), *jnp.broadcast_shapes(draws, index.shape[1:]))
     if length > _WRITTEN_OUT:  # a flat gather, as any other would make XLA transpose its operand
-        rest = math.prod(index.shape[1:])
-        places = index.reshape(-1, rest) * rest + lax.iota(jnp.int32, rest)[None]
+        rest = math.prod(draws)
+        places = index * rest + lax.iota(jnp.int32, rest).reshape(1, *draws)
         rows = lax.iota(jnp.int32, math.prod(values.shape[:axis])) * (length * rest)
         flat = (rows[:, None] + places.reshape(1, -1)).ravel()
         return values.ravel().at[flat].get(mode="promise_in_bounds").reshape(shape)

@@ -1,4 +1,4 @@
-"""The one step that all of this package is built on: a user becomes interference for the others.
+"""The one step behind all SINRs with antennas: a user becomes interference for the others.
 
 Vectors are kept in coordinates where noise and interference are white, so a user's MMSE SINR is its
 squared length. When user u joins the interference, a reflection turns it onto an axis, and that
@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._core.columns import first_true, lowest, of_each, over_first_axis
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.rows import materialised
-from hstc_jax.mimo._columns import first_true, lowest, of_each, over_first_axis
 
 _sum = functools.partial(over_first_axis, jnp.add)
 
@@ -48,6 +48,9 @@ class Vectors(NamedTuple):
     def at(self, user: Array) -> "Vectors":
         """The same `user` of every draw."""
         return Vectors(*(lax.dynamic_index_in_dim(part, user, 1) for part in self))
+
+    def scaled(self, factor: Array) -> "Vectors":
+        return Vectors(self.real * factor[None], self.imag * factor[None])
 
     def times(self, real: Array, imag: Array) -> "Vectors":
         """With a complex factor that has no axis for the antennas."""
@@ -108,14 +111,19 @@ def _moved(vectors: Vectors, mirror: Vectors, along: tuple[Array, Array], shrink
     return Vectors(*((old - move) * shrink for old, move in moves))
 
 
-def smoothly_whitened(vectors: Vectors, joining: Vectors) -> Vectors:
-    """`whitened`, with derivatives at a user of 0 too. A weak one needs no reflection."""
-    power = joining.power
+def smoothly_whitened(vectors: Vectors, joining: Vectors, share: Array | None = None) -> Vectors:
+    """`whitened` by a `share` of the user's power, with derivatives where either is 0 too.
+
+    A weak user needs no reflection.
+    """
+    power = joining.power if share is None else share * joining.power
     root = jnp.sqrt(1 + power)
-    factor = divide(1, root * (1 + root))
+    factor = divide(1 if share is None else share, root * (1 + root))
     along = joining.times(*(factor * x for x in joining.inner(vectors)))
     weak = (power < 1)[None]
     strong = jax.tree.map(lambda x: jnp.where(weak, 0, x), joining)
+    if share is not None:
+        strong = strong.scaled(jnp.sqrt(jnp.where(weak[0], 1, share)))
     reflected = whitened(vectors, strong, operator.call)
     parts = zip(vectors, along, reflected, strict=True)
     return Vectors(*(jnp.where(weak, old - move, new) for old, move, new in parts))

@@ -49,12 +49,19 @@ class OwnLaw:
     def _law(self) -> Any:
         return self.structure.unflatten(self.held.arrays)
 
+    def has(self, method: str) -> bool:
+        return hasattr(self._law, method)
+
     def sample(self, key: Array, shape: Any) -> Array:
-        # It may split its key, which our own streams' keys cannot be.
-        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-        fixed = lax.stop_gradient(self)._law
-        drawn = jnp.asarray(fixed.sample(key, sample_shape(shape)), self.dtype)
-        return moving_as(at_its_quantile, drawn, self)
+        law = lax.stop_gradient(self)._law if self.has("cdf") else self._law
+        drawn = jnp.asarray(law.sample(_splittable(key), sample_shape(shape)), self.dtype)
+        return moving_as(at_its_quantile, drawn, self) if self.has("cdf") else drawn
+
+    def age(self, key: Array, gain: Array, correlation: Array) -> Array:
+        return jnp.asarray(self._law.age(_splittable(key), gain, correlation), self.dtype)
+
+    def capacity(self, snr: Array) -> Array:
+        return jnp.asarray(self._law.capacity(snr), self.dtype)
 
     def cdf(self, x: Array) -> Array:
         endless = jnp.isinf(x)
@@ -87,6 +94,11 @@ class OwnLaw:
         return jnp.where((cdf >= 1 - hidden).any() & (top * hidden < 1e-3 * mean), mean, jnp.nan)
 
 
+def _splittable(key: Array) -> Array:
+    """A user's code may split its key, which our own streams' keys cannot be."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
 def at_its_quantile(x: Array, held: Any, moved: Any) -> Array:
     """A sampler's own slope would miss a parameter that weighs a random choice, as in a mixture."""
     # The log of the upper tail keeps its slope where the CDF rounds to 1.
@@ -100,6 +112,8 @@ def checked_law(name: str, law: Any, dtype: Any, *methods: str) -> Any:
     """One of ours, or a user's that has the `methods`. "mean" can be worked out from "cdf"."""
     if isinstance(law, Law):
         return checked_fields(law, dtype)
+    if isinstance(law, OwnLaw):
+        return law
     needed = {"cdf" if x == "mean" and not hasattr(law, x) else x for x in methods}
     for method in sorted(needed):
         if not hasattr(law, method):
@@ -126,6 +140,8 @@ def _try_all(name: str, own: OwnLaw, methods: set[str]) -> None:
     tries: dict[str, Callable[[OwnLaw], Array]] = {
         "cdf": lambda law: jnp.asarray(law._law.cdf(jnp.ones(_TRIED, law.dtype))),
         "sample": lambda law: law.sample(jax.random.key(0), _TRIED),
+        "age": lambda law: law.age(jax.random.key(0), *[jnp.ones(_TRIED, law.dtype)] * 2),
+        "capacity": lambda law: law.capacity(jnp.ones(_TRIED, law.dtype)),
         "mean": lambda law: jnp.broadcast_to(law.mean, _TRIED),
     }
     for method in sorted(methods):

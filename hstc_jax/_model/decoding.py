@@ -1,0 +1,131 @@
+"""Whose messages reach the satellite, for given fades and a given list of users."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._core.columns import least, of_each, over_first_axis, running
+from hstc_jax._core.elementary import divide
+from hstc_jax._core.shannon import capacity, carried, effective_snr, required_snr
+from hstc_jax._core.slots.request import NEARLY
+from hstc_jax._model.ordering import in_decoding_order
+from hstc_jax._model.parts import Model, Relay
+from hstc_jax._model.receiving import Signals, stage_sinr
+from hstc_jax._model.sampling import Fades
+from hstc_jax._model.whitening import Vectors
+
+
+def total(values: Array) -> Array:
+    """Over the places, whose axis stays."""
+    return over_first_axis(jnp.add, values)[None]
+
+
+def places_first(values: Array, rank: int) -> Array:
+    """From (..., places) to the layout of `Signals`, which has this `rank`."""
+    return jnp.moveaxis(lax.broadcast_to_rank(values, rank), -1, 0)
+
+
+def signals_of(model: Model, fades: Array, user: Array | None = None) -> Signals:
+    """The model's users as they stand. `user` names each, and is -1 for one that is silent."""
+    is_vector = jnp.iscomplexobj(fades)
+    rank, count = fades.ndim - is_vector, model.num_users
+    name = places_first(jnp.arange(count, dtype=jnp.int32) if user is None else user, rank)
+
+    def of_listed(values: Array) -> Array:
+        values = places_first(values, rank)
+        values = jnp.broadcast_to(values, (count, *values.shape[1:]))
+        return values if user is None else jnp.where(name >= 0, values, 0)
+
+    if not is_vector:
+        channel = of_listed(fades)
+    else:
+        channel = Vectors(*(jax.vmap(of_listed, -1)(x) for x in (fades.real, fades.imag)))  # type: ignore[assignment]
+    return Signals(
+        name, of_listed(model.users._targets()), of_listed(model.users.mean_snr), channel
+    )
+
+
+def link_snr(model: Model, fades: Fades) -> Array | None:
+    """(relays, *batch): that of each relay's best satellite, in effect over all the blocks."""
+    if model.link is None or model.link.is_steady:
+        return None if model.link is None else model.link.power
+    return over_first_axis(jnp.maximum, effective_snr(model.link._useful_snr(fades.link)))
+
+
+class Received(NamedTuple):
+    """The first hop, by place in decoding order. Each user has 1/`turns` of the time."""
+
+    user: Array
+    target: Array
+    sinr: Array
+    turns: Array | None
+
+    @property
+    def rate(self) -> Array:
+        return (
+            capacity(self.sinr) if self.turns is None else divide(capacity(self.sinr), self.turns)
+        )
+
+    @property
+    def rate_while_sending(self) -> Array:
+        return self.target if self.turns is None else self.target * self.turns
+
+
+def receive(relay: Relay, signals: Signals, *, differentiable: bool = False) -> Received:
+    signals, alone = in_decoding_order(relay, signals), relay.decoding == "orthogonal"
+    sinr = stage_sinr(relay, signals, alone=alone, differentiable=differentiable)
+    turns = jnp.maximum(total((signals.user >= 0).astype(sinr.dtype)), 1) if alone else None
+    return Received(signals.user, signals.target, sinr, turns)
+
+
+class Outcome(NamedTuple):
+    """By place, in the layout of `Signals`. The last three have one place, which speaks for all."""
+
+    user: Array
+    target: Array
+    sinr: Array
+    rate: Array
+    decoded: Array
+    delivered: Array
+    link_fails: Array
+    sum_rate: Array
+    is_valid: Array
+
+
+def decode(
+    model: Model,
+    signals: Signals,
+    link: Array | None,
+    *,
+    nearly: float = NEARLY,
+    differentiable: bool = False,
+) -> Outcome:
+    """At every relay. A user passes at `nearly` its rate, and a failure ends cancellation."""
+    received = receive(model.relay, signals, differentiable=differentiable)
+    user, target, sinr, turns = received
+    listed, failed = user >= 0, sinr < required_snr(received.rate_while_sending * nearly)
+    decoded = listed & ~(running(jnp.logical_or, failed) if turns is None else failed)
+    is_valid = ~jnp.isnan(total(sinr + target))
+
+    no_room = link_fails = jnp.zeros_like(is_valid)
+    if link is not None:
+        link = lax.broadcast_to_rank(link, sinr.ndim)
+        load = running(jnp.add, target) * NEARLY if model.link.is_steady else total(target) * nearly
+        no_room = link < required_snr(load)
+        link_fails, is_valid = no_room[-1:], is_valid & (link >= 0)
+    sum_rate = carried(total(received.rate), link)
+    each = sinr, received.rate, decoded, decoded & ~no_room
+    return Outcome(user, target, *each, link_fails, sum_rate, is_valid)
+
+
+def at_best_relay(outcome: Outcome) -> Outcome:
+    """The relay that delivers the most carries the slot. The axes of blocks and relays go."""
+    if max(x.shape[2] for x in outcome) > 1:
+        goodput = total(jnp.where(outcome.delivered, outcome.target, 0))
+        is_best = goodput >= goodput.max(2, keepdims=True) * NEARLY
+        best = least(lax.stop_gradient(jnp.where(is_best, -outcome.sum_rate, jnp.inf))[0, 0])[0]
+        is_valid = outcome.is_valid.all(2, keepdims=True)
+        outcome = Outcome(*(of_each(x, best[None]) for x in outcome))._replace(is_valid=is_valid)
+    return Outcome(*(x[:, 0, 0] for x in outcome))

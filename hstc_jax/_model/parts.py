@@ -1,0 +1,214 @@
+"""The users, the relay, and the model that they make together with a link."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hstc_jax._core.arguments import static_count
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import (
+    ANTENNA_CORRELATION,
+    CORRELATION,
+    DECODINGS,
+    DETECTORS,
+    MEAN_SNR,
+    MOST_ANTENNAS,
+    MOST_BLOCKS,
+    MOST_PATHS,
+    OUTAGE_RATE,
+    POSITIVE,
+)
+from hstc_jax._core.fields import checked_fields
+from hstc_jax._core.laws import Law
+from hstc_jax._core.take import gather
+from hstc_jax._core.text import unknown
+from hstc_jax._model.links import DecodeForward, OwnLink
+from hstc_jax._model.own_law import checked_law
+from hstc_jax._model.part import Part, shape_of, widened
+from hstc_jax.channel import Nakagami
+from hstc_jax.sic import Receiver
+
+
+def _count(part: Part, name: str, most: int) -> None:
+    vars(part)[name] = static_count(name, getattr(part, name), most=most)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Users(Part):
+    """The ground users, or groups of them.
+
+    Args:
+        mean_snr: (..., N) linear mean SNRs, between one antenna of a user and one of the relay.
+        rate: (...) each user's target, in bit/s/Hz.
+        rate_weights: (..., N) user k's target is `rate` times its weight.
+        fading: the shape of their fading if it is not Rayleigh's: a law of `channel`, or your own
+            with `sample(key, shape)` and `cdf(x)`. Its parameters have the users last.
+        correlation: ρ, between a reported coefficient and the one that the slot meets. It is one
+            number, or has the users on its last axis. None is for fresh reports.
+        antennas: each user's. They send one beam, on the strongest mode of the reported channel.
+    """
+
+    mean_snr: Any
+    rate: Any
+    _: KW_ONLY
+    rate_weights: Any = None
+    fading: Any = None
+    correlation: Any = None
+    antennas: int = 1
+
+    _DOMAINS = {  # noqa: RUF012
+        "mean_snr": MEAN_SNR,
+        "rate": OUTAGE_RATE,
+        "rate_weights": POSITIVE,
+        "correlation": CORRELATION,
+    }
+    _PER_USER = ("mean_snr", "rate_weights", "fading", "correlation")
+
+    def _check(self) -> None:
+        if (last := shape_of(self.mean_snr)[-1:]) in ((), (0,)):
+            raise ValueError(
+                "mean_snr needs one user or more on its last axis, not shape "
+                f"{shape_of(self.mean_snr)}; for N alike, use jnp.full(N, mean)"
+            )
+        for name, value, _ in self._arrays():
+            shared = () if name == "rate_weights" else ((), (1,))
+            if name in self._PER_USER and shape_of(value)[-1:] not in (last, *shared):
+                raise ValueError(
+                    f"{name} has shape {shape_of(value)}, but its last axis is for the {last[0]} "
+                    "users" + "; give a batch of them a last axis of 1" * bool(shared)
+                )
+        _count(self, "antennas", 1024 if self.correlation is None else MOST_ANTENNAS)
+        self._own_law(float_dtype(*jax.tree.leaves(self.fading)))
+
+    def _own_law(self, dtype: Any) -> Any:
+        if self.fading is None or isinstance(self.fading, Law):
+            return None
+        if self.correlation is not None and not getattr(self.fading, "has", self._has)("age"):
+            raise ValueError(
+                "correlation needs to know how your own fading ages; give it a method "
+                "age(key, gain, correlation) that returns the later gain"
+            )
+        methods = ["age"] * (self.correlation is not None) + ["cdf"] * self._has("cdf")
+        return checked_law("fading", self.fading, dtype, "sample", "mean", *methods)
+
+    def _has(self, method: str) -> bool:
+        return hasattr(self.fading, method)
+
+    def _in(self, dtype: Any) -> Self:
+        users, own = super()._in(dtype), self._own_law(dtype)
+        return users if own is None else users._with(fading=own)
+
+    def _targets(self) -> Array:
+        """Each user's rate, with a last axis of 1 if all have the same."""
+        if self.rate_weights is None:
+            return self.rate[..., None]
+        return jnp.multiply(*jnp.broadcast_arrays(self.rate[..., None], self.rate_weights))
+
+    def _taken(self, order: Array) -> Self:
+        """Those that `order` lists. The first user stands in for each -1."""
+        count, listed = self.mean_snr.shape[-1], jnp.maximum(order, 0)
+
+        def take(value: Any, axes: int) -> Any:
+            if not axes or shape_of(value)[-1:] != (count,):
+                return value
+            return jax.tree.map(lambda x: gather(x, listed), widened(value, value.shape))
+
+        return self._mapped(take)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Relay(Part):
+    """How the relay hears and decodes the users.
+
+    Args:
+        antennas: L. Each has an independent gain from the users' law, and a uniform phase.
+        antenna_correlation: (...) ρ. Antennas i and j are then mixed to a correlation of ρ^|i − j|.
+        detector: "mmse", or "zero_forcing", which can null L − 1 later users and no more.
+        receiver: a `sic.Receiver`, for imperfect cancellation, distortion and channel estimates.
+        decoding: "in_order", as the users are listed; "strongest_first" or "best_order", on each
+            fade; "orthogonal", where each of K users is alone for 1/K of the time; or your own
+            `decoding(snr, rate, user)`, which gives each user a priority, the highest first.
+    """
+
+    antennas: int = 1
+    antenna_correlation: Any = 0.0
+    detector: str = "mmse"
+    receiver: Receiver | None = None
+    decoding: Any = "in_order"
+
+    _DOMAINS = {"antenna_correlation": ANTENNA_CORRELATION}  # noqa: RUF012
+
+    def _check(self) -> None:
+        _count(self, "antennas", MOST_ANTENNAS)
+        if not isinstance(self.detector, str) or self.detector not in DETECTORS:
+            raise unknown("detector", str(self.detector), DETECTORS)
+        is_known = isinstance(self.decoding, str) and self.decoding in DECODINGS
+        if not is_known and not callable(self.decoding):
+            raise unknown("decoding", str(self.decoding), DECODINGS)
+        if not isinstance(self.receiver, Receiver | None):
+            raise ValueError(f"receiver must be a sic.Receiver, not {self.receiver!r}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Part):
+    """The fields of a `System`, without its choice of routes."""
+
+    users: Users
+    relay: Relay = Relay()
+    link: Any = None
+    _: KW_ONLY
+    num_relays: int = 1
+    num_satellites: int = 1
+    num_blocks: int = 1
+
+    def _check(self) -> None:
+        for name, kind in (("users", Users), ("relay", Relay)):
+            if not isinstance(given := getattr(self, name), kind):
+                hint = "; a link goes third, or by link=" * isinstance(given, DecodeForward)
+                raise ValueError(f"{name} must be a system.{kind.__name__}, not {given!r}{hint}")
+        _count(self, "num_relays", MOST_PATHS)
+        _count(self, "num_satellites", MOST_PATHS)
+        _count(self, "num_blocks", MOST_BLOCKS)
+        if self.relay.antennas > 1:
+            static_count(
+                "with several at the relay, antennas", self.users.antennas, most=MOST_ANTENNAS
+            )
+        link = self._link(float_dtype(*jax.tree.leaves(self.link)))
+        if self.num_satellites > 1 and (link is None or link.is_steady):
+            raise ValueError(
+                "num_satellites needs a link that fades, such as DecodeForward(channel.HEAVY, 1000)"
+            )
+
+    def _link(self, dtype: Any) -> Any:
+        return self.link if isinstance(self.link, Part | None) else OwnLink.of(self.link, dtype)
+
+    @property
+    def num_users(self) -> int:
+        """N, the users or groups to choose from."""
+        return self.users.mean_snr.shape[-1]
+
+    def _checked(self, *others: Any) -> Self:
+        """As a kernel takes it. The first array among `others` and its own decides the dtype."""
+        dtype = float_dtype(*others, *jax.tree.leaves(self))
+        model = self._in(dtype)
+        model, users = model._with(link=model._link(dtype)), model.users
+        is_simple = users.correlation is None and isinstance(users.fading, Law | None)
+        if users.antennas == 1 or model.relay.antennas > 1 or not is_simple:
+            return model
+        # A fresh beam to one antenna adds up the branches, which is a law of its own.
+        law = Nakagami(1.0) if users.fading is None else users.fading
+        law = checked_fields(law.combined(users.antennas), dtype)
+        mean_snr = users.mean_snr * users.antennas
+        return model._with(users=users._with(mean_snr=mean_snr, fading=law, antennas=1))
+
+
+def own_axes(model: Model, *_: Any) -> Any:
+    """For `kernel`, of a function whose first argument is a checked model."""
+
+    def axes(path: Any, leaf: Any) -> int:
+        return int(path[0].name == "users" and path[1].name in Users._PER_USER)
+
+    return jax.tree.map_with_path(axes, model)

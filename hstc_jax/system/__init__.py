@@ -1,0 +1,14 @@
+"""One model whose assumptions compose: `Users`, a `Relay` and a link make a `System`.
+
+A system is a pytree, so it passes through `jit`, `vmap` and `grad`. Its arrays broadcast against
+each other, with the users on the last axis of those that have them. A bad value raises
+`ValueError`, or if it is traced gives NaN in its batch element.
+"""
+
+from hstc_jax._model.links import DecodeForward
+from hstc_jax._model.parts import Relay, Users
+from hstc_jax._model.sampling import Fades
+from hstc_jax.system._slots import Decoded
+from hstc_jax.system._system import System
+
+__all__ = ["DecodeForward", "Decoded", "Fades", "Relay", "System", "Users"]

@@ -1,0 +1,171 @@
+"""The most users and then the highest sum rate, for any model, by trying orders on one draw.
+
+Leaving a user out of a feasible order harms nobody. So every one can be built from its last user
+to its first, and a beam keeps the most promising sets of each size. Swaps then raise the sum rate.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._core.columns import lowest
+from hstc_jax._core.elementary import divide
+from hstc_jax._core.shannon import capacity
+from hstc_jax._core.slots.request import target_sinr, targets_carried
+from hstc_jax._core.subsets import Enumeration
+from hstc_jax._core.take import either
+from hstc_jax._model.decoding import receive, total
+from hstc_jax._model.parts import Relay
+from hstc_jax._model.receiving import Signals
+
+GROWING, _SWAPPING = 16, 4  # sets in the beam
+_FIRST_PLACES, _REACH = 8, 8
+_PASSES = 2
+_PRICE = 2  # of a bit that a target is missed by, in bits of the sum rate
+
+ENDS = lambda c: jnp.zeros(1, jnp.int32)
+
+
+class Scores(NamedTuple):
+    """`margin` is the least of what a user or the link has, over what it needs."""
+
+    sum_rate: Array
+    margin: Array
+    shortfall: Array
+
+
+class Slot(NamedTuple):
+    """One draw at one relay. The last axis of its `signals` is for the orders that are tried."""
+
+    signals: Signals
+    relay: Relay
+    link: Array | None
+    margin_db: Array | None
+    fewest: Array
+    most: Array
+
+    def scores(self, orders: Array) -> Scores:
+        received = receive(self.relay, self.signals.taken(orders[:, None]))
+        listed, sinr = received.user >= 0, received.sinr
+        needed = target_sinr(received.rate_while_sending, self.margin_db)
+        needed = jnp.maximum(needed, jnp.finfo(sinr.dtype).tiny)  # an absent user never fits
+        margin = lowest(jnp.where(listed, divide(sinr, needed), jnp.inf))
+        if self.link is not None:
+            margin = jnp.minimum(margin, targets_carried(total(received.target)[0], self.link))
+        missed = jnp.where(listed, jnp.maximum(capacity(needed) - capacity(sinr), 0), 0)
+        return Scores(total(received.rate)[0, 0], margin[0], total(missed)[0, 0])
+
+
+class _Best(NamedTuple):
+    order: Array
+    count: Array
+    sum_rate: Array
+
+
+def _with_each_user(orders: Array, places: Array, users: int) -> tuple[Array, Array, Array]:
+    """Each order with each user at each of these places, its set's code, and if the user is new."""
+    # Two sets that shared a code by chance would only count as one.
+    tokens = np.random.default_rng(0).integers(2**32, size=users, dtype=np.uint32)
+    user, at = np.arange(users, dtype=np.int32)[None, None, None], places[None, None, :, None]
+    row = np.arange(len(orders), dtype=np.int32)[:, None, None, None]
+    before, after = orders[..., None, None], jnp.roll(orders, 1, 0)[..., None, None]
+    longer = jnp.where(row < at, before, jnp.where(row == at, user, after))
+    codes = jnp.where(longer >= 0, jnp.asarray(tokens)[longer], 0).sum(0, dtype=jnp.uint32)
+    is_new = jnp.broadcast_to((before != user).all(0), codes.shape)
+    return longer.reshape(len(orders), -1), codes.ravel(), is_new.ravel()
+
+
+def _different_sets(merits: Array, within: Array, codes: Array, count: int) -> tuple[Array, Array]:
+    """So many sets, by each row of `merits` in turn, each in its best order by `within`.
+
+    A merit of -inf rules an order out. Returns their indices, and which are real.
+    """
+
+    def take(left: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
+        merit = jnp.where(left, merits[turn % len(merits)], -jnp.inf)
+        alike = codes == codes[merit.argmax()]
+        index = jnp.where(alike & left, within, -jnp.inf).argmax()
+        return left & ~alike, (index, left.any())
+
+    return lax.scan(take, merits[0] > -jnp.inf, jnp.arange(count, dtype=jnp.int32))[1]
+
+
+def _better(best: _Best, orders: Array, count: Array, sum_rates: Array) -> _Best:
+    """`sum_rates` is -inf where an order is not feasible."""
+    top = sum_rates.argmax()
+    gains = (sum_rates[top] > -jnp.inf) & ((count > best.count) | (sum_rates[top] > best.sum_rate))
+    order = jnp.pad(orders[:, top], (0, len(best.order) - len(orders)), constant_values=-1)
+    return either(gains, _Best(order, count, sum_rates[top]), best)
+
+
+def _grow(slot: Slot, state: tuple[Array, Array, _Best]) -> tuple[Array, Array, _Best]:
+    """Half of the beam leaves the most room for others, and half has the most to spare itself."""
+    beam, alive, best = state
+    orders, codes, is_new = _with_each_user(beam, ENDS(best.count), len(best.order))
+    scores = slot.scores(orders)
+    fits = is_new & jnp.repeat(alive, len(codes) // GROWING) & (scores.margin >= 1)
+    best = _better(best, orders, best.count + 1, jnp.where(fits, scores.sum_rate, -jnp.inf))
+    merits = jnp.where(fits[None], jnp.stack([-scores.sum_rate, scores.margin]), -jnp.inf)
+    index, alive = _different_sets(merits, scores.margin, codes, GROWING)
+    return orders[:, index], alive, best
+
+
+def _swap(slot: Slot, turn: Array, state: tuple[Array, _Best]) -> tuple[Array, _Best]:
+    """Each order gives up one place. The beam may miss targets, as good sets lie far apart."""
+    (beam, best), size = state, len(state[0])
+    out, row = turn % best.count, jnp.arange(size, dtype=jnp.int32)[:, None]
+    rest = jnp.where(row < out, beam, jnp.roll(beam, -1, 0).at[-1].set(-1))
+    first = jnp.clip(out - _REACH // 2, 0, jnp.maximum(best.count - _REACH, 0))
+    places = jnp.minimum(first + jnp.arange(min(size, _REACH), dtype=jnp.int32), best.count - 1)
+    orders, codes, is_new = _with_each_user(rest, places, len(best.order))
+    scores = slot.scores(orders)
+    fits = is_new & (scores.margin >= 1)
+    best = _better(best, orders, best.count, jnp.where(fits, scores.sum_rate, -jnp.inf))
+    merit = jnp.where(is_new, scores.sum_rate - _PRICE * scores.shortfall, -jnp.inf)
+    index, alive = _different_sets(merit[None], merit, codes, _SWAPPING - 1)
+    kept = best.order[:size, None]
+    return jnp.concatenate([kept, jnp.where(alive[None], orders[:, index], kept)], 1), best
+
+
+def searched(slot: Slot) -> Array:
+    """A good order, then -1. Short orders are quicker to try, so the places grow in steps."""
+    users, none = len(slot.signals.user), 0 * slot.most
+    best = _Best(none + jnp.full(users, -1, jnp.int32), none, 0 * slot.signals.target[0, 0, 0])
+    beam, alive = jnp.zeros((0, GROWING), jnp.int32) + none, jnp.arange(GROWING) == none
+    while (fewer := len(beam)) < users:
+        size = min(users, max(_FIRST_PLACES, 4 * fewer))
+        beam = jnp.pad(beam, ((0, size - fewer), (0, 0)), constant_values=-1)
+
+        def can_grow(state: Any, size: int = size) -> Array:
+            return state[1].any() & (state[2].count < jnp.minimum(slot.most, size))
+
+        beam, alive, best = lax.while_loop(
+            can_grow, functools.partial(_grow, slot), (beam, alive, best)
+        )
+        ends_here = (best.count >= fewer) & ((best.count < size) | (size == users))
+        turns = jnp.where(ends_here & (best.count >= slot.fewest), _PASSES * best.count, 0)
+        start = jnp.repeat(best.order[:size, None], _SWAPPING, 1), best
+        best = lax.fori_loop(jnp.int32(0), turns, functools.partial(_swap, slot), start)[1]
+    return jnp.where(best.count >= slot.fewest, best.order, -1)
+
+
+def enumerated(every: Enumeration, at_once: int, slot: Slot) -> Array:
+    """The best order, by trying all of each size in turn. -2 if a size has too many."""
+
+    def cost(orders: Array) -> Array:
+        scores = slot.scores(jnp.where(orders < every.items, orders, -1))
+        return jnp.where(scores.margin >= 1, -scores.sum_rate, jnp.inf)
+
+    def try_size(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, _, best = state
+        least, order = every.least(cost, count, at_once, slot.signals.target[0, 0, 0])
+        best = jnp.where(least < jnp.inf, jnp.where(order < every.items, order, -1), best)
+        too_many = jnp.asarray(every.totals, jnp.int32)[count] == 0
+        return count + 1, least < jnp.inf, jnp.where(too_many, -2, best)
+
+    first = jnp.maximum(slot.fewest, 1)
+    start = first, first > 0, 0 * first + jnp.full(every.size, -1, jnp.int32)
+    return lax.while_loop(lambda x: x[1] & (x[0] <= slot.most), try_size, start)[2]

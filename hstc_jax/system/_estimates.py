@@ -1,0 +1,127 @@
+"""A system's outage by the best estimator that it has, and by simulation."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax import cdi, mimo
+from hstc_jax._core.conversion import is_traced
+from hstc_jax._core.derivatives import refuse_derivative
+from hstc_jax._core.estimates import ACCURACY, Estimate
+from hstc_jax._core.kernels import SHARED, STATIC, kernel
+from hstc_jax._core.meshes import by_compiler
+from hstc_jax._core.routes import EXACT_LINKS, route_of
+from hstc_jax._core.trials import FEW_EVENTS
+from hstc_jax._model.parts import Model, own_axes
+from hstc_jax._model.simulation import Simulation, simulated
+from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
+from hstc_jax.system._outage import Listed, Way, either_fails, first_hop, second_hop
+
+
+@kernel(own_axes, 1, SHARED, STATIC, way=by_compiler)
+def simulation(model: Model, listing: Array | None, key: Array, trials: int) -> Simulation:
+    listed = Listed.of(model, listing)
+    return _simulated(key, listed, trials, model.num_users)
+
+
+def _simulated(key: Array, listed: Listed, trials: int, users: int) -> Simulation:
+    """A user who is not listed may be what is bad, so the verdict goes in with the rate."""
+    model = listed.model
+    rate = jnp.where(listed.valid, jnp.broadcast_to(model.users.rate, listed.valid.shape), jnp.nan)
+    model = model._with(users=model.users._with(rate=rate))
+    return simulated(key, model, listed.order, trials, users)
+
+
+def judge_of(model: Model) -> tuple[Way, bool]:
+    """How the first hop's outage is best found, and whether the link's is exact."""
+    assumptions, law = assumptions_of(model), model.users.fading
+    most_m = 0 if is_traced(getattr(law, "m", 0)) else largest_whole_m(law)
+    link_is_exact = {x for x in assumptions if x.startswith("link")} <= EXACT_LINKS
+    return Way(route_of("estimate_outage", assumptions), most_m), link_is_exact
+
+
+def estimated_first_hop(way: Way, listed: Listed, key: Array, trials: int) -> Estimate:
+    """One relay's. A closed form counts as an estimate with no spread."""
+    model, uplink = listed.model, listed.uplink()
+    given, relay = (key, uplink.mean_snr, uplink.rate), model.relay
+    if way.route == "cdi":
+        return cdi.estimate_outage(
+            *given,
+            trials=trials,
+            mask=uplink.mask,
+            rate_weights=uplink.weights,
+            receiver=relay.receiver,
+            user_fading=None if way.most_m == 1 else model.users.fading,
+            num_blocks=model.num_blocks,
+        )
+    if way.route == "mimo":
+        rate = jnp.maximum(uplink.rate, jnp.finfo(uplink.rate.dtype).tiny ** 0.5)
+        settings = {"trials": trials, "correlation": relay.antenna_correlation, "mask": uplink.mask}
+        return mimo.estimate_outage(*given[:2], rate, relay.antennas, **settings)
+    if way.route == "simulation":
+        return _counted(
+            key, listed._replace(model=model._with(link=None, num_satellites=1)), trials
+        )
+    outage = first_hop(way, listed, each=False)
+    half = ACCURACY[outage.dtype.name] * outage
+    return Estimate(outage, 0 * lax.stop_gradient(outage), outage - half, outage + half, outage < 0)
+
+
+def _counted(key: Array, listed: Listed, trials: int) -> Estimate:
+    listed = listed._replace(model=listed.model._with(num_relays=1))
+    users = listed.model.num_users
+    share = _simulated(key, lax.stop_gradient(listed), trials, users).outage
+    stderr = jnp.sqrt(share.estimate * (1 - share.estimate) / trials)
+    found = Estimate(share.estimate, stderr, share.low, share.high, share.events < FEW_EVENTS)
+    reason = "this system's outage is only simulated, so estimate_outage has no derivative"
+    return refuse_derivative(reason, found, listed.model)
+
+
+@kernel(own_axes, 1, SHARED, STATIC, STATIC, STATIC, way=by_compiler)
+def estimate(
+    model: Model, listing: Array | None, key: Array, way: Way, link_is_exact: bool, trials: int
+) -> Estimate:
+    """Each relay has its own estimate, because a power of one estimate would be biased."""
+    listed, relays = Listed.of(model, listing), model.num_relays
+
+    def at_relay(key: Array) -> Estimate:
+        if not link_is_exact:
+            return _counted(key, listed, trials)
+        first, second = estimated_first_hop(way, listed, key, trials), second_hop(listed, False)
+        passed, doubt = lax.stop_gradient((1 - second, ACCURACY[second.dtype.name] * second))
+        doubt = jnp.where(passed > 0, doubt, 0)
+        low, high = (
+            either_fails(first.low, second) - doubt,
+            either_fails(first.high, second) + doubt,
+        )
+        stderr = first.stderr * passed
+        matters = first.high * passed > doubt
+        return Estimate(
+            either_fails(first.estimate, second), stderr, low, high, first.undersampled & matters
+        )
+
+    if relays == 1:
+        found = at_relay(key)
+    else:
+        found = _over_relays(lax.map(at_relay, jax.random.split(key, relays)), relays)
+    low, high = jnp.clip(found.low, 0, 1), jnp.clip(found.high, 0, 1)
+    fields = (
+        jnp.where(listed.valid, x, jnp.nan) for x in (found.estimate, found.stderr, low, high)
+    )
+    return Estimate(*fields, found.undersampled)  # type: ignore[call-arg]
+
+
+def _over_relays(each: Estimate, relays: int) -> Estimate:
+    """The interval is that of the estimates' mean, to the power of their number."""
+    outage, held = each.estimate.prod(0), lax.stop_gradient(each)
+    mean = held.estimate.mean(0)
+
+    def pooled(errors: Array) -> Array:
+        largest = jnp.abs(errors).max(0)
+        scaled = errors / jnp.where(largest > 0, largest, 1)[None]
+        return largest * jnp.sqrt((scaled * scaled).sum(0)) / relays
+
+    low, high = mean - pooled(held.estimate - held.low), mean + pooled(held.high - held.estimate)
+    stderr = relays * mean ** (relays - 1) * pooled(held.stderr)
+    low = jnp.minimum(jnp.maximum(low, 0) ** relays, outage)
+    return Estimate(outage, stderr, low, high**relays, jnp.any(each.undersampled, 0))

@@ -1,0 +1,135 @@
+"""A system's outage by a closed form: each hop's, and both over all the paths."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.domains import has_closed_form
+from hstc_jax._core.elementary import divide, expm1
+from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.orders import by_user, is_valid_order
+from hstc_jax._core.shannon import estimated_share, required_snr, sum_before
+from hstc_jax._core.slots.request import NEARLY
+from hstc_jax._model.parts import Model, own_axes
+from hstc_jax.cdi._closed_forms import needed_sinr
+from hstc_jax.cdi._codewords import checked_blocks
+from hstc_jax.cdi._outage import outage_by_user, second_hop_of, total_outage
+from hstc_jax.cdi._uplink import Link, Uplink, WholeShapes
+from hstc_jax.mimo._zero_forcing import log_chances
+from hstc_jax.system._slots import as_order
+
+
+class Way(NamedTuple):
+    """A route's name, and the largest m of Nakagami users, which sizes their closed form."""
+
+    route: str
+    most_m: int = 0
+
+
+class Listed(NamedTuple):
+    """A model of the users that an `order` lists, by place; None is all as they stand."""
+
+    model: Model
+    order: Array | None
+    valid: Array
+
+    @classmethod
+    def of(cls, model: Model, listing: Array | None) -> "Listed":
+        valid = model._is_valid()
+        if listing is not None and listing.dtype != bool:
+            flags = jnp.broadcast_arrays(valid, is_valid_order(listing, model.num_users))
+            model, valid = model._with(users=model.users._taken(listing)), flags[0] & flags[1]
+        order = None if listing is None else as_order(listing)
+        batch = jnp.broadcast_shapes(
+            model.shape, valid.shape, () if order is None else order.shape[:-1]
+        )
+        return cls(model, order, jnp.broadcast_to(valid, batch))
+
+    def uplink(self, **more: Any) -> Uplink:
+        """Its first hop, for Rayleigh users unless `more` says otherwise."""
+        users, shape = self.model.users, (*self.valid.shape, self.model.num_users)
+        mask = None if self.order is None else jnp.broadcast_to(self.order >= 0, shape)
+        means, blocks = (
+            jnp.broadcast_to(users.mean_snr, shape),
+            checked_blocks(self.model.num_blocks),
+        )
+        given = users.rate_weights, self.model.relay.receiver
+        return Uplink(means, mask, users.rate, None, *given, blocks=blocks)._replace(**more)
+
+    def whole_shapes(self, most: int) -> WholeShapes | None:
+        if most <= 1:
+            return None
+        m = self.model.users.fading.m
+        m = jnp.broadcast_to(m, (*self.model.users.fading.shape[:-1], self.model.num_users))
+        return WholeShapes(jnp.where(has_closed_form(m, True), m, 1).astype(jnp.int32), most)
+
+
+def first_hop(way: Way, listed: Listed, each: bool) -> Array:
+    """One relay's outage, or with `each` that of each place."""
+    model, uplink = listed.model, listed.uplink()
+    if way.route in ("rayleigh", "nakagami"):
+        uplink = uplink._replace(users=listed.whole_shapes(way.most_m))
+        outage = (outage_by_user if each else total_outage)(uplink)
+        return outage if way.most_m <= 1 else _for_whole_m(outage, model.users.fading.m, each)
+    uplink = uplink.spread()
+    if way.route == "nulled":
+        logs = log_chances(uplink.mean_snr, uplink.targets(), uplink.present, model.relay.antennas)
+        reached = jnp.where(uplink.present, sum_before(logs) + logs, 0)
+    else:
+        logs = reached = _log_chances_alone(uplink, model.users.fading)
+    return 0 - expm1(reached if each else logs.sum(-1))
+
+
+def _for_whole_m(outage: Array, m: Array, each: bool) -> Array:
+    """NaN for a traced m that is not whole; and the form has no slope in m, so that is NaN too."""
+    zero = jnp.where(has_closed_form(m, True), jnp.zeros_like(m), jnp.nan)
+    zero = jnp.atleast_1d(moving_as(lambda _, __, moved: jnp.nan * moved, zero, m))
+    return outage + jnp.broadcast_to(zero.sum(-1, keepdims=each), outage.shape)
+
+
+def _log_chances_alone(uplink: Uplink, law: Any) -> Array:
+    means, turns = uplink.mean_snr, uplink.num_present.astype(uplink.rate.dtype)
+    needed = needed_sinr(uplink._replace(rate=uplink.rate * turns))
+    if uplink.receiver is not None:
+        means *= estimated_share(uplink.receiver.estimation_error[..., None], means)
+    hopeless = jnp.isinf(needed) | ((means == 0) & (needed > 0))
+    counts = uplink.present & ~hopeless & (means > 0)
+    gain = divide(jnp.where(counts, needed, 1), jnp.where(counts, means, 1))
+    logs = (
+        -gain
+        if law is None
+        else law.cdf_and_log_sf(gain * jnp.broadcast_to(law.mean, gain.shape))[1]
+    )
+    return jnp.where(counts, logs, jnp.where(hopeless, -jnp.inf, 0))
+
+
+def second_hop(listed: Listed, each: bool) -> Array:
+    """One relay's chance of reaching no satellite, or with `each` that of each place."""
+    link, uplink = listed.model.link, listed.uplink()
+    shape = uplink.mean_snr.shape
+    if link is not None and link.is_steady:
+        targets = jnp.broadcast_to(uplink.targets(), shape)
+        load, power = sum_before(targets) + targets, jnp.broadcast_to(link.power[..., None], shape)
+        fails = (power < required_snr(load * NEARLY)).astype(load.dtype)
+        return jnp.where(uplink.present, fails, 0) if each else fails[..., -1]
+    uplink = uplink._replace(link=None if link is None else Link(link.fading, link.power))
+    fails = second_hop_of(uplink)[0] ** listed.model.num_satellites
+    return jnp.where(uplink.present, fails[..., None], 0) if each else fails
+
+
+def either_fails(first: Array, second: Array) -> Array:
+    return first + (1 - first) * second
+
+
+@kernel(own_axes, 1, STATIC, STATIC)
+def exact_outage(model: Model, listing: Array | None, way: Way, each: bool) -> Array:
+    listed = Listed.of(model, listing)
+    outage = first_hop(way, listed, each)
+    if model.link is not None:
+        outage = either_fails(outage, second_hop(listed, each))
+    outage **= model.num_relays
+    if each and listed.order is not None:
+        outage = by_user(outage, listed.order, model.num_users)
+    return jnp.where(listed.valid[..., None] if each else listed.valid, outage, jnp.nan)

@@ -1,0 +1,182 @@
+"""`select`: the groups with the least outage, judged by the system's own best route.
+
+All orders are judged on the same random numbers, place by place, so their errors mostly cancel.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._core.blocks import block_size, flatten, unflatten
+from hstc_jax._core.columns import by_falling, lowest, of_each
+from hstc_jax._core.domains import MAX_SUBSETS, RATE
+from hstc_jax._core.elementary import divide
+from hstc_jax._core.kernels import SHARED, STATIC, Whole, kernel
+from hstc_jax._core.searches import each_search
+from hstc_jax._core.shannon import required_snr
+from hstc_jax._core.streams import Streams
+from hstc_jax._core.subsets import Enumeration
+from hstc_jax._core.trials import checked_trials
+from hstc_jax._model.decoding import link_snr, receive, signals_of
+from hstc_jax._model.part import shape_of, widened
+from hstc_jax._model.parts import Model, own_axes
+from hstc_jax._model.sampling import Fades, draw
+from hstc_jax.cdi._exchange import exchanged
+from hstc_jax.cdi._exhaustive import best_groups
+from hstc_jax.cdi._select import good_order
+from hstc_jax.cdi._uplink import Link
+from hstc_jax.system._estimates import estimated_first_hop, judge_of
+from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
+
+_ESTIMATED_TRIALS, _SIMULATED_TRIALS = 256, 4096  # to judge one order
+_STEEPNESS = 16
+
+
+class Search(NamedTuple):
+    """`judge` is how an order's first hop is found, from so many `trials` if it is not exact."""
+
+    size: int
+    exhaustive: bool
+    judge: Way
+    trials: int
+    link_is_exact: bool
+
+
+def search_for(model: Model, size: int, exhaustive: bool = False, trials: Any = None) -> Search:
+    judge, link_is_exact = judge_of(model)
+    has_pools = judge.route == "cdi" and model.num_blocks > 1  # which cost too much for a search
+    if has_pools or (not link_is_exact and model.users.rate_weights is not None):
+        judge = Way("simulation")
+    default = _SIMULATED_TRIALS if judge.route == "simulation" else _ESTIMATED_TRIALS
+    trials = default if trials is None else checked_trials(trials, 2)
+    return Search(size, bool(exhaustive), judge, trials, link_is_exact)
+
+
+@kernel(own_axes, 0, STATIC)
+def by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
+    listed, link = Listed.of(model, None), model.link
+    valid = jnp.broadcast_arrays(listed.valid, 0 if count is None else count)[0]
+    rate = jnp.where(valid, jnp.broadcast_to(model.users.rate, valid.shape), jnp.nan)
+    uplink = listed.uplink(rate=rate, users=listed.whole_shapes(search.judge.most_m))
+    if link is not None and uplink.weights is not None:  # otherwise it is the same for any choice
+        uplink = uplink._replace(link=Link(link.fading, link.power))
+    if search.exhaustive:
+        return best_groups(uplink, count, search.size, MAX_SUBSETS).order
+    return good_order(uplink, count, search.size)
+
+
+@kernel(own_axes, 0, SHARED, STATIC)
+def in_general(model: Model, count: Array | None, key: Array, search: Search) -> Array:
+    model, groups = lax.stop_gradient(model), model.num_users
+    if model.users.rate_weights is None:  # the second hop is then the same for any choice
+        model = model._with(link=None, num_satellites=1)
+    count = jnp.int32(search.size) if count is None else count
+    valid, count, rate = jnp.broadcast_arrays(model._is_valid(), count, model.users.rate)
+    batch = jnp.broadcast_shapes(model.shape, valid.shape)
+    valid = jnp.broadcast_to(
+        valid & RATE.holds(rate) & (count >= 1) & (count <= search.size), batch
+    )
+
+    def as_rows(value: Any, axes: int) -> Any:
+        value = widened(value, batch + (shape_of(value)[-1:] or (1,)) * axes)
+        return jax.tree.map(lambda x: flatten(x, batch, axes), value)
+
+    def is_whole(node: Any) -> bool:
+        return isinstance(node, Whole)
+
+    rows = jax.tree.map(
+        lambda x: Whole([jnp.asarray(y)[None] for y in x.arrays]) if is_whole(x) else x,
+        model._with(num_relays=1)._mapped(as_rows),
+        is_leaf=is_whole,
+    )
+    counts = flatten(jnp.where(valid, jnp.broadcast_to(count, batch), 0), batch)
+    words = jax.random.bits(key, (1, 2), jnp.uint32)
+    numbers = 4 * search.size * model.relay.antennas * model.num_blocks * max(search.trials, 1)
+    one_draw = functools.partial(_search, search, block_size(numbers))
+    width = numbers * (groups + search.size)
+    order = unflatten(each_search(one_draw, width, rows, counts, words), batch)
+    return jnp.where(valid[..., None] & (order < groups), order, -1)
+
+
+def _search(search: Search, at_once: int, model: Model, count: Array, words: Array) -> Array:
+    key, groups = jax.random.wrap_key_data(words, impl="threefry2x32"), model.num_users
+    mean = jnp.pad(model.users.mean_snr, (0, 1))
+    sinr = jnp.pad(jnp.broadcast_to(required_snr(model.users._targets()), groups), (0, 1))
+    outage_of = _outage_of(search, model, key)
+
+    def in_one_order(orders: Array) -> Array:
+        """Where the relay sets the order itself, that of the list must not move the draws."""
+        if model.relay.decoding == "in_order":
+            return orders
+        rank = jnp.argsort(jnp.argsort(mean)).astype(jnp.int32)
+        return of_each(orders, by_falling(rank[orders]))
+
+    def cost(orders: Array) -> Array:
+        orders = jnp.where(orders < groups, orders, groups)
+        listed = in_one_order(orders)
+        listed = jnp.where(listed < groups, listed, -1).T
+        costs = lax.map(outage_of, listed, batch_size=min(at_once, len(listed)))
+        return jnp.where(jnp.isnan(costs), jnp.finfo(costs.dtype).max, costs)
+
+    if search.exhaustive:
+        every = Enumeration(groups, search.size, model.relay.decoding == "in_order", MAX_SUBSETS)
+        order = every.least(cost, count, at_once, mean[0])[1]
+    else:
+        order = exchanged(cost, mean, sinr, count, search.size, model.relay.receiver)
+    return in_one_order(order[:, None])[:, 0]
+
+
+def _outage_of(search: Search, model: Model, key: Array) -> Callable[[Array], Array]:
+    """One relay's outage, as a function of an order."""
+    streams, is_simulated = Streams(key), search.judge.route == "simulation"
+    keys = streams[0], streams[1], streams[2]
+    fades = _fades_by_place(model, keys, search) if is_simulated else None
+
+    def outage(order: Array) -> Array:
+        listed = Listed.of(model, order)
+        if fades is None:
+            first = estimated_first_hop(search.judge, listed, key, search.trials).estimate
+        else:
+            first = _smoothed_first_hop(listed, fades.users)
+        if model.link is None:
+            return first
+        if search.link_is_exact:
+            return either_fails(first, second_hop(listed, each=False))
+        assert fades is not None
+        needed = required_snr(listed.uplink().targets().sum())
+        return either_fails(first, _smoothed_share(divide(link_snr(model, fades), needed)))
+
+    return outage
+
+
+def _fades_by_place(model: Model, keys: Any, search: Search) -> Any:
+    """At a mean SNR of 1. The users' are for each group if their laws differ, and else for all."""
+    users, groups = model.users, model.num_users
+    laws_differ = (groups,) in (shape_of(users.fading), shape_of(users.correlation))
+
+    def of_group(group: Array) -> Any:
+        alike = users._taken(jnp.full(search.size, group))
+        alike = alike._with(mean_snr=jnp.ones_like(alike.mean_snr))
+        return draw(model._with(users=alike), keys, (search.trials,))
+
+    each = lax.map(of_group, jnp.arange(groups if laws_differ else 1, dtype=jnp.int32))
+    return Fades(jnp.moveaxis(each.users, 4, 1), None if each.link is None else each.link[0])
+
+
+def _smoothed_first_hop(listed: Listed, by_group: Array) -> Array:
+    model, order = listed.model, listed.order
+    unit = by_group[0] if len(by_group) == 1 else by_group[order, jnp.arange(len(order))]
+    unit, means = jnp.moveaxis(unit, 0, 3), model.users.mean_snr[None, None, None]
+    fades = unit * (jnp.sqrt(means)[..., None] if jnp.iscomplexobj(unit) else means)
+    received = receive(model.relay, signals_of(model, fades, order))
+    margins = divide(received.sinr, required_snr(received.rate_while_sending))
+    return _smoothed_share(lowest(jnp.where(received.user >= 0, margins, jnp.inf)))
+
+
+def _smoothed_share(margins: Array) -> Array:
+    """The share below 1. Near misses count too, so orders that never fail can still be ranked."""
+    return divide(1, 1 + margins**_STEEPNESS).mean()
