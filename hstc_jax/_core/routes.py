@@ -63,6 +63,11 @@ ROUTES = (
     Route("cdi", _SELECT, "`cdi.select`", _SELECTED, {WEIGHTS, WHOLE_M}),
     Route("search", _SELECT, "exchanges, judged as `estimate_outage` would"),
 )
+CLOSED_FORMS = {route.name for route in ROUTES if "outage" in route.methods}
+
+
+def has_route(method: str, assumptions: Set[str]) -> bool:
+    return any(method in route.methods and route.takes(assumptions) for route in ROUTES)
 
 
 def route_of(method: str, assumptions: Set[str]) -> str:

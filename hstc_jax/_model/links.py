@@ -65,7 +65,10 @@ class DecodeForward(Part):
         return self.fading is None
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        gain, power = gains(widened(self.fading, shape), key, shape), widened(self.power, shape)
+        return self._snr(gains(widened(self.fading, shape), key, shape))
+
+    def _snr(self, gain: Array) -> Array:
+        power = widened(self.power, gain.shape)
         return jnp.where(jnp.isinf(power), 1 + gain, gain) * power
 
     def _useful_snr(self, snr: Array) -> Array:

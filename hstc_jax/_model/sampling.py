@@ -110,14 +110,13 @@ def draw_unit_fades(
     return UnitFades(*(x * phase for x in pair))
 
 
-def scaled(model: Model, unit: UnitFades) -> Fades:
+def at_unit_mean(model: Model, unit: UnitFades) -> Fades:
     """The users' fades, from draws whose last axes are the model's batch, users and antennas."""
-    users, (reported, later, fresh) = model.users, unit
+    reported, later, fresh = unit
     is_matrix = jnp.iscomplexobj(reported)
-    shape = reported.shape[: -2 if is_matrix else None]
-    mean = lax.broadcast_to_rank(users.mean_snr, len(shape))
+    rank = reported.ndim - 2 * is_matrix
     if fresh is not None:
-        correlation = lax.broadcast_to_rank(users.correlation, len(shape))
+        correlation = lax.broadcast_to_rank(model.users.correlation, rank)
         if is_matrix:
             later = aged_coefficient(reported, fresh, correlation[..., None, None])
         else:  # a fresh fade has no preferred phase, so the report can be taken as real
@@ -126,19 +125,31 @@ def scaled(model: Model, unit: UnitFades) -> Fades:
     if is_matrix:
         mixing = model.relay.antenna_correlation
         if not isinstance(mixing, float):
-            mixing = lax.broadcast_to_rank(mixing[..., None], len(shape))
-        each = [x * jnp.sqrt(mean)[..., None] for x in at_antennas(each[0], mixing, *each[1:])]
-    else:
-        each = [x * mean for x in each]
+            mixing = lax.broadcast_to_rank(mixing[..., None], rank)
+        each = at_antennas(each[0], mixing, *each[1:])
     return Fades(each[-1], reported=None if later is None else each[0])
+
+
+def at_mean(fades: Array, mean_snr: Array) -> Array:
+    """The users' fades of mean 1, scaled."""
+    if not jnp.iscomplexobj(fades):
+        return fades * lax.broadcast_to_rank(mean_snr, fades.ndim)
+    return fades * lax.broadcast_to_rank(jnp.sqrt(mean_snr)[..., None], fades.ndim)
+
+
+def as_heard(model: Model, fades: Array) -> Array:
+    """To one antenna, a complex channel is only its power."""
+    is_needless = model.relay.antennas == 1 and jnp.iscomplexobj(fades)
+    return power_of(fades[..., 0]) if is_needless else fades
 
 
 def draw(model: Model, keys: tuple[Array, Array, Array], batch: tuple[int, ...]) -> Fades:
     """Both hops for a checked model, with keys for the users, the link and the ageing."""
     shape = (model.num_blocks, model.num_relays, *batch, model.num_users)
-    fades = scaled(model, draw_unit_fades(model.users, keys[0], keys[2], shape, antennas_of(model)))
-    if model.relay.antennas == 1 and jnp.iscomplexobj(fades.users):
-        fades = jax.tree.map(lambda h: power_of(h[..., 0]), fades)
+    unit = draw_unit_fades(model.users, keys[0], keys[2], shape, antennas_of(model))
+    fades = jax.tree.map(
+        lambda x: at_mean(as_heard(model, x), model.users.mean_snr), at_unit_mean(model, unit)
+    )
     if model.link is None or model.link.is_steady:
         return fades
     link = model.link._draw(keys[1], (shape[0], model.num_satellites, *shape[1:-1]))

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from hstc_jax._core.streams import SPARE_STREAM, Streams
 from hstc_jax._core.trials import trials_at_once
 from hstc_jax._model.decoding import at_best_relay, decode, link_snr, signals_of
 from hstc_jax._model.parts import Model
-from hstc_jax._model.sampling import draw
+from hstc_jax._model.sampling import Fades, draw
 
 
 @jax.tree_util.register_dataclass
@@ -47,8 +47,33 @@ class Simulation:
     user_outage: Proportion
 
 
-def simulated(key: Array, model: Model, user: Array | None, trials: int, users: int) -> Simulation:
+class Failures(NamedTuple):
+    """On each fade. The hops' are the first relay's, and `users` has those on its first axis."""
+
+    invalid: Array
+    outage: Array
+    first_hop: Array
+    second_hop: Array
+    users: Array
+
+
+def failures(model: Model, fades: Fades, user: Array | None, users: int) -> Failures:
     """For a checked model's users, whom `user` names among so many `users`, or silences by -1."""
+    each = decode(model, signals_of(model, fades.users, user), link_snr(model, fades), nearly=1)
+    best = at_best_relay(each)
+    lost = (best.user >= 0) & ~best.delivered
+    stand = user is None and model.relay.decoding in ("in_order", "orthogonal")
+    return Failures(
+        ~best.is_valid[0],
+        over_first_axis(jnp.logical_or, lost),
+        over_first_axis(jnp.logical_or, (each.user >= 0) & ~each.decoded)[0, 0],
+        each.link_fails[0, 0, 0],
+        lost if stand else scattered(lost, best.user, users),
+    )
+
+
+def simulated(key: Array, model: Model, user: Array | None, trials: int, users: int) -> Simulation:
+    """The `failures` of so many trials."""
     # The barrier keeps XLA from working on constant arguments, over a whole block, as it compiles.
     model, user = lax.optimization_barrier((model, user))
     batch = jnp.broadcast_shapes(model.shape, () if user is None else user.shape[:-1])
@@ -60,23 +85,12 @@ def simulated(key: Array, model: Model, user: Array | None, trials: int, users: 
         max(model.num_users, model.num_satellites),
     )
     block, streams = trials_at_once(trials, (*numbers, *batch)), Streams(key)
-    keeps_order = model.relay.decoding in ("in_order", "orthogonal")
 
     def add_block(index: Array, counts: Array) -> Array:
         ageing = Streams(streams[2 * index])[SPARE_STREAM - 1]
         keys = streams[2 * index], streams[2 * index + 1], ageing
         fades = materialised(functools.partial(draw, batch=(block, *batch)), model, keys)
-        signals = signals_of(model, fades.users, user)
-        each = decode(model, signals, link_snr(model, fades), nearly=1)
-        best = at_best_relay(each)
-        lost = (best.user >= 0) & ~best.delivered
-        events = [
-            ~best.is_valid[0],
-            over_first_axis(jnp.logical_or, lost),
-            over_first_axis(jnp.logical_or, (each.user >= 0) & ~each.decoded)[0, 0],
-            each.link_fails[0, 0, 0],
-        ]
-        lost = lost if keeps_order and user is None else scattered(lost, best.user, users)
+        *events, lost = failures(model, fades, user, users)
         counted = lax.broadcasted_iota(jnp.uint32, (block, *batch), 0) < trials - index * block
         sums = [(x & counted).sum(0, dtype=jnp.int32)[None] for x in events]
         return counts + jnp.concatenate([*sums, (lost & counted[None]).sum(1, dtype=jnp.int32)])

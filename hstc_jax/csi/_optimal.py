@@ -51,6 +51,7 @@ def optimal(
     Where `proven`, no schedule of K users has a total SNR more than `1 + tolerance` times this
     one's (or this one already fills the satellite link). Elsewhere it is the best found in
     `max_nodes` steps of that draw's search. With `rate_weights`, `proven` vouches for K too.
+    Among schedules that fill the link, it seeks the highest sum rate at the relay.
     """
     request = checked(snr, rate, relay_snr, num_scheduled, rate_weights, margin_db)
     max_nodes = whole("max_nodes", max_nodes)
@@ -83,7 +84,6 @@ class _Tree(NamedTuple):
     next_weaker: Array
     chain: Chain
     inverse_sinr: Array
-    relay_snr: Array
     max_nodes: Array
     tolerance: Array
 
@@ -103,7 +103,7 @@ class _Walk(NamedTuple):
 
 def _open(tree: _Tree, walk: _Walk) -> Array:
     # The optimum holds the strongest user, so climbing back to it ends the search.
-    return (walk.row < tree.chain.length - 1) & (walk.best_total < tree.relay_snr)
+    return walk.row < tree.chain.length - 1
 
 
 def _running(tree: _Tree, walk: _Walk) -> Array:
@@ -157,7 +157,6 @@ def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -
         lax.cummin(jnp.where(padded[:, 1:] < ranked, following, size), 1, reverse=True),
         Chain(chain.snr.T, chain.sum_below.T, chain.length),
         problem.inverse_sinr,
-        problem.relay_snr,
         jnp.broadcast_to(max_nodes, chain.length.shape),
         jnp.broadcast_to(tolerance, chain.length.shape),
     )
@@ -181,4 +180,5 @@ def best_picks(
     end = until_finished(_step, _running, tree, start)
     best = jnp.take_along_axis(tree.ranked, end.best_rank, axis=1, mode="clip").T
     snr = jnp.where((end.best_total > greedy.total)[None], best, greedy.snr)
-    return Picks(snr, end.best_total, chain.length), ~_open(tree, end)
+    proven = ~_open(tree, end) | (end.best_total >= problem.relay_snr)
+    return Picks(snr, end.best_total, chain.length), proven

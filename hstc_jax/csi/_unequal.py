@@ -68,9 +68,7 @@ def _tables(queue: Queue) -> list[Array]:
 
 
 def _open(tree: _Tree, walk: _Walk) -> Array:
-    found = walk.best_total > 0
-    more = (walk.row < walk.size) & (walk.best_total < tree.queue.relay_snr)
-    return jnp.where(found, more, walk.size >= tree.queue.fewest)
+    return jnp.where(walk.best_total > 0, walk.row < walk.size, walk.size >= tree.queue.fewest)
 
 
 def _running(tree: _Tree, walk: _Walk) -> Array:
@@ -134,7 +132,8 @@ def _choose(queues: Queue, max_nodes: Array, tolerance: Array) -> Choice:
     index = jnp.arange(queues.snr.shape[1], dtype=jnp.int32)
     used = (index[None] < end.size[:, None]) & (end.best_total > 0)[:, None]
     taken = (jnp.where(used, end.best_rank, -1)[:, None] == index[None, :, None]).any(2)
-    return Choice(taken, end.best_total, end.proven & ~jax.vmap(_open)(trees, end))
+    fills_link = (end.best_total > 0) & (end.best_total >= queues.relay_snr)
+    return Choice(taken, end.best_total, end.proven & (fills_link | ~jax.vmap(_open)(trees, end)))
 
 
 @kernel(REQUEST_AXES, 0, 0)

@@ -5,7 +5,7 @@ from typing import Any
 
 from hstc_jax._core.text import unknown
 from hstc_jax.sweep._code import Code, Own
-from hstc_jax.sweep._study import Study, takes_schedulers
+from hstc_jax.sweep._study import BuiltIn, Study, takes_schedulers
 from hstc_jax.sweep.studies import STUDIES
 
 
@@ -29,7 +29,7 @@ def find_study(given: Any, code: Code) -> Study:
 
 
 def is_ours(study: Study) -> bool:
-    return study in STUDIES.values()
+    return isinstance(study, BuiltIn)
 
 
 def check_own(name: Any, function: Any, study: Study) -> None:

@@ -21,8 +21,10 @@ from hstc_jax._core.arguments import static_count
 from hstc_jax._core.text import printable
 from hstc_jax._progress import progress_bar
 from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
-from hstc_jax.sweep._scenario import Scenario
+from hstc_jax.sweep._scenario import Scenario, arrays_of
+from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.engine import (
+    DIFFERENCE,
     Plan,
     Tally,
     Team,
@@ -35,6 +37,7 @@ from hstc_jax.sweep.engine import (
     work_through,
 )
 from hstc_jax.sweep.store import (
+    WAY_OUT,
     Folder,
     check_stored_work,
     identity_of,
@@ -98,11 +101,20 @@ def run(
         _check_agreement(team, identity, block_size, out is not None, accept_changed_code)
         folder = None if out is None else Folder(Path(out), plan, identity)
         resumed = None
+        if overwrite or folder is None:  # stored work still opens
+            _refuse_noisy_histograms(plan)
         if folder is not None:
             stack.callback(folder.close)
             if stored := team.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
                 resumed = resume(plan, identity, stored, str(folder.checkpoint))
                 tally = resumed.tally
+            if resumed is not None and resumed.is_outdated:
+                _allow_no_more_trials(plan, tally, folder.checkpoint)
+                results = to_dataset(plan, identity, tally, team.describe())
+                team.on_lead(lambda: folder.save_results(results))
+                return results
+            if remaining(plan, tally).any():
+                _refuse_noisy_histograms(plan)
 
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
@@ -148,6 +160,24 @@ def run(
     if team.is_lead:
         _warn_of_undersampling(plan, tally)
     return results
+
+
+def _refuse_noisy_histograms(plan: Plan) -> None:
+    noisy = plan.study.noisy(arrays_of(plan.scenario)) if isinstance(plan.study, BuiltIn) else ()
+    for metric in plan.scenario.histograms or ():
+        if metric.removesuffix(DIFFERENCE) in noisy:
+            raise ValueError(
+                f"{metric} has no closed form at some grid points, so a histogram would show the "
+                "noise of each trial's estimate and not the spread between groups; leave it out"
+            )
+
+
+def _allow_no_more_trials(plan: Plan, tally: Tally, checkpoint: Path) -> None:
+    assert isinstance(plan.study, BuiltIn)
+    cause = f"{checkpoint} is from a release that {plan.study.was}"
+    if remaining(plan, tally).any():
+        raise SweepError(f"{cause}, so it opens as it is but cannot go on; {WAY_OUT}")
+    LOG.warning(printable(f"warning: {cause}; --overwrite (overwrite=True) computes it anew"))
 
 
 def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:

@@ -16,6 +16,7 @@ from hstc_jax.sweep._code import Code, Own, load_code
 from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._names import find_schedulers, find_study
 from hstc_jax.sweep._study import (
+    BuiltIn,
     Study,
     asked_by,
     functions_of,
@@ -26,6 +27,7 @@ from hstc_jax.sweep._study import (
 )
 from hstc_jax.sweep._tables import MAX_TRIALS, Histogram, Stop, count
 from hstc_jax.sweep._values import parse, parse_list
+from hstc_jax.sweep.studies import with_system
 
 _LISTS = ("user_gains_db", "group_mean_snr", "group_mean_snr_db")
 
@@ -83,6 +85,7 @@ class Scenario(BaseModel):
             raise ValueError("a scenario cannot load code; name the file with --code (code=)")
         code = given.get("code") or Code()
         study = find_study(given.get("study", "sum_rate"), code)
+        study = with_system(study, given.get("parameters"))
         schedulers, code = find_schedulers(given.get("schedulers"), study, code)
         own = _own_among(schedulers, study, code)
         kinds = kinds_asked_by([x.thing for x in own.values()]) | kinds_of(study)
@@ -99,6 +102,9 @@ class Scenario(BaseModel):
         together = _parse_together(given.get("together"))
         grid = Grid(parameters, together or ())
         grid.check()
+        if isinstance(study, BuiltIn) and given.get("schedulers") is None:
+            study.check(_arrays(grid, parsed), ())  # type: ignore[misc]
+            schedulers = tuple(study.suited(_arrays(grid, parsed)))
         if study.check is not None:
             study.check(_arrays(grid, parsed), schedulers)
         _check_complete(study, parameters | parsed)
@@ -107,6 +113,10 @@ class Scenario(BaseModel):
 
 
 def study_of(scenario: Scenario) -> Study:
+    return with_system(written_study(scenario), scenario.parameters)
+
+
+def written_study(scenario: Scenario) -> Study:
     return find_study(scenario.study, scenario.code or Code())
 
 

@@ -9,6 +9,7 @@ from hstc_jax._core.text import unknown
 
 GIVEN_BY_THE_ENGINE = ("key", "streams", "schedulers", "shared")
 RESULT_NAMES = ("scheduler", "trials", "stopped_by")
+REVISION = 1  # of our studies. A change to what their trials compute or draw raises it.
 _ANNOTATED = {"int": int, "float": float}
 
 
@@ -34,8 +35,8 @@ class Study:
         default_schedulers: those to run if the scenario lists none; by default all.
         rechecks: for a metric that is 1 where a result passes a test, the words that warn of any
             that do not.
-        parameters: kinds by name: `float`, `int`, a tuple of texts to choose from, or `list` for
-            a list of numbers that is no axis, and stands above `[parameters]`.
+        parameters: kinds by name: `float`, `int`, `bool`, a tuple of texts to choose from, or
+            `list` for a list of numbers that is no axis, and stands above `[parameters]`.
         check: `check(grid, schedulers)` raises `ValueError` for a bad scenario. `grid` holds a
             NumPy array for each parameter, with an entry for each grid point or one for all.
         prepare: `prepare(grid, schedulers, trials)` returns more such arrays, for the functions to
@@ -47,6 +48,7 @@ class Study:
     For more random keys, either function can ask for `streams`: `streams.key(n)` is the trial's
     n-th, and `streams.fast_key(n)` a quicker one that must not be split. `draw` can ask for
     `shared`, a dict of the parameters that are the same at all the points that it draws for.
+    `trial` can ask for `system`, the `System` that the scenario's parameters describe.
     """
 
     trial: Callable[..., Mapping[str, Any]]
@@ -82,8 +84,10 @@ class Study:
             if not isinstance(text, str):
                 raise ValueError(f"labels and units must be text, not {text!r}")
         for name, kind in self.parameters.items():
-            if kind not in (float, int, list) and not isinstance(kind, tuple):
-                raise ValueError(f"the kind of {name} must be float, int, list or a tuple of texts")
+            if kind not in (float, int, bool, list) and not isinstance(kind, tuple):
+                raise ValueError(
+                    f"the kind of {name} must be float, int, list, bool or a tuple of texts"
+                )
         for name in kinds_of(self).keys() & RESULT_NAMES:
             raise ValueError(f"the results use the name {name}, so a parameter needs another")
         for name in self.static if self.prepare is None and not takes_any(self.trial) else ():
@@ -93,6 +97,26 @@ class Study:
             raise ValueError("a study with schedulers needs a trial with an argument of that name")
         if self.width is not None and self.width not in self.static:
             raise ValueError(f"width must name a static parameter, not {self.width!r}")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BuiltIn(Study):
+    """One of ours. Each of these takes the `grid` that `check` does.
+
+    Args:
+        suited: the schedulers to run if the scenario lists none.
+        noisy: the metrics that hold an estimator's noise at some point, and so have no histogram.
+        outdated: given the schedulers too, the points at which a release before `REVISION` computed
+            something else.
+        was: what it did there, in words that follow "a release that".
+        were_shares: the metrics that it kept as shares where they are now counts of events.
+    """
+
+    suited: Callable[[Any], Sequence[str]]
+    noisy: Callable[[Any], Sequence[str]] = lambda _: ()
+    outdated: Callable[[Any, Sequence[str]], Any]
+    was: str
+    were_shares: Sequence[str] = ()
 
 
 def functions_of(study: Study) -> list[Callable[..., Any]]:

@@ -51,6 +51,10 @@ def _is_int(given: Any) -> bool:
 def _of_kind(name: str, given: Any, kind: Any) -> Value:
     if isinstance(kind, tuple):
         return choice(name, given, kind)
+    if kind is bool:
+        if not isinstance(given, bool):
+            raise ValueError(f"{name} must be true or false, but it is {given!r}")
+        return given
     return whole_number(name, given, _INT32) if kind is int else number(name, given)
 
 

@@ -1,5 +1,7 @@
 """A system's outage by the best estimator that it has, and by simulation."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +12,7 @@ from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.estimates import ACCURACY, Estimate
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
-from hstc_jax._core.routes import EXACT_LINKS, route_of
+from hstc_jax._core.routes import CLOSED_FORMS, EXACT_LINKS, route_of
 from hstc_jax._core.trials import FEW_EVENTS
 from hstc_jax._model.parts import Model, own_axes
 from hstc_jax._model.simulation import Simulation, simulated
@@ -109,6 +111,30 @@ def estimate(
         jnp.where(listed.valid, x, jnp.nan) for x in (found.estimate, found.stderr, low, high)
     )
     return Estimate(*fields, found.undersampled)  # type: ignore[call-arg]
+
+
+class Hops(NamedTuple):
+    """The outage, with one relay's chances of failing to decode and of reaching no satellite."""
+
+    outage: Array
+    first: Array
+    second: Array
+
+
+def hop_by_hop(model: Model, listing: Array, key: Array, way: Way, trials: int) -> Hops:
+    """The values alone of `estimate`, for a link that is exact."""
+    listed, relays = Listed.of(model, listing), model.num_relays
+
+    def first_hop_by(key: Array) -> Array:
+        first = estimated_first_hop(way, listed, key, trials).estimate
+        return jnp.where(listed.valid, first, jnp.nan)
+
+    second = second_hop(listed, each=False)
+    if relays == 1 or way.route in CLOSED_FORMS:
+        first = first_hop_by(key)
+        return Hops(either_fails(first, second) ** relays, first, second)
+    each = lax.map(first_hop_by, jax.random.split(key, relays))
+    return Hops(either_fails(each, second[None]).prod(0), each.mean(0), second)
 
 
 def _over_relays(each: Estimate, relays: int) -> Estimate:

@@ -16,6 +16,7 @@ from hstc_jax._core.columns import by_falling, lowest, of_each
 from hstc_jax._core.domains import MAX_SUBSETS, RATE
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import SHARED, STATIC, Whole, kernel
+from hstc_jax._core.routes import route_of
 from hstc_jax._core.searches import each_search
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.streams import Streams
@@ -24,11 +25,12 @@ from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.decoding import link_snr, receive, signals_of
 from hstc_jax._model.part import shape_of, widened
 from hstc_jax._model.parts import Model, own_axes
-from hstc_jax._model.sampling import Fades, draw
+from hstc_jax._model.sampling import Fades, at_mean, draw
 from hstc_jax.cdi._exchange import exchanged
 from hstc_jax.cdi._exhaustive import best_groups
 from hstc_jax.cdi._select import good_order
 from hstc_jax.cdi._uplink import Link
+from hstc_jax.system._assumptions import assumptions_of
 from hstc_jax.system._estimates import estimated_first_hop, judge_of
 from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
 
@@ -56,8 +58,14 @@ def search_for(model: Model, size: int, exhaustive: bool = False, trials: Any = 
     return Search(size, bool(exhaustive), judge, trials, link_is_exact)
 
 
+def chosen_order(model: Model, count: Array | None, key: Array, search: Search) -> Array:
+    if route_of("select", assumptions_of(model)) == "cdi":
+        return _by_closed_form(model, count, search)
+    return _in_general(model, count, key, search)
+
+
 @kernel(own_axes, 0, STATIC)
-def by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
+def _by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
     listed, link = Listed.of(model, None), model.link
     valid = jnp.broadcast_arrays(listed.valid, 0 if count is None else count)[0]
     rate = jnp.where(valid, jnp.broadcast_to(model.users.rate, valid.shape), jnp.nan)
@@ -70,7 +78,7 @@ def by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
 
 
 @kernel(own_axes, 0, SHARED, STATIC)
-def in_general(model: Model, count: Array | None, key: Array, search: Search) -> Array:
+def _in_general(model: Model, count: Array | None, key: Array, search: Search) -> Array:
     model, groups = lax.stop_gradient(model), model.num_users
     if model.users.rate_weights is None:  # the second hop is then the same for any choice
         model = model._with(link=None, num_satellites=1)
@@ -170,8 +178,7 @@ def _fades_by_place(model: Model, keys: Any, search: Search) -> Any:
 def _smoothed_first_hop(listed: Listed, by_group: Array) -> Array:
     model, order = listed.model, listed.order
     unit = by_group[0] if len(by_group) == 1 else by_group[order, jnp.arange(len(order))]
-    unit, means = jnp.moveaxis(unit, 0, 3), model.users.mean_snr[None, None, None]
-    fades = unit * (jnp.sqrt(means)[..., None] if jnp.iscomplexobj(unit) else means)
+    fades = at_mean(jnp.moveaxis(unit, 0, 3), model.users.mean_snr)
     received = receive(model.relay, signals_of(model, fades, order))
     margins = divide(received.sinr, required_snr(received.rate_while_sending))
     return _smoothed_share(lowest(jnp.where(received.user >= 0, margins, jnp.inf)))

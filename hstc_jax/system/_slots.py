@@ -21,7 +21,7 @@ from hstc_jax._core.streams import Streams
 from hstc_jax._model.antennas import as_complex, checked_channel, valid_users
 from hstc_jax._model.decoding import at_best_relay, decode, link_snr, places_first, signals_of
 from hstc_jax._model.parts import Model, own_axes
-from hstc_jax._model.sampling import Fades, draw
+from hstc_jax._model.sampling import Fades, as_heard, draw
 
 
 @jax.tree_util.register_dataclass
@@ -100,10 +100,13 @@ def checked_slots(model: Model, given: Any, *, reported: bool) -> tuple[Model, F
     """The checked model, and the true or the `reported` fades. Complex ones have two parts last."""
     fades = given if isinstance(given, Fades) else Fades(given)
     users = fades.reported if reported and fades.reported is not None else fades.users
+    array = as_array("fades", users, absent=0)
     if model.relay.antennas > 1:
-        if not jnp.iscomplexobj(as_array("fades", users, absent=0)):
+        if not jnp.iscomplexobj(array):
             raise ValueError("with several antennas, the fades are complex channels and not SNRs")
         users = checked_channel(users, *jax.tree.leaves(model))
+    elif array.shape[-2:] == (model.num_users, 1):
+        users = as_heard(model, array)
     model = model._checked(users)
     dtype, (of_users, of_link) = model.users.rate.dtype, _own_shapes(model)
     if model.relay.antennas == 1:

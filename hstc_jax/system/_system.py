@@ -28,7 +28,7 @@ from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
 from hstc_jax.system._estimates import estimate, judge_of, simulation
 from hstc_jax.system._outage import Way, exact_outage
 from hstc_jax.system._scheduling import scheduled
-from hstc_jax.system._selection import by_closed_form, in_general, search_for
+from hstc_jax.system._selection import chosen_order, search_for
 from hstc_jax.system._slots import Decoded, checked_listing, checked_slots, decoded, sampled
 
 
@@ -193,10 +193,7 @@ class System(Model):
                 refuse_many_subsets(
                     model.num_users, known, MAX_SUBSETS, in_every_order(assumptions)
                 )
-        if route_of("select", assumptions) == "cdi":
-            order = by_closed_form(model, count, search)
-        else:
-            order = in_general(model, count, key, search)
+        order = chosen_order(model, count, key, search)
         return cdi.Selection(
             order, _outage_of_choice(model, order, key, *judge_of(model), search.trials)
         )

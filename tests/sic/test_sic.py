@@ -69,4 +69,4 @@ def test_bad_snr():
 
 def test_shape_annotations_are_enforced_under_test():
     with pytest.raises(TypeError, match="users"):
-        sic._sinr.sum_after(jnp.ones(()))
+        sum_before(jnp.ones(()))

@@ -126,6 +126,7 @@ class Experiment:
             with blaming_users_code(f"scheduler {name!r}"):
                 return function(*given, **named)
 
+        vars(with_parameters)["own_parameters"] = self.own_parameters
         return with_parameters
 
     def _call(self, role: str, function: Callable[..., Any], first: Any, given: Point) -> Any:

@@ -23,7 +23,7 @@ from hstc_jax.sweep._study import (
 )
 from hstc_jax.sweep.engine._experiment import Experiment
 
-MAX_SHAPES = 64
+MAX_SHAPES = 256
 
 
 class Points(NamedTuple):

@@ -113,8 +113,7 @@ def make_plan(
         parts.append(Part(layout, points))
 
     found = [dict(part.traced(team).out_info.columns) for part in parts]
-    forms = {tuple((x, kind.tries is None) for x, kind in kinds.items()) for kinds in found}
-    if len(forms) > 1:
+    if len(set(map(tuple, found))) > 1:
         raise ValueError("the trial must return the same metrics at every grid point")
     kinds = [tuple(kinds.values()) for kinds in found]
     plan = Plan(scenario, parts, tuple(found[0]), kinds, joined(fingerprints))

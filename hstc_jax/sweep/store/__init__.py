@@ -5,10 +5,11 @@ from hstc_jax.sweep.store._code_check import check_stored_work
 from hstc_jax.sweep.store._dataset import to_dataset
 from hstc_jax.sweep.store._folder import Folder, load_writers
 from hstc_jax.sweep.store._histograms import percentile
-from hstc_jax.sweep.store._identity import identity_of
+from hstc_jax.sweep.store._identity import WAY_OUT, identity_of
 from hstc_jax.sweep.store._results import load, to_table
 
 __all__ = [
+    "WAY_OUT",
     "Folder",
     "check_stored_work",
     "identity_of",

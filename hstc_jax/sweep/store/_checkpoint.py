@@ -2,12 +2,15 @@
 
 import io
 import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hstc_jax.sweep._errors import SweepError
-from hstc_jax.sweep.engine import CELLS, Column, Plan, Tally
+from hstc_jax.sweep._scenario import arrays_of
+from hstc_jax.sweep._study import REVISION, BuiltIn
+from hstc_jax.sweep.engine import CELLS, DIFFERENCE, Column, Plan, Tally
 from hstc_jax.sweep.store._identity import WAY_OUT, Identity, check_version, libraries, rows_in
 
 FORMAT_VERSION = 3
@@ -15,16 +18,21 @@ _ARRAYS = ("converged", *CELLS)
 
 
 class Resumed(NamedTuple):
-    """A stored `tally` in the new run's shape, whose it `was`, and the libraries that traced it."""
+    """A stored `tally` in the new run's shape, whose it `was`, and the libraries that traced it.
+
+    It `is_outdated` if our study now computes something else, so that no trial may be added.
+    """
 
     tally: Tally
     was: Identity
     traced_with: dict[str, str]
+    is_outdated: bool
 
 
 def to_bytes(plan: Plan, identity: Identity, tally: Tally) -> bytes:
     """An .npz archive: its checksums are what reveal a damaged file."""
     header = {"format_version": FORMAT_VERSION, **identity._asdict(), "columns": plan.columns}
+    header["revision"] = REVISION
     header["traced_with"] = libraries() if identity.digests else {}
     arrays: dict[str, Any] = {name: getattr(tally, name) for name in _ARRAYS}
     arrays |= {f"counts_{column}": counts for column, counts in tally.counts.items()}
@@ -86,4 +94,17 @@ def resume(plan: Plan, identity: Identity, data: bytes, name: str) -> Resumed:
             tally.trials[rows, index] = stored.done
             tally.origin[rows, index] = np.where(stored.done > 0, np.nan, 0)
     tally.converged &= tally.done == tally.trials.max(axis=1)
-    return Resumed(tally, was, header.get("traced_with", {}))
+    study, is_outdated = plan.study, False
+    if isinstance(study, BuiltIn) and header.get("revision", 0) < REVISION:
+        outdated = study.outdated(arrays_of(plan.scenario), was.schedulers)
+        is_outdated = bool(np.broadcast_to(outdated, plan.grid.size)[rows].any())
+        _shares_to_counts(plan, tally, study.were_shares)
+    return Resumed(tally, was, header.get("traced_with", {}), is_outdated)
+
+
+def _shares_to_counts(plan: Plan, tally: Tally, metrics: Sequence[str]) -> None:
+    for part, kinds in zip(plan.parts, plan.kinds, strict=True):
+        for index, (column, kind) in enumerate(zip(plan.columns, kinds, strict=True)):
+            if kind.tries and column.metric.removesuffix(DIFFERENCE) in metrics:
+                for name, power in (("origin", 1), ("deviations", 1), ("squares", 2)):
+                    getattr(tally, name)[part.points.rows, index] *= float(kind.tries) ** power

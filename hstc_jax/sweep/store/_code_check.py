@@ -55,7 +55,7 @@ def check_stored_work(
     plan: Plan, resumed: Resumed, name: str, first_trials: Callable[[np.ndarray], Tally]
 ) -> None:
     """`first_trials` computes so many trials anew, for each grid point and column."""
-    tally, stored, traced_with = resumed
+    tally, stored, traced_with, _ = resumed
     check_files(identity_of(plan), stored, name)
     own = [x for x in stored.schedulers or [""] if x in plan.fingerprint.digests]
     if not own:

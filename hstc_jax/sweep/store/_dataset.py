@@ -86,7 +86,7 @@ def _metrics(plan: Plan, tally: Tally) -> list[tuple[str, Any]]:
 
     for metric in dict.fromkeys(column.metric for column in plan.columns):
         own = {i: column for i, column in enumerate(plan.columns) if column.metric == metric}
-        kinds, words = [plan.kinds[0][i] for i in own], _words(plan.study, metric)
+        kinds, words = [x[i] for x in plan.kinds for i in own], _words(plan.study, metric)
         if kinds[0].difference:
             plain = _words(plan.study, metric.removesuffix(DIFFERENCE))
             words = reworded(plain, f"{{}} minus that of {plan.scenario.baseline}")

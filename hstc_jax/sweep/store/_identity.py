@@ -12,7 +12,7 @@ from hstc_jax.sweep._code import Code
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._names import is_ours
-from hstc_jax.sweep._scenario import own_schedulers, to_json
+from hstc_jax.sweep._scenario import own_schedulers, to_json, written_study
 from hstc_jax.sweep.engine import Fingerprint, Plan, fingerprint_of
 
 WAY_OUT = "choose another folder, or discard it with --overwrite (overwrite=True)"
@@ -37,7 +37,7 @@ def piece_of(scheduler: str) -> str:
 
 
 def identity_of(plan: Plan) -> Identity:
-    scenario, study = plan.scenario, plan.study
+    scenario, study = plan.scenario, written_study(plan.scenario)
     code = {piece_of(name): own.digest or "" for name, own in own_schedulers(scenario).items()}
     if not is_ours(study):
         files = (own.digest for own in (scenario.code or Code()).values() if own.thing is study)

@@ -1,12 +1,13 @@
-"""Our own studies, by name. They are written with `Study` and the public functions alone.
+"""Our own studies, by name. Each turns a grid point into a `System`, and holds no physics.
 
 Each has a description that loads no JAX, so that a bad scenario is refused at once, and a module
 of trials.
 """
 
 from hstc_jax.sweep.studies._outage import OUTAGE
+from hstc_jax.sweep.studies._own_studies import with_system
 from hstc_jax.sweep.studies._sum_rate import SUM_RATE
 
 STUDIES = {"sum_rate": SUM_RATE, "outage": OUTAGE}
 
-__all__ = ["STUDIES"]
+__all__ = ["STUDIES", "with_system"]

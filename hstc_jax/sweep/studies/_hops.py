@@ -7,6 +7,7 @@ from hstc_jax._core.domains import (
     DECIBELS,
     DOMAINS,
     ELEVATION,
+    LINK_SNR,
     NAKAGAMI_M,
     PHYSICAL,
     RELAY_POWER,
@@ -35,7 +36,12 @@ def _physical(**labels: str) -> dict[str, Parameter]:
     return {name: Parameter(x, PHYSICAL[name.removeprefix("cell_")]) for name, x in labels.items()}
 
 
-USER_LAW = _law("user", "Users'")
+_USER_LAW = _law("user", "Users'") | {
+    "user_shadowing": Parameter("Users' shadowing", None, SHADOWINGS)
+}
+USER_SHAPES = [*_shapes_of("user"), "user_shadowing"]
+FADING_LINKS = ("relay_power", "relay_power_db", "eirp_dbw")
+LINKS = ("relay_snr", "relay_snr_db", *FADING_LINKS)
 _BUDGET = _physical(
     altitude_km="Altitude (km)",
     range_km="Range (km)",
@@ -69,11 +75,13 @@ CELL = _CELL_NEEDS | _physical(
     noise_figure_db="Relay's noise figure (dB)",
 )
 # A rate in bit/s/Hz is the same on both hops only if their bandwidths are.
-HOPS = _LINK | CELL | USER_LAW | _physical(bandwidth_mhz="Bandwidth (MHz)")
+HOPS = _LINK | CELL | _USER_LAW | _physical(bandwidth_mhz="Bandwidth (MHz)")
+HOPS |= with_decibels("relay_snr", "Relay-to-satellite SNR", LINK_SNR)
 
 
 def check_hops(grid: Grid) -> None:
-    require(grid, *_shapes_of("user"), optional=True)
+    require(grid, *LINKS, optional=True)
+    require(grid, *USER_SHAPES, optional=True)
     if grid.keys() & CELL.keys():
         _check_cell(grid)
     if grid.keys() & _BUDGET.keys():
@@ -81,7 +89,7 @@ def check_hops(grid: Grid) -> None:
     elif "bandwidth_mhz" in grid and "cell_radius_m" not in grid:
         raise ValueError("bandwidth_mhz is for a cell or a budget, and the scenario has neither")
     if grid.keys() & _LINK.keys():
-        require(grid, "relay_power", "relay_power_db", "eirp_dbw")
+        require(grid, *FADING_LINKS)
         _check_link_law(grid)
 
 

@@ -1,60 +1,54 @@
-"""The outage study: group selectors with CDI, by Theorem 2 and by simulation on shared fades."""
+"""The outage study: group selectors with CDI, by the best route and by simulation on shared fades."""
+
+from collections.abc import Sequence, Set
 
 import numpy as np
 
-from hstc_jax._core.domains import (
-    DECODINGS,
-    MAX_SCHEDULED,
-    MEAN_SNR,
-    RECEIVER,
-    between,
-    refuse_many_subsets,
+from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, between, refuse_many_subsets
+from hstc_jax._core.routes import (
+    ORTHOGONAL,
+    ZERO_FORCING,
+    has_route,
+    in_every_order,
+    is_papers,
+    route_of,
 )
-from hstc_jax.sweep._study import Study
-from hstc_jax.sweep.studies._diversity import (
-    FOR_OUTAGE,
-    IN_BOTH_STUDIES,
+from hstc_jax.sweep._study import BuiltIn
+from hstc_jax.sweep.studies._assumptions import (
+    OF_A_SYSTEM,
     STATIC,
-    check_diversity,
+    assumptions_in,
+    check_system,
     numbers_a_fade,
+    refuse_unsuited,
+    suited,
 )
-from hstc_jax.sweep.studies._hops import HOPS, USER_LAW, check_hops
 from hstc_jax.sweep.studies._parameters import (
-    RATE_WEIGHTS,
-    TARGET_RATE,
+    EACH_USERS,
+    REPORT_USERS,
     Grid,
     Parameter,
+    check_reported,
     check_values,
-    check_weights,
     on_first_call,
-    refuse_schedulers,
     require,
     with_decibels,
 )
 
 SCHEDULERS = ("select", "aoius", "optimal", "exhaustive", "relaxed_bound")
+_SUITS = dict.fromkeys(["aoius", "optimal", "relaxed_bound"], is_papers)
 _MOST_FADES = 2**24
-_PAPERS_MODEL_ONLY = ("aoius", "optimal", "relaxed_bound")
-_BEYOND_THE_PAPER = {
-    "rate_weights": RATE_WEIGHTS,
-    "residual": Parameter("Residual interference ε", RECEIVER["residual"]),
-    "distortion": Parameter("Hardware distortion κ²", RECEIVER["distortion"]),
-    "estimation_error": Parameter("Estimation error e", RECEIVER["estimation_error"]),
-    **USER_LAW,
-    "decoding": Parameter("Decoding", None, DECODINGS),
-}
+_BY_THE_FIRST_HOP = ("outage", "first_hop_outage")
 _PARAMETERS = {
     "num_groups": Parameter("Groups M", between(1, 1_000_000), int),
     **with_decibels("max_mean_snr", "Largest mean SNR", MEAN_SNR),
     **with_decibels("user_power", "Users' transmit SNR", MEAN_SNR),
-    "num_scheduled": Parameter("Scheduled groups K", between(1, MAX_SCHEDULED), int),
-    "rate": TARGET_RATE,
-    **HOPS,
-    "fades_per_trial": Parameter("Fades a trial", between(1, 1_000_000), int),
     **with_decibels("group_mean_snr", "Groups' mean SNRs", MEAN_SNR, list),
-    **_BEYOND_THE_PAPER,
-    **IN_BOTH_STUDIES,
-    **FOR_OUTAGE,
+    "num_scheduled": Parameter("Scheduled groups K", between(1, MAX_SCHEDULED), int),
+    **OF_A_SYSTEM,
+    "fades_per_trial": Parameter("Fades a trial", between(1, 1_000_000), int),
+    "search_trials": Parameter("Trials that judge an order", between(2, 1_000_000), int),
+    **REPORT_USERS,
 }
 _METRICS = {
     "outage": "Outage probability",
@@ -64,7 +58,17 @@ _METRICS = {
     "outage_floor": "Outage floor at high power",
     "closed_form": "Outage is by a closed form",
     "proven": "Share of draws proven optimal",
+    **EACH_USERS,
 }
+
+
+def groups_of(grid: Grid) -> np.ndarray:
+    listed = grid.get("group_mean_snr", grid.get("group_mean_snr_db"))
+    return grid["num_groups"] if listed is None else np.array(listed.shape[1:])
+
+
+def is_searched(assumed: Set[str]) -> bool:
+    return route_of("select", assumed) == "search"
 
 
 def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
@@ -73,53 +77,63 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     require(grid, "num_scheduled")
     require(grid, "num_groups", "group_mean_snr", "group_mean_snr_db")
     require(grid, "user_power", "user_power_db", "user_eirp_dbm", optional=True)
-    check_hops(grid)
+    check_system(grid, groups_of(grid), "groups")
+    check_reported(grid, groups_of(grid))
     spreads = ("max_mean_snr", "max_mean_snr_db", "cell_radius_m")
     if "num_groups" in grid:
         require(grid, *spreads)
     elif given := grid.keys() & spreads:
         raise ValueError(f"{min(given)} is for random groups; leave it out when groups are listed")
 
-    listed = grid.get("group_mean_snr", grid.get("group_mean_snr_db"))
-    groups = grid["num_groups"] if listed is None else listed.shape[1]
-    check_weights(grid, groups, "groups")
-    beyond = [name for name in _BEYOND_THE_PAPER if name in grid]
-    for name in beyond:
-        refuse_schedulers(schedulers, _PAPERS_MODEL_ONLY, name)
-    check_diversity(grid)
-    for name in sorted(grid.keys() & {"relay_antennas", "num_blocks"}):
-        refuse_schedulers(schedulers, (*_PAPERS_MODEL_ONLY, "exhaustive"), name)
-    if grid.keys() >= {"rate_weights", "num_satellites"}:
-        refuse_schedulers(schedulers, ["exhaustive"], "rate_weights with num_satellites")
-    pairs = np.stack(np.broadcast_arrays(groups, grid["num_scheduled"]), axis=1)
-    for available, count in np.unique(pairs, axis=0).tolist():
-        if count > available:
-            raise ValueError(f"num_scheduled is {count}, but there are only {available} groups")
+    each = assumptions_in(grid, for_outage=True)
+    refuse_unsuited(_SUITS, each, schedulers, "select")
+    sizes = groups_of(grid), grid["num_scheduled"], grid.get("relay_antennas", 1)
+    rows = zip(*(x.tolist() for x in np.broadcast_arrays(np.array(each), *sizes)), strict=True)
+    for assumed, groups, count, antennas in dict.fromkeys(rows):
+        if count > groups:
+            raise ValueError(f"num_scheduled is {count}, but there are only {groups} groups")
+        if ZERO_FORCING in assumed and ORTHOGONAL not in assumed and count > antennas:
+            raise ValueError(
+                f"zero forcing needs an antenna for each user, but num_scheduled is {count} and "
+                f"relay_antennas {antennas}"
+            )
         if "exhaustive" in schedulers:
-            refuse_many_subsets(available, count, in_every_order=bool({*beyond} - {"decoding"}))
+            refuse_many_subsets(groups, count, in_every_order=in_every_order(assumed))
     most = _MOST_FADES // numbers_a_fade(grid).max()
     if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > most:
         raise ValueError(f"num_scheduled times fades_per_trial can be {most:,} at most")
 
 
-OUTAGE = Study(
+def _suited(grid: Grid) -> list[str]:
+    return suited(_SUITS, assumptions_in(grid, for_outage=True), ["select", "relaxed_bound"])
+
+
+def _noisy(grid: Grid) -> Sequence[str]:
+    each = set(assumptions_in(grid, for_outage=True))
+    noisy = [*_BY_THE_FIRST_HOP] * (not all(has_route("outage", x) for x in each))
+    return noisy + [*EACH_USERS] * (not all(has_route("user_outage", x) for x in each))
+
+
+def _outdated(grid: Grid, _: Sequence[str]) -> np.ndarray:
+    return np.array([is_searched(x) for x in assumptions_in(grid, for_outage=True)])
+
+
+OUTAGE = BuiltIn(
     **on_first_call("_outage_trials"),
     static=[
-        "num_groups",
-        "num_scheduled",
-        "fades_per_trial",
-        "numbers_a_trial",
-        "whole_m",
-        "decoding",
-        *STATIC,
-        *FOR_OUTAGE,
+        *("num_groups", "num_scheduled", "fades_per_trial", "search_trials"),
+        *("numbers_a_trial", "users_reported", *STATIC),
     ],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["outage", "simulated_outage"],
     schedulers=dict.fromkeys(SCHEDULERS),
-    default_schedulers=["select", "relaxed_bound"],
     parameters={name: x.kind for name, x in _PARAMETERS.items()},
     check=_check,
     batched=True,
     width="numbers_a_trial",
+    suited=_suited,
+    noisy=_noisy,
+    outdated=_outdated,
+    was="chose groups for another model than it judged them in, and estimated on other draws",
+    were_shares=_BY_THE_FIRST_HOP,
 )

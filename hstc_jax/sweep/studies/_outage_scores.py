@@ -1,144 +1,124 @@
-"""The outage of chosen groups: by a closed form where there is one, and on simulated fades."""
+"""The outage of the chosen groups: by the system's best route, and on simulated fades."""
 
 import functools
-import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax import cdi, channel, mimo, sic
-from hstc_jax._core.domains import RECEIVER
-from hstc_jax.sweep.studies._channels import steady
-
-_ESTIMATES = 4  # the number of their random stream
-
-
-class Chosen(NamedTuple):
-    """Means and weights are (schedulers, trials, places), of which the first few are `used`."""
-
-    mean_snr: Array
-    weights: Array | None
-    used: Array
-
-
-def model_of(point: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments for a closed form. Where the users' law has none, they are Rayleigh's."""
-    if point.get("whole_m", 0) > 1:
-        return {"user_fading": channel.Nakagami(point["whole_m"])}
-    given = {name: point[name] for name in RECEIVER if name in point}
-    return {"receiver": sic.Receiver(**given)} if given else {}
+from hstc_jax import cdi
+from hstc_jax._core.orders import by_user
+from hstc_jax._core.routes import CLOSED_FORMS, has_route
+from hstc_jax._model.sampling import as_heard, at_mean
+from hstc_jax._model.simulation import failures
+from hstc_jax.sweep._events import Events
+from hstc_jax.sweep.studies._outage_choices import Choice
+from hstc_jax.sweep.studies._systems import Point
+from hstc_jax.system import Fades, System
+from hstc_jax.system._assumptions import assumptions_of
+from hstc_jax.system._estimates import hop_by_hop, judge_of
+from hstc_jax.system._outage import either_fails
 
 
-def has_vectors(point: Mapping[str, Any]) -> bool:
-    return point.get("relay_antennas", 1) > 1
+class Scores:
+    """Schedulers are on the first axis of `chosen`, so that all this compiles once for them all.
 
-
-def below(snr: Array, rate: Array) -> Array:
-    """Whether a link with this SNR cannot carry the rate."""
-    endless = jnp.isinf(snr)
-    return ~endless & (sic.rates(jnp.where(endless, 0, snr)[..., None])[..., 0] < rate)
-
-
-def missed_at_relay(chosen: Chosen, fades: Array, point: Mapping[str, Any]) -> Array:
-    """Whether any user is lost, for each scheduler, trial and fade.
-
-    `fades` are (blocks, trials, fades, places), with a mean of 1; vectors have the antennas last.
+    The users' `fades` have a mean of 1, and the batch of all fades is (1, trials, tries).
     """
-    means, rate = chosen.mean_snr[None, :, :, None], point["rate"]
-    targets = rate if chosen.weights is None else rate * chosen.weights[:, :, None]
-    if has_vectors(point):
-        h = fades[:, None] * jnp.sqrt(means)[..., None].astype(fades.dtype)
-        sinr = mimo.sinr(h, detector=point.get("detector", "mmse"))
-    else:
-        sinr, targets = _sinr_and_targets(fades[:, None] * means, means, targets, point)
-    sinr = jnp.where(chosen.used[None, None, None], steady(sinr), math.inf)
-    return below(sinr, targets).any(-1) if targets.ndim else below(sinr.min(-1), targets)
 
+    def __init__(
+        self, net: System, chosen: Choice, fades: Fades, keys: Array, point: Point
+    ) -> None:
+        self.net, self.chosen, self.point, self.tries = net, chosen, point, point["fades_per_trial"]
+        self.used = jnp.arange(point["num_scheduled"], dtype=jnp.int32) < point["places_used"]
+        self.way = judge_of(net._checked())[0]
+        self.failed = self._simulated(fades)
+        self.hops = self._by_route(keys)
 
-def _sinr_and_targets(
-    snr: Array, means: Array, targets: Array, point: Mapping[str, Any]
-) -> tuple[Array, Array]:
-    decoding, receiver = point.get("decoding", "in_order"), model_of(point).get("receiver")
+    def _system_of(self, mean_snr: Array, weights: Array | None) -> System:
+        """A bad choice has a mean of 0 in a place that is used, and so no outage but NaN."""
+        used = jnp.broadcast_to(self.used, mean_snr.shape)
+        weights = None if weights is None else jnp.where(used, weights, 1)
+        users = self.net.users._with(mean_snr=jnp.where(used, mean_snr, 1), rate_weights=weights)
+        return self.net._with(users=users)
 
-    def sinr_of(snr: Array, means: Array) -> Array:
-        return sic.sinr(snr, receiver=receiver, mean_snr=None if receiver is None else means)
+    def _simulated(self, fades: Fades) -> Any:
+        """Counts for each scheduler and trial; -1 where they mean nothing."""
+        order, *each = jax.tree.map(lambda x: x[:, :, None], self.chosen)
+        net = self._system_of(*each)._in(each[0].dtype)
+        users = at_mean(as_heard(net, fades.users), net.users.mean_snr)
+        failed = failures(net, Fades(users, fades.link), order, self.point["users_reported"] or 1)
+        is_bad = (order[..., 0, 0] < 0) | failed.invalid.any(-1)
 
-    if decoding == "orthogonal":
-        return sinr_of(snr[..., None], means[..., None])[..., 0], targets * point["places_used"]
-    if decoding == "strongest_first":
-        order = jnp.argsort(-snr.sum(0, keepdims=True))
-        each = (jnp.broadcast_to(x, snr.shape) for x in (snr, means, targets))
-        snr, means, targets = (jnp.take_along_axis(x, order, -1) for x in each)
-        targets = targets[0]
-    return sinr_of(snr, means), targets
+        def counted(events: Array) -> Array:
+            counts = events.sum(-1, dtype=jnp.int32)
+            return jnp.where(
+                jnp.broadcast_to(is_bad, (*counts.shape[:-2], *is_bad.shape)), -1, counts
+            )
 
+        return jax.tree.map(counted, failed)
 
-def _in_order(point: Mapping[str, Any]) -> bool:
-    return point.get("decoding", "in_order") == "in_order"
+    def _by_route(self, keys: Array) -> Any:
+        def hops(key: Array, *each: Any) -> Any:
+            net = self._system_of(*each)._checked()
+            return hop_by_hop(net, self.used, key, self.way, max(2, self.tries))
 
+        if self.way.route in (*CLOSED_FORMS, "simulation"):
+            return hops(keys[0], *self.chosen[1:])
+        shape = len(self.chosen.order), len(keys), len(self.used)
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), self.chosen[1:])
+        return jax.vmap(functools.partial(jax.vmap(hops), keys))(*each)
 
-def is_exact(point: Mapping[str, Any]) -> bool:
-    return _in_order(point) and point.get("whole_m") != 0
+    def of(self, place: int, *, independent: bool, names_users: bool) -> dict[str, Any]:
+        def events(counts: Array) -> Events:
+            return Events(counts[place], self.tries, independent)
 
+        def each_trial(values: Array) -> Array:
+            return jnp.broadcast_to(values[place], self.failed.outage.shape[1:])
 
-def _arguments(chosen: Chosen, point: Mapping[str, Any]) -> dict[str, Any]:
-    return {"mask": chosen.used, "rate_weights": chosen.weights} | model_of(point)
+        outage, first, second = map(each_trial, self.hops)
+        found: dict[str, Any] = {"outage": outage, "first_hop_outage": first}
+        if self.way.route == "simulation":
+            found = {
+                "outage": events(self.failed.outage),
+                "first_hop_outage": events(self.failed.first_hop),
+            }
+        elif self.way.route not in CLOSED_FORMS:
+            # One trial's few fades tell nothing of their error, so the sweep judges all together.
+            unknown = [jnp.full_like(outage, jnp.nan)] * 3
+            found = {name: cdi.Estimate(x, *unknown, x < 0) for name, x in found.items()}
+        found["second_hop_outage"] = second
+        if names_users:
+            found["simulated_outage"] = events(self.failed.outage)
+        if "is_perfect" in self.point:
+            found["closed_form"] = jnp.int32(self.way.route in CLOSED_FORMS)
+        elif self.net.users.rate_weights is not None or self.net.relay.receiver is not None:
+            found["outage_floor"] = each_trial(self._floor)
+        for user in range(self.point["users_reported"] * names_users):
+            sent, lost = each_trial(self._targets[..., user]), events(self.failed.users[user])
+            share = lost.count / self.tries
+            if self._exact_by_user is not None:
+                lost = share = each_trial(self._exact_by_user[..., user])
+            found |= {f"user_{user}_outage": lost, f"user_{user}_goodput": sent * (1 - share)}
+        return found
 
+    @functools.cached_property
+    def _floor(self) -> Array:
+        _, means, weights = self.chosen
+        model = {"mask": self.used, "rate_weights": weights, "receiver": self.net.relay.receiver}
+        first = cdi.outage_floor(means, self.point["rate"], **model)
+        return either_fails(first, self.hops.second) ** self.net.num_relays
 
-def first_hop_floor(chosen: Chosen, point: Mapping[str, Any]) -> Array | None:
-    """For weights or a receiver, in a scenario all of whose points are sure to have one."""
-    if "whole_m" in point or not point.keys() & {"rate_weights", *RECEIVER}:
-        return None
-    return cdi.outage_floor(chosen.mean_snr, point["rate"], **_arguments(chosen, point))
+    def _by_group(self, by_place: Array) -> Array:
+        return by_user(by_place, self.chosen.order, self.point["users_reported"])
 
+    @functools.cached_property
+    def _targets(self) -> Array:
+        return self._by_group(self._system_of(*self.chosen[1:]).users._targets())
 
-def first_hop(
-    chosen: Chosen, missed: Array, law: Any, streams: Any, point: Mapping[str, Any]
-) -> Array:
-    """The outage by its closed form, or else an unbiased estimate."""
-    means, rate, given = chosen.mean_snr, point["rate"], _arguments(chosen, point)
-    antennas, trials = point.get("relay_antennas", 1), max(2, missed.shape[-1])
-    if is_exact(point) and has_vectors(point):
-        return mimo.zero_forcing_outage(means, rate, antennas, mask=chosen.used)
-    if is_exact(point):
-        return cdi.first_hop_outage(means, rate, **given)
-    if not _has_estimator(point):
-        return jnp.where(means[..., 0] > 0, missed.mean(-1, rate.dtype), jnp.nan)
-
-    def estimate(key: Array, means: Array, weights: Array | None) -> Array:
-        own: dict[str, Any] = {"mask": chosen.used, "trials": trials}
-        if has_vectors(point):
-            own["correlation"] = point.get("antenna_correlation", 0.0)
-            return mimo.estimate_outage(key, means, rate, antennas, **own).estimate
-        own |= {
-            "rate_weights": weights,
-            "user_fading": law,
-            "num_blocks": point.get("num_blocks", 1),
-        }
-        return cdi.estimate_outage(key, means, rate, **given | own).estimate
-
-    each_trial = functools.partial(jax.vmap(estimate), streams.key(_ESTIMATES))
-    return jax.vmap(each_trial)(means, chosen.weights)
-
-
-def as_metric(outage: Array, first_hops: Array, point: Mapping[str, Any]) -> Array | cdi.Estimate:
-    """An outage that rests on these `first_hops`, (relays, trials), marked if they are estimates.
-
-    One trial's few fades tell nothing of their error, so the sweep judges all trials together. A
-    simulation that saw no failure is undersampled even so.
-    """
-    if is_exact(point):
-        return outage
-    saw_nothing = (first_hops == 0).all(0) & (not _has_estimator(point))
-    unknown = jnp.full_like(outage, jnp.nan)
-    return cdi.Estimate(outage, unknown, unknown, unknown, saw_nothing)
-
-
-def _has_estimator(point: Mapping[str, Any]) -> bool:
-    one_block = point.get("num_blocks", 1) == 1
-    if has_vectors(point):
-        return one_block and point["beam_antennas"] == 1 and point.get("detector") != "zero_forcing"
-    return _in_order(point) and (one_block or not point.keys() & RECEIVER.keys())
+    @functools.cached_property
+    def _exact_by_user(self) -> Array | None:
+        if not has_route("user_outage", assumptions_of(self.net._checked())):
+            return None
+        return self._by_group(self._system_of(*self.chosen[1:]).user_outage(self.used))

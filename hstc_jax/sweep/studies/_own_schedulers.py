@@ -7,9 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from hstc_jax._core.columns import by_falling
+from hstc_jax._core.conversion import indices
+from hstc_jax._core.orders import by_user
 from hstc_jax.sweep._study import takes_any
+from hstc_jax.system import System
 
 
 def takes(function: Callable[..., Any], argument: str) -> bool:
@@ -17,56 +21,49 @@ def takes(function: Callable[..., Any], argument: str) -> bool:
 
 
 def call_per_trial(
-    name: str, function: Any, per_trial: Array, keys: Array, *shared: Any, **limits: Any
+    name: str,
+    function: Any,
+    per_trial: Array,
+    keys: Array,
+    net: System,
+    *shared: Any,
+    **limits: Any,
 ) -> Any:
     """Map a user's scheduler over trials. Of the limits, only `relay_snr` differs by trial."""
     declared = inspect.signature(function).parameters
+    wants_system = "system" in declared and "system" not in function.own_parameters
     if "margin_db" in declared or not takes_any(function):  # it is for those that ask, by name
         limits.pop("margin_db", None)
-    for keyword in limits.keys() - declared.keys():
-        if not takes_any(function):
-            raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
+    refused = set() if takes_any(function) else limits.keys() - declared.keys()
+    for keyword in refused - ({"relay_snr", "rate_weights"} if wants_system else set()):
+        raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
 
-    def one(values: Array, key: Array, limits: Mapping[str, Array]) -> Any:
-        result = function(
-            values, *shared, **limits, **({"key": key} if takes(function, "key") else {})
-        )
+    def one(values: Array, key: Array, mean_snr: Array, limits: Mapping[str, Array]) -> Any:
+        given: dict[str, Any] = {x: limits[x] for x in limits if x not in refused}
+        given |= {"key": key} if "key" in declared else {}
+        if wants_system:
+            known = {"power": limits["relay_snr"]} if "relay_snr" in limits else {}
+            given["system"] = net.replace(mean_snr=mean_snr, **known)
+        result = function(values, *shared, **given)
         return jnp.asarray(result) if isinstance(result, list) or type(result) is tuple else result
 
-    axes = {
-        keyword: 0 if keyword == "relay_snr" and limit.ndim else None
-        for keyword, limit in limits.items()
-    }
-    return jax.vmap(one, (0, 0, axes))(per_trial, keys, limits)
+    axes = {x: 0 if x == "relay_snr" and jnp.ndim(limit) else None for x, limit in limits.items()}
+    means = net.users.mean_snr
+    means, axis = (means, 0) if means.size > net.num_users else (means.ravel(), None)
+    return jax.vmap(one, (0, 0, axis, axes))(per_trial, keys, means, limits)
 
 
-def marks_of(order: Array, size: int) -> Array:
+def _marks_of(order: Array, size: int) -> Array:
     """Which of `size` users each row of `order` lists."""
-    rows = jnp.arange(len(order), dtype=jnp.int32)[:, None]
-    places = jnp.where((order >= 0) & (order < size), order, size).astype(jnp.int32)
-    return jnp.zeros((len(order), size), bool).at[rows, places].set(True, mode="drop")
-
-
-def in_order(values: Array, order: Array) -> Array:
-    return jnp.where(order >= 0, jnp.take_along_axis(values, order, axis=1, mode="clip"), 0)
-
-
-def by_falling(priority: Array, order: Array) -> Array:
-    """The users of `order` by falling `priority`, then its -1."""
-    keys = jnp.where(order >= 0, -in_order(priority, order), jnp.inf)
-    return lax.sort((keys, order), num_keys=1)[1]
-
-
-def _listed(mask: Array) -> Array:
-    return jnp.where(mask, lax.broadcasted_iota(jnp.int32, mask.shape, 1), -1)
+    return by_user(order >= 0, order, size)
 
 
 def users_named(name: str, result: Any, is_schedule: bool, shape: Any) -> tuple[Array, Array, Any]:
-    """The users that a scheduler names, how many, and whether each exists and stands once."""
+    """A mask or an order, how many users it names, and whether each exists and stands once."""
     trials, users = shape
     dtype = getattr(result, "dtype", object)
     if dtype == jnp.bool_ and result.shape == shape:
-        return _listed(result), result.sum(1, dtype=jnp.int32), True
+        return result, result.sum(1, dtype=jnp.int32), True
     if not (is_schedule or (jnp.issubdtype(dtype, jnp.integer) and result.ndim <= 2)):
         raise ValueError(
             f"scheduler {name!r} must return a Schedule, a boolean mask of the users, their "
@@ -75,14 +72,15 @@ def users_named(name: str, result: Any, is_schedule: bool, shape: Any) -> tuple[
     order = result.order if is_schedule else result.reshape(trials, -1)
     if order.ndim != 2 or order.dtype.kind not in "iu":
         raise ValueError(f"the order from scheduler {name!r} must be a row of user indices")
-    marked, count = marks_of(order, users), (order != -1).sum(1, dtype=jnp.int32)
+    order = indices(order if order.size else jnp.full((trials, 1), -1))
+    marked, count = _marks_of(order, users), (order != -1).sum(1, dtype=jnp.int32)
     listed_well = marked.sum(1) == count
     if getattr(result, "mask", None) is not None:
         listed_well &= (marked == result.mask.astype(bool)).all(1)
-    return order, count, listed_well
+    return jnp.where(listed_well[:, None], order, -1), count, listed_well
 
 
-def chosen_order(name: str, result: Any, priority: Array, count: int) -> Array:
+def order_named(name: str, result: Any, priority: Array, count: int) -> Array:
     """A selector's groups for a block of trials; those of a mask by falling `priority`.
 
     A bad choice is all -1, or outside `jit` an error.
@@ -90,10 +88,10 @@ def chosen_order(name: str, result: Any, priority: Array, count: int) -> Array:
     choice, (trials, groups) = getattr(result, "order", result), priority.shape
     shape, kind = getattr(choice, "shape", None), np.dtype(getattr(choice, "dtype", object)).kind
     if kind == "b" and shape == priority.shape:
-        marked, order = choice, by_falling(priority, _listed(choice))[:, :count]
+        marked, order = choice, by_falling(jnp.where(choice, priority, -jnp.inf).T)[:count].T
     elif kind in "iu" and (shape == (trials, count) or (shape, count) == ((trials,), 1)):
         choice = choice.reshape(trials, count)
-        marked, order = marks_of(choice, groups), jnp.asarray(choice, jnp.int32)
+        marked, order = _marks_of(indices(choice), groups), indices(choice)
     else:
         raise ValueError(
             f"scheduler {name!r} must return a Selection, K group indices, or a boolean mask"

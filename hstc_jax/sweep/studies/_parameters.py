@@ -1,15 +1,13 @@
 """What the descriptions of our studies share: parameters, their checks, and late loading."""
 
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hstc_jax._core.domains import (
     DECIBELS,
-    POSITIVE,
-    RATE,
     Domain,
 )
 
@@ -29,8 +27,25 @@ def with_decibels(name: str, label: str, domain: Domain, kind: Any = float) -> d
     }
 
 
-TARGET_RATE = Parameter("Target rate R (bit/s/Hz)", RATE)
-RATE_WEIGHTS = Parameter("Weights of the targets", POSITIVE, list)
+_MOST_REPORTED = 64
+REPORT_USERS = {"report_users": Parameter("Each user is reported", None, bool)}
+EACH_USERS = {
+    f"user_{user}_{name}": f"User {user}'s {words}"
+    for user in range(_MOST_REPORTED)
+    for name, words in (("outage", "outage"), ("goodput", "goodput (bit/s/Hz)"))
+}
+
+
+def users_reported(grid: Grid, users: np.ndarray) -> np.ndarray:
+    """Those that every point has."""
+    return grid.get("report_users", np.zeros(1, bool)) * users.min()
+
+
+def check_reported(grid: Grid, users: np.ndarray) -> None:
+    if len(np.unique(counts := users_reported(grid, users))) > 1:
+        raise ValueError("report_users is true or false for the whole grid, so it is no axis")
+    if counts[0] > _MOST_REPORTED:
+        raise ValueError(f"report_users takes {_MOST_REPORTED} users at most, not {counts[0]}")
 
 
 def check_values(grid: Grid, parameters: Mapping[str, Parameter]) -> None:
@@ -50,32 +65,17 @@ def require(grid: Grid, *alternatives: str, optional: bool = False) -> None:
         raise ValueError(f"[parameters] needs {' or '.join(alternatives)}")
 
 
-def check_weights(grid: Grid, counts: Any, name: str) -> None:
-    if "rate_weights" in grid:
-        listed = grid["rate_weights"].shape[1]
-        for count in np.setdiff1d(counts, listed):
-            raise ValueError(f"rate_weights lists {listed} weights, but there are {count} {name}")
-
-
-def refuse_schedulers(schedulers: Sequence[str], refused: Sequence[str], parameter: str) -> None:
-    """Those that are `refused` are for the paper's model alone."""
-    for name in (name for name in schedulers if name in refused):
-        raise ValueError(
-            f"{name} is for the paper's model, so it cannot take {parameter}; list schedulers "
-            f"without {', '.join(refused)}"
-        )
+def loaded(module: str) -> Any:
+    """One that loads JAX."""
+    return importlib.import_module(f"{__package__}.{module}")
 
 
 def on_first_call(module: str) -> dict[str, Any]:
-    """A study's functions from its module of trials, which loads JAX only once they are called."""
-
-    def loaded() -> Any:
-        return importlib.import_module(f"{__package__}.{module}")
-
+    """A study's functions from its module of trials, which is loaded only once they are called."""
     return {
-        "prepare": lambda *given: loaded().prepare(*given),
-        "draw": lambda _, streams, shared: loaded().draw(streams, **shared),
-        "trial": lambda draws, streams, schedulers, **point: loaded().trial(
+        "prepare": lambda *given: loaded(module).prepare(*given),
+        "draw": lambda _, streams, shared: loaded(module).draw(streams, **shared),
+        "trial": lambda draws, streams, schedulers, **point: loaded(module).trial(
             draws, streams, schedulers, **point
         ),
     }

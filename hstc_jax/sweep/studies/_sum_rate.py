@@ -1,27 +1,30 @@
 """The sum-rate study: schedulers with instantaneous CSI on shared draws."""
 
-from hstc_jax._core.domains import (
-    CORRELATION,
-    DECIBELS,
-    LINK_SNR,
-    MARGIN,
-    MEAN_SNR,
-    MOST_ENUMERATED_IN_FULL,
-    between,
-    refuse_many_sets,
+from collections.abc import Sequence, Set
+
+import numpy as np
+
+from hstc_jax._core import domains
+from hstc_jax._core.domains import MOST_ENUMERATED_IN_FULL, MOST_SEARCHED, between
+from hstc_jax._core.routes import WEIGHTS, route_of
+from hstc_jax.sweep._study import BuiltIn
+from hstc_jax.sweep.studies._assumptions import (
+    OF_A_SYSTEM,
+    STATIC,
+    assumptions_in,
+    check_system,
+    refuse_unsuited,
+    suited,
 )
-from hstc_jax.sweep._study import Study
-from hstc_jax.sweep.studies._diversity import IN_BOTH_STUDIES, STATIC, check_diversity
-from hstc_jax.sweep.studies._hops import HOPS, USER_LAW, check_hops
+from hstc_jax.sweep.studies._hops import LINKS
 from hstc_jax.sweep.studies._parameters import (
-    RATE_WEIGHTS,
-    TARGET_RATE,
+    EACH_USERS,
+    REPORT_USERS,
     Grid,
     Parameter,
+    check_reported,
     check_values,
-    check_weights,
     on_first_call,
-    refuse_schedulers,
     require,
     with_decibels,
 )
@@ -29,23 +32,20 @@ from hstc_jax.sweep.studies._parameters import (
 SCHEDULERS = (
     *("gius", "lbus", "optimal", "exhaustive"),
     *("opportunistic", "tdma", "lower_bound", "upper_bound"),
-    "mimo.schedule",
+    *("schedule", "mimo.schedule"),
 )
-_WITH_ANTENNAS = ("mimo.schedule", "exhaustive")
-_COMMON_TARGET_ONLY = ("lbus", "opportunistic", "lower_bound", "upper_bound", "mimo.schedule")
-_PARAMETERS = {
+OF_USERS = {
     "num_users": Parameter("Users N", between(1, 100_000), int),
-    "rate": TARGET_RATE,
-    **with_decibels("mean_snr", "Mean SNR", MEAN_SNR),
-    **with_decibels("relay_snr", "Relay-to-satellite SNR", LINK_SNR),
-    **HOPS,
+    **with_decibels("mean_snr", "Mean SNR", domains.MEAN_SNR),
+    "user_gains_db": Parameter("Users' gains (dB)", domains.DECIBELS, list),
+}
+_PARAMETERS = {
+    **OF_USERS,
+    **OF_A_SYSTEM,
     "num_scheduled": Parameter("Scheduled users K", between(1, 100_000), int),
     "max_nodes": Parameter("Node budget", between(0, 2**31 - 1), int),
-    "user_gains_db": Parameter("Users' gains (dB)", DECIBELS, list),
-    "rate_weights": RATE_WEIGHTS,
-    "correlation": Parameter("Correlation ρ", CORRELATION),
-    "margin_db": Parameter("Margin (dB)", MARGIN),
-    **IN_BOTH_STUDIES,
+    "margin_db": Parameter("Margin (dB)", domains.MARGIN),
+    **REPORT_USERS,
 }
 _METRICS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
@@ -53,58 +53,76 @@ _METRICS = {
     "users_served": "Users served",
     "proven": "Share of draws proven optimal",
     "feasible": "Share of schedules that pass a recheck",
+    **EACH_USERS,
 }
 
 
-def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
-    check_values(grid, _PARAMETERS)
+def is_for_csi(assumed: Set[str]) -> bool:
+    return route_of("schedule", assumed) == "csi"
+
+
+_SUITS = dict.fromkeys(["gius", "optimal"], is_for_csi) | dict.fromkeys(
+    ["lbus", "lower_bound", "upper_bound"], lambda x: is_for_csi(x) and WEIGHTS not in x
+)
+
+
+def check_users(grid: Grid) -> None:
     require(grid, "num_users")
     require(grid, "rate")
-    links = ("relay_snr", "relay_snr_db", "relay_power", "relay_power_db", "eirp_dbw")
-    require(grid, *links, optional=True)
-    check_hops(grid)
+    check_system(grid, grid["num_users"], "users")
     require(grid, "mean_snr", "mean_snr_db", "cell_radius_m")
-    check_weights(grid, grid["num_users"], "users")
-    check_diversity(grid)
-    if "relay_antennas" in grid:
-        _check_for_antennas(grid, schedulers)
-    for name in (name for name in USER_LAW if name in grid and "correlation" in grid):
-        raise ValueError(
-            f"correlation ages Rayleigh users of one antenna, so it cannot take {name}"
-        )
-    if "rate_weights" in grid:
-        refuse_schedulers(schedulers, _COMMON_TARGET_ONLY, "rate_weights")
-        if "exhaustive" in schedulers:
-            refuse_many_sets(grid["rate_weights"].shape[1])
     if "user_gains_db" in grid:
         listed = grid["user_gains_db"].shape[1]
         for users in grid["num_users"][grid["num_users"] != listed]:
             raise ValueError(f"user_gains_db lists {listed} users, but num_users is {users}")
 
 
-def _check_for_antennas(grid: Grid, schedulers: tuple[str, ...]) -> None:
-    for name in (x for x in schedulers if x in SCHEDULERS and x not in _WITH_ANTENNAS):
-        raise ValueError(
-            f"{name} is for a relay with one antenna; with relay_antennas, the schedulers are "
-            '"mimo.schedule", "exhaustive" and your own'
-        )
-    if "exhaustive" in schedulers and grid["num_users"].max() > MOST_ENUMERATED_IN_FULL:
-        raise ValueError(
-            f"with relay_antennas, exhaustive takes {MOST_ENUMERATED_IN_FULL} users at most, not "
-            f"{grid['num_users'].max()}; use mimo.schedule"
-        )
+def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
+    check_values(grid, _PARAMETERS)
+    check_users(grid)
+    check_reported(grid, grid["num_users"])
+    each = assumptions_in(grid, for_outage=False)
+    refuse_unsuited(_SUITS, each, schedulers, "schedule")
+    pairs = zip(*np.broadcast_arrays(np.array(each), grid["num_users"]), strict=True)
+    for assumed, users in set(pairs):
+        route, searches = route_of("schedule", assumed), {*schedulers} & {*SCHEDULERS} - {"tdma"}
+        if route == "search" and searches and users > MOST_SEARCHED:
+            raise ValueError(
+                f"this system's schedulers search among {MOST_SEARCHED} users at most, not {users}"
+            )
+        if "exhaustive" in schedulers and route == "csi" and WEIGHTS in assumed:
+            domains.refuse_many_sets(int(users))
+        if "exhaustive" in schedulers and route == "mimo" and users > MOST_ENUMERATED_IN_FULL:
+            raise ValueError(
+                f"with relay_antennas, exhaustive takes {MOST_ENUMERATED_IN_FULL} users at most, "
+                f"not {users}; use schedule"
+            )
 
 
-SUM_RATE = Study(
+def _suited(grid: Grid) -> list[str]:
+    return suited(_SUITS, assumptions_in(grid, for_outage=False), ["gius", "lbus"]) or ["schedule"]
+
+
+def _outdated(grid: Grid, schedulers: Sequence[str]) -> bool:
+    has_goodput = bool(grid.keys() & {"correlation", "margin_db"})
+    has_ties = (
+        "correlation" in grid or "rate_weights" in grid or np.any(grid.get("margin_db", 0) < 0)
+    )
+    return "optimal" in schedulers and has_goodput and has_ties and bool(grid.keys() & LINKS)
+
+
+SUM_RATE = BuiltIn(
     **on_first_call("_sum_rate_trials"),
-    static=["num_users", "numbers_a_trial", *STATIC],
+    static=["num_users", "numbers_a_trial", "users_reported", *STATIC],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["goodput", "sum_rate"],
     schedulers=dict.fromkeys(SCHEDULERS),
-    default_schedulers=["gius", "lbus"],
     rechecks={"feasible": "miss the target rate or list their users wrongly, and are scored as 0"},
     parameters={name: x.kind for name, x in _PARAMETERS.items()},
     check=_check,
     batched=True,
     width="numbers_a_trial",
+    suited=_suited,
+    outdated=_outdated,
+    was="let optimal take any schedule that filled the link, which changed its goodput",
 )

@@ -7,55 +7,51 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hstc_jax import csi
 from hstc_jax._core.domains import MAX_SUBSETS
+from hstc_jax._model.decoding import link_snr
+from hstc_jax._model.sampling import at_mean, at_unit_mean
 from hstc_jax.sweep._streams import Streams
-from hstc_jax.sweep.studies._channels import (
-    aged_users,
-    dropped_users,
-    each_relay,
-    fresh_fades,
-    hops,
+from hstc_jax.sweep.studies._assumptions import assumptions_in, numbers_a_fade
+from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, shown
+from hstc_jax.sweep.studies._parameters import Grid, users_reported
+from hstc_jax.sweep.studies._sum_rate import SCHEDULERS, is_for_csi
+from hstc_jax.sweep.studies._sum_rate_scores import Slots, of_any_count, of_best_relay
+from hstc_jax.sweep.studies._systems import (
+    Point,
     linear,
-    relay_snr_of,
-    satellite_gain,
-    user_fades,
-    user_law,
-    user_vectors,
+    listed_means,
+    points_of,
+    system_at,
+    system_values,
 )
-from hstc_jax.sweep.studies._diversity import numbers_a_fade, prepared
-from hstc_jax.sweep.studies._parameters import Grid
-from hstc_jax.sweep.studies._sum_rate import SCHEDULERS
-from hstc_jax.sweep.studies._sum_rate_scores import measured, of_any_count, of_best_relay
+from hstc_jax.system import DecodeForward, Fades
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 _NUMBERS_A_USER = 4  # that a scheduler holds
 _PILOT_DRAWS = 256
-_LIMITS = ("relay_snr", "num_scheduled", "rate_weights", "margin_db")
 # Changing these changes what a stored run would go on with.
 _FADES, _SCHEDULER_KEYS = 0, 1
 
 
 def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, np.ndarray]:
     """A draw has `num_users` places, of which `users_present` are filled."""
-    present = grid["num_users"]
-    values = (
-        linear(grid, "mean_snr", "relay_snr", "user_gains", "rate_weights")
-        | hops(grid)
-        | prepared(grid)
-        | {"users_present": present}
-    )
-    as_given = ("rate", "num_scheduled", "max_nodes", "correlation", "margin_db")
-    values |= {name: grid[name] for name in as_given if name in grid}
-    if "exhaustive" in schedulers and not grid.keys() & {"rate_weights", "relay_antennas"}:
+    present, values = grid["num_users"], system_values(grid, for_outage=False)
+    values |= linear(grid, "num_scheduled", "max_nodes", "margin_db") | {"users_present": present}
+    is_plain = all(map(is_for_csi, set(assumptions_in(grid, for_outage=False))))
+    is_plain &= not values["beam_antennas"].any()
+    if "exhaustive" in schedulers and is_plain and "rate_weights" not in grid:
         _refuse_hopeless_enumeration(values)
-    may_pad = set(schedulers) <= set(SCHEDULERS) - {"exhaustive"} and "relay_antennas" not in grid
+    may_pad = is_plain and set(schedulers) <= set(SCHEDULERS) - {"exhaustive"}
     places = _padded(present, trials * len(schedulers)) if may_pad else present
-    width = places * np.maximum(numbers_a_fade(grid), _NUMBERS_A_USER)
-    values["reports_age"] = np.array(["correlation" in grid])
-    return values | {"num_users": places, "numbers_a_trial": width}
+    return values | {
+        "num_users": places,
+        "numbers_a_trial": places * np.maximum(numbers_a_fade(grid), _NUMBERS_A_USER),
+        "reports_age": np.array(["correlation" in grid]),
+        "users_reported": users_reported(grid, present),
+    }
 
 
 def _padded(users: np.ndarray, decisions: int) -> np.ndarray:
@@ -70,22 +66,15 @@ def _padded(users: np.ndarray, decisions: int) -> np.ndarray:
 
 def _refuse_hopeless_enumeration(values: Grid) -> None:
     """K depends on the draw, so a small pilot sample stands in for the sweep."""
-    for row in range(max(map(len, values.values()))):
-        point = {name: x[row % len(x)] for name, x in values.items()}
-        users = int(point["users_present"])
+    pilot = Streams(jnp.uint32(0), jnp.arange(_PILOT_DRAWS, dtype=jnp.uint32))
+    for point in points_of(values):
+        users = point["users_present"]
         if math.comb(min(users, 64), min(users, 64) // 2) <= MAX_SUBSETS:
             continue
-        law, shape = user_law(point), (_PILOT_DRAWS, users)
-        fades = (
-            np.random.default_rng(0).exponential(size=shape)
-            if law is None
-            else law.sample(jax.random.key(0), shape)
-        )
-        means = point.get("mean_snr")
-        if means is None:
-            pilot = Streams(jnp.uint32(0), jnp.arange(_PILOT_DRAWS, dtype=jnp.uint32))
-            means = dropped_users(pilot, point, users)
-        snr = fades * point.get("user_gains", 1) * means
+        in_cell = dropped_users(pilot, point, users) if "cell_radius_m" in point else None
+        means = jnp.broadcast_to(listed_means(point, users, in_cell), (_PILOT_DRAWS, users))
+        net = system_at(point, means).replace(link=None, num_relays=1, num_satellites=1)
+        snr = net.sample(jax.random.key(0)).users
         most = np.asarray(csi.max_scheduled(snr, point["rate"], **of_any_count(point)))
         asked = point.get("num_scheduled", most)
         for count in np.unique(np.where(asked <= most, asked, 0)).tolist():
@@ -96,68 +85,47 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
                 )
 
 
-def _fades(streams: Any, law: Any, num_users: int, point: Mapping[str, Any]) -> Array:
-    """With the trials on the last axis, as the schedulers search them."""
-    snr = jax.vmap(lambda key: user_fades(law, key, num_users), out_axes=1)(
-        streams.fast_key(_FADES)
-    )
-    # Flattened, they are stored in this order; XLA would transpose them at each grid point.
-    snr = lax.optimization_barrier(snr.ravel()).reshape(snr.shape)
-    return snr * point["user_gains"][:, None] if "user_gains" in point else snr
+def _layout(point: Point) -> Layout:
+    blocks = point.get("num_blocks", 1)
+    return Layout(_FADES, (blocks,) * (blocks > 1) + (point["num_users"],), ())
 
 
-def draw(streams: Any, num_users: int, reports_age: bool, **shared: Any) -> tuple[Any, ...]:
-    """The users are Rayleigh's. Any other law may differ between points, so `trial` draws it."""
-    users = _fades(streams, None, num_users, shared)
-    fresh = fresh_fades(streams, num_users) if reports_age else None
-    return streams.key(_SCHEDULER_KEYS), users, satellite_gain(streams, shared, ()), fresh
+def draw(streams: Any, **shared: Any) -> tuple[Array, Shared]:
+    drawn = _layout(shared).shared(streams, shared, ages=shared["reports_age"])
+    return streams.key(_SCHEDULER_KEYS), drawn
 
 
 def trial(
-    draws: tuple[Any, ...], streams: Any, schedulers: Mapping[str, Any], **point: Any
+    draws: tuple[Array, Shared], streams: Any, schedulers: Mapping[str, Any], **point: Any
 ) -> dict[str, Any]:
-    keys, *at_first_relay = draws
-    shown = {"key": keys}
+    (keys, drawn), count = draws, point["num_users"]
+    seen = {"key": keys}
     if "cell_radius_m" in point:
-        shown["mean_snr"] = dropped_users(streams, point, point["num_users"])
+        seen["mean_snr"] = dropped_users(streams, point, count)
+    whole = system_at(point, listed_means(point, count, seen.get("mean_snr")))
 
-    def at_relay(streams: Any, users: Any = None, gain: Any = None, fresh: Any = None) -> Any:
-        limits = {name: x for name, x in point.items() if name in _LIMITS}
-        if "relay_power" in point:
-            limits["relay_snr"] = relay_snr_of(gain, streams, point, ())
-        users = _users(users, streams, shown.get("mean_snr"), point)
-        relay_snr = jnp.broadcast_to(limits.get("relay_snr", math.inf), len(keys))
-        seen = {"h" if "relay_antennas" in point else "snr": users}
-        if "correlation" in point:
-            means = _means(shown.get("mean_snr"), point)
-            fresh = fresh_fades(streams, point["num_users"]) if fresh is None else fresh
-            seen["aged_snr"] = aged_users(fresh, users, means, point["correlation"])
-        found = measured(schedulers, users, seen.get("aged_snr"), keys, limits, point)
-        return found, seen | {"relay_snr": relay_snr}
+    def at_relay(streams: Any, shared: Shared | None) -> Any:
+        net, unit, link = _layout(point).at_relay(whole, streams, point, shared)
+        fades = jax.tree.map(lambda x: _of_those_present(x, net, point), at_unit_mean(net, unit))
+        # The scheduler knows the link's SNR, so to it the link is steady.
+        relay_snr = link_snr(net, Fades(None, link))
+        known = None if relay_snr is None else DecodeForward(None, relay_snr)
+        net = whole.replace(link=known, num_relays=1, num_satellites=1)
+        slots = Slots(net, fades, keys, point)
+        name = "h" if point["beam_antennas"] else "snr"
+        seen = {name: slots.reports} | (
+            {} if fades.reported is None else {f"aged_{name}": fades.users}
+        )
+        seen["relay_snr"] = jnp.broadcast_to(slots.limits.get("relay_snr", math.inf), len(keys))
+        return {name: slots.metrics(name, function) for name, function in schedulers.items()}, seen
 
-    if "num_relays" in point:
-        each, seen = each_relay(at_relay, streams, point)
-        found = {name: of_best_relay(each[name]) for name in schedulers}
-        seen = jax.tree.map(lambda x: x.swapaxes(0, 1), seen)
-    else:
-        found, seen = at_relay(streams, *at_first_relay)
-    return found | {"draws": shown | seen}
+    each, by_relay = each_relay(at_relay, streams, point, drawn)
+    found = {name: of_best_relay(each[name]) for name in schedulers}
+    return found | {"draws": seen | shown(by_relay, point)}
 
 
-def _means(in_cell: Array | None, point: Mapping[str, Any]) -> Array:
-    means = point["mean_snr"][None, None] if in_cell is None else in_cell
-    return means * point["user_gains"][None] if "user_gains" in point else means
-
-
-def _users(drawn: Any, streams: Any, in_cell: Array | None, point: Mapping[str, Any]) -> Array:
-    """Their SNRs, from those that were `drawn` if they will do; or their vectors."""
-    count = point["num_users"]
-    if "relay_antennas" in point:
-        h = jax.vmap(lambda key: user_vectors(key, (count,), point))(streams.fast_key(_FADES))
-        return h * jnp.sqrt(_means(in_cell, point))[..., None].astype(h.dtype)
-    law = user_law(point)
-    users = drawn if drawn is not None and law is None else _fades(streams, law, count, point)
-    if in_cell is not None:
-        users *= in_cell.T
-    present = jnp.arange(count, dtype=jnp.int32)[:, None] < point["users_present"]
-    return (jnp.where(present, users, 0) * point.get("mean_snr", 1.0)).T
+def _of_those_present(unit: Array, net: Any, point: Point) -> Array:
+    means = net.users.mean_snr
+    means = means[:, None] if means.ndim > 1 and net.num_blocks > 1 else means
+    present = jnp.arange(net.num_users, dtype=jnp.int32) < point["users_present"]
+    return at_mean(unit, jnp.where(jnp.broadcast_to(present, means.shape), means, 0))

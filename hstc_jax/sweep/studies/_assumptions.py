@@ -1,0 +1,142 @@
+"""The parameters that make a `System`, and what it will assume at each grid point."""
+
+from collections.abc import Callable, Mapping, Sequence, Set
+from typing import Any
+
+import numpy as np
+
+from hstc_jax._core import domains, routes
+from hstc_jax._core.domains import MOST_ANTENNAS, MOST_PATHS, RECEIVER, between
+from hstc_jax.sweep.studies._hops import FADING_LINKS, HOPS, USER_SHAPES, check_hops
+from hstc_jax.sweep.studies._parameters import Grid, Parameter
+
+_SHAPES = {
+    "relay_antennas": Parameter("Relay's antennas L", between(1, MOST_ANTENNAS), int),
+    "detector": Parameter("Detector", None, domains.DETECTORS),
+    "decoding": Parameter("Decoding", None, domains.DECODINGS),
+    "num_relays": Parameter("Relays", between(1, MOST_PATHS), int),
+    "num_satellites": Parameter("Satellites", between(1, MOST_PATHS), int),
+    "num_blocks": Parameter("Fading blocks B", between(1, domains.MOST_BLOCKS), int),
+}
+OF_A_SYSTEM = {
+    "rate": Parameter("Target rate R (bit/s/Hz)", domains.RATE),
+    "rate_weights": Parameter("Weights of the targets", domains.POSITIVE, list),
+    "correlation": Parameter("Correlation ρ", domains.CORRELATION),
+    "residual": Parameter("Residual interference ε", RECEIVER["residual"]),
+    "distortion": Parameter("Hardware distortion κ²", RECEIVER["distortion"]),
+    "estimation_error": Parameter("Estimation error e", RECEIVER["estimation_error"]),
+    "antenna_correlation": Parameter("Antennas' correlation", domains.ANTENNA_CORRELATION),
+    **_SHAPES,
+    **HOPS,
+}
+STATIC = [*_SHAPES, "beam_antennas", "whole_m"]
+# With none of these, every outage has a closed form.
+BEYOND_THEOREM_2 = {"decoding", "relay_antennas", "num_blocks", "user_antennas", *USER_SHAPES}
+Suits = Mapping[str, Callable[[Set[str]], bool]]
+
+
+def check_system(grid: Grid, users: Any, noun: str) -> None:
+    check_hops(grid)
+    if "rate_weights" in grid:
+        listed = grid["rate_weights"].shape[1]
+        for count in np.setdiff1d(users, listed):
+            raise ValueError(f"rate_weights lists {listed} weights, but there are {count} {noun}")
+    if "num_satellites" in grid and not grid.keys() & FADING_LINKS:
+        raise ValueError("num_satellites needs a link that fades: give relay_power and a fading")
+    for name in grid.keys() & {"antenna_correlation", "detector"}:
+        if "relay_antennas" not in grid:
+            raise ValueError(f"{name} needs relay_antennas")
+    for name in grid.keys() & {"relay_antennas", "correlation"}:
+        if np.max(grid.get("user_antennas", 1)) > MOST_ANTENNAS:
+            raise ValueError(f"with {name}, user_antennas can be {MOST_ANTENNAS} at most")
+
+
+def shapes_of(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
+    """The static values of each point's system.
+
+    A traced number could be anything, so these say where one is such that a quicker route opens.
+    `beam_antennas` is 0 where a user's antennas only add up their branches, which is a law.
+    """
+    one, antennas = np.ones(1, int), grid.get("relay_antennas", np.ones(1, int))
+    has_beam = (antennas > 1) | ("correlation" in grid and "user_antennas" in grid)
+    has_beam |= "relay_antennas" in grid and not for_outage
+    shapes = {name: grid[name] for name in _SHAPES if name in grid}
+    shapes["beam_antennas"] = has_beam * grid.get("user_antennas", one)
+    is_perfect = sum((grid.get(name, 0) for name in RECEIVER), 0 * one) == 0
+    if not for_outage or grid.keys() & BEYOND_THEOREM_2:
+        shapes["is_perfect"] = is_perfect
+    if for_outage and "detector" in grid and "antenna_correlation" in grid:
+        is_nulling = grid["detector"] == "zero_forcing"
+        shapes["is_white"] = is_nulling & (grid["antenna_correlation"] == 0)
+    if for_outage and grid.keys() & (set(USER_SHAPES) | {"user_antennas"}) <= _NAKAGAMI:
+        m = grid.get("user_nakagami_m", one) * np.where(has_beam, 1, grid.get("user_antennas", 1))
+        is_plain = (antennas == 1) & (grid.get("num_blocks", 1) == 1) | (m == 1)
+        is_whole = domains.has_closed_form(m, is_perfect) & is_plain
+        shapes["whole_m"] = np.where(is_whole, m, 0).astype(int)
+    return shapes
+
+
+_NAKAGAMI = {"user_nakagami_m", "user_antennas"}
+
+
+def assumptions_in(grid: Grid, *, for_outage: bool) -> list[frozenset[str]]:
+    """For each point or for all, in the words of the table of routes."""
+    shapes = shapes_of(grid, for_outage=for_outage)
+    rows = list(zip(*(x.tolist() for x in np.broadcast_arrays(*shapes.values())), strict=True))
+    found = {row: _assumed(grid, dict(zip(shapes, row, strict=True))) for row in set(rows)}
+    return [found[row] for row in rows]
+
+
+def _assumed(grid: Grid, shapes: Mapping[str, Any]) -> frozenset[str]:
+    get, given = shapes.get, grid.keys()
+    has_law = given & set(USER_SHAPES) or ("user_antennas" in given and not get("beam_antennas"))
+    has_array = get("relay_antennas", 1) > 1
+    flags = {
+        routes.WEIGHTS: "rate_weights" in given,
+        routes.AGEING: "correlation" in given,
+        routes.RECEIVER: given & RECEIVER.keys() and not get("is_perfect"),
+        routes.WHOLE_M: get("whole_m", 0) > 1,
+        routes.ANY_CDF: has_law and not get("whole_m"),
+        "users.antennas": shapes["beam_antennas"] > 1,
+        routes.ANTENNAS: has_array,
+        "relay.antenna_correlation": has_array
+        and "antenna_correlation" in given
+        and not get("is_white"),
+        routes.ZERO_FORCING: get("detector") == "zero_forcing",
+        f"relay.decoding={get('decoding')}": get("decoding", "in_order") != "in_order",
+        "link=steady": given & {"relay_snr", "relay_snr_db"},
+        "link=with_cdf": given & FADING_LINKS,
+    }
+    flags |= {name: get(name, 1) > 1 for name in ("num_relays", "num_satellites", "num_blocks")}
+    return frozenset(name for name, holds in flags.items() if holds)
+
+
+def suited(suits: Suits, each: Sequence[Set[str]], schedulers: Sequence[str]) -> list[str]:
+    return [name for name in schedulers if name not in suits or all(map(suits[name], set(each)))]
+
+
+def refuse_unsuited(
+    suits: Suits, each: Sequence[Set[str]], schedulers: Sequence[str], remedy: str
+) -> None:
+    for name in (name for name in schedulers if name in suits):
+        for assumed in (x for x in dict.fromkeys(each) if not suits[name](x)):
+            blamed = [x for x in sorted(assumed) if not suits[name]({x})] or sorted(assumed)
+            raise ValueError(
+                f"{name} is for the paper's model, so it cannot take {_parameter(blamed[0])}; "
+                f"use {remedy}, or leave schedulers out for those that suit"
+            )
+
+
+def _parameter(assumption: str) -> str:
+    field, _, kind = assumption.partition("=")
+    special = {routes.RECEIVER: "an imperfect receiver", "users.fading": "the users' fading"}
+    special |= {routes.ANTENNAS: "relay_antennas", "users.antennas": "user_antennas"}
+    return special.get(field, field.rpartition(".")[2] + f' = "{kind}"' * bool(kind))
+
+
+def numbers_a_fade(grid: Grid) -> np.ndarray:
+    """How many a user's channel holds."""
+    count = grid.get("num_blocks", np.ones(1, int))
+    if "relay_antennas" in grid or grid.keys() >= {"correlation", "user_antennas"}:
+        count = count * 2 * grid.get("relay_antennas", 1) * grid.get("user_antennas", 1)
+    return count

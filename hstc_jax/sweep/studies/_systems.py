@@ -1,0 +1,133 @@
+"""From a scenario's parameters to the `System` of a grid point."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hstc_jax import channel, link, sic
+from hstc_jax._core.domains import BUDGET, DOMAINS, RECEIVER
+from hstc_jax.sweep.studies._assumptions import shapes_of
+from hstc_jax.sweep.studies._hops import BY_ELEVATION, CELL
+from hstc_jax.sweep.studies._parameters import Grid
+from hstc_jax.system import DecodeForward, Relay, System, Users
+
+Point = Mapping[str, Any]
+_LAWS = {"nakagami_m": channel.Nakagami, "rician_k": channel.Rician}
+
+
+def linear(grid: Grid, *names: str) -> dict[str, np.ndarray]:
+    """Those of the quantities that are given, as `name` or as `name_db`."""
+    decibels = {name: 10 ** (grid[f"{name}_db"] / 10) for name in names if f"{name}_db" in grid}
+    return decibels | {name: grid[name] for name in names if name in grid}
+
+
+def system_values(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
+    """What `system_at` reads, and a cell's parameters."""
+    values = linear(grid, "rate", "rate_weights", "correlation", "antenna_correlation", *RECEIVER)
+    values |= linear(grid, "relay_power", "relay_snr", "mean_snr", "user_gains", "report_users")
+    values |= _shadowed_rician(grid) | shapes_of(grid, for_outage=for_outage)
+    for hop in ("link", "user"):
+        values |= linear(grid, *(f"{hop}_{name}" for name in (*_LAWS, "antennas")))
+    if "user_shadowing" in grid:
+        fields = _presets(grid["user_shadowing"])
+        values |= {f"user_{name}": x for name, x in zip(DOMAINS, fields, strict=True)}
+    if "eirp_dbw" in grid:
+        values["relay_power"] = _power_from_budget(grid)
+    if "cell_radius_m" in grid:
+        values |= {name: grid[name] for name in (*CELL, "bandwidth_mhz") if name in grid}
+    return values
+
+
+def points_of(values: Grid) -> Iterator[dict[str, Any]]:
+    for row in range(max(map(len, values.values()))):
+        yield {name: x[row % len(x)].tolist() for name, x in values.items()}
+
+
+def _presets(names: np.ndarray) -> np.ndarray:
+    return np.array([dataclasses.astuple(getattr(channel, name.upper())) for name in names]).T
+
+
+def _shadowed_rician(grid: Grid) -> dict[str, np.ndarray]:
+    if "shadowing" not in grid and ("elevation" not in grid or "altitude_km" in grid):
+        return linear(grid, *DOMAINS)
+    names = grid.get("shadowing", np.array([BY_ELEVATION]))
+    fitted = names == BY_ELEVATION
+    fields = _presets(np.where(fitted, "heavy", names))
+    if fitted.any():
+        law = channel.ShadowedRician.from_elevation(np.where(fitted, grid["elevation"], 45))
+        fields = np.where(fitted, dataclasses.astuple(law), fields)
+    return dict(zip(DOMAINS, fields, strict=True))
+
+
+def _power_from_budget(grid: Grid) -> np.ndarray:
+    budget = link.Budget(**{name: grid[name] for name in BUDGET if name in grid})
+    reach: Any = grid.get("range_km")
+    if reach is None:
+        reach = link.slant_range_km(grid["altitude_km"], grid["elevation"])
+    return 10 ** (np.asarray(budget.snr_db(reach), float) / 10)
+
+
+def _law(point: Point, hop: str, prefix: str) -> Any:
+    for name, kind in _LAWS.items():
+        if f"{hop}_{name}" in point:
+            return kind(point[f"{hop}_{name}"])
+    fields = [point.get(prefix + name) for name in DOMAINS]
+    return None if any(x is None for x in fields) else channel.ShadowedRician(*fields)
+
+
+def link_law(point: Point) -> Any:
+    """None unless `point` has all of its parameters."""
+    law = _law(point, "link", "")
+    return (
+        law if law is None or "link_antennas" not in point else law.combined(point["link_antennas"])
+    )
+
+
+def branches(point: Point) -> Any:
+    """The antennas of a user that add up. Each brings the given mean."""
+    return None if point["beam_antennas"] else point.get("user_antennas")
+
+
+def _user_law(point: Point) -> Any:
+    law = _law(point, "user", "user_")
+    if law is None and branches(point) is None:
+        return None
+    if point.get("whole_m"):
+        return channel.Nakagami(point["whole_m"])
+    law = channel.Nakagami(1.0) if law is None else law
+    return law if branches(point) is None else law.combined(branches(point))
+
+
+def receiver_at(point: Point) -> sic.Receiver | None:
+    flaws = {name: point[name] for name in RECEIVER if name in point}
+    return sic.Receiver(**flaws) if flaws else None
+
+
+def listed_means(point: Point, count: int, in_cell: Array | None = None) -> Array:
+    """Of `mean_snr` or a cell, with each user's gain."""
+    means = jnp.full(count, point["mean_snr"]) if in_cell is None else in_cell
+    return means * jnp.broadcast_to(jnp.asarray(point.get("user_gains", 1)), means.shape)
+
+
+def system_at(point: Point, mean_snr: Array) -> System:
+    def given(*names: str) -> dict[str, Any]:
+        return {name: point[name] for name in names if name in point}
+
+    users = Users(
+        mean_snr if branches(point) is None else mean_snr * branches(point),
+        **given("rate", "rate_weights", "correlation"),
+        fading=_user_law(point),
+        antennas=point["beam_antennas"] or 1,
+    )
+    relay = Relay(
+        antennas=point.get("relay_antennas", 1),
+        receiver=None if point.get("is_perfect") else receiver_at(point),
+        **given("detector", "decoding", *["antenna_correlation"] * (not point.get("is_white"))),
+    )
+    power = point.get("relay_power", point.get("relay_snr"))
+    onward = None if power is None else DecodeForward(link_law(point), power)
+    return System(users, relay, onward, **given("num_relays", "num_satellites", "num_blocks"))
