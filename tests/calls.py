@@ -15,6 +15,7 @@ import pytest
 from hstc_jax import cdi, channel, csi, learn, link, mimo, sic
 from hstc_jax._core import elementary
 from hstc_jax.channel import ShadowedRician
+from hstc_jax.system import DecodeForward, Fades, Relay, System, Users
 
 KEY = jax.random.key(0)
 BATCH = 4
@@ -181,6 +182,28 @@ def _two_relays(snr):
     return snr.reshape(*snr.shape[:-1], 2, 3)
 
 
+def _exact_system(snr, low_rate, weights, flaws, power):
+    users, onward = Users(snr, low_rate, rate_weights=weights), DecodeForward(OwnLaw(0.8), power)
+    net = System(users, Relay(receiver=_receiver(flaws)), onward, num_relays=2, num_satellites=2)
+    return net.outage([4, 0, -1]), net.user_outage(PRESENT)
+
+
+def _sampled_system(ordered, rate, correlation, flaws, power):
+    users = Users(ordered, rate, correlation=correlation[..., None])
+    relay = Relay(antennas=2, antenna_correlation=correlation / 2, receiver=_receiver(flaws))
+    net = System(users, relay, DecodeForward(channel.Nakagami(1), power), num_blocks=2)
+    return net.decode(net.sample(KEY), [2, 0])
+
+
+def _searching_system(snr, rate, flaws, relay_snr):
+    relay, onward = Relay(receiver=_receiver(flaws)), DecodeForward(OwnLaw(0.8), 1.0)
+    return System(Users(snr, rate), relay, onward).schedule(Fades(snr, relay_snr))
+
+
+def _system(ordered, rate, fading=None, **relay):
+    return System(Users(ordered, rate, fading=fading), Relay(**relay))
+
+
 CALLS = {
     "channel.from_db": lambda x: channel.from_db(x),
     "channel.to_db": lambda x: channel.to_db(x),
@@ -324,6 +347,18 @@ CALLS = {
     "mimo.estimate_outage": lambda ordered, rate, correlation: mimo.estimate_outage(
         KEY, ordered, rate, 2, trials=9, correlation=correlation
     ),
+    "system.System.outage": _exact_system,
+    "system.System.decode": _sampled_system,
+    "system.System.schedule": _searching_system,
+    "system.System.select": lambda snr, rate, weights: (
+        _system(snr, rate, decoding="orthogonal").replace(rate_weights=weights).select(2)
+    ),
+    "system.System.estimate_outage": lambda ordered, rate: (
+        _system(ordered, rate, antennas=2).replace(num_relays=2).estimate_outage(KEY, trials=9)
+    ),
+    "system.System.simulate": lambda ordered, rate: _system(
+        ordered, 2 * rate, antennas=2, decoding="best_order"
+    ).simulate(KEY, trials=99),
     "learn.greedy_schedule": lambda scores, snr, rate: learn.greedy_schedule(scores, snr, rate),
     "learn.sample_schedule": lambda scores, snr, rate, temperature: learn.sample_schedule(
         KEY, scores, snr, rate, temperature=temperature
@@ -352,6 +387,7 @@ CALLS = {
 WITHOUT_DERIVATIVES = (
     *("cdi.simulate", "channel.fit_shadowed_rician"),
     *("cdi.estimate_outage over blocks", "mimo.estimate_outage"),
+    *("system.System.estimate_outage", "system.System.simulate"),
     *("sic.goodput", "learn.best_subset"),
 )
 OF_FOUR = ("cdi.select with a size",)  # its counts are a batch of that size

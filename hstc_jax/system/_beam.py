@@ -1,7 +1,7 @@
 """The most users and then the highest sum rate, for any model, by trying orders on one draw.
 
-Leaving a user out of a feasible order harms nobody. So every one can be built from its last user
-to its first, and a beam keeps the most promising sets of each size. Swaps then raise the sum rate.
+Leaving a user out of a feasible order harms nobody. So every one can be built up user by user,
+and a beam keeps the most promising sets of each size. Swaps then raise the sum rate.
 """
 
 import functools
@@ -21,12 +21,12 @@ from hstc_jax._model.decoding import receive, total
 from hstc_jax._model.parts import Relay
 from hstc_jax._model.receiving import Signals
 
-GROWING, _SWAPPING = 16, 4  # sets in the beam
+_GROWING, _SWAPPING = 16, 4  # sets in the beam
 _FIRST_PLACES, _REACH = 8, 8
+_JOINING = 5  # places, spread over an order, at which a new user is tried
+ORDERS_A_USER = _GROWING * _JOINING
 _PASSES = 2
 _PRICE = 2  # of a bit that a target is missed by, in bits of the sum rate
-
-ENDS = lambda c: jnp.zeros(1, jnp.int32)
 
 
 class Scores(NamedTuple):
@@ -104,12 +104,13 @@ def _better(best: _Best, orders: Array, count: Array, sum_rates: Array) -> _Best
 def _grow(slot: Slot, state: tuple[Array, Array, _Best]) -> tuple[Array, Array, _Best]:
     """Half of the beam leaves the most room for others, and half has the most to spare itself."""
     beam, alive, best = state
-    orders, codes, is_new = _with_each_user(beam, ENDS(best.count), len(best.order))
+    places = (jnp.arange(_JOINING, dtype=jnp.int32) * best.count + _JOINING // 2) // (_JOINING - 1)
+    orders, codes, is_new = _with_each_user(beam, places, len(best.order))
     scores = slot.scores(orders)
-    fits = is_new & jnp.repeat(alive, len(codes) // GROWING) & (scores.margin >= 1)
+    fits = is_new & jnp.repeat(alive, len(codes) // _GROWING) & (scores.margin >= 1)
     best = _better(best, orders, best.count + 1, jnp.where(fits, scores.sum_rate, -jnp.inf))
     merits = jnp.where(fits[None], jnp.stack([-scores.sum_rate, scores.margin]), -jnp.inf)
-    index, alive = _different_sets(merits, scores.margin, codes, GROWING)
+    index, alive = _different_sets(merits, scores.margin, codes, _GROWING)
     return orders[:, index], alive, best
 
 
@@ -134,7 +135,7 @@ def searched(slot: Slot) -> Array:
     """A good order, then -1. Short orders are quicker to try, so the places grow in steps."""
     users, none = len(slot.signals.user), 0 * slot.most
     best = _Best(none + jnp.full(users, -1, jnp.int32), none, 0 * slot.signals.target[0, 0, 0])
-    beam, alive = jnp.zeros((0, GROWING), jnp.int32) + none, jnp.arange(GROWING) == none
+    beam, alive = jnp.zeros((0, _GROWING), jnp.int32) + none, jnp.arange(_GROWING) == none
     while (fewer := len(beam)) < users:
         size = min(users, max(_FIRST_PLACES, 4 * fewer))
         beam = jnp.pad(beam, ((0, size - fewer), (0, 0)), constant_values=-1)

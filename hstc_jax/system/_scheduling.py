@@ -23,7 +23,7 @@ from hstc_jax._model.sampling import Fades
 from hstc_jax.csi._paths import best_relay
 from hstc_jax.mimo._exhaustive import enumerate_sets
 from hstc_jax.mimo._schedule import search_sets
-from hstc_jax.system._beam import GROWING, Slot, enumerated, searched
+from hstc_jax.system._beam import ORDERS_A_USER, Slot, enumerated, searched
 from hstc_jax.system._slots import fades_axes, laid_out
 
 
@@ -109,7 +109,7 @@ def _in_general(
         at_once = min(block_size(width), 2**14)
         search: Any = functools.partial(enumerated, every, at_once)
     else:
-        search, at_once = searched, 2 * GROWING * users
+        search, at_once = searched, ORDERS_A_USER * users
     order = jnp.moveaxis(unflatten(each_search(search, width * at_once, rows), batch), -1, 0)
 
     outcome = decode(model, signals.taken(order[:, None]), link, differentiable=True)

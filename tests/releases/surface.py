@@ -24,7 +24,7 @@ from hstc_jax import cdi, channel, csi, learn, link, mimo, sweep
 from hstc_jax.cli._app import app
 
 SAMPLES = Path(__file__).parents[2] / "samples"
-PACKAGES = ("channel", "link", "sic", "csi", "cdi", "mimo", "learn", "files", "sweep")
+PACKAGES = ("channel", "link", "sic", "csi", "cdi", "mimo", "system", "learn", "files", "sweep")
 _NOT_OURS = ("_", "model_", "tree_")  # private, or called by pydantic and JAX
 
 

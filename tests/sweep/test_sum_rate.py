@@ -172,6 +172,6 @@ def test_padding_to_share_a_compilation_changes_nothing():
 
 
 def test_too_many_compilations_are_refused():
-    parameters = {"num_users": range(1, 100), "rate": 1, "mean_snr": 20}
-    with pytest.raises(ValueError, match="99 compilations; the limit is 64"):
+    parameters = {"num_users": range(1, 300), "rate": 1, "mean_snr": 20}
+    with pytest.raises(ValueError, match="299 compilations; the limit is 256"):
         sweep.run(Scenario(trials=10**9, parameters=parameters))

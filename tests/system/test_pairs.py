@@ -100,7 +100,7 @@ def _fields_set_by(part):
 
 
 def test_the_pairs_try_every_field():
-    """A new field fails here until an assumption sets it, and then meets the oracle on all routes."""
+    """A new field fails here until an assumption sets it, and it then meets the oracle."""
     nets = (build(settings, np.ones(8), 1.0) for settings in ASSUMPTIONS.values())
     kinds = System, Users, Relay, DecodeForward, sic.Receiver
     every = {(kind, field.name) for kind in kinds for field in dataclasses.fields(kind)}

@@ -93,8 +93,13 @@ def choose_curves(
     arrays = _with_limits(results, metric, "points" if metric.startswith(SIMULATED) else "line")
     if SIMULATED + metric in results and results[SIMULATED + metric].notnull().any():
         arrays |= _with_limits(results, SIMULATED + metric, "points")
-    estimated = "closed_form" in results and bool((results["closed_form"] < 1).any())
-    data = xr.Dataset(arrays, attrs={"line": "Estimated" if estimated else "Closed form"})
+    inexact = results.get("closed_form", xr.DataArray(1)) < 1
+    if arrays.keys() >= {"line", "points"}:  # a line through its own markers is no cross-check
+        own = inexact & (arrays["line"] == arrays["points"])
+        own &= arrays["line_high"] == arrays["points_high"]
+        drawn = {x: arrays.pop(x).where(~own) for x in list(arrays) if x.startswith("line")}
+        arrays, inexact = ({} if own.all() else drawn) | arrays, inexact & ~own
+    data = xr.Dataset(arrays, attrs={"line": "Estimated" if inexact.any() else "Closed form"})
     if "scheduler" in data.coords:
         data = data if "scheduler" in data.dims else data.expand_dims("scheduler")
         shown = (

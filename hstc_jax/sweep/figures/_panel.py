@@ -39,7 +39,8 @@ def draw_panel(panel: Axes, curves: Curves, log: bool) -> dict[Any, tuple[Any, s
     where = data[x].values if numeric else np.arange(1 if x is None else data[x].size)
     schedulers = data["scheduler"].values.tolist() if "scheduler" in curves.lines else []
     places = curves.places([axis for axis in curves.lines if axis != "scheduler"])
-    styles, keys = curve_styles(schedulers, [curves.words(place) for place in places if place])
+    has_line = ["line" in data and bool(data["line"].isel(x).notnull().any()) for x in places if x]
+    styles, keys = curve_styles(schedulers, [curves.words(x) for x in places if x], has_line)
 
     joined, both = numeric and len(where) > 1, "line" in data and "points" in data
     exact = "points" not in data and not (data["line_high"] > data["line_low"]).any()
@@ -120,4 +121,17 @@ def _label_x(panel: Axes, data: xr.Dataset, x: str | None, numeric: bool) -> Non
     if not numeric:
         panel.set_xlim(-0.5, len(values) - 0.5)
     if x != "scheduler":
-        panel.set_xlabel(figure_text(label(data[x].attrs, x)))
+        panel.set_xlabel("\n".join(map(figure_text, _x_words(data, x))))
+
+
+def _x_words(data: xr.Dataset, x: str) -> list[str]:
+    """A line for the axis, and one for each parameter that moves together with it."""
+    lines = [label(data[x].attrs, x)]
+    for name, other in data.coords.items():
+        if name != x and other.dims == data[x].dims:
+            values, words = other.values.tolist(), label(other.attrs, str(name))
+            ends = f"from {short(values[0])} to {short(values[-1])}"
+            lines.append(
+                f"= {words}" if values == data[x].values.tolist() else f"with {words} {ends}"
+            )
+    return lines

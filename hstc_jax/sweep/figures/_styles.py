@@ -61,17 +61,17 @@ def scheduler_styles(names: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def curve_styles(
-    schedulers: Sequence[str], values: Sequence[str]
+    schedulers: Sequence[str], values: Sequence[str], has_line: Sequence[bool]
 ) -> tuple[list[list[dict[str, Any]]], list[dict[str, Any]]]:
     """A style for each scheduler and overlaid value, and the legend's entries.
 
-    Either may be empty, and then counts as one.
+    Either may be empty, and then counts as one. Dashes cannot stand for a value that has no line.
     """
     own = scheduler_styles(schedulers)
     plain = line_style("") | {"color": _VALUE_COLOURS[0], "marker": "o"}
     if not values:
         return [[style] for style in own or [plain]], own
-    if len(own) > 1 and len(values) <= len(DASHES):
+    if len(own) > 1 and len(values) <= len(DASHES) and all(has_line):
         # Dashes now stand for the values, so the bounds need markers.
         markers = (
             _BOUND_MARKERS.get(name, x["marker"]) for name, x in zip(schedulers, own, strict=True)
@@ -91,6 +91,8 @@ def curve_styles(
                 change["marker"] = _VALUE_MARKERS[place % len(_VALUE_MARKERS)]
                 change["linestyle"] = DASHES[place % len(DASHES)]
     entries = [neutral | change | {"label": x} for change, x in zip(changes, values, strict=True)]
+    for entry, is_joined in zip(entries, has_line, strict=True):
+        entry |= {} if is_joined else {"linestyle": "", "marker": entry["marker"] or "o"}
     return [[style | change for change in changes] for style in own], [*keys, *entries]
 
 

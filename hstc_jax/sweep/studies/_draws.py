@@ -49,9 +49,9 @@ class Layout(NamedTuple):
     def at_relay(
         self, net: System, streams: Any, point: Point, shared: Shared | None
     ) -> tuple[System, UnitFades, Array | None]:
-        """The system with checked arrays, its users' draws with the trials first, and its link's SNRs.
+        """The system with checked arrays, its users' draws with the trials first, and its link's.
 
-        Those are (blocks, satellites, trials, *slots).
+        The link's are SNRs, as (blocks, satellites, trials, *slots).
         """
         net = net._in(net.users.mean_snr.dtype)
         is_shared = shared is not None and net.users.fading is None

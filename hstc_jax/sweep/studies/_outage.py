@@ -1,4 +1,4 @@
-"""The outage study: group selectors with CDI, by the best route and by simulation on shared fades."""
+"""The outage study: group selectors with CDI, judged by the best route and by simulation."""
 
 from collections.abc import Sequence, Set
 

@@ -119,9 +119,12 @@ def trial(
         seen["relay_snr"] = jnp.broadcast_to(slots.limits.get("relay_snr", math.inf), len(keys))
         return {name: slots.metrics(name, function) for name, function in schedulers.items()}, seen
 
-    each, by_relay = each_relay(at_relay, streams, point, drawn)
-    found = {name: of_best_relay(each[name]) for name in schedulers}
-    return found | {"draws": seen | shown(by_relay, point)}
+    if "num_relays" not in point:
+        found, at_relays = at_relay(streams, drawn)
+    else:
+        each, by_relay = each_relay(at_relay, streams, point, drawn)
+        found, at_relays = {x: of_best_relay(each[x]) for x in schedulers}, shown(by_relay, point)
+    return found | {"draws": seen | at_relays}
 
 
 def _of_those_present(unit: Array, net: Any, point: Point) -> Array:
