@@ -24,6 +24,7 @@ from tests.sweep import own_study
 NOT_SYMBOLIC = (
     *("csi.exhaustive", "cdi.simulate", "cdi.estimate_outage", "mimo.estimate_outage"),
     *("cdi.estimate_outage over blocks", "cdi.second_hop_outage over blocks"),
+    *("system.System.estimate_outage", "system.System.simulate"),
 )
 X = np.ones((2, 24), np.float32)
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hstc_jax._core.arguments import batch_shape, check, whole
 from hstc_jax._core.columns import scattered
@@ -24,6 +24,13 @@ def checked_order(order: Any, users: tuple[int, ...]) -> Array:
     if not is_traced(places) and repeats(np.asarray(places)).any():
         raise ValueError("order lists a user twice")
     return places
+
+
+def as_order(listing: Array) -> Array:
+    """A mask lists its users as they stand."""
+    if listing.dtype != bool:
+        return listing
+    return jnp.where(listing, lax.broadcasted_iota(jnp.int32, listing.shape, listing.ndim - 1), -1)
 
 
 def repeats(order: Any) -> Any:

@@ -77,7 +77,7 @@ def route_of(method: str, assumptions: Set[str]) -> str:
         if route.takes(assumptions):
             return route.name
     suited = (route for route in reversed(routes) if route.needs <= assumptions)
-    lacking = sorted(min((route.lacks(assumptions) for route in suited), key=len))
+    lacking = min((sorted(route.lacks(assumptions)) for route in suited), key=len)
     causes = " and ".join(_WORDS.get(x, x.replace("=", " = ")) for x in lacking)
     others = sorted(x.split("=")[0] for x in assumptions - ALIKE - {*lacking, WEIGHTS})
     beside = f" beside {' and '.join(others)}" * bool(others)

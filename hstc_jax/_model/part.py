@@ -155,7 +155,7 @@ class Part:
 
     def _in(self, dtype: Any) -> Self:
         """With checked arrays of this `dtype`, as a kernel takes it."""
-        part, changes = self._lined_up(), {}
+        part, changes = self._lined_up(), dict[str, Any]()
         for name in self._names():
             if isinstance(value := getattr(part, name), Part):
                 changes[name] = value._in(dtype)
@@ -205,7 +205,7 @@ def widened(value: Any, shape: tuple[int, ...]) -> Any:
     if isinstance(value, Fields):
         fields = (jnp.broadcast_to(x, shape) for x in lined_up(value))
         return value.tree_unflatten(None, fields)
-    return jnp.broadcast_to(value, shape) if isinstance(value, _NUMERIC) else value
+    return jnp.broadcast_to(jnp.asarray(value), shape) if isinstance(value, _NUMERIC) else value
 
 
 def _as_floats(name: str, value: Any, domain: Domain) -> Any:

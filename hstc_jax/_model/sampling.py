@@ -96,8 +96,8 @@ def draw_unit_fades(
             return UnitFades(gain)
         pair: Any = [jnp.where(jnp.isnan(gain), gain, amplitude(gain))]
     elif isinstance(law, Law):
-        gain = usable_gain(law)[0].with_mean(jnp.ones_like(mean))
-        pair = draw_then_aged(gain, key, for_each_pair(jnp.asarray(users.correlation)))
+        family = usable_gain(law)[0].with_mean(jnp.ones_like(mean))
+        pair = draw_then_aged(family, key, for_each_pair(jnp.asarray(users.correlation)))
     else:
         gain, correlation = gains(law, key, full), for_each_pair(jnp.asarray(users.correlation))
         later = law.age(ageing_key, gain, correlation)
@@ -107,7 +107,7 @@ def draw_unit_fades(
     if not antennas:
         return UnitFades(*map(power_of, pair))
     phase = unit_phase(Streams(key)[SPARE_STREAM], full, like)
-    return UnitFades(*(x * phase for x in pair))
+    return UnitFades(*(x.astype(phase.dtype) * phase for x in pair))
 
 
 def at_unit_mean(model: Model, unit: UnitFades) -> Fades:
@@ -134,7 +134,9 @@ def at_mean(fades: Array, mean_snr: Array) -> Array:
     """The users' fades of mean 1, scaled."""
     if not jnp.iscomplexobj(fades):
         return fades * lax.broadcast_to_rank(mean_snr, fades.ndim)
-    return fades * lax.broadcast_to_rank(jnp.sqrt(mean_snr)[..., None], fades.ndim)
+    return fades * lax.broadcast_to_rank(
+        jnp.sqrt(mean_snr)[..., None].astype(fades.dtype), fades.ndim
+    )
 
 
 def as_heard(model: Model, fades: Array) -> Array:

@@ -1,6 +1,5 @@
 """Monte Carlo outage from the SINR recursions themselves, as a check on Theorem 2."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +9,7 @@ from hstc_jax._core.domains import DECODINGS
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.meshes import by_compiler
+from hstc_jax._core.orders import as_order
 from hstc_jax._core.text import unknown
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.links import DecodeForward
@@ -60,19 +60,14 @@ def simulate(
 
 @kernel(SHARED, UPLINK_AXES, STATIC, STATIC, way=by_compiler)
 def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulation:
-    count, mask = uplink.mean_snr.shape[-1], uplink.mask
-    means, weights = uplink.mean_snr, uplink.weights
-    if mask is not None:
-        means, weights = jax.tree.map(
-            lambda x: jnp.where(*jnp.broadcast_arrays(mask, x), 1), (means, weights)
-        )
+    count, means, weights, user = uplink.mean_snr.shape[-1], uplink.mean_snr, uplink.weights, None
+    if (mask := uplink.mask) is not None:
+        means, user = jnp.where(mask, means, 1), as_order(mask)
+        weights = None if weights is None else jnp.where(mask, uplink.used_weights(), 1)
     model = Model(
         Users(means, uplink.rate, rate_weights=weights, fading=uplink.users),
         Relay(receiver=uplink.receiver, decoding=decoding),
         None if uplink.link is None else DecodeForward(*uplink.link),
         num_blocks=1 if uplink.blocks is None else uplink.blocks.count,
     )
-    place = None if mask is None else lax.broadcasted_iota(jnp.int32, mask.shape, mask.ndim - 1)
-    return simulated(
-        key, model, None if mask is None else jnp.where(mask, place, -1), trials, count
-    )
+    return simulated(key, model, user, trials, count)

@@ -61,7 +61,7 @@ class Slot(NamedTuple):
 
 class _Best(NamedTuple):
     order: Array
-    count: Array
+    served: Array
     sum_rate: Array
 
 
@@ -96,7 +96,7 @@ def _different_sets(merits: Array, within: Array, codes: Array, count: int) -> t
 def _better(best: _Best, orders: Array, count: Array, sum_rates: Array) -> _Best:
     """`sum_rates` is -inf where an order is not feasible."""
     top = sum_rates.argmax()
-    gains = (sum_rates[top] > -jnp.inf) & ((count > best.count) | (sum_rates[top] > best.sum_rate))
+    gains = (sum_rates[top] > -jnp.inf) & ((count > best.served) | (sum_rates[top] > best.sum_rate))
     order = jnp.pad(orders[:, top], (0, len(best.order) - len(orders)), constant_values=-1)
     return either(gains, _Best(order, count, sum_rates[top]), best)
 
@@ -104,11 +104,11 @@ def _better(best: _Best, orders: Array, count: Array, sum_rates: Array) -> _Best
 def _grow(slot: Slot, state: tuple[Array, Array, _Best]) -> tuple[Array, Array, _Best]:
     """Half of the beam leaves the most room for others, and half has the most to spare itself."""
     beam, alive, best = state
-    places = (jnp.arange(_JOINING, dtype=jnp.int32) * best.count + _JOINING // 2) // (_JOINING - 1)
+    places = (jnp.arange(_JOINING, dtype=jnp.int32) * best.served + _JOINING // 2) // (_JOINING - 1)
     orders, codes, is_new = _with_each_user(beam, places, len(best.order))
     scores = slot.scores(orders)
     fits = is_new & jnp.repeat(alive, len(codes) // _GROWING) & (scores.margin >= 1)
-    best = _better(best, orders, best.count + 1, jnp.where(fits, scores.sum_rate, -jnp.inf))
+    best = _better(best, orders, best.served + 1, jnp.where(fits, scores.sum_rate, -jnp.inf))
     merits = jnp.where(fits[None], jnp.stack([-scores.sum_rate, scores.margin]), -jnp.inf)
     index, alive = _different_sets(merits, scores.margin, codes, _GROWING)
     return orders[:, index], alive, best
@@ -117,14 +117,14 @@ def _grow(slot: Slot, state: tuple[Array, Array, _Best]) -> tuple[Array, Array, 
 def _swap(slot: Slot, turn: Array, state: tuple[Array, _Best]) -> tuple[Array, _Best]:
     """Each order gives up one place. The beam may miss targets, as good sets lie far apart."""
     (beam, best), size = state, len(state[0])
-    out, row = turn % best.count, jnp.arange(size, dtype=jnp.int32)[:, None]
+    out, row = turn % best.served, jnp.arange(size, dtype=jnp.int32)[:, None]
     rest = jnp.where(row < out, beam, jnp.roll(beam, -1, 0).at[-1].set(-1))
-    first = jnp.clip(out - _REACH // 2, 0, jnp.maximum(best.count - _REACH, 0))
-    places = jnp.minimum(first + jnp.arange(min(size, _REACH), dtype=jnp.int32), best.count - 1)
+    first = jnp.clip(out - _REACH // 2, 0, jnp.maximum(best.served - _REACH, 0))
+    places = jnp.minimum(first + jnp.arange(min(size, _REACH), dtype=jnp.int32), best.served - 1)
     orders, codes, is_new = _with_each_user(rest, places, len(best.order))
     scores = slot.scores(orders)
     fits = is_new & (scores.margin >= 1)
-    best = _better(best, orders, best.count, jnp.where(fits, scores.sum_rate, -jnp.inf))
+    best = _better(best, orders, best.served, jnp.where(fits, scores.sum_rate, -jnp.inf))
     merit = jnp.where(is_new, scores.sum_rate - _PRICE * scores.shortfall, -jnp.inf)
     index, alive = _different_sets(merit[None], merit, codes, _SWAPPING - 1)
     kept = best.order[:size, None]
@@ -141,16 +141,16 @@ def searched(slot: Slot) -> Array:
         beam = jnp.pad(beam, ((0, size - fewer), (0, 0)), constant_values=-1)
 
         def can_grow(state: Any, size: int = size) -> Array:
-            return state[1].any() & (state[2].count < jnp.minimum(slot.most, size))
+            return state[1].any() & (state[2].served < jnp.minimum(slot.most, size))
 
         beam, alive, best = lax.while_loop(
             can_grow, functools.partial(_grow, slot), (beam, alive, best)
         )
-        ends_here = (best.count >= fewer) & ((best.count < size) | (size == users))
-        turns = jnp.where(ends_here & (best.count >= slot.fewest), _PASSES * best.count, 0)
+        ends_here = (best.served >= fewer) & ((best.served < size) | (size == users))
+        turns = jnp.where(ends_here & (best.served >= slot.fewest), _PASSES * best.served, 0)
         start = jnp.repeat(best.order[:size, None], _SWAPPING, 1), best
         best = lax.fori_loop(jnp.int32(0), turns, functools.partial(_swap, slot), start)[1]
-    return jnp.where(best.count >= slot.fewest, best.order, -1)
+    return jnp.where(best.served >= slot.fewest, best.order, -1)
 
 
 def enumerated(every: Enumeration, at_once: int, slot: Slot) -> Array:

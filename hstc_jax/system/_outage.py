@@ -9,7 +9,7 @@ from hstc_jax._core.derivatives import moving_as
 from hstc_jax._core.domains import has_closed_form
 from hstc_jax._core.elementary import divide, expm1
 from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.orders import by_user, is_valid_order
+from hstc_jax._core.orders import as_order, by_user, is_valid_order
 from hstc_jax._core.shannon import estimated_share, required_snr, sum_before
 from hstc_jax._core.slots.request import NEARLY
 from hstc_jax._model.parts import Model, own_axes
@@ -18,7 +18,6 @@ from hstc_jax.cdi._codewords import checked_blocks
 from hstc_jax.cdi._outage import outage_by_user, second_hop_of, total_outage
 from hstc_jax.cdi._uplink import Link, Uplink, WholeShapes
 from hstc_jax.mimo._zero_forcing import log_chances
-from hstc_jax.system._slots import as_order
 
 
 class Way(NamedTuple):

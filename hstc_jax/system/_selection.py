@@ -149,7 +149,7 @@ def _outage_of(search: Search, model: Model, key: Array) -> Callable[[Array], Ar
         if fades is None:
             first = estimated_first_hop(search.judge, listed, key, search.trials).estimate
         else:
-            first = _smoothed_first_hop(listed, fades.users)
+            first = _smoothed_first_hop(listed.model, order, fades.users)
         if model.link is None:
             return first
         if search.link_is_exact:
@@ -175,8 +175,7 @@ def _fades_by_place(model: Model, keys: Any, search: Search) -> Any:
     return Fades(jnp.moveaxis(each.users, 4, 1), None if each.link is None else each.link[0])
 
 
-def _smoothed_first_hop(listed: Listed, by_group: Array) -> Array:
-    model, order = listed.model, listed.order
+def _smoothed_first_hop(model: Model, order: Array, by_group: Array) -> Array:
     unit = by_group[0] if len(by_group) == 1 else by_group[order, jnp.arange(len(order))]
     fades = at_mean(jnp.moveaxis(unit, 0, 3), model.users.mean_snr)
     received = receive(model.relay, signals_of(model, fades, order))

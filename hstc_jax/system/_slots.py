@@ -16,7 +16,7 @@ from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, SNR
 from hstc_jax._core.kernels import SHARED, kernel
 from hstc_jax._core.meshes import by_compiler
-from hstc_jax._core.orders import checked_order, is_valid_order
+from hstc_jax._core.orders import as_order, checked_order, is_valid_order
 from hstc_jax._core.streams import Streams
 from hstc_jax._model.antennas import as_complex, checked_channel, valid_users
 from hstc_jax._model.decoding import at_best_relay, decode, link_snr, places_first, signals_of
@@ -165,12 +165,6 @@ def checked_listing(model: Model, order: Any) -> Array | None:
     if numeric("order", order).dtype == bool:
         return checked_mask("order", order, shape, "the system")
     return checked_order(order, shape)
-
-
-def as_order(listing: Array) -> Array:
-    if listing.dtype != bool:
-        return listing
-    return jnp.where(listing, lax.broadcasted_iota(jnp.int32, listing.shape, listing.ndim - 1), -1)
 
 
 @kernel(own_axes, fades_axes, 1)

@@ -67,6 +67,7 @@ def test_bad_snr():
     assert np.isnan(traced).tolist() == [[True, True], [False, False]]
 
 
-def test_shape_annotations_are_enforced_under_test():
+def test_shape_annotations_are_enforced_under_test(monkeypatch):
+    monkeypatch.setattr(sic._sinr, "sinr_of", lambda _: jnp.ones(()))
     with pytest.raises(TypeError, match="users"):
-        sum_before(jnp.ones(()))
+        sic.sinr([1.0, 2.0])

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.peers import numpy_csi
 from hstc_jax import cdi, channel, csi, learn, mimo, sic, sweep
+from hstc_jax.system import Relay, System, Users
 from tests.oracles import outage as oracle
 
 KEY = jax.random.key(0)
@@ -123,6 +124,32 @@ def laws():
     within_noise(over_blocks, np.mean(np.log2(1 + 10 * gain.reshape(-1, 64)).mean(1) < 3), 15_625)
 
 
+def system_schedules(users, rate, **changes):
+    net = System(Users(np.full(users, 20.0), rate)).replace(**changes)
+    fades = net.sample(KEY, 2)
+    found = net.schedule(fades)
+    decoded = net.decode(fades, found.order)
+    assert found.num_scheduled.min() > 1
+    assert (decoded.delivered == found.mask).all()
+    assert_allclose(decoded.sum_rate, found.sum_rate, 1e-4)
+
+
+def system_outages(users, rate, **changes):
+    net = System(Users(np.geomspace(300, 30, users), rate)).replace(**changes)
+    decoded = net.decode(net.sample(KEY, 4000))
+    within_noise(net.simulate(KEY, trials=20_000).outage.estimate, decoded.outage.mean(), 3000)
+
+
+def system_selections(groups, count, rate, **changes):
+    net = System(Users(snrs(groups) + 1, rate)).replace(**changes)
+    found, strongest = net.select(count), np.argsort(-net.users.mean_snr)[:count]
+    assert len(set(found.order.tolist())) == count
+    ours, theirs = (
+        net.estimate_outage(KEY, trials=9999, order=x) for x in (found.order, strongest)
+    )
+    assert ours.low <= theirs.high
+
+
 def decoders(users):
     snr = snrs(1000, users)
     expected = csi.gius(snr, 0.9)
@@ -166,6 +193,7 @@ def outage_sweep(**parameters):
     )
 
 
+_FLAWED = sic.Receiver(0.01, 0.001)
 _LINK = {"relay_power_db": 20, "shadowing": "heavy"}
 CASES = {
     **{
@@ -203,6 +231,23 @@ CASES = {
     "every set of 16": partial(with_antennas, mimo.exhaustive, 16, 2),
     "an estimate on 17 antennas": partial(one_user_with_antennas, 17, 20, 2),
     "an estimate on 256 antennas": partial(one_user_with_antennas, 256, 1, 2),
+    "a search among 256 users": partial(system_schedules, 256, 0.3, receiver=_FLAWED),
+    "a search on 8 antennas": partial(
+        system_schedules, 40, 2, relay=Relay(antennas=8, receiver=_FLAWED)
+    ),
+    "a system of 1000": partial(system_outages, 1000, 2e-5, decoding="strongest_first"),
+    "a wide system": partial(
+        system_outages,
+        20,
+        0.7,
+        relay=Relay(antennas=4, receiver=_FLAWED),
+        num_blocks=3,
+        num_relays=2,
+    ),
+    "a search among 200 groups": partial(
+        system_selections, 200, 8, 0.3, decoding="strongest_first"
+    ),
+    "a search on estimates": partial(system_selections, 40, 5, 1.0, relay=Relay(antennas=2)),
     "beams": beams,
     "laws": laws,
     "decoders of 200": partial(decoders, 200),

@@ -120,22 +120,25 @@ def test_antennas_at_both_ends_over_blocks_are_simulated():
     ("keys", "parameters", "message"),
     [
         ({}, SUM_RATE | {"relay_antennas": 0}, "relay_antennas must be from 1 to 256"),
-        ({}, SUM_RATE | {"relay_antennas": 2}, 'gius is for a relay with one.*"mimo.schedule"'),
+        (
+            {"schedulers": ["gius"]},
+            SUM_RATE | {"relay_antennas": [1, 2]},
+            "gius is for the .* take relay_antennas; use schedule",
+        ),
         ({}, SUM_RATE | {"antenna_correlation": 0.5}, "needs relay_antennas"),
         ({}, SUM_RATE | {"num_satellites": 2, "relay_snr": 9}, "needs a link that fades"),
-        ({}, SUM_RATE | {"num_blocks": 2}, "unknown parameter 'num_blocks'"),
+        ({}, SUM_RATE | {"num_blocks": 2, "num_users": 300}, "among 256 users at most"),
         (
             {"schedulers": ["exhaustive"]},
             SUM_RATE | {"relay_antennas": 2, "num_users": 17},
             "16 users at most",
         ),
-        (LISTED, OUTAGE | {"relay_antennas": 2, "residual": 0.1}, "cannot take residual"),
         (
             LISTED,
             OUTAGE | {"relay_antennas": [4, 2], "detector": "zero_forcing"},
             "num_scheduled is 3 and relay_antennas 2",
         ),
-        (LISTED | {"schedulers": ["exhaustive"]}, OUTAGE | {"num_blocks": 2}, "take num_blocks"),
+        (LISTED | {"schedulers": ["aoius"]}, OUTAGE | {"num_blocks": 2}, "take num_blocks"),
     ],
 )
 def test_a_bad_scenario_is_named(keys, parameters, message):

@@ -71,7 +71,7 @@ def test_a_mean_is_not_trusted_if_none_of_its_trials_was():
 
 
 @pytest.mark.slow
-def test_the_outage_study_covers_steady_users_and_flags_a_simulation_that_saw_nothing():
+def test_the_outage_study_covers_steady_users_and_bounds_a_simulation_that_saw_nothing():
     parameters = {"num_scheduled": 2, "rate": 1, "user_rician_k": 30}
     parameters |= {"decoding": ["in_order", "strongest_first"]}
     scenario = Scenario(
@@ -79,20 +79,27 @@ def test_the_outage_study_covers_steady_users_and_flags_a_simulation_that_saw_no
     )
     results = sweep.run(scenario, **OPTIONS).squeeze()
     truth = oracle.outage(oracle.rician(30, 8000), oracle.rician(30, 800), 1)
-    assert results.outage_undersampled.values.tolist() == [False, True]
+    assert not results.outage_undersampled.any()
     assert abs(results.outage[0] - truth) < 4 * results.outage_stderr[0] < 0.1 * truth
-    assert results.outage_high[1] > truth
+    assert results.outage[1] == 0
+    assert results.outage_high[1] == pytest.approx(3.84 / 5000, rel=0.01)
 
 
 @pytest.mark.slow
-def test_estimates_of_an_earlier_release_resume_and_are_not_vouched_for(tmp_path, caplog):
-    folder = shutil.copytree(Path(__file__).parent / "stored" / "format2_estimated", tmp_path / "a")
+@pytest.mark.parametrize("name", ["format2_estimated", "format3_simulated"])
+def test_outages_of_groups_chosen_for_another_model_open_and_go_no_further(name, tmp_path, caplog):
+    folder = shutil.copytree(Path(__file__).parent / "stored" / name, tmp_path / "run")
     stored, scenario = sweep.load(folder), Scenario.from_file(folder / "scenario.toml")
-    again = sweep.run(scenario, out=folder, **OPTIONS)
-    xr.testing.assert_equal(again[list(stored)], stored)
-    assert again.outage_undersampled.all()
-    assert "an earlier release" in caplog.text
-    longer = scenario.replace(trials=4000)
-    extended, fresh = sweep.run(longer, out=folder, **OPTIONS), sweep.run(longer, **OPTIONS)
-    assert (abs(extended.outage - fresh.outage) < 2 * fresh.outage_stderr).all()
-    assert not fresh.outage_undersampled.any()
+    checkpoint, kept = (folder / "checkpoint.npz").read_bytes(), ["trials", "closed_form"]
+    kept += [x for x in stored if x.endswith(("outage", "outage_stderr", "outage_difference"))]
+    (folder / "results.nc").unlink()
+    xr.testing.assert_allclose(
+        sweep.run(scenario, out=folder, **OPTIONS)[kept], stored[kept], 1e-12
+    )
+    assert "from a release that chose groups for another model" in caplog.text
+    with pytest.raises(sweep.SweepError, match="opens as it is but cannot go on"):
+        sweep.run(scenario.replace(trials=4000), out=folder, **OPTIONS)
+    assert (folder / "checkpoint.npz").read_bytes() == checkpoint
+    xr.testing.assert_allclose(sweep.load(folder)[kept], stored[kept], 1e-12)
+    sweep.run(scenario, out=folder, overwrite=True, **OPTIONS)
+    assert (sweep.run(scenario.replace(trials=600), out=folder, **OPTIONS).trials == 600).all()

@@ -76,7 +76,7 @@ def test_the_three_ways_to_decode():
     expected = [oracle.outage([200, 50, 10], 1), 0.219547157991, -np.expm1(-7 * 0.125)]
     np.testing.assert_allclose(results.outage, expected, atol=0.006)
     np.testing.assert_allclose(results.simulated_outage, expected, atol=0.006)
-    assert results.closed_form.values.tolist() == [1, 0, 0]
+    assert results.closed_form.values.tolist() == [1, 0, 1]
 
 
 @pytest.mark.slow
@@ -124,8 +124,12 @@ OUTAGE = {"num_scheduled": 2, "rate": 0.1}
     [
         ({"rate_weights": [1, 2]}, SUM_RATE, "lists 2 weights, but there are 4 users"),
         ({"rate_weights": [1, 2, 0, 1]}, SUM_RATE, "rate_weights must be positive"),
-        ({"rate_weights": WEIGHTS}, SUM_RATE, "lbus is for the paper's model"),
-        ({}, SUM_RATE | {"residual": 0.1}, "unknown parameter 'residual'"),
+        (
+            {"rate_weights": WEIGHTS, "schedulers": ["lbus"]},
+            SUM_RATE,
+            "lbus is for the paper's model",
+        ),
+        ({"schedulers": ["optimal"]}, SUM_RATE | {"residual": 0.1}, "take an imperfect receiver"),
         ({}, SUM_RATE | {"user_nakagami_m": 0.3}, r"user_nakagami_m must be 0\.5 or more"),
         ({}, SUM_RATE | {"user_nakagami_m": 2, "user_rician_k": 1}, "give only one of"),
         ({}, SUM_RATE | {"relay_power": 9, "link_antennas": 2}, "needs shadowing or"),
@@ -133,7 +137,14 @@ OUTAGE = {"num_scheduled": 2, "rate": 0.1}
         (LISTED, OUTAGE | {"residual": [0, 2]}, "residual must be from 0 to 1, but it is 2"),
         (LISTED, OUTAGE | {"decoding": "strongest"}, "strongest_first"),
         (LISTED | {"rate_weights": [1]}, OUTAGE, "lists 1 weights, but there are 4 groups"),
-        (LISTED | {"schedulers": None}, OUTAGE | {"distortion": 0}, "relaxed_bound is for the"),
+        (
+            LISTED | {"schedulers": ["relaxed_bound"]},
+            OUTAGE | {"decoding": "orthogonal"},
+            'take decoding = "orthogonal"; use select',
+        ),
+        ({}, SUM_RATE | {"report_users": 1}, "report_users must be true or false"),
+        ({}, SUM_RATE | {"report_users": [True, False]}, "so it is no axis"),
+        ({}, SUM_RATE | {"report_users": True, "num_users": 65}, "64 users at most"),
     ],
 )
 def test_a_bad_model_is_named(keys, parameters, message):

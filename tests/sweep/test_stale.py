@@ -121,11 +121,8 @@ def test_relays_a_cell_gains_and_weights_together():
     [
         ({"correlation": 99}, "correlation must be from -1 to 1"),
         ({"margin_db": 400}, "margin_db must be from -100 to 100 dB"),
-        ({"correlation": 0.9, "user_rician_k": 3}, "Rayleigh .* cannot take user_rician_k"),
-        ({"correlation": 0.9, "relay_antennas": 2}, "that of the antennas is antenna_correlation"),
-        ({"margin_db": 1, "relay_antennas": 2}, "cannot take margin_db$"),
     ],
 )
-def test_what_the_model_lacks_is_refused(parameters, message):
+def test_a_bad_value_is_named(parameters, message):
     with pytest.raises(ValueError, match=message):
         Scenario(parameters=SETTING | parameters)

@@ -62,21 +62,18 @@ def shapes_of(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
     has_beam |= "relay_antennas" in grid and not for_outage
     shapes = {name: grid[name] for name in _SHAPES if name in grid}
     shapes["beam_antennas"] = has_beam * grid.get("user_antennas", one)
-    is_perfect = sum((grid.get(name, 0) for name in RECEIVER), 0 * one) == 0
+    is_perfect = np.atleast_1d(sum(grid.get(name, 0) for name in RECEIVER) == 0)
     if not for_outage or grid.keys() & BEYOND_THEOREM_2:
         shapes["is_perfect"] = is_perfect
     if for_outage and "detector" in grid and "antenna_correlation" in grid:
         is_nulling = grid["detector"] == "zero_forcing"
         shapes["is_white"] = is_nulling & (grid["antenna_correlation"] == 0)
-    if for_outage and grid.keys() & (set(USER_SHAPES) | {"user_antennas"}) <= _NAKAGAMI:
+    if for_outage and grid.keys() & USER_SHAPES <= {"user_nakagami_m"}:
         m = grid.get("user_nakagami_m", one) * np.where(has_beam, 1, grid.get("user_antennas", 1))
         is_plain = (antennas == 1) & (grid.get("num_blocks", 1) == 1) | (m == 1)
         is_whole = domains.has_closed_form(m, is_perfect) & is_plain
         shapes["whole_m"] = np.where(is_whole, m, 0).astype(int)
     return shapes
-
-
-_NAKAGAMI = {"user_nakagami_m", "user_antennas"}
 
 
 def assumptions_in(grid: Grid, *, for_outage: bool) -> list[frozenset[str]]:

@@ -66,7 +66,7 @@ def choice_of(
     """And the selector's own metrics."""
     means, weights = net.users.mean_snr, net.users.rate_weights
     rate, count, size = point["rate"], point["places_used"], point["num_scheduled"]
-    for_each, metrics = jnp.broadcast_to(means, (len(keys), net.num_users)), {}
+    for_each, metrics = jnp.broadcast_to(means, (len(keys), net.num_users)), dict[str, Array]()
     if name == "relaxed_bound":
         ideal = cdi.relaxed_optimum(means.max(-1), rate, count, size=size).mean_snr
         places = jnp.arange(size, dtype=jnp.int32)[None]

@@ -86,8 +86,8 @@ class Scores:
             }
         elif self.way.route not in CLOSED_FORMS:
             # One trial's few fades tell nothing of their error, so the sweep judges all together.
-            unknown = [jnp.full_like(outage, jnp.nan)] * 3
-            found = {name: cdi.Estimate(x, *unknown, x < 0) for name, x in found.items()}
+            nan = jnp.full_like(outage, jnp.nan)
+            found = {name: cdi.Estimate(x, nan, nan, nan, x < 0) for name, x in found.items()}
         found["second_hop_outage"] = second
         if names_users:
             found["simulated_outage"] = events(self.failed.outage)
@@ -96,11 +96,13 @@ class Scores:
         elif self.net.users.rate_weights is not None or self.net.relay.receiver is not None:
             found["outage_floor"] = each_trial(self._floor)
         for user in range(self.point["users_reported"] * names_users):
-            sent, lost = each_trial(self._targets[..., user]), events(self.failed.users[user])
-            share = lost.count / self.tries
-            if self._exact_by_user is not None:
+            if self._exact_by_user is None:
+                lost: Any = events(self.failed.users[user])
+                share = lost.count.astype(outage.dtype) / self.tries
+            else:
                 lost = share = each_trial(self._exact_by_user[..., user])
-            found |= {f"user_{user}_outage": lost, f"user_{user}_goodput": sent * (1 - share)}
+            goodput = each_trial(self._targets[..., user]) * (1 - share)
+            found |= {f"user_{user}_outage": lost, f"user_{user}_goodput": goodput}
         return found
 
     @functools.cached_property

@@ -117,7 +117,7 @@ def _fades(net: System, streams: Any, drawn: Shared, point: Point) -> tuple[Fade
     def at_relay(streams: Any, shared: Shared | None) -> Any:
         model, unit, link = _layout(point).at_relay(net, streams, point, shared)
         users = jnp.moveaxis(at_unit_mean(model, unit).users, 1, 3)
-        relay_snr = math.inf if net.link is None else link_snr(model, Fades(None, link))
+        relay_snr: Any = math.inf if net.link is None else link_snr(model, Fades(None, link))
         seen = {
             "fades": users if "num_blocks" in point else users[:, 0],
             "relay_snr": jnp.broadcast_to(relay_snr, (len(users), point["fades_per_trial"])),

@@ -104,11 +104,9 @@ def _suited(grid: Grid) -> list[str]:
 
 
 def _outdated(grid: Grid, schedulers: Sequence[str]) -> bool:
-    has_goodput = bool(grid.keys() & {"correlation", "margin_db"})
-    has_ties = (
-        "correlation" in grid or "rate_weights" in grid or np.any(grid.get("margin_db", 0) < 0)
-    )
-    return "optimal" in schedulers and has_goodput and has_ties and bool(grid.keys() & LINKS)
+    can_differ = "correlation" in grid or grid.keys() >= {"margin_db", "rate_weights"}
+    can_differ |= bool(np.min(grid.get("margin_db", 0)) < 0)
+    return "optimal" in schedulers and can_differ and bool(grid.keys() & LINKS)
 
 
 SUM_RATE = BuiltIn(

@@ -77,7 +77,7 @@ class Slots:
             return self.net.schedule(self.snr, **self.asked, exhaustive=name == "exhaustive")
         if self._is_papers and "rate_weights" not in self.limits:
             return csi.opportunistic(self.snr, self.rate, **of_any_count(self.limits))
-        return self.net.schedule(self.snr, **self.asked | {"num_scheduled": 1})
+        return self.net.schedule(self.snr, num_scheduled=1, margin_db=self.asked.get("margin_db"))
 
     @functools.cached_property
     def _bounds(self) -> dict[str, Metrics]:
