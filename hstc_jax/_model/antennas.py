@@ -56,6 +56,7 @@ def as_complex(parts: Array) -> Array:
 def correlated(white: Array, correlation: Array) -> Array:
     """Along the first axis. `correlation` broadcasts against the rest."""
     fresh = jnp.sqrt((1 - correlation) * (1 + correlation))
+    correlation, fresh = (x.astype(white.dtype) for x in (correlation, fresh))
 
     def follow(last: Array, new: Array) -> tuple[Array, Array]:
         return (correlation * last + fresh * new,) * 2

@@ -42,9 +42,8 @@ def signals_of(model: Model, fades: Array, user: Array | None = None) -> Signals
         channel = of_listed(fades)
     else:
         channel = Vectors(*(jax.vmap(of_listed, -1)(x) for x in (fades.real, fades.imag)))  # type: ignore[assignment]
-    return Signals(
-        name, of_listed(model.users._targets()), of_listed(model.users.mean_snr), channel
-    )
+    mean_snr = model.users.mean_snr * model.users.antennas  # as each of its channels is estimated
+    return Signals(name, of_listed(model.users._targets()), of_listed(mean_snr), channel)
 
 
 def link_snr(model: Model, fades: Fades) -> Array | None:

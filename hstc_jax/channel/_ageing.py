@@ -41,13 +41,17 @@ def _aged(key: Array, given: tuple[Array, ...]) -> Array:
     snr, mean, correlation = given
     spread = renewed(correlation) * amplitude(mean)
     # z has no preferred phase, so h can be taken as real.
-    fresh = complex_normal(key, snr.shape, snr) * amplitude(mean)
+    fresh = _times(complex_normal(key, snr.shape, snr), amplitude(mean))
     aged = power_of(aged_coefficient(amplitude(snr), fresh, correlation))
     # A root and a square would round a fresh report. Adding `spread`, 0 here, keeps its slope.
     aged = jnp.where(spread > 0, aged, correlation**2 * snr + spread)
     aged = jnp.maximum(aged, jnp.finfo(aged.dtype).tiny)  # 0 would mean that the user has left
     valid = SNR.holds(snr) & SNR.holds(mean) & CORRELATION.holds(correlation)
     return jnp.where(valid, jnp.where(snr > 0, aged, 0), jnp.nan)
+
+
+def _times(coefficient: Array, factor: Array) -> Array:
+    return lax.complex(coefficient.real * factor, coefficient.imag * factor)
 
 
 def renewed(correlation: Array) -> Array:
@@ -69,10 +73,13 @@ def draw_then_aged(gain: Gain, key: Array, correlation: Array) -> tuple[Array, A
         drawn = Gain(b0, order=jnp.where(shape > 0, shape, 1)).draw(streams[stream])
         return jnp.where(shape > 0, drawn, 0)
 
-    scatter, fresh = (complex_normal(streams[i], b0.shape, b0) * jnp.sqrt(2 * b0) for i in (0, 1))
+    scatter, fresh = (
+        _times(complex_normal(streams[i], b0.shape, b0), jnp.sqrt(2 * b0)) for i in (0, 1)
+    )
     pair = jnp.zeros_like(scatter), jnp.zeros_like(scatter)
     if omega is not None:
         direct = amplitude(omega if m is None else divide(omega, 2 * b0 * m) * gamma(2, m))
+        direct = direct.astype(scatter.dtype)
         pair = direct + scatter, direct + aged_coefficient(scatter, fresh, correlation)
     if order is None:
         return pair
@@ -90,4 +97,5 @@ def with_phases(key: Array, gain: Array, later: Array, correlation: Array) -> tu
     """Coefficients for a law of power alone, of mean 1. The phase turns as a Rayleigh fade's."""
     turned = aged_coefficient(amplitude(gain), complex_normal(key, gain.shape, gain), correlation)
     size = power_of(turned)
-    return amplitude(gain) + 0j, turned * amplitude(divide(later, jnp.where(size > 0, size, 1)))
+    later = _times(turned, amplitude(divide(later, jnp.where(size > 0, size, 1))))
+    return amplitude(gain).astype(later.dtype), later

@@ -135,7 +135,10 @@ def searched(slot: Slot) -> Array:
     """A good order, then -1. Short orders are quicker to try, so the places grow in steps."""
     users, none = len(slot.signals.user), 0 * slot.most
     best = _Best(none + jnp.full(users, -1, jnp.int32), none, 0 * slot.signals.target[0, 0, 0])
-    beam, alive = jnp.zeros((0, _GROWING), jnp.int32) + none, jnp.arange(_GROWING) == none
+    beam, alive = (
+        jnp.zeros((0, _GROWING), jnp.int32) + none,
+        jnp.arange(_GROWING, dtype=jnp.int32) == none,
+    )
     while (fewer := len(beam)) < users:
         size = min(users, max(_FIRST_PLACES, 4 * fewer))
         beam = jnp.pad(beam, ((0, size - fewer), (0, 0)), constant_values=-1)

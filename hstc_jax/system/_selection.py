@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.blocks import block_size, flatten, unflatten
-from hstc_jax._core.columns import by_falling, lowest, of_each
+from hstc_jax._core.columns import by_falling, of_each
 from hstc_jax._core.domains import MAX_SUBSETS, RATE
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import SHARED, STATIC, Whole, kernel
@@ -22,10 +23,11 @@ from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.streams import Streams
 from hstc_jax._core.subsets import Enumeration
 from hstc_jax._core.trials import checked_trials
-from hstc_jax._model.decoding import link_snr, receive, signals_of
+from hstc_jax._model.decoding import link_snr
 from hstc_jax._model.part import shape_of, widened
 from hstc_jax._model.parts import Model, own_axes
 from hstc_jax._model.sampling import Fades, at_mean, draw
+from hstc_jax._model.simulation import failures
 from hstc_jax.cdi._exchange import exchanged
 from hstc_jax.cdi._exhaustive import best_groups
 from hstc_jax.cdi._select import good_order
@@ -35,7 +37,8 @@ from hstc_jax.system._estimates import estimated_first_hop, judge_of
 from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
 
 _ESTIMATED_TRIALS, _SIMULATED_TRIALS = 256, 4096  # to judge one order
-_STEEPNESS = 16
+_FAINTEST = 1e-8  # the least share of their power with which users are tried
+_TIE = 8  # failures, by which two orders may differ and still be told apart by their faint trials
 
 
 class Search(NamedTuple):
@@ -149,14 +152,14 @@ def _outage_of(search: Search, model: Model, key: Array) -> Callable[[Array], Ar
         if fades is None:
             first = estimated_first_hop(search.judge, listed, key, search.trials).estimate
         else:
-            first = _smoothed_first_hop(listed.model, order, fades.users)
+            first = _simulated_first_hop(listed.model, order, fades.users, search.trials)
         if model.link is None:
             return first
         if search.link_is_exact:
             return either_fails(first, second_hop(listed, each=False))
         assert fades is not None
         needed = required_snr(listed.uplink().targets().sum())
-        return either_fails(first, _smoothed_share(divide(link_snr(model, fades), needed)))
+        return either_fails(first, (link_snr(model, fades) < needed).mean(dtype=first.dtype))
 
     return outage
 
@@ -169,20 +172,27 @@ def _fades_by_place(model: Model, keys: Any, search: Search) -> Any:
     def of_group(group: Array) -> Any:
         alike = users._taken(jnp.full(search.size, group))
         alike = alike._with(mean_snr=jnp.ones_like(alike.mean_snr))
-        return draw(model._with(users=alike), keys, (search.trials,))
+        return draw(model._with(users=alike), keys, (len(_powers(search.trials)),))
 
     each = lax.map(of_group, jnp.arange(groups if laws_differ else 1, dtype=jnp.int32))
     return Fades(jnp.moveaxis(each.users, 4, 1), None if each.link is None else each.link[0])
 
 
-def _smoothed_first_hop(model: Model, order: Array, by_group: Array) -> Array:
+def _powers(trials: int) -> np.ndarray:
+    """A quarter as many trials again have less and less power."""
+    return np.concatenate([np.ones(trials), np.geomspace(0.5, _FAINTEST, 1 + trials // 4)])
+
+
+def _simulated_first_hop(model: Model, order: Array, by_group: Array, trials: int) -> Array:
+    """The share that fail. Orders that hardly ever do are ranked by how much power they can lose.
+
+    An outage that noise causes grows about as the power falls, so a faint trial weighs that.
+    """
     unit = by_group[0] if len(by_group) == 1 else by_group[order, jnp.arange(len(order))]
-    fades = at_mean(jnp.moveaxis(unit, 0, 3), model.users.mean_snr)
-    received = receive(model.relay, signals_of(model, fades, order))
-    margins = divide(received.sinr, required_snr(received.rate_while_sending))
-    return _smoothed_share(lowest(jnp.where(received.user >= 0, margins, jnp.inf)))
-
-
-def _smoothed_share(margins: Array) -> Array:
-    """The share below 1. Near misses count too, so orders that never fail can still be ranked."""
-    return divide(1, 1 + margins**_STEEPNESS).mean()
+    means = model.users.mean_snr
+    powers = jnp.asarray(_powers(trials), means.dtype)
+    fades = at_mean(jnp.moveaxis(unit, 0, 3), powers[:, None] * means[None])
+    failed = failures(model._with(link=None), Fades(fades), order, 1).first_hop
+    failed = jnp.where(failed, powers, 0)
+    faint = trials * failed[trials:].mean()
+    return (failed[:trials].sum() + divide(_TIE * faint, _TIE + faint)) / trials

@@ -186,7 +186,9 @@ def test_each_decoding_gets_its_own_groups_and_a_simulated_one_no_line():
     panel = sweep.plot(results).axes[0]
     joined = [x for x in panel.lines if x.get_ls() != "None" and np.isfinite(x.get_ydata()).any()]
     assert len(joined) == 2
-    assert panel.get_xlabel().endswith("with Relay-to-satellite SNR (linear) from 10 to 40")
+    assert "with Relay-to-satellite SNR (linear) from 10 to 40" in " ".join(
+        panel.get_xlabel().split()
+    )
 
 
 @pytest.mark.slow

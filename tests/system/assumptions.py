@@ -60,29 +60,29 @@ class Uniform(NamedTuple):
     top: float
 
     def sample(self, key, shape):
-        return self.top * (1 - jax.random.uniform(key, shape))
+        return self.top * (1 - jax.random.uniform(key, shape, jnp.float32))
 
     def cdf(self, x):
         return jnp.clip(x / self.top, 0, 1)
 
     def age(self, key, gain, correlation):
         first, second = jax.random.split(key)
-        stays = jax.random.uniform(first, gain.shape) < correlation**2
-        return jnp.where(stays, gain, self.sample(second, gain.shape))
+        stays = jax.random.uniform(first, gain.shape, gain.dtype) < correlation**2
+        return jnp.where(stays, gain, self.sample(second, gain.shape).astype(gain.dtype))
 
 
 class CodedLink(NamedTuple):
     mean_snr: float
 
     def sample(self, key, shape):
-        return self.mean_snr * jax.random.exponential(key, shape)
+        return self.mean_snr * jax.random.exponential(key, shape, jnp.float32)
 
     def capacity(self, snr):
         return 0.8 * jnp.log2(1 + snr)
 
 
 def own_order(snr, rate, user):
-    return snr / (1 + user) / rate
+    return snr / (1 + user).astype(snr.dtype) / rate
 
 
 def for_users(settings, count):

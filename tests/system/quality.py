@@ -8,7 +8,7 @@ import sys
 import jax
 import numpy as np
 
-from hstc_jax.system._selection import search_for
+from hstc_jax.system._selection import chosen_order, search_for
 from tests.system.assumptions import ASSUMPTIONS, MIXES, PAIRS, build, rate_for, settings_of
 
 USERS, GROUPS, SCHEDULED = 8, 8, 3
@@ -25,7 +25,7 @@ def of_schedule(name, seed, draws=200):
     return same, found.sum_rate.mean() / best.sum_rate.mean(), best.num_scheduled.mean()
 
 
-def of_select(name, seed, draws=12):
+def of_select(name, seed, draws=8):
     """The mean outage over that of the best choice, and the latter.
 
     The best is by enumeration on more trials, and both are scored on other random numbers again.
@@ -34,9 +34,12 @@ def of_select(name, seed, draws=12):
     means = 10 ** np.random.default_rng(seed).uniform(0.5, 2.5, (draws, GROUPS))
     rate = rate_for(settings, np.geomspace(8, 200, GROUPS), [7, 5, 3], outage=0.1)
     net = build(settings, means, rate)
-    trials = 4 * search_for(net._checked(), SCHEDULED).trials
-    found = net.select(SCHEDULED, keys[0]).order
-    best = net.select(SCHEDULED, keys[1], exhaustive=True, trials=trials).order
+    model = net._checked()
+    search = search_for(model, SCHEDULED)
+    trials = 4 * search.trials
+    # These are the orders of `select`, whose own outages would take as long again to compile.
+    found = chosen_order(model, None, keys[0], search)
+    best = chosen_order(model, None, keys[1], search_for(model, SCHEDULED, True, trials))
     ours, least = (
         net.estimate_outage(keys[2], trials=8 * trials, order=x).estimate.mean()
         for x in (found, best)

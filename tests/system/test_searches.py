@@ -42,7 +42,7 @@ def test_schedules_with_a_margin_against_plain_enumeration(name):
     reported, _, link = for_the_oracle(net, fades)
     count, best = oracle.best_schedule(settings, reported, link, MEANS, targets, 10**0.1)
     found = net.schedule(fades, margin_db=1, exhaustive=True)
-    assert len(np.unique(count)) > 1
+    assert 1 < count.mean() < 4
     np.testing.assert_array_equal(found.num_scheduled, count)
     np.testing.assert_allclose(found.sum_rate, best, rtol=1e-3)
 
@@ -81,6 +81,8 @@ def test_select_against_a_plain_simulation_of_every_choice(name):
 
 
 @pytest.mark.optimised
-def test_groups_whose_outage_is_too_rare_to_be_seen_are_still_ranked():
-    net = System(Users(10 ** np.array([3, 7.0, 6.7, 5]), 0.5), Relay(decoding="strongest_first"))
-    assert sorted(net.select(2).order.tolist()) == [1, 2]
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_groups_whose_outage_is_too_rare_to_be_seen_are_still_ranked(antennas):
+    users = Users(10 ** np.array([3, 7.0, 6.7, 5]), np.array([0.5, 0.9, 1]))
+    net = System(users, Relay(antennas=antennas, decoding="strongest_first"))
+    assert np.sort(net.select(2).order).tolist() == [[1, 2]] * 3

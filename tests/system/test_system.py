@@ -77,7 +77,8 @@ def test_a_gradient_is_a_system_of_slopes():
     }
     found = slopes.users.rate, slopes.link.power, slopes.relay.receiver.residual
     for slope, moved in zip(found, steps.values(), strict=True):
-        assert slope == pytest.approx((moved(1e-5).outage() - moved(-1e-5).outage()) / 2e-5, 1e-5)
+        above, below = (moved(step).outage() for step in (1e-5, -1e-5))
+        np.testing.assert_allclose(slope, (above - below) / 2e-5, 1e-5)
 
 
 def test_stacked_systems_are_a_batch_and_can_be_mapped():
@@ -98,7 +99,8 @@ def test_a_new_value_compiles_nothing():
 
     answers(0.5)
     with jax.no_tracing():
-        assert answers(0.7)[0] > 0
+        outage = answers(0.7)[0]
+    assert outage != answers(0.5)[0]
 
 
 @pytest.mark.parametrize("net", [LINKED, *WIDE])
@@ -113,7 +115,7 @@ def test_it_prints_what_was_stated():
     net = LINKED.replace(decoding="orthogonal", link=DecodeForward(channel.Rician(4), 30))
     assert repr(net.replace(num_blocks=2)) == (
         "System(users=Users(mean_snr=[200, 50, 10], rate=0.1), relay=Relay(decoding='orthogonal'), "
-        "link=DecodeForward(fading=Rician(k=4, mean=1), power=30), num_blocks=2)"
+        "link=DecodeForward(fading=Rician(k=4, omega=1), power=30), num_blocks=2)"
     )
     assert "<7×3 array>" in repr(PAPER.replace(mean_snr=np.ones((7, 3))))
 

@@ -121,17 +121,15 @@ def _label_x(panel: Axes, data: xr.Dataset, x: str | None, numeric: bool) -> Non
     if not numeric:
         panel.set_xlim(-0.5, len(values) - 0.5)
     if x != "scheduler":
-        panel.set_xlabel("\n".join(map(figure_text, _x_words(data, x))))
+        panel.set_xlabel(figure_text(_x_words(data, x)))
 
 
-def _x_words(data: xr.Dataset, x: str) -> list[str]:
-    """A line for the axis, and one for each parameter that moves together with it."""
-    lines = [label(data[x].attrs, x)]
+def _x_words(data: xr.Dataset, x: str) -> str:
+    """The axis, and each parameter that moves together with it."""
+    words = label(data[x].attrs, x)
     for name, other in data.coords.items():
         if name != x and other.dims == data[x].dims:
-            values, words = other.values.tolist(), label(other.attrs, str(name))
+            values, own = other.values.tolist(), label(other.attrs, str(name))
             ends = f"from {short(values[0])} to {short(values[-1])}"
-            lines.append(
-                f"= {words}" if values == data[x].values.tolist() else f"with {words} {ends}"
-            )
-    return lines
+            words += f" = {own}" if values == data[x].values.tolist() else f", with {own} {ends}"
+    return words
