@@ -46,7 +46,7 @@ def _load() -> None:
     worker.describe()
 
 
-def _first(process: worker.Worker, call: Any) -> dict[str, float]:
+def first_in(process: worker.Worker, call: Any) -> dict[str, float]:
     process.call(_load)
     process.call(worker.keep, "", call)
     seconds = process.call(worker.timed, "", False)[0]
@@ -61,7 +61,7 @@ def first_calls(bench: Bench) -> Iterator[Any]:
         "link fit": link_fit,
     }
     for task, call in calls.items():
-        found = {label: _first(process, call) for label, process in bench.in_new_processes()}
+        found = {label: first_in(process, call) for label, process in bench.in_new_processes()}
         yield table(f"The first {task}", found)
 
 
@@ -91,7 +91,7 @@ def first_sweeps(bench: Bench) -> Iterator[Any]:
         found = {}
         for users in (10, 32, 40, 64, 100):
             for _, process in bench.only(OURS).in_new_processes():
-                found[f"{users} users"] = _first(process, partial(first_sweep, users, trials))
+                found[f"{users} users"] = first_in(process, partial(first_sweep, users, trials))
         yield table(f"The first GIUS sweep, {trials:,} trials", found)
 
 

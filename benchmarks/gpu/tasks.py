@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.gpu import a100
 from benchmarks.peers import plain_jax
-from hstc_jax import cdi, channel, csi, mimo, sweep
+from hstc_jax import cdi, channel, csi, mimo, sic, sweep
 from hstc_jax.sweep.engine import Team, make_plan
 
 Traced = tuple[Any, int]
@@ -60,6 +60,22 @@ def simulation(trials: int) -> Traced:
     return jax.jit(outage).trace(a100.array(dtype="uint32")), trials
 
 
+def of_system(method: str) -> Traced:
+    """One that takes no quick route."""
+    from hstc_jax.system import DecodeForward, Relay, System, Users  # which an earlier commit lacks
+
+    def answer(means: Any, rate: Any) -> Any:
+        users, key = Users(means, rate, fading=channel.Rician(3.0)), jax.random.key(0)
+        relay = Relay(antennas=2, receiver=sic.Receiver(0.01))
+        net = System(users, relay, DecodeForward(channel.AVERAGE, 1000.0))
+        if method == "simulate":
+            return net.simulate(key, trials=1000)
+        return net.select(3) if method == "select" else net.schedule(net.sample(key))
+
+    traced, rows = _on_draws(answer, 1000, 8)
+    return traced, rows * (1000 if method == "simulate" else 1)
+
+
 def step(scenario: sweep.Scenario) -> Traced:
     team = Team([a100.device()])
     part = make_plan(scenario, {}, team).parts[-1]
@@ -88,6 +104,7 @@ TASKS: dict[str, Callable[[], Traced]] = {
     "select, M = 40, K = 10": selection,
     "outage's gradient, K = 10": outage_gradient,
     **{f"simulate, {n:,} trials": partial(simulation, n) for n in (10**4, 10**8, 2 * 10**9)},
+    **{f"System.{x}": partial(of_system, x) for x in ("schedule", "select", "simulate")},
     **{f"GIUS sweep, N = {n}": partial(gius_step, n) for n in (20, 100)},
     **{f"{x} example, a million trials": partial(example_step, x) for x in ("sum_rate", "outage")},
 }
