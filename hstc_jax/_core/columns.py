@@ -15,6 +15,7 @@ from jax import Array, lax
 from hstc_jax._core.rows import materialised
 
 _WRITTEN_OUT = 16
+_RANKED = 128  # so many keys are quicker to compare in pairs than to sort
 
 
 def over_first_axis(operation: Any, values: Array) -> Array:
@@ -54,12 +55,20 @@ def least(values: Array) -> tuple[Array, Array]:
 
 def by_falling(keys: Array) -> Array:
     """The indices that sort each column, with equal keys in their given order."""
-    if len(keys) > _WRITTEN_OUT:
+    if len(keys) > _RANKED:
         return jnp.argsort(-keys, axis=0).astype(jnp.int32)
     # Stored, because XLA could round a key in two ways if it worked it out for each comparison.
     keys, row = materialised(jnp.asarray, keys), lax.broadcasted_iota(jnp.int32, keys.shape, 0)
-    ahead = ((key[None] > keys) | ((key[None] == keys) & (i < row)) for i, key in enumerate(keys))
-    place = functools.reduce(jnp.add, (x.astype(jnp.int32) for x in ahead))
+
+    def counted(place: Array, other: Any) -> Array:
+        key = keys[other][None]
+        return place + ((key > keys) | ((key == keys) & (other < row))).astype(jnp.int32)
+
+    place = jnp.zeros_like(keys, jnp.int32)
+    if len(keys) <= _WRITTEN_OUT:
+        place = functools.reduce(counted, range(len(keys)), place)
+    else:
+        place = lax.fori_loop(jnp.int32(0), jnp.int32(len(keys)), lambda i, x: counted(x, i), place)
     return scattered(row, place, len(keys))
 
 

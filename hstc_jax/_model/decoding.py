@@ -80,14 +80,14 @@ def receive(relay: Relay, signals: Signals, *, differentiable: bool = False) -> 
 
 
 class Outcome(NamedTuple):
-    """By place, in the layout of `Signals`. The last three have one place, which speaks for all."""
+    """By place, in the layout of `Signals`. The last four have one place, which speaks for all."""
 
     user: Array
     target: Array
     sinr: Array
     rate: Array
-    decoded: Array
     delivered: Array
+    relay_fails: Array
     link_fails: Array
     sum_rate: Array
     is_valid: Array
@@ -115,8 +115,9 @@ def decode(
         no_room = link < required_snr(load)
         link_fails, is_valid = no_room[-1:], is_valid & (link >= 0)
     sum_rate = carried(total(received.rate), link)
-    each = sinr, received.rate, decoded, decoded & ~no_room
-    return Outcome(user, target, *each, link_fails, sum_rate, is_valid)
+    each = sinr, received.rate, decoded & ~no_room
+    relay_fails = over_first_axis(jnp.logical_or, failed)[None]
+    return Outcome(user, target, *each, relay_fails, link_fails, sum_rate, is_valid)
 
 
 def at_best_relay(outcome: Outcome) -> Outcome:

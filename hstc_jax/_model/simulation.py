@@ -64,9 +64,9 @@ def failures(model: Model, fades: Fades, user: Array | None, users: int) -> Fail
     lost = (best.user >= 0) & ~best.delivered
     stand = user is None and model.relay.decoding in ("in_order", "orthogonal")
     return Failures(
-        ~best.is_valid[0],
-        over_first_axis(jnp.logical_or, lost),
-        over_first_axis(jnp.logical_or, (each.user >= 0) & ~each.decoded)[0, 0],
+        ~each.is_valid[0, 0].all(0),
+        over_first_axis(jnp.logical_and, (each.relay_fails | each.link_fails)[0, 0]),
+        each.relay_fails[0, 0, 0],
         each.link_fails[0, 0, 0],
         lost if stand else scattered(lost, best.user, users),
     )

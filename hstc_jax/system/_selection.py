@@ -37,6 +37,7 @@ from hstc_jax.system._estimates import estimated_first_hop, judge_of
 from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
 
 _ESTIMATED_TRIALS, _SIMULATED_TRIALS = 256, 4096  # to judge one order
+_MOST_RELAYS = 8  # that add to those trials
 _FAINTEST = 1e-8  # the least share of their power with which users are tried
 _TIE = 8  # failures, by which two orders may differ and still be told apart by their faint trials
 
@@ -57,6 +58,7 @@ def search_for(model: Model, size: int, exhaustive: bool = False, trials: Any = 
     if has_pools or (not link_is_exact and model.users.rate_weights is not None):
         judge = Way("simulation")
     default = _SIMULATED_TRIALS if judge.route == "simulation" else _ESTIMATED_TRIALS
+    default *= min(model.num_relays, _MOST_RELAYS)  # each multiplies what a wrong choice costs
     trials = default if trials is None else checked_trials(trials, 2)
     return Search(size, bool(exhaustive), judge, trials, link_is_exact)
 

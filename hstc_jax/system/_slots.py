@@ -19,7 +19,14 @@ from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.orders import as_order, checked_order, is_valid_order
 from hstc_jax._core.streams import Streams
 from hstc_jax._model.antennas import as_complex, checked_channel, valid_users
-from hstc_jax._model.decoding import at_best_relay, decode, link_snr, places_first, signals_of
+from hstc_jax._model.decoding import (
+    Outcome,
+    at_best_relay,
+    decode,
+    link_snr,
+    places_first,
+    signals_of,
+)
 from hstc_jax._model.parts import Model, own_axes
 from hstc_jax._model.sampling import Fades, as_heard, draw
 
@@ -167,16 +174,24 @@ def checked_listing(model: Model, order: Any) -> Array | None:
     return checked_order(order, shape)
 
 
-@kernel(own_axes, fades_axes, 1)
-def decoded(model: Model, fades: Fades, listing: Array | None) -> Decoded:
+def by_place(
+    model: Model, fades: Fades, listing: Array | None, *, differentiable: bool = False
+) -> tuple[Outcome, Array]:
+    """The outcome for checked fades, at the best relay, and where it is valid."""
     fades, valid = laid_out(model, fades, order=() if listing is None else listing.shape[:-1])
     if listing is None or listing.dtype == bool:
         signals = signals_of(model, fades.users, None if listing is None else as_order(listing))
     else:
         valid &= jnp.broadcast_to(is_valid_order(listing, model.num_users), valid.shape)
         signals = signals_of(model, fades.users).taken(places_first(listing, 3 + valid.ndim))
-    outcome = at_best_relay(decode(model, signals, link_snr(model, fades), differentiable=True))
-    valid &= outcome.is_valid[0]
+    link = link_snr(model, fades)
+    outcome = at_best_relay(decode(model, signals, link, differentiable=differentiable))
+    return outcome, valid & outcome.is_valid[0]
+
+
+@kernel(own_axes, fades_axes, 1)
+def decoded(model: Model, fades: Fades, listing: Array | None) -> Decoded:
+    outcome, valid = by_place(model, fades, listing, differentiable=True)
     stands = model.relay.decoding in ("in_order", "orthogonal")
     stands &= listing is None or listing.dtype == bool
 

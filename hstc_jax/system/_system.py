@@ -176,7 +176,8 @@ class System(Model):
                 default they are always the same.
             size: the most that K can be. K may then be traced or an array, and -1 fills the order.
             exhaustive: try every order. The default exchanges one group at a time.
-            trials: to judge each order by; by default 256 for an estimator, and else 4,096.
+            trials: to judge each order by; by default 256 for an estimator and else 4,096, times
+                the relays, up to eight.
 
         Returns:
             A `cdi.Selection`. Its `outage` is that of `estimate_outage` on other random numbers.

@@ -23,7 +23,7 @@ _STREAMS_A_PATH = 16
 
 
 class Shared(NamedTuple):
-    """The first relay's draws, with the trials last. `link` is None if its law is not shared.
+    """The first relay's draws. `link` is None if its law is not shared.
 
     The `users` are Rayleigh's. Any other law may differ between points, so a trial draws it.
     """
@@ -38,6 +38,11 @@ class Layout(NamedTuple):
     stream: int
     users: tuple[int, ...]
     slots: tuple[int, ...]
+
+    @property
+    def _trials_axis(self) -> int:
+        """Just before the slots, so that a CPU makes vectors of both."""
+        return len(self.users) - len(self.slots)
 
     def shared(self, streams: Any, point: Point, *, ages: bool) -> Shared:
         rayleigh = Users(jnp.ones(1), 1.0, correlation=0.0 if ages else None)
@@ -56,7 +61,7 @@ class Layout(NamedTuple):
         net = net._in(net.users.mean_snr.dtype)
         is_shared = shared is not None and net.users.fading is None
         users = shared.users if shared and is_shared else self._of_users(net.users, streams, point)
-        users = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), users)
+        users = jax.tree.map(lambda x: jnp.moveaxis(x, self._trials_axis, 0), users)
         if net.link is None or net.link.is_steady:
             return net, users, None
         if shared is None or shared.link is None or "link_antennas" in point:
@@ -70,7 +75,9 @@ class Layout(NamedTuple):
         def draw(key: Array, ageing_key: Array) -> UnitFades:
             return draw_unit_fades(users, key, ageing_key, self.users, antennas)
 
-        return jax.vmap(draw, out_axes=-1)(streams.fast_key(self.stream), streams.fast_key(_AGEING))
+        return jax.vmap(draw, out_axes=self._trials_axis)(
+            streams.fast_key(self.stream), streams.fast_key(_AGEING)
+        )
 
     def _of_link(self, law: Any, streams: Any, point: Point) -> Array:
         shape, satellites = (

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax import csi
+from hstc_jax._model.decoding import Outcome
 from hstc_jax._model.sampling import as_heard
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, users_named
 from hstc_jax.sweep.studies._sum_rate import is_for_csi
 from hstc_jax.sweep.studies._systems import Point
 from hstc_jax.system import Fades, System
 from hstc_jax.system._assumptions import assumptions_of
+from hstc_jax.system._slots import by_place, checked_slots
 
 Metrics = dict[str, Array]
 
@@ -54,7 +56,11 @@ class Slots:
         if name.endswith("_bound"):
             return self._bounds[name.removesuffix("_bound")]
         if name == "tdma":
-            alone = self.snr if self._is_papers else self._decoded_as("orthogonal", None).sinr
+            alone = (
+                self.snr
+                if self._is_papers
+                else self.net.replace(decoding="orthogonal").decode(self.snr).sinr
+            )
             return {"sum_rate": csi.tdma(alone, relay_snr=self.limits.get("relay_snr", math.inf))}
         found = self._schedule(name)
         metrics = {"sum_rate": found.sum_rate, "users_served": found.num_scheduled}
@@ -87,20 +93,23 @@ class Slots:
         served = jnp.where(asked <= most, asked, 0)
         return {side: {"sum_rate": x, "users_served": served} for side, x in found.items()}
 
-    def _decoded_as(self, decoding: str, order: Array | None) -> Any:
-        return self.net.replace(decoding=decoding).decode(self.snr, order)
+    def _decoded(self, fades: Array, order: Array, **changes: Any) -> Outcome:
+        """As `System.decode`, with the places first. Sorting them back by user would cost more."""
+        return by_place(*checked_slots(self.net.replace(**changes), fades, reported=False), order)[
+            0
+        ]
 
     def _delivered(self, order: Array) -> Metrics:
         """On the true fades, where the scenario has any use for that."""
         reported = self.point["users_reported"]
         if not reported and not self.point.keys() & {"correlation", "margin_db"}:
             return {}
-        decoded = self.net.decode(self.fades.users, order)
-        metrics = {"goodput": decoded.goodput}
+        decoded = self._decoded(self.fades.users, order)
+        earned = jnp.where(decoded.delivered, decoded.target, 0)
+        metrics = {"goodput": earned.sum(0)}
         for user in range(reported):
-            target, delivered = decoded.target[:, user], decoded.delivered[:, user]
-            metrics[f"user_{user}_outage"] = (target > 0) & ~delivered
-            metrics[f"user_{user}_goodput"] = target * delivered
+            metrics[f"user_{user}_outage"] = ((decoded.user == user) & ~decoded.delivered).any(0)
+            metrics[f"user_{user}_goodput"] = jnp.where(decoded.user == user, earned, 0).sum(0)
         return metrics
 
     def _rechecked(self, name: str, result: Any) -> Metrics:
@@ -121,14 +130,16 @@ class Slots:
         decoding = self.net.relay.decoding
         # Users who come with no order get the one that serves them if any does.
         decoding = "best_order" if decoding == "in_order" and not is_float else decoding
-        decoded = self._decoded_as(decoding, order)
-        feasible &= (decoded.sinr > 0).sum(1) == count
+        decoded = self._decoded(self.snr, order, decoding=decoding)
+        feasible &= (decoded.sinr > 0).sum(0) == count
         feasible &= count <= self.limits.get("num_scheduled", self.net.num_users)
-        feasible &= self.fades.reported is not None or ~decoded.outage
-        total = jnp.where(feasible, decoded.sum_rate, 0)
+        feasible &= (
+            self.fades.reported is not None or ~(decoded.relay_fails | decoded.link_fails)[0]
+        )
+        total = jnp.where(feasible, decoded.sum_rate[0], 0)
         return {
             "sum_rate": jnp.where(jnp.isnan(claimed), jnp.nan, total) if is_float else total,
             "users_served": jnp.where(feasible, count, 0),
-            **self._delivered(jnp.where(feasible[:, None], decoded.order, -1)),
+            **self._delivered(jnp.where(feasible[:, None], decoded.user.T, -1)),
             "feasible": feasible.astype(jnp.int32),
         }
