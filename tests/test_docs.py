@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests import routes_table
+
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
@@ -41,6 +43,10 @@ def test_a_page_works_as_written(page, hstc, capsys):
                 assert "warning" not in remarks
 
 
+def test_the_table_of_routes_is_the_codes():
+    assert routes_table.page() == PAGES["models.md"].read_text("utf-8")
+
+
 def anchors_of(path):
     headings = re.findall(r"^#+ (.*)$", path.read_text("utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
@@ -59,7 +65,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 
 @pytest.mark.parametrize(
-    "package", ["channel", "link", "sic", "csi", "cdi", "mimo", "learn", "files", "sweep"]
+    "package", ["channel", "link", "sic", "csi", "cdi", "mimo", "system", "learn", "files", "sweep"]
 )
 def test_the_api_page_lists_every_public_name(package):
     section = PAGES["api.md"].read_text("utf-8").split(f"## `{package}`")[1].split("\n## ")[0]

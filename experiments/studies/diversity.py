@@ -3,24 +3,26 @@
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from experiments import figures
 from experiments.studies.common import options
-from hstc_jax import sweep
+from hstc_jax import channel
+from hstc_jax.system import DecodeForward, Relay, System, Users
 
-LINK = {"relay_power_db": 30, "shadowing": "heavy"}
-USERS = {"num_users": 10, "rate": 0.9, "mean_snr": 20}
+KEY, LINK = jax.random.key(0), DecodeForward(channel.HEAVY, 1000)
+USERS, USER_RATE = np.full(10, 20.0), 0.9
 GROUPS, GROUP_RATE = np.geomspace(200, 5, 10), 0.1
 COUNT, MAX_OUTAGE = 3, 0.05
-# The parameters that each curve raises, and its colour and marker.
+# The counts that each curve raises, and its colour and marker.
 RESOURCES = {
-    "Antennas": (["relay_antennas"], "#0072B2", "o"),
+    "Antennas": (["antennas"], "#0072B2", "o"),
     "Relays": (["num_relays"], "#D55E00", "s"),
     "Satellites": (["num_satellites"], "#009E73", "^"),
     "Blocks": (["num_blocks"], "#CC79A7", "v"),
-    "Antennas and satellites": (["relay_antennas", "num_satellites"], "k", "D"),
+    "Antennas and satellites": (["antennas", "num_satellites"], "k", "D"),
 }
 PANELS = {
     "users_served": ("With each slot's channels", "Mean users served"),
@@ -29,29 +31,27 @@ PANELS = {
 }
 
 
+def system(mean_snr: Any, rate: float, more: dict[str, int]) -> System:
+    counts = {name: x for name, x in more.items() if name != "antennas"}
+    return System(Users(mean_snr, rate), Relay(antennas=more.get("antennas", 1)), LINK, **counts)
+
+
 def with_channels(more: dict[str, int], trials: int) -> dict[str, float]:
-    if "num_blocks" in more:  # a schedule from a slot's channels is for one block
+    if "num_blocks" in more:  # a scheduler would have to foresee the later blocks
         return {}
-    scenario = sweep.Scenario(
-        trials=trials, schedulers=["mimo.schedule"], parameters=USERS | LINK | more
-    )
-    return {"users_served": sweep.run(scenario).users_served.item()}
+    net = system(USERS, USER_RATE, more)
+    return {"users_served": float(net.schedule(net.sample(KEY, trials)).num_scheduled.mean())}
 
 
 def with_statistics(more: dict[str, int], trials: int) -> dict[str, float]:
-    every_count = {"num_scheduled": list(range(1, len(GROUPS) + 1)), "rate": GROUP_RATE}
-    scenario = sweep.Scenario(
-        study="outage",
-        trials=trials,
-        schedulers=["select"],
-        group_mean_snr=GROUPS,
-        parameters=every_count | LINK | more,
+    net, counts = system(GROUPS, GROUP_RATE, more), np.arange(1, len(GROUPS) + 1)
+    found = net.estimate_outage(
+        KEY, trials=trials, order=net.select(counts, size=len(GROUPS)).order
     )
-    results = sweep.run(scenario).sel(scheduler="select")
     return {
-        "outage": results.outage.sel(num_scheduled=COUNT).item(),
-        "outage_stderr": results.outage_stderr.sel(num_scheduled=COUNT).item(),
-        "groups_served": results.num_scheduled.where(results.outage <= MAX_OUTAGE, 0).max().item(),
+        "outage": float(found.estimate[COUNT - 1]),
+        "outage_stderr": float(found.stderr[COUNT - 1]),
+        "groups_served": int(counts[found.estimate <= MAX_OUTAGE].max(initial=0)),
     }
 
 
