@@ -9,6 +9,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "models.md"
 _TABLE = re.compile(r"\| Method \| Route \|.*?\n\n", re.DOTALL)
 # The first words whose assumptions are all there stand for them.
 _WORDS = {
+    "the basics": routes.ALIKE,
     "any users' fading": {*routes.LAWS, "users.fading=sampled"},
     "a users' law with a CDF": routes.LAWS,
     "Nakagami users of whole m": {routes.WHOLE_M},
@@ -19,6 +20,7 @@ _WORDS = {
     "relay's antennas": {routes.ANTENNAS},
     "`antenna_correlation`": {"relay.antenna_correlation"},
     "any link, satellites": routes.LINKS,
+    "any other link": {"link=sampled"},
     "a link that is steady or has a CDF, satellites": routes.EXACT_LINKS,
     "a link with a CDF": {"link=with_cdf"},
     "relays": {routes.RELAYS},

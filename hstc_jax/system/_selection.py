@@ -4,6 +4,7 @@ All orders are judged on the same random numbers, place by place, so their error
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
 
 _ESTIMATED_TRIALS, _SIMULATED_TRIALS = 256, 4096  # to judge one order
 _MOST_RELAYS = 8  # that add to those trials
+_FEWEST_PASSES = 6  # of the exchanges, from all their starts. Trying every order may cost less.
 _FAINTEST = 1e-8  # the least share of their power with which users are tried
 _TIE = 8  # failures, by which two orders may differ and still be told apart by their faint trials
 
@@ -135,8 +137,10 @@ def _search(search: Search, at_once: int, model: Model, count: Array, words: Arr
         costs = lax.map(outage_of, listed, batch_size=min(at_once, len(listed)))
         return jnp.where(jnp.isnan(costs), jnp.finfo(costs.dtype).max, costs)
 
-    if search.exhaustive:
-        every = Enumeration(groups, search.size, model.relay.decoding == "in_order", MAX_SUBSETS)
+    is_ordered, size = model.relay.decoding == "in_order", search.size
+    choices = math.perm(groups, size) if is_ordered else math.comb(groups, min(size, groups // 2))
+    if search.exhaustive or choices <= _FEWEST_PASSES * size * (groups + size):
+        every = Enumeration(groups, size, is_ordered, MAX_SUBSETS)
         order = every.least(cost, count, at_once, mean[0])[1]
     else:
         order = exchanged(cost, mean, sinr, count, search.size, model.relay.receiver)
