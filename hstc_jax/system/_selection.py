@@ -164,8 +164,8 @@ def _outage_of(search: Search, model: Model, key: Array) -> Callable[[Array], Ar
         if search.link_is_exact:
             return either_fails(first, second_hop(listed, each=False))
         assert fades is not None
-        needed = required_snr(listed.uplink().targets().sum())
-        return either_fails(first, (link_snr(model, fades) < needed).mean(dtype=first.dtype))
+        fails = required_snr(listed.uplink().targets().sum()) > jnp.asarray(link_snr(model, fades))
+        return either_fails(first, fails.mean(dtype=first.dtype))
 
     return outage
 

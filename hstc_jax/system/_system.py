@@ -175,7 +175,7 @@ class System(Model):
             key: for a system with no closed form, whose orders are judged on random numbers. By
                 default they are always the same.
             size: the most that K can be. K may then be traced or an array, and -1 fills the order.
-            exhaustive: try every order. The default exchanges one group at a time, if that is less work.
+            exhaustive: try every order. Otherwise it exchanges groups, if that is less work.
             trials: to judge each order by; by default 256 for an estimator and else 4,096, times
                 the relays, up to eight.
 

@@ -123,7 +123,7 @@ def test_antennas_at_both_ends_over_blocks_are_simulated():
         (
             {"schedulers": ["gius"]},
             SUM_RATE | {"relay_antennas": [1, 2]},
-            "gius is for the .* take relay_antennas; use schedule",
+            "gius is for the .* take relay_antennas; use system.schedule",
         ),
         ({}, SUM_RATE | {"antenna_correlation": 0.5}, "needs relay_antennas"),
         ({}, SUM_RATE | {"num_satellites": 2, "relay_snr": 9}, "needs a link that fades"),

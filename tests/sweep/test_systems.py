@@ -129,8 +129,8 @@ def by_the_system(fades, rate, system):
 @pytest.mark.parametrize("name", MIXES)
 def test_sum_rates_against_plain_enumeration(name):
     scenario, settings = described(name, "sum_rate")
-    assert scenario.schedulers == ("schedule",)
-    results = run(scenario.replace(schedulers=["schedule", by_the_system]))
+    assert scenario.schedulers == ("system.schedule",)
+    results = run(scenario.replace(schedulers=["system.schedule", by_the_system]))
     reported, _, link = oracle.sample(np.random.default_rng(0), settings, MEANS, 2000)
     targets = RATE * settings.get("rate_weights", np.ones(4))
     count, best = oracle.best_schedule(settings, reported, link, MEANS, targets)
@@ -148,7 +148,7 @@ def test_sum_rates_against_plain_enumeration(name):
         ("satellites+relays+ageing", ("gius", "lbus"), ("select", "relaxed_bound")),
         ("weights", ("gius",), ("select",)),
         ("rician", ("gius", "lbus"), ("select",)),
-        ("receiver", ("schedule",), ("select",)),
+        ("receiver", ("system.schedule",), ("select",)),
     ],
 )
 def test_the_default_schedulers_suit_the_system(name, sum_rate, outage):

@@ -18,7 +18,7 @@ _STYLES = {
     "tdma": ("TDMA", "#E69F00", "v", "-."),
     "lower_bound": ("Lower bound", "#666666", "", ":"),
     "upper_bound": ("Upper bound", "#666666", "", "--"),
-    "schedule": ("Schedule", "#0072B2", "p", "-"),
+    "system.schedule": ("Schedule", "#0072B2", "p", "-"),
     "mimo.schedule": ("MMSE-SIC schedule", "#0072B2", "D", "-"),
     "aoius": ("AOIUS", "#D55E00", "D", "-"),
     "select": ("Select", "#0072B2", "p", "-"),

@@ -34,9 +34,9 @@ def _given_a_system(study: Study) -> Study:
             study.check(grid, schedulers)
 
     def prepare(grid: Grid, *others: Any) -> dict[str, Any]:
-        ours = {name: x for name, x in grid.items() if name in _PARAMETERS}
-        values = loaded("_systems").system_values(ours, for_outage=True)
-        values["num_users"] = grid["num_users"]
+        ours, systems = {x: grid[x] for x in grid if x in _PARAMETERS}, loaded("_systems")
+        values = systems.system_values(ours, for_outage=True)
+        values |= systems.linear(ours, "num_users", "mean_snr", "user_gains")
         own = {} if study.prepare is None else study.prepare(grid, *others)
         return {_OURS + name: x for name, x in values.items()} | dict(own)
 

@@ -32,7 +32,7 @@ from hstc_jax.sweep.studies._parameters import (
 SCHEDULERS = (
     *("gius", "lbus", "optimal", "exhaustive"),
     *("opportunistic", "tdma", "lower_bound", "upper_bound"),
-    *("schedule", "mimo.schedule"),
+    *("system.schedule", "mimo.schedule"),
 )
 OF_USERS = {
     "num_users": Parameter("Users N", between(1, 100_000), int),
@@ -82,7 +82,7 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     check_users(grid)
     check_reported(grid, grid["num_users"])
     each = assumptions_in(grid, for_outage=False)
-    refuse_unsuited(_SUITS, each, schedulers, "schedule")
+    refuse_unsuited(_SUITS, each, schedulers, "system.schedule")
     pairs = zip(*np.broadcast_arrays(np.array(each), grid["num_users"]), strict=True)
     for assumed, users in set(pairs):
         route, searches = route_of("schedule", assumed), {*schedulers} & {*SCHEDULERS} - {"tdma"}
@@ -95,12 +95,14 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
         if "exhaustive" in schedulers and route == "mimo" and users > MOST_ENUMERATED_IN_FULL:
             raise ValueError(
                 f"with relay_antennas, exhaustive takes {MOST_ENUMERATED_IN_FULL} users at most, "
-                f"not {users}; use schedule"
+                f"not {users}; use system.schedule"
             )
 
 
 def _suited(grid: Grid) -> list[str]:
-    return suited(_SUITS, assumptions_in(grid, for_outage=False), ["gius", "lbus"]) or ["schedule"]
+    return suited(_SUITS, assumptions_in(grid, for_outage=False), ["gius", "lbus"]) or [
+        "system.schedule"
+    ]
 
 
 def _outdated(grid: Grid, schedulers: Sequence[str]) -> bool:

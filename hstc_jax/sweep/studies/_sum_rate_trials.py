@@ -39,7 +39,8 @@ _FADES, _SCHEDULER_KEYS = 0, 1
 def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, np.ndarray]:
     """A draw has `num_users` places, of which `users_present` are filled."""
     present, values = grid["num_users"], system_values(grid, for_outage=False)
-    values |= linear(grid, "num_scheduled", "max_nodes", "margin_db") | {"users_present": present}
+    values |= linear(grid, "mean_snr", "user_gains", "num_scheduled", "max_nodes", "margin_db")
+    values["users_present"] = present
     is_plain = all(map(is_for_csi, set(assumptions_in(grid, for_outage=False))))
     is_plain &= not values["beam_antennas"].any()
     if "exhaustive" in schedulers and is_plain and "rate_weights" not in grid:

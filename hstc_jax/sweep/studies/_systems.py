@@ -28,7 +28,7 @@ def linear(grid: Grid, *names: str) -> dict[str, np.ndarray]:
 def system_values(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
     """What `system_at` reads, and a cell's parameters."""
     values = linear(grid, "rate", "rate_weights", "correlation", "antenna_correlation", *RECEIVER)
-    values |= linear(grid, "relay_power", "relay_snr", "mean_snr", "user_gains", "report_users")
+    values |= linear(grid, "relay_power", "relay_snr")
     values |= _shadowed_rician(grid) | shapes_of(grid, for_outage=for_outage)
     for hop in ("link", "user"):
         values |= linear(grid, *(f"{hop}_{name}" for name in (*_LAWS, "antennas")))
