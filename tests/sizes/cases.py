@@ -235,7 +235,7 @@ CASES = {
     "a search on 8 antennas": partial(
         system_schedules, 40, 2, relay=Relay(antennas=8, receiver=_FLAWED)
     ),
-    "a system of 1000": partial(system_outages, 1000, 2e-5, decoding="strongest_first"),
+    "a system of 1000": partial(system_outages, 1000, 3e-3, decoding="strongest_first"),
     "a wide system": partial(
         system_outages,
         20,
@@ -245,7 +245,7 @@ CASES = {
         num_relays=2,
     ),
     "a search among 200 groups": partial(
-        system_selections, 200, 8, 0.3, decoding="strongest_first"
+        system_selections, 200, 5, 0.3, decoding="strongest_first"
     ),
     "a search on estimates": partial(system_selections, 40, 5, 1.0, relay=Relay(antennas=2)),
     "beams": beams,
