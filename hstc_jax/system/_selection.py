@@ -38,7 +38,7 @@ from hstc_jax.system._estimates import estimated_first_hop, judge_of
 from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
 
 _ESTIMATED_TRIALS, _SIMULATED_TRIALS = 256, 4096  # to judge one order
-_MOST_THINNING = 8
+_MOST_THINNING = _MOST_ESTIMATED_ANTENNAS = 8
 _MOST_RELAYS = 8  # that add to those trials
 _FEWEST_PASSES = 6  # of the exchanges, from all their starts. Trying every order may cost less.
 _FAINTEST = 1e-8  # the least share of their power with which users are tried
@@ -57,12 +57,15 @@ class Search(NamedTuple):
 
 def search_for(model: Model, size: int, exhaustive: bool = False, trials: Any = None) -> Search:
     judge, link_is_exact = judge_of(model)
-    has_pools = judge.route == "cdi" and model.num_blocks > 1  # which cost too much for a search
-    if has_pools or (not link_is_exact and model.users.rate_weights is not None):
+    blocks, antennas = model.num_blocks, model.relay.antennas
+    is_costly = {"cdi": blocks > 1, "mimo": antennas > _MOST_ESTIMATED_ANTENNAS}.get(judge.route)
+    if is_costly or (not link_is_exact and model.users.rate_weights is not None):
         judge = Way("simulation")
     default = _ESTIMATED_TRIALS
-    if judge.route == "simulation":  # over many blocks a trial costs more, and varies less
-        default = _SIMULATED_TRIALS // min(max(model.num_blocks // 2, 1), _MOST_THINNING)
+    if judge.route == "simulation":  # with much diversity a trial costs more, and varies less
+        default = _SIMULATED_TRIALS // min(
+            max(blocks // 2, 1) * max(antennas // 4, 1), _MOST_THINNING
+        )
     default *= min(model.num_relays, _MOST_RELAYS)  # each multiplies what a wrong choice costs
     trials = default if trials is None else checked_trials(trials, 2)
     return Search(size, bool(exhaustive), judge, trials, link_is_exact)

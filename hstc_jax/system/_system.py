@@ -177,7 +177,8 @@ class System(Model):
             size: the most that K can be. K may then be traced or an array, and -1 fills the order.
             exhaustive: try every order. Otherwise it exchanges groups, if that is less work.
             trials: to judge each order by. The default is 256 for an estimator, and for a
-                simulation 4,096, or down to 512 over many blocks; times the relays, up to eight.
+                simulation 4,096, or down to 512 with many blocks or antennas; times the relays,
+                up to eight.
 
         Returns:
             A `cdi.Selection`. Its `outage` is that of `estimate_outage` on other random numbers.
