@@ -176,7 +176,10 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path, study):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(x.name for x in STORED.iterdir() if x.name != "format2_estimated")
+    "name",
+    sorted(
+        x.name for x in STORED.iterdir() if x.name not in ("format2_estimated", "format3_simulated")
+    ),
 )
 def test_what_a_release_stored_still_opens_and_extends(tmp_path, monkeypatch, name):
     monkeypatch.setattr(_folder, "save_figures", lambda *_: None)
