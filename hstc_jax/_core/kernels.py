@@ -33,17 +33,17 @@ class Whole:
     arrays: list[Array]
 
 
-def _is_whole(node: Any) -> bool:
+def is_whole(node: Any) -> bool:
     return isinstance(node, Whole)
 
 
 def map_batch(function: Callable[[Array], Array], tree: Any) -> Any:
-    return jax.tree.map(lambda x: x if _is_whole(x) else function(x), tree, is_leaf=_is_whole)
+    return jax.tree.map(lambda x: x if is_whole(x) else function(x), tree, is_leaf=is_whole)
 
 
 def _axis_counts(own_axes: Any, arguments: Any) -> list[int]:
-    nodes = jax.tree.leaves(jax.tree.broadcast(own_axes, arguments), _is_whole)
-    return [n for x in nodes for n in ([SHARED] * len(x.arrays) if _is_whole(x) else [x])]
+    nodes = jax.tree.leaves(jax.tree.broadcast(own_axes, arguments), is_whole)
+    return [n for x in nodes for n in ([SHARED] * len(x.arrays) if is_whole(x) else [x])]
 
 
 def _never_folded(leaves: Sequence[Array], ranks: Sequence[int]) -> list[Array]:

@@ -96,7 +96,7 @@ def over_both_hops(first: Mean, trials: int, second: Array, passed: Array) -> Es
     return Estimate(outage, stderr, low, high, undersampled)
 
 
-def _norm(values: Array) -> Array:
+def norm(values: Array) -> Array:
     """Along the first axis. The square of a rare event's chance would underflow."""
     largest = jnp.abs(values).max(0)
     scaled = divide(values, jnp.where(largest > 0, largest, 1)[None])
@@ -109,8 +109,8 @@ def _add_moments(state: tuple[Array, ...], values: Array, counted: Array) -> tup
     more = counted.sum(0, dtype=jnp.int32).astype(values.dtype)
     own_mean, share = divide(values.sum(0), more), divide(more, count + more)
     deviations, step = jnp.where(counted, values - own_mean[None], 0), own_mean - mean
-    parts = jnp.stack([spread, _norm(deviations), step * jnp.sqrt(count * share)])
-    unit = jnp.where((total := _norm(parts)) > 0, total, 1)
+    parts = jnp.stack([spread, norm(deviations), step * jnp.sqrt(count * share)])
+    unit = jnp.where((total := norm(parts)) > 0, total, 1)
     old, new, between = divide(parts, unit[None])
     shift = divide(jnp.where(count > 0, step, 0), unit)
     skewness = skewness * old**3 + (divide(deviations, unit[None]) ** 3).sum(0)

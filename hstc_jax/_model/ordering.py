@@ -17,7 +17,7 @@ from hstc_jax._model.whitening import Vectors, whitened
 
 
 def in_decoding_order(relay: Relay, signals: Signals) -> Signals:
-    if relay.decoding in ("in_order", "orthogonal"):
+    if relay._keeps_order:
         return signals
     held = lax.stop_gradient(signals)
     if relay.decoding == "best_order":

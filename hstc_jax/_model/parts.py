@@ -151,6 +151,10 @@ class Relay(Part):
         if not isinstance(self.receiver, Receiver | None):
             raise ValueError(f"receiver must be a sic.Receiver, not {self.receiver!r}")
 
+    @property
+    def _keeps_order(self) -> bool:
+        return self.decoding in ("in_order", "orthogonal")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Part):

@@ -62,7 +62,7 @@ def failures(model: Model, fades: Fades, user: Array | None, users: int) -> Fail
     each = decode(model, signals_of(model, fades.users, user), link_snr(model, fades), nearly=1)
     best = at_best_relay(each)
     lost = (best.user >= 0) & ~best.delivered
-    stand = user is None and model.relay.decoding in ("in_order", "orthogonal")
+    stand = user is None and model.relay._keeps_order
     return Failures(
         ~each.is_valid[0, 0].all(0),
         over_first_axis(jnp.logical_and, (each.relay_fails | each.link_fails)[0, 0]),

@@ -13,7 +13,7 @@ from hstc_jax._core.estimates import ACCURACY, Estimate
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.routes import CLOSED_FORMS, EXACT_LINKS, route_of
-from hstc_jax._core.trials import FEW_EVENTS
+from hstc_jax._core.trials import FEW_EVENTS, norm
 from hstc_jax._model.parts import Model, own_axes
 from hstc_jax._model.simulation import Simulation, simulated
 from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
@@ -142,12 +142,8 @@ def _over_relays(each: Estimate, relays: int) -> Estimate:
     outage, held = each.estimate.prod(0), lax.stop_gradient(each)
     mean = held.estimate.mean(0)
 
-    def pooled(errors: Array) -> Array:
-        largest = jnp.abs(errors).max(0)
-        scaled = errors / jnp.where(largest > 0, largest, 1)[None]
-        return largest * jnp.sqrt((scaled * scaled).sum(0)) / relays
-
-    low, high = mean - pooled(held.estimate - held.low), mean + pooled(held.high - held.estimate)
-    stderr = relays * mean ** (relays - 1) * pooled(held.stderr)
+    below, above = norm(held.estimate - held.low), norm(held.high - held.estimate)
+    low, high = mean - below / relays, mean + above / relays
+    stderr = relays * mean ** (relays - 1) * (norm(held.stderr) / relays)
     low = jnp.minimum(jnp.maximum(low, 0) ** relays, outage)
     return Estimate(outage, stderr, low, high**relays, jnp.any(each.undersampled, 0))

@@ -17,7 +17,7 @@ from hstc_jax._core.blocks import block_size, flatten, unflatten
 from hstc_jax._core.columns import by_falling, of_each
 from hstc_jax._core.domains import MAX_SUBSETS, RATE
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.kernels import SHARED, STATIC, Whole, kernel
+from hstc_jax._core.kernels import SHARED, STATIC, Whole, is_whole, kernel
 from hstc_jax._core.routes import route_of
 from hstc_jax._core.searches import each_search
 from hstc_jax._core.shannon import required_snr
@@ -106,9 +106,6 @@ def _in_general(model: Model, count: Array | None, key: Array, search: Search) -
         value = widened(value, batch + (shape_of(value)[-1:] or (1,)) * axes)
         return jax.tree.map(lambda x: flatten(x, batch, axes), value)
 
-    def is_whole(node: Any) -> bool:
-        return isinstance(node, Whole)
-
     rows = jax.tree.map(
         lambda x: Whole([jnp.asarray(y)[None] for y in x.arrays]) if is_whole(x) else x,
         model._with(num_relays=1)._mapped(as_rows),
@@ -116,7 +113,7 @@ def _in_general(model: Model, count: Array | None, key: Array, search: Search) -
     )
     counts = flatten(jnp.where(valid, jnp.broadcast_to(count, batch), 0), batch)
     words = jax.random.bits(key, (1, 2), jnp.uint32)
-    numbers = 4 * search.size * model.relay.antennas * model.num_blocks * max(search.trials, 1)
+    numbers = 4 * search.size * model.relay.antennas * model.num_blocks * search.trials
     one_draw = functools.partial(_search, search, block_size(numbers))
     width = numbers * (groups + search.size)
     order = unflatten(each_search(one_draw, width, rows, counts, words), batch)

@@ -192,7 +192,7 @@ def by_place(
 @kernel(own_axes, fades_axes, 1)
 def decoded(model: Model, fades: Fades, listing: Array | None) -> Decoded:
     outcome, valid = by_place(model, fades, listing, differentiable=True)
-    stands = model.relay.decoding in ("in_order", "orthogonal")
+    stands = model.relay._keeps_order
     stands &= listing is None or listing.dtype == bool
 
     def shown(values: Array, bad: Any, *, by_user: bool = True) -> Array:
