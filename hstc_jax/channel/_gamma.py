@@ -2,19 +2,24 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._core.blocks import is_small
 from hstc_jax._core.derivatives import moving_as
 from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
-from hstc_jax._core.streams import Streams, unit_exponential
+from hstc_jax._core.rows import materialised
+from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
 
 # Bits -> the spacing of a double-exponential rule for integrals from 0 to infinity.
 _SPACING = {32: 0.25, 64: 0.08}
 _SHIFT = 10
+_SHORT_ROW = 2**15  # draws, too few to repay the compiling of a second way to make them
 
 
 def unit_gamma(streams: Streams, first_stream: int, m: Array) -> tuple[Array, Array]:
@@ -25,19 +30,55 @@ def unit_gamma(streams: Streams, first_stream: int, m: Array) -> tuple[Array, Ar
     """
     d = lax.stop_gradient(m) + 2 / 3
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        stream, drawn = state
-        normal = jax.random.normal(streams[stream], m.shape, m.dtype)
-        s = normal * lax.rsqrt(9 * d)
-        log_ratio = 0.5 * normal**2 + d * (3 * (log1p(s) - s) - s * s * (3 + s))
-        accepted = (s > -1) & (-unit_exponential(streams[stream + 1], m.shape, m) < log_ratio)
-        return stream + 2, jnp.where(accepted & (drawn == 0), d * (1 + s) ** 3, drawn)
+    def attempt(stream: Array, places: Any = ...) -> Array:
+        """The draws at these `places`, and 0 for those that are rejected."""
+        normal, own_d = jax.random.normal(streams[stream], m.shape, m.dtype)[places], d[places]
+        s = normal * lax.rsqrt(9 * own_d)
+        log_ratio = 0.5 * normal**2 + own_d * (3 * (log1p(s) - s) - s * s * (3 + s))
+        log_uniform = -exponential(streams[stream + 1])[places]
+        return jnp.where((s > -1) & (log_uniform < log_ratio), own_d * (1 + s) ** 3, 0)
 
-    start = (jnp.uint32(first_stream + 1), jnp.zeros_like(d))
-    _, drawn = lax.while_loop(lambda state: state[1].min(initial=1) == 0, attempt, start)
-    log_shrink = divide(-unit_exponential(streams[first_stream], m.shape, m), m)
+    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, drawn = state
+        return stream + 2, jnp.where(drawn == 0, attempt(stream), drawn)
+
+    def exponential(key: Array) -> Array:
+        return unit_exponential(key, m.shape, m)
+
+    first = jnp.uint32(first_stream + 1)
+    if is_quicker_in_one_row() and m.ndim == 1 and not is_small(m.size, _SHORT_ROW):
+        drawn = _only_where_rejected(attempt, first)
+        shrink = materialised(exponential, streams[first_stream])
+    else:
+        start = first, jnp.zeros_like(d)
+        drawn = lax.while_loop(lambda state: state[1].min(initial=1) == 0, again, start)[1]
+        shrink = exponential(streams[first_stream])
+    log_shrink = divide(-shrink, m)
     drawn = moving_as(lambda x, a, moved: quantile_slope(a, x) * moved, drawn, m + 1)
     return drawn * exp(log_shrink), log(drawn) + log_shrink
+
+
+def _only_where_rejected(attempt: Callable[..., Array], first: Array) -> Array:
+    """The same draws. Few are rejected, so after the first attempt a turn makes one in each 32."""
+
+    def rejected(drawn: Array) -> Array:
+        """As the bits of a word for each 32 draws."""
+        flags = jnp.pad(drawn == 0, (0, -len(drawn) % 32)).reshape(32, -1).astype(jnp.uint32)
+        return functools.reduce(lambda word, row: 2 * word + row, list(flags)[::-1])
+
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        stream, words, drawn = state
+        lowest_bit = lax.population_count(~words & (words - 1))  # 32, past the end, for none
+        places = lowest_bit * len(words) + lax.iota(jnp.uint32, len(words))
+        drawn = drawn.at[places].set(attempt(stream, places), mode="drop")
+        words &= words - 1
+        goes_on = words.max() > 0
+        return *lax.cond(
+            goes_on, lambda: (stream, words), lambda: (stream + 2, rejected(drawn))
+        ), drawn
+
+    drawn = attempt(first)
+    return lax.while_loop(lambda x: x[1].max() > 0, turn, (first + 2, rejected(drawn), drawn))[2]
 
 
 def log_gamma(a: Array) -> Array:
