@@ -76,6 +76,6 @@ def is_quicker_in_one_row() -> bool:
 
 def in_one_row(draw: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
     """`draw(key, shape, like)`, stored before it is reshaped."""
-    if not is_quicker_in_one_row():
+    if len(shape) == 1 or not is_quicker_in_one_row():
         return draw(key, shape, like)
     return materialised(lambda key: draw(key, (math.prod(shape),), like), key).reshape(shape)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hstc_jax import csi
 from hstc_jax._core.blocks import block_size, flatten, unflatten
@@ -37,31 +37,22 @@ def scheduled(
     exhaustive: bool,
 ) -> csi.Schedule:
     given = {"num_scheduled": count, "margin_db": margin_db}
-    fades, valid = laid_out(model, fades, **{k: x.shape for k, x in given.items() if x is not None})
+    shapes = {name: x.shape for name, x in given.items() if x is not None}
+    fades, rest_is_valid, valid = laid_out(model, fades, **shapes)
     users, link = model.users, link_snr(model, fades)
     if route == "search":
-        found = _in_general(model, fades, count, margin_db, valid.shape, exhaustive)
-    else:
+        found = _in_general(model, fades, count, margin_db, valid, exhaustive)
+    else:  # these find a bad fade themselves, and a bad rate tells them of any other value
         reports = fades.users[0]
         reports = jnp.broadcast_to(
             reports, (model.num_relays, *valid.shape, *reports.shape[1 + valid.ndim :])
         )
-        link = jnp.full((), jnp.inf, users.rate.dtype) if link is None else link
-        request = Request(reports, users.rate, link, count, users.rate_weights, margin_db)
+        rate = jnp.where(rest_is_valid, lax.broadcast_to_rank(users.rate, valid.ndim), jnp.nan)
+        link = jnp.full((), jnp.inf, rate.dtype) if link is None else link
+        request = Request(reports, rate, link, count, users.rate_weights, margin_db)
         found = (_one_antenna if route == "csi" else _mmse)(request, exhaustive)
-    for domain, value in ((RATE, users.rate), (MARGIN, margin_db)):
-        valid &= True if value is None else jnp.broadcast_to(domain.holds(value), valid.shape)
-    valid &= True if count is None else jnp.broadcast_to(count >= 0, valid.shape)
 
-    fields = zip(vars(found).values(), (-1, False, 0, jnp.nan), strict=True)
-    each = tuple(
-        jnp.moveaxis(
-            jnp.where(valid.reshape(1, *valid.shape, *[1] * (x.ndim - 1 - valid.ndim)), x, bad),
-            0,
-            valid.ndim,
-        )
-        for x, bad in fields
-    )
+    each = tuple(jnp.moveaxis(x, 0, valid.ndim) for x in vars(found).values())
     if model.num_relays == model.num_satellites == 1:
         return csi.Schedule(*(x.squeeze(valid.ndim) for x in each))
     satellite = jnp.zeros_like(each[2])
@@ -89,9 +80,12 @@ def _mmse(request: Request, exhaustive: bool) -> csi.Schedule:
 
 
 def _in_general(
-    model: Model, fades: Fades, count: Any, margin_db: Any, batch: tuple[int, ...], exhaustive: bool
+    model: Model, fades: Fades, count: Any, margin_db: Any, valid: Array, exhaustive: bool
 ) -> csi.Schedule:
-    users, batch = model.num_users, (model.num_relays, *batch)
+    users, batch = model.num_users, (model.num_relays, *valid.shape)
+    for domain, value in ((RATE, model.users.rate), (MARGIN, margin_db)):
+        valid &= True if value is None else jnp.broadcast_to(domain.holds(value), valid.shape)
+    valid &= True if count is None else jnp.broadcast_to(count >= 0, valid.shape)
     signals, link = signals_of(model, fades.users), link_snr(model, fades)
 
     def as_rows(values: Array) -> Array:
@@ -112,6 +106,7 @@ def _in_general(
         search, at_once = searched, ORDERS_A_USER * users
     order = jnp.moveaxis(unflatten(each_search(search, width * at_once, rows), batch), -1, 0)
 
+    order = jnp.where(valid[None, None], order, -2)
     outcome = decode(model, signals.taken(order[:, None]), link, differentiable=True)
     valid = outcome.is_valid[0, 0] & (order[0] != -2)
     listed, user = outcome.user[:, 0] >= 0, outcome.user[:, 0]

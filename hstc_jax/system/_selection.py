@@ -80,14 +80,14 @@ def chosen_order(model: Model, count: Array | None, key: Array, search: Search) 
 @kernel(own_axes, 0, STATIC)
 def _by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
     listed, link = Listed.of(model, None), model.link
-    valid = jnp.broadcast_arrays(listed.valid, 0 if count is None else count)[0]
-    rate = jnp.where(valid, jnp.broadcast_to(model.users.rate, valid.shape), jnp.nan)
-    uplink = listed.uplink(rate=rate, users=listed.whole_shapes(search.judge.most_m))
+    uplink = listed.uplink(users=listed.whole_shapes(search.judge.most_m))
     if link is not None and uplink.weights is not None:  # otherwise it is the same for any choice
         uplink = uplink._replace(link=Link(link.fading, link.power))
     if search.exhaustive:
-        return best_groups(uplink, count, search.size, MAX_SUBSETS).order
-    return good_order(uplink, count, search.size)
+        order = best_groups(uplink, count, search.size, MAX_SUBSETS).order
+    else:
+        order = good_order(uplink, count, search.size)
+    return jnp.where(jnp.broadcast_to(listed.valid[..., None], order.shape), order, -1)
 
 
 @kernel(own_axes, 0, SHARED, STATIC)

@@ -141,8 +141,8 @@ def fades_axes(model: Model, *_: Any) -> Fades:
     return Fades(users + (model.relay.antennas > 1), link)
 
 
-def laid_out(model: Model, fades: Fades, **more: tuple[int, ...]) -> tuple[Fades, Array]:
-    """Checked fades as `_model` has them, and where in the whole batch all is valid."""
+def laid_out(model: Model, fades: Fades, **more: tuple[int, ...]) -> tuple[Fades, Array, Array]:
+    """Checked fades as `_model` has them; where all but the users' fades is valid; where all is."""
     axes, has_parts = fades_axes(model), model.relay.antennas > 1
     shapes = {"system": model.shape, "fades": fades.users.shape[: -axes.users]}
     if fades.link is not None:
@@ -157,11 +157,12 @@ def laid_out(model: Model, fades: Fades, **more: tuple[int, ...]) -> tuple[Fades
 
     of_users, of_link = _paths(model)
     users = moved(fades.users, axes.users, of_users, fades.users.shape[-1 - 2 * has_parts :])
-    flags = [model._is_valid(), (valid_users if has_parts else SNR.holds)(users).all((0, 1, -1))]
     link = None if fades.link is None else moved(fades.link, axes.link, of_link, ())
-    flags += [] if link is None else [LINK_SNR.holds(link).all((0, 1, 2))]
-    valid = functools.reduce(jnp.logical_and, (jnp.broadcast_to(x, batch) for x in flags))
-    return Fades(as_complex(users) if has_parts else users, link), valid
+    rest = lax.broadcast_to_rank(model._is_valid(), len(batch))
+    rest &= True if link is None else LINK_SNR.holds(link).all((0, 1, 2))
+    valid = rest & (valid_users if has_parts else SNR.holds)(users).all((0, 1, -1))
+    users = as_complex(users) if has_parts else users
+    return Fades(users, link), rest, jnp.broadcast_to(valid, batch)
 
 
 def checked_listing(model: Model, order: Any) -> Array | None:
@@ -178,7 +179,7 @@ def by_place(
     model: Model, fades: Fades, listing: Array | None, *, differentiable: bool = False
 ) -> tuple[Outcome, Array]:
     """The outcome for checked fades, at the best relay, and where it is valid."""
-    fades, valid = laid_out(model, fades, order=() if listing is None else listing.shape[:-1])
+    fades, _, valid = laid_out(model, fades, order=() if listing is None else listing.shape[:-1])
     if listing is None or listing.dtype == bool:
         signals = signals_of(model, fades.users, None if listing is None else as_order(listing))
     else:
