@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.columns import least, of_each, over_first_axis, running
+from hstc_jax._core.columns import least, lowest, of_each, over_first_axis, running
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.shannon import capacity, carried, effective_snr, required_snr
-from hstc_jax._core.slots.request import NEARLY
+from hstc_jax._core.slots.request import NEARLY, target_sinr
 from hstc_jax._model.ordering import in_decoding_order
 from hstc_jax._model.parts import Model, Relay
 from hstc_jax._model.receiving import Signals, stage_sinr
@@ -70,6 +70,15 @@ class Received(NamedTuple):
     @property
     def rate_while_sending(self) -> Array:
         return self.target if self.turns is None else self.target * self.turns
+
+    def needed(self, margin_db: Array | None = None) -> Array:
+        """The SINR that a scheduler asks of each. It is never 0, so an absent user never fits."""
+        needed = target_sinr(self.rate_while_sending, margin_db)
+        return jnp.maximum(needed, jnp.finfo(needed.dtype).tiny)
+
+    def margin(self, margin_db: Array | None = None) -> Array:
+        """The least ratio of a user's SINR to what it needs. The axis of places goes."""
+        return lowest(jnp.where(self.user >= 0, divide(self.sinr, self.needed(margin_db)), jnp.inf))
 
 
 def receive(relay: Relay, signals: Signals, *, differentiable: bool = False) -> Received:

@@ -11,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.columns import lowest
-from hstc_jax._core.elementary import divide
 from hstc_jax._core.shannon import capacity
-from hstc_jax._core.slots.request import target_sinr, targets_carried
+from hstc_jax._core.slots.request import targets_carried
 from hstc_jax._core.subsets import Enumeration
 from hstc_jax._core.take import either
 from hstc_jax._model.decoding import receive, total
@@ -50,9 +48,7 @@ class Slot(NamedTuple):
     def scores(self, orders: Array) -> Scores:
         received = receive(self.relay, self.signals.taken(orders[:, None]))
         listed, sinr = received.user >= 0, received.sinr
-        needed = target_sinr(received.rate_while_sending, self.margin_db)
-        needed = jnp.maximum(needed, jnp.finfo(sinr.dtype).tiny)  # an absent user never fits
-        margin = lowest(jnp.where(listed, divide(sinr, needed), jnp.inf))
+        needed, margin = received.needed(self.margin_db), received.margin(self.margin_db)
         if self.link is not None:
             margin = jnp.minimum(margin, targets_carried(total(received.target)[0], self.link))
         missed = jnp.where(listed, jnp.maximum(capacity(needed) - capacity(sinr), 0), 0)

@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.blocks import block_size, flatten, unflatten
 from hstc_jax._core.columns import by_falling, of_each
 from hstc_jax._core.domains import MAX_SUBSETS, RATE
-from hstc_jax._core.elementary import divide
 from hstc_jax._core.kernels import SHARED, STATIC, Whole, is_whole, kernel
 from hstc_jax._core.routes import route_of
 from hstc_jax._core.searches import each_search
@@ -27,8 +25,7 @@ from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.decoding import link_snr
 from hstc_jax._model.part import shape_of, widened
 from hstc_jax._model.parts import Model, own_axes
-from hstc_jax._model.sampling import Fades, at_mean, draw
-from hstc_jax._model.simulation import failures
+from hstc_jax._model.sampling import Fades
 from hstc_jax.cdi._exchange import exchanged
 from hstc_jax.cdi._exhaustive import best_groups
 from hstc_jax.cdi._select import good_order
@@ -36,13 +33,12 @@ from hstc_jax.cdi._uplink import Link
 from hstc_jax.system._assumptions import assumptions_of
 from hstc_jax.system._estimates import estimated_first_hop, judge_of
 from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
+from hstc_jax.system._ranking import Trials
 
 _ESTIMATED_TRIALS, _SIMULATED_TRIALS = 256, 4096  # to judge one order
 _MOST_THINNING = _MOST_ESTIMATED_ANTENNAS = 8
 _MOST_RELAYS = 8  # that add to those trials
 _FEWEST_PASSES = 6  # of the exchanges, from all their starts. Trying every order may cost less.
-_FAINTEST = 1e-8  # the least share of their power with which users are tried
-_TIE = 8  # failures, by which two orders may differ and still be told apart by their faint trials
 
 
 class Search(NamedTuple):
@@ -80,7 +76,8 @@ def chosen_order(model: Model, count: Array | None, key: Array, search: Search) 
 @kernel(own_axes, 0, STATIC)
 def _by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
     listed, link = Listed.of(model, None), model.link
-    uplink = listed.uplink(users=listed.whole_shapes(search.judge.most_m))
+    rate = jnp.broadcast_arrays(model.users.rate, 0 if count is None else count)[0]
+    uplink = listed.uplink(rate=rate, users=listed.whole_shapes(search.judge.most_m))
     if link is not None and uplink.weights is not None:  # otherwise it is the same for any choice
         uplink = uplink._replace(link=Link(link.fading, link.power))
     if search.exhaustive:
@@ -154,54 +151,21 @@ def _outage_of(search: Search, model: Model, key: Array) -> Callable[[Array], Ar
     """One relay's outage, as a function of an order."""
     streams, is_simulated = Streams(key), search.judge.route == "simulation"
     keys = streams[0], streams[1], streams[2]
-    fades = _fades_by_place(model, keys, search) if is_simulated else None
+    trials = Trials.drawn(model, keys, search.size, search.trials) if is_simulated else None
 
     def outage(order: Array) -> Array:
         listed = Listed.of(model, order)
-        if fades is None:
+        if trials is None:
             first = estimated_first_hop(search.judge, listed, key, search.trials).estimate
         else:
-            first = _simulated_first_hop(listed.model, order, fades.users, search.trials)
+            first = trials.first_hop_outage(listed.model, order)
         if model.link is None:
             return first
         if search.link_is_exact:
             return either_fails(first, second_hop(listed, each=False))
-        assert fades is not None
-        fails = required_snr(listed.uplink().targets().sum()) > jnp.asarray(link_snr(model, fades))
+        assert trials is not None
+        link = jnp.asarray(link_snr(model, Fades(None, trials.link)))
+        fails = required_snr(listed.uplink().targets().sum()) > link
         return either_fails(first, fails.mean(dtype=first.dtype))
 
     return outage
-
-
-def _fades_by_place(model: Model, keys: Any, search: Search) -> Any:
-    """At a mean SNR of 1. The users' are for each group if their laws differ, and else for all."""
-    users, groups = model.users, model.num_users
-    laws_differ = (groups,) in (shape_of(users.fading), shape_of(users.correlation))
-
-    def of_group(group: Array) -> Any:
-        alike = users._taken(jnp.full(search.size, group))
-        alike = alike._with(mean_snr=jnp.ones_like(alike.mean_snr))
-        return draw(model._with(users=alike), keys, (len(_powers(search.trials)),))
-
-    each = lax.map(of_group, jnp.arange(groups if laws_differ else 1, dtype=jnp.int32))
-    return Fades(jnp.moveaxis(each.users, 4, 1), None if each.link is None else each.link[0])
-
-
-def _powers(trials: int) -> np.ndarray:
-    """A quarter as many trials again have less and less power."""
-    return np.concatenate([np.ones(trials), np.geomspace(0.5, _FAINTEST, 1 + trials // 4)])
-
-
-def _simulated_first_hop(model: Model, order: Array, by_group: Array, trials: int) -> Array:
-    """The share that fail. Orders that hardly ever do are ranked by how much power they can lose.
-
-    An outage that noise causes grows about as the power falls, so a faint trial weighs that.
-    """
-    unit = by_group[0] if len(by_group) == 1 else by_group[order, jnp.arange(len(order))]
-    means = model.users.mean_snr
-    powers = jnp.asarray(_powers(trials), means.dtype)
-    fades = at_mean(jnp.moveaxis(unit, 0, 3), powers[:, None] * means[None])
-    failed = failures(model._with(link=None), Fades(fades), order, 1).first_hop
-    failed = jnp.where(failed, powers, 0)
-    faint = trials * failed[trials:].mean()
-    return (failed[:trials].sum() + divide(_TIE * faint, _TIE + faint)) / trials

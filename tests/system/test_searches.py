@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -86,3 +87,26 @@ def test_groups_whose_outage_is_too_rare_to_be_seen_are_still_ranked(antennas):
     users = Users(10 ** np.array([3, 7.0, 6.7, 5]), np.array([0.5, 0.9, 1]))
     net = System(users, Relay(antennas=antennas, decoding="strongest_first"))
     assert np.sort(net.select(2).order).tolist() == [[1, 2]] * 3
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"num_blocks": 4},
+        {"decoding": lambda snr, rate, user: -user * jnp.ones_like(snr)},
+    ],
+)
+def test_an_outage_that_interference_rarely_causes_is_weighed_too(changes):
+    """The strongest groups drown each other, but far less than once in the search's trials."""
+    means, orders = np.geomspace(1e6, 30, 6), list(itertools.permutations(range(6), 3))
+    net = System(Users(means, 1e-4 if "decoding" in changes else 0.02)).replace(**changes)
+    if "decoding" in changes:  # which is the paper's, with the groups as they are numbered
+        orders, judge = list(itertools.combinations(range(6), 3)), net.replace(decoding="in_order")
+    else:
+        judge = net
+    outages = judge.estimate_outage(KEY, trials=4000, order=orders).estimate
+    chosen = net.select(3).order.tolist()
+    chosen = tuple(sorted(chosen) if "decoding" in changes else chosen)
+    assert outages.min() < 1e-4
+    assert outages[orders.index(chosen)] < 1.3 * outages.min() < 0.5 * outages[0]

@@ -34,6 +34,10 @@ def test_the_papers_system_gives_the_functions_answers():
     given = MEANS, 0.1, channel.HEAVY, 1000.0
     assert LINKED.outage() == pytest.approx(float(cdi.outage(*given)), rel=1e-6)
     assert LINKED.select(2).order.tolist() == cdi.select(MEANS, 0.1, 2).order.tolist()
+    counts = np.array([1, 3])
+    np.testing.assert_array_equal(
+        LINKED.select(counts, size=3).order, cdi.select(MEANS, 0.1, counts, size=3).order
+    )
     fades = LINKED.replace(rate=1).sample(KEY, 300)
     ours, theirs = (
         LINKED.replace(rate=1).schedule(fades),
