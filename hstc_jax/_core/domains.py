@@ -52,6 +52,7 @@ SNR = Domain(
     "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True, absent=0
 )
 MEAN_SNR = Domain("positive and finite (linear: channel.from_db converts dB)", 0)
+MEAN_INR = Domain(SNR.wanted, 0, includes_low=True)
 LINK_SNR = Domain(
     "0 or more, or inf (linear: channel.from_db converts dB)",
     0,
@@ -66,7 +67,8 @@ RICIAN_K = Domain(
 )
 _FRACTION = between(0, 1)
 RECEIVER = {"residual": _FRACTION, "distortion": NON_NEGATIVE, "estimation_error": _FRACTION}
-DECODINGS = ("in_order", "strongest_first", "best_order", "orthogonal")
+DECODINGS = ("in_order", "strongest_first", "best_order", "orthogonal", "joint")
+TIME_SHARE = Domain("above 0, and 1 at most", 0, 1, includes_high=True)
 DETECTORS = ("mmse", "zero_forcing")
 ANTENNA_CORRELATION = Domain("from 0 to under 1", 0, 1, includes_low=True)
 CORRELATION = between(-1, 1)  # of a fading coefficient with its later self
@@ -100,6 +102,7 @@ MOST_ENUMERATED_IN_FULL = 16
 MOST_SETS = math.comb(MOST_ENUMERATED_IN_FULL, MOST_ENUMERATED_IN_FULL // 2)
 MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
 MOST_SEARCHED = 256  # users in a general search for a schedule, whose work grows as N·K²
+MOST_JOINT = 12  # users decoded jointly with antennas or blocks, where every subset is tested
 MAX_SUBSETS = 10_000_000
 MOST_PATHS = 64  # relays, and satellites. Changing it changes a sweep's random streams.
 
@@ -107,6 +110,18 @@ MOST_PATHS = 64  # relays, and satellites. Changing it changes a sweep's random 
 def has_closed_form(m: Any, perfect_receiver: Any) -> Any:
     """Whether the outage of users with this Nakagami m has one."""
     return (m == 1) | ((m % 1 == 0) & (m <= MOST_EXACT_M) & perfect_receiver)
+
+
+def joint_work(users: int, antennas: int, blocks: int) -> int:
+    """How many sums joint decoding takes. Too many are refused."""
+    if antennas == blocks == 1:
+        return users * users
+    if users > MOST_JOINT:
+        raise ValueError(
+            f"with several antennas or blocks, joint decoding tests every subset of the users, so "
+            f"it takes {MOST_JOINT} at most, not {users}; list fewer, or use best_order"
+        )
+    return 2**users
 
 
 def refuse_many_sets(users: int, max_subsets: int = MAX_SUBSETS) -> None:

@@ -117,6 +117,11 @@ def log(x: Array) -> Array:
 
 
 def log1p(x: Array) -> Array:
+    if on_tpu() and jnp.iscomplexobj(x):
+        is_near = jnp.abs(x) < 0.5
+        near = accurate_log1p(jnp.where(is_near, x.real * (2 + x.real) + x.imag**2, 0))
+        size = jnp.where(is_near, 0.5 * near, accurate_log(jnp.hypot(1 + x.real, x.imag)))
+        return lax.complex(size, jnp.arctan2(x.imag, 1 + x.real))
     return accurate_log1p(x) if on_tpu() else jnp.log1p(x)
 
 

@@ -29,32 +29,46 @@ WEIGHTS, RECEIVER, AGEING = "users.rate_weights", "relay.receiver", "users.corre
 ANTENNAS, RELAYS, BLOCKS = "relay.antennas", "num_relays", "num_blocks"
 ZERO_FORCING, ORTHOGONAL = "relay.detector=zero_forcing", "relay.decoding=orthogonal"
 WHOLE_M, ANY_CDF = "users.fading=whole_m", "users.fading=with_cdf"
-EXACT_LINKS = {"link=steady", "link=with_cdf", "num_satellites"}
-LINKS = {*EXACT_LINKS, "link=sampled"}
+TIME, PATHS, AMPLIFYING = "time_share", "paths", "link=amplifying"
+INTERFERENCE, IMPAIRED_LINK = "relay.interference", {"link.distortion", "link.interference"}
+EXACT_LINKS = {"link=steady", "link=with_cdf", "num_satellites", *IMPAIRED_LINK}
+# These mark a user's own law where only a Laplace transform would do.
+LINKS = {*EXACT_LINKS, "link=sampled", "link.fading=own", "link.interference.fading=own"}
 LAWS = {WHOLE_M, ANY_CDF}
 ARRAY = {ANTENNAS, "relay.antenna_correlation"}
 # A scheduler sees the channels themselves, so it need not know how they were drawn.
-DRAWS = {*LAWS, "users.fading=sampled", "users.antennas", AGEING, *LINKS, RELAYS}
+DRAWS = {*LAWS, "users.fading=sampled", "users.antennas", AGEING, *LINKS, RELAYS, TIME, PATHS}
+DRAWS |= {INTERFERENCE, "relay.interference.fading=own"}
 # Reports do not change the law of the fades, and independent relays' outages multiply.
-ALIKE = {AGEING, *EXACT_LINKS, RELAYS}
+ALIKE = {AGEING, *EXACT_LINKS, RELAYS, TIME}
 
 _EXACT, _ESTIMATE = ("outage", "user_outage", "estimate_outage"), ("estimate_outage",)
 _SCHEDULE, _SELECT, _BEST = ("schedule",), ("select",), "relay.decoding=best_order"
 _ALONE = {WEIGHTS, RECEIVER, ZERO_FORCING, *LAWS, *ALIKE}
-_SELECTED = {AGEING, RELAYS, "link=with_cdf"}
+_SELECTED = {AGEING, RELAYS, TIME, "link=with_cdf"}
+_RAYLEIGH = {WEIGHTS, RECEIVER, *ALIKE}
+_AMPLIFIED = {*_RAYLEIGH, INTERFERENCE, "link.fixed_gain"} - {"link=steady", "link=with_cdf"}
 
 ROUTES = (
     Route("csi", _SCHEDULE, "GIUS", {*DRAWS, WEIGHTS, _BEST}),
     Route("csi", _SCHEDULE, "GIUS", DRAWS, {"relay.decoding=strongest_first"}),
     Route("mimo", _SCHEDULE, "`mimo.schedule`", {*DRAWS, *ARRAY, _BEST}, {ANTENNAS}),
     Route("search", _SCHEDULE, "a beam search through `decode`"),
-    Route("rayleigh", _EXACT, "Theorem 2, extended", {WEIGHTS, RECEIVER, *ALIKE}),
+    Route("rayleigh", _EXACT, "Theorem 2, extended", _RAYLEIGH),
+    Route("interfered", _EXACT, "that with a Laplace transform", _RAYLEIGH, {INTERFERENCE}),
+    Route("amplified", _EXACT, "that integrated over the link", _AMPLIFIED, {AMPLIFYING}),
     Route("nakagami", _EXACT, "a finite sum", {WEIGHTS, *ALIKE}, {WHOLE_M}),
     Route("nulled", _EXACT, "gamma CDFs", {WEIGHTS, ANTENNAS, *ALIKE}, {ZERO_FORCING}),
     Route("alone", _EXACT, "the users' CDFs", _ALONE - {RELAYS}, {ORTHOGONAL}),
     Route("alone", _EXACT[::2], "the users' CDFs", _ALONE, {ORTHOGONAL, RELAYS}),
     Route("cdi", _ESTIMATE, "`cdi.estimate_outage`", {WEIGHTS, RECEIVER, *LAWS, *ALIKE}),
-    Route("cdi", _ESTIMATE, "`cdi.estimate_outage`", {WEIGHTS, *LAWS, *ALIKE}, {BLOCKS}),
+    Route(
+        "cdi",
+        _ESTIMATE,
+        "`cdi.estimate_outage`",
+        {WEIGHTS, *LAWS, *ALIKE} - IMPAIRED_LINK,
+        {BLOCKS},
+    ),
     Route("mimo", _ESTIMATE, "`mimo.estimate_outage`", {*ARRAY, *ALIKE}, {ANTENNAS}),
     Route("simulation", _ESTIMATE, "`simulate`, with the link exact if it has a CDF"),
     Route("cdi", _SELECT, "`cdi.select`", {RECEIVER, *_SELECTED, *LINKS}),
@@ -84,13 +98,19 @@ def route_of(method: str, assumptions: Set[str]) -> str:
     raise ValueError(f"{method} has no closed form with {causes}{beside}; use estimate_outage")
 
 
+def link_is_exact(assumptions: Set[str]) -> bool:
+    """Whether the second hop fails apart from the first, with an outage that can be worked out."""
+    exact = EXACT_LINKS - IMPAIRED_LINK if BLOCKS in assumptions else EXACT_LINKS
+    return {x for x in assumptions if x.startswith("link")} <= exact
+
+
 def is_papers(assumptions: Set[str]) -> bool:
     """Whether the paper's choice of groups is the best for a system, whatever its link."""
     return assumptions <= {*ALIKE, *LINKS}
 
 
 def in_every_order(assumptions: Set[str]) -> bool:
-    """Whether an exhaustive choice of groups must try the orders of each set."""
+    """Whether an exhaustive choice of groups must try the orders of each set, on one path."""
     return not is_papers(assumptions) and not any("relay.decoding" in x for x in assumptions)
 
 
@@ -99,4 +119,9 @@ _WORDS = {
     ANY_CDF: "this users.fading (it has one for Nakagami's whole m up to 32)",
     "users.fading=sampled": "a users.fading that has no cdf",
     "link=sampled": "a link that is only sampled",
+    AMPLIFYING: "an amplifying relay",
+    "link.fading=own": "your own link.fading",
+    "link.fading=none": "interference on a link that amplifies and does not fade",
+    "link.interference.fading=own": "your own link.interference.fading",
+    "relay.interference.fading=own": "your own relay.interference.fading",
 }

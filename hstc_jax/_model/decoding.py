@@ -1,18 +1,21 @@
 """Whose messages reach the satellite, for given fades and a given list of users."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.columns import least, lowest, of_each, over_first_axis, running
+from hstc_jax._core.domains import joint_work
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.shannon import capacity, carried, effective_snr, required_snr
 from hstc_jax._core.slots.request import NEARLY, target_sinr
+from hstc_jax._model.joint import joint_sinr
 from hstc_jax._model.ordering import in_decoding_order
 from hstc_jax._model.parts import Model, Relay
-from hstc_jax._model.receiving import Signals, stage_sinr
+from hstc_jax._model.receiving import Background, Signals, against_unit_noise, stage_sinr
 from hstc_jax._model.sampling import Fades
 from hstc_jax._model.whitening import Vectors
 
@@ -27,10 +30,10 @@ def places_first(values: Array, rank: int) -> Array:
     return jnp.moveaxis(lax.broadcast_to_rank(values, rank), -1, 0)
 
 
-def signals_of(model: Model, fades: Array, user: Array | None = None) -> Signals:
+def signals_of(model: Model, fades: Fades, user: Array | None = None) -> Signals:
     """The model's users as they stand. `user` names each, and is -1 for one that is silent."""
-    is_vector = jnp.iscomplexobj(fades)
-    rank, count = fades.ndim - is_vector, model.num_users
+    is_vector = jnp.iscomplexobj(fades.users)
+    rank, count = fades.users.ndim - is_vector, model.num_users
     name = places_first(jnp.arange(count, dtype=jnp.int32) if user is None else user, rank)
 
     def of_listed(values: Array) -> Array:
@@ -38,19 +41,53 @@ def signals_of(model: Model, fades: Array, user: Array | None = None) -> Signals
         values = jnp.broadcast_to(values, (count, *values.shape[1:]))
         return values if user is None else jnp.where(name >= 0, values, 0)
 
-    if not is_vector:
-        channel = of_listed(fades)
-    else:
-        channel = Vectors(*(jax.vmap(of_listed, -1)(x) for x in (fades.real, fades.imag)))  # type: ignore[assignment]
+    def channel_of(values: Array, lay_out: Callable[[Array], Array]) -> Any:
+        if not is_vector:
+            return lay_out(values)
+        return Vectors(*(jax.vmap(lay_out, -1)(x) for x in (values.real, values.imag)))
+
+    background = Background()
+    if model.relay.interference is not None:
+        interferers = channel_of(fades.interference, lambda x: places_first(x, rank))
+        background = Background(
+            interferers, total(places_first(model.relay.interference.mean_inr, rank))
+        )
+    if not model._hops_fail_apart:
+        noise = model.link._noise(lax.broadcast_to_rank(useful_snr(model, fades), rank))
+        background = background._replace(link=noise)
     mean_snr = model.users.mean_snr * model.users.antennas  # as each of its channels is estimated
-    return Signals(name, of_listed(model.users._targets()), of_listed(mean_snr), channel)
+    each = of_listed(model._targets()), of_listed(mean_snr), channel_of(fades.users, of_listed)
+    return Signals(name, *each, background)
+
+
+def best_satellite(model: Model, fades: Fades) -> tuple[Array, Array]:
+    """(relays, *batch): the one that each relay reaches best, and whether any SNR is NaN."""
+    best, merit = least(-lax.stop_gradient(effective_snr(model.link._useful_snr(fades.link))))
+    return best, jnp.isnan(merit)
+
+
+def useful_snr(model: Model, fades: Fades) -> Array:
+    """(blocks, relays, *batch): that of each relay's link to its best satellite."""
+    if model.link.is_steady:
+        return model.link._useful_snr(jnp.asarray(model.link.power))[None]
+    snr = model.link._useful_snr(fades.link)
+    if len(snr) == 1 or snr.shape[1] == 1:
+        return over_first_axis(jnp.maximum, snr.swapaxes(0, 1))
+    best, is_bad = best_satellite(model, fades)
+    return jnp.where(is_bad[None], jnp.nan, of_each(snr, best[None])[:, 0])
 
 
 def link_snr(model: Model, fades: Fades) -> Array | None:
-    """(relays, *batch): that of each relay's best satellite, in effect over all the blocks."""
-    if model.link is None or model.link.is_steady:
-        return None if model.link is None else model.link.power
-    return over_first_axis(jnp.maximum, effective_snr(model.link._useful_snr(fades.link)))
+    """(relays, *batch): the SNR whose capacity caps the users' rates, if the link has one."""
+    return None if model.link is None else model.link._limit(useful_snr(model, fades))
+
+
+def numbers_a_fade(model: Model, places: int) -> int:
+    """About how many one relay's decoder holds for so many users, to size blocks of work by."""
+    relay, blocks = model.relay, model.num_blocks
+    sets = joint_work(places, relay.antennas, blocks) if relay.decoding == "joint" else 0
+    interferers = 0 if relay.interference is None else relay.interference._count
+    return blocks * relay.antennas * (places + interferers + sets)
 
 
 class Received(NamedTuple):
@@ -82,8 +119,15 @@ class Received(NamedTuple):
 
 
 def receive(relay: Relay, signals: Signals, *, differentiable: bool = False) -> Received:
-    signals, alone = in_decoding_order(relay, signals), relay.decoding == "orthogonal"
-    sinr = stage_sinr(relay, signals, alone=alone, differentiable=differentiable)
+    given, (signals, receiver) = signals, against_unit_noise(relay, signals, differentiable)
+    signals, alone = (
+        in_decoding_order(relay, given, signals, receiver),
+        relay.decoding == "orthogonal",
+    )
+    if relay.decoding == "joint":
+        sinr = joint_sinr(signals, receiver, differentiable)
+    else:
+        sinr = stage_sinr(relay, signals, receiver, differentiable)
     turns = jnp.maximum(total((signals.user >= 0).astype(sinr.dtype)), 1) if alone else None
     return Received(signals.user, signals.target, sinr, turns)
 
@@ -112,9 +156,9 @@ def decode(
 ) -> Outcome:
     """At every relay. A user passes at `nearly` its rate, and a failure ends cancellation."""
     received = receive(model.relay, signals, differentiable=differentiable)
-    user, target, sinr, turns = received
+    user, target, sinr, _ = received
     listed, failed = user >= 0, sinr < required_snr(received.rate_while_sending * nearly)
-    decoded = listed & ~(running(jnp.logical_or, failed) if turns is None else failed)
+    decoded = listed & ~(running(jnp.logical_or, failed) if model.relay._cancels else failed)
     is_valid = ~jnp.isnan(total(sinr + target))
 
     no_room = link_fails = jnp.zeros_like(is_valid)
@@ -123,10 +167,25 @@ def decode(
         load = running(jnp.add, target) * NEARLY if model.link.is_steady else total(target) * nearly
         no_room = link < required_snr(load)
         link_fails, is_valid = no_room[-1:], is_valid & (link >= 0)
-    sum_rate = carried(total(received.rate), link)
-    each = sinr, received.rate, decoded & ~no_room
+    rates = target, received.rate, carried(total(received.rate), link)
+    target, rate, sum_rate = map(model._over_the_slot, rates)
+    each = sinr, rate, decoded & ~no_room
     relay_fails = over_first_axis(jnp.logical_or, failed)[None]
     return Outcome(user, target, *each, relay_fails, link_fails, sum_rate, is_valid)
+
+
+def over_all_paths(outcomes: Sequence[Outcome]) -> Outcome:
+    """With the relays of one path after those of another."""
+    if len(outcomes) == 1:
+        return outcomes[0]
+    relays = [max(x.shape[2] for x in outcome) for outcome in outcomes]
+
+    def joined(*fields: Array) -> Array:
+        places, _, _, *batch = jnp.broadcast_shapes(*(x[:, :, :1].shape for x in fields))
+        pairs = zip(fields, relays, strict=True)
+        return jnp.concatenate([jnp.broadcast_to(x, (places, 1, n, *batch)) for x, n in pairs], 2)
+
+    return jax.tree.map(joined, *outcomes)
 
 
 def at_best_relay(outcome: Outcome) -> Outcome:

@@ -1,52 +1,53 @@
 """The link from the relay to the satellite.
 
-A checked link has `is_steady`; `_draw(key, shape)`, which gives its SNRs; and `_useful_snr(snr)`,
-the SNR whose Shannon capacity it carries in a block.
+A link may harm the users in two ways, and has a method for each. `_limit` caps the sum of their
+rates, and `_noise` adds to what their decoder hears. All else is common to every kind of link.
 """
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import LINK_SNR, RELAY_POWER, SNR, Domain
+from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RELAY_POWER, Domain
+from hstc_jax._core.elementary import divide
 from hstc_jax._core.laws import Law
-from hstc_jax._core.shannon import required_snr
+from hstc_jax._core.shannon import effective_snr, required_snr
+from hstc_jax._core.streams import SPARE_STREAM, Streams
+from hstc_jax._model.gains import gains
+from hstc_jax._model.interference import check_interference
 from hstc_jax._model.own_law import OwnLaw, checked_law
 from hstc_jax._model.part import Part, widened
 
 
-def gains(law: Any, key: Array, shape: tuple[int, ...]) -> Array:
-    """Draws of this `shape`, whose last axes are the law's own. A bad one is NaN."""
-    drawn = law.sample(key, shape[: len(shape) - len(law.shape)])
-    return jnp.where(SNR.holds(drawn), drawn, jnp.nan)
+class LinkNoise(NamedTuple):
+    """What a link adds at the users' decoder, as a share of the power that the relay hears.
+
+    That is the power on this fade, or its mean. Each is None or (blocks, relays, *batch).
+    """
+
+    of_the_power: Array | None = None
+    of_the_mean: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DecodeForward(Part):
-    """The relay decodes the users, and sends their messages on in one codeword.
-
-    The relay cannot foresee a fading link, so that carries all the messages or none. A steady one
-    carries as many as fit, in decoding order.
-
-    Args:
-        fading: the law of the link's power gain, with its own mean: one of `channel`, or your own
-            with `sample(key, shape)` and `cdf(x)`. None is a steady link with a gain of 1.
-        power: (...) the linear SNR at a gain of 1, the paper's P2.
-    """
+class Link(Part):
+    """A subclass gives `_limit` or `_noise`. With the latter, the hops do not fail apart."""
 
     fading: Any
     power: Any
+    _: KW_ONLY
+    distortion: Any = 0.0
+    interference: Any = None
 
-    _DOMAINS = {"power": RELAY_POWER}  # noqa: RUF012
-
-    def _domain(self, name: str) -> Domain:
-        return LINK_SNR if name == "power" and self.is_steady else super()._domain(name)
+    _DOMAINS = {"power": RELAY_POWER, "distortion": NON_NEGATIVE}  # noqa: RUF012
+    _fails_apart: ClassVar[bool] = True
 
     def _check(self) -> None:
+        check_interference(self)
         self._own_law(float_dtype(*jax.tree.leaves(self.fading)))
 
     def _own_law(self, dtype: Any) -> Any:
@@ -61,18 +62,61 @@ class DecodeForward(Part):
 
     @property
     def is_steady(self) -> bool:
-        """Whether it has no fading."""
-        return self.fading is None
+        """Whether it has neither fading nor interference."""
+        return self.fading is None and self.interference is None
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self._snr(gains(widened(self.fading, shape), key, shape))
+        gain = None if self.fading is None else gains(widened(self.fading, shape), key, shape)
+        if self.interference is None:
+            return self._snr(gain)
+        return self._snr(gain, self.interference._draw(Streams(key)[SPARE_STREAM], shape).reported)
 
-    def _snr(self, gain: Array) -> Array:
+    def _snr(self, gain: Any, interferers: Array | None = None) -> Array:
+        """Over noise and interference, from its own gains and the `interferers`' of mean 1."""
+        if interferers is not None:
+            gain = divide(1 if gain is None else gain, 1 + self.interference._total(interferers))
         power = widened(self.power, gain.shape)
         return jnp.where(jnp.isinf(power), 1 + gain, gain) * power
 
     def _useful_snr(self, snr: Array) -> Array:
-        return snr
+        """What the distortion leaves of it, G/(1 + κ²·G)."""
+        if self._is_left_out("distortion"):
+            return snr
+        snr, distortion = jnp.broadcast_arrays(snr, self.distortion)
+        finite = jnp.where(jnp.isinf(snr), 0, snr)
+        ceiling = divide(1, jnp.where(jnp.isinf(snr), distortion, 1))
+        return jnp.where(jnp.isinf(snr), ceiling, divide(finite, 1 + distortion * finite))
+
+    def _limit(self, snr: Array) -> Array | None:
+        """From the useful SNR in each block, the SNR whose capacity caps the users' rates."""
+        return None
+
+    def _noise(self, snr: Array) -> LinkNoise:
+        """From the useful SNR in each block."""
+        return LinkNoise()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DecodeForward(Link):
+    """The relay decodes the users, and sends their messages on in one codeword.
+
+    The relay cannot foresee a link that fades or has interference, so that carries all the messages
+    or none. A steady one carries as many as fit, in decoding order.
+
+    Args:
+        fading: the law of the link's power gain, with its own mean: one of `channel`, or your own
+            with `sample(key, shape)` and `cdf(x)`. None is a steady gain of 1.
+        power: (...) the linear SNR at a gain of 1, the paper's P2.
+        distortion: (...) κ², the hardware's noise on this hop as a share of the signal's power.
+        interference: an `Interference` at the satellite. With its power I, an SNR of G counts as
+            G/(1 + I + κ²·G).
+    """
+
+    def _domain(self, name: str) -> Domain:
+        return LINK_SNR if name == "power" and self.is_steady else super()._domain(name)
+
+    def _limit(self, snr: Array) -> Array:
+        return effective_snr(snr)
 
 
 @jax.tree_util.register_dataclass
@@ -81,7 +125,8 @@ class OwnLink:
     """A user's object with `sample(key, shape)` for its SNRs, and perhaps `capacity(snr)`."""
 
     law: OwnLaw
-    is_steady = False
+    is_steady, _fails_apart = False, True
+    _limit, _noise = DecodeForward._limit, DecodeForward._noise
 
     @classmethod
     def of(cls, link: Any, dtype: Any) -> Self:
@@ -89,8 +134,8 @@ class OwnLink:
             return link
         if isinstance(link, Law) or not hasattr(link, "sample"):
             raise ValueError(
-                "link must be a DecodeForward(fading, power), or your own object with a method "
-                f"sample(key, shape) for its SNRs, but it is {link!r}"
+                "link must be a DecodeForward(fading, power), an AmplifyForward, or your own "
+                f"object with a method sample(key, shape) for its SNRs, but it is {link!r}"
             )
         methods = ["capacity"] * hasattr(link, "capacity")
         return cls(checked_law("link", link, dtype, "sample", *methods))

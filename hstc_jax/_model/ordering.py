@@ -16,12 +16,13 @@ from hstc_jax._model.receiving import Signals, stage_sinr
 from hstc_jax._model.whitening import Vectors, whitened
 
 
-def in_decoding_order(relay: Relay, signals: Signals) -> Signals:
+def in_decoding_order(relay: Relay, given: Signals, signals: Signals, receiver: Any) -> Signals:
+    """The `signals` and the `receiver` are those of `against_unit_noise`, for the `given` ones."""
     if relay._keeps_order:
         return signals
-    held = lax.stop_gradient(signals)
+    held = lax.stop_gradient(given)
     if relay.decoding == "best_order":
-        return signals.taken(_best_order(lax.stop_gradient(relay), held))
+        return signals.taken(_best_order(relay, held, *lax.stop_gradient((signals, receiver))))
     priority = over_first_axis(jnp.add, held.snr.swapaxes(0, 1))[:, None] * (1 / held.snr.shape[1])
     if relay.decoding != "strongest_first":
         priority = _own_priority(relay.decoding, priority, held)
@@ -46,27 +47,27 @@ def _own_priority(decoding: Any, snr: Array, signals: Signals) -> Array:
     return jnp.moveaxis(priority, -1, 0)
 
 
-def _best_order(relay: Relay, signals: Signals) -> Array:
+def _best_order(relay: Relay, given: Signals, signals: Signals, receiver: Any) -> Array:
     """It serves the users if any order does, because cancelling one lowers nobody's SINR."""
     needed = jnp.maximum(required_snr(signals.target), jnp.finfo(signals.target.dtype).eps)
     is_plain = signals.snr.shape[1] == 1 and relay.detector == "mmse"
     if is_plain and not isinstance(signals.channel, Vectors):
-        return _by_priority(signals.snr * (1 + divide(1, needed)), signals)
+        return _by_priority(given.snr * (1 + divide(1, needed)), signals)
 
     def in_general(left: Array) -> Array:
         def of_user(user: Array) -> Array:
             place = lax.broadcasted_iota(jnp.int32, left.shape, 0)
             order = by_falling(jnp.where(place == user, 1, jnp.where(left, 0, 2)))
-            sinr = stage_sinr(relay, signals.taken(order), alone=False, differentiable=False)
+            sinr = stage_sinr(relay, signals.taken(order), receiver, False)
             return of_each(sinr, over_first_axis(jnp.add, (~left).astype(jnp.int32))[None])[0]
 
         return lax.map(of_user, jnp.arange(len(left), dtype=jnp.int32))
 
-    is_quick = is_plain and relay.receiver is None
+    is_quick = is_plain and receiver is None
     as_first = functools.partial(mmse_as_first, signals.channel) if is_quick else in_general
-    shapes = (x.shape for x in (signals.snr[:, :1], needed, signals.mean_snr))
-    shape = jnp.broadcast_shapes(relay.shape, *shapes)
-    present = jnp.broadcast_to(signals.user >= 0, jnp.broadcast_shapes(shape, signals.user.shape))
+    arrays = signals.snr, needed, signals.user, *jax.tree.leaves(receiver)
+    shape = jnp.broadcast_shapes(*(x[:, :1].shape for x in arrays))
+    present = jnp.broadcast_to(signals.user >= 0, shape)
     return best_first(lambda left: divide(as_first(left), needed), present)
 
 

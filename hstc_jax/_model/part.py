@@ -104,6 +104,10 @@ class Part:
             if not is_default and not (isinstance(value, Part) and not any(value._stated())):
                 yield field.name, value
 
+    def _is_left_out(self, name: str) -> bool:
+        """Whether a number has its default as a plain float, so that it need cost nothing."""
+        return name in self._static
+
     def _with(self, **changes: Any) -> Self:
         """An unchecked copy. A static field that gets an array or a law becomes a leaf."""
         part = object.__new__(type(self))

@@ -1,11 +1,11 @@
 """The users, the relay, and the model that they make together with a link."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hstc_jax._core.arguments import static_count
 from hstc_jax._core.conversion import float_dtype
@@ -20,12 +20,15 @@ from hstc_jax._core.domains import (
     MOST_PATHS,
     OUTAGE_RATE,
     POSITIVE,
+    TIME_SHARE,
 )
+from hstc_jax._core.elementary import divide
 from hstc_jax._core.fields import checked_fields
 from hstc_jax._core.laws import Law
 from hstc_jax._core.take import gather
 from hstc_jax._core.text import unknown
-from hstc_jax._model.links import DecodeForward, OwnLink
+from hstc_jax._model.interference import check_interference
+from hstc_jax._model.links import Link, OwnLink
 from hstc_jax._model.own_law import checked_law
 from hstc_jax._model.part import Part, shape_of, widened
 from hstc_jax.channel import Nakagami
@@ -101,12 +104,6 @@ class Users(Part):
         users, own = super()._in(dtype), self._own_law(dtype)
         return users if own is None else users._with(fading=own)
 
-    def _targets(self) -> Array:
-        """Each user's rate, with a last axis of 1 if all have the same."""
-        if self.rate_weights is None:
-            return self.rate[..., None]
-        return jnp.multiply(*jnp.broadcast_arrays(self.rate[..., None], self.rate_weights))
-
     def _taken(self, order: Array) -> Self:
         """Those that `order` lists. The first user stands in for each -1."""
         count, listed = self.mean_snr.shape[-1], jnp.maximum(order, 0)
@@ -129,8 +126,10 @@ class Relay(Part):
         detector: "mmse", or "zero_forcing", which can null L − 1 later users and no more.
         receiver: a `sic.Receiver`, for imperfect cancellation, distortion and channel estimates.
         decoding: "in_order", as the users are listed; "strongest_first" or "best_order", on each
-            fade; "orthogonal", where each of K users is alone for 1/K of the time; or your own
-            `decoding(snr, rate, user)`, which gives each user a priority, the highest first.
+            fade; "orthogonal", where each of K users is alone for 1/K of the time; "joint", which
+            reaches the capacity region; or your own `decoding(snr, rate, user)`, which gives each
+            user a priority, the highest first.
+        interference: an `Interference`, of transmitters that the relay hears and does not decode.
     """
 
     antennas: int = 1
@@ -138,6 +137,7 @@ class Relay(Part):
     detector: str = "mmse"
     receiver: Receiver | None = None
     decoding: Any = "in_order"
+    interference: Any = None
 
     _DOMAINS = {"antenna_correlation": ANTENNA_CORRELATION}  # noqa: RUF012
 
@@ -150,10 +150,16 @@ class Relay(Part):
             raise unknown("decoding", str(self.decoding), DECODINGS)
         if not isinstance(self.receiver, Receiver | None):
             raise ValueError(f"receiver must be a sic.Receiver, not {self.receiver!r}")
+        check_interference(self)
 
     @property
     def _keeps_order(self) -> bool:
-        return self.decoding in ("in_order", "orthogonal")
+        return self.decoding == "in_order" or not self._cancels
+
+    @property
+    def _cancels(self) -> bool:
+        """Whether a user needs all those before it to be decoded."""
+        return self.decoding not in ("orthogonal", "joint")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,11 +173,14 @@ class Model(Part):
     num_relays: int = 1
     num_satellites: int = 1
     num_blocks: int = 1
+    time_share: Any = 1.0
+
+    _DOMAINS = {"time_share": TIME_SHARE}  # noqa: RUF012
 
     def _check(self) -> None:
         for name, kind in (("users", Users), ("relay", Relay)):
             if not isinstance(given := getattr(self, name), kind):
-                hint = "; a link goes third, or by link=" * isinstance(given, DecodeForward)
+                hint = "; a link goes third, or by link=" * isinstance(given, Link)
                 raise ValueError(f"{name} must be a system.{kind.__name__}, not {given!r}{hint}")
         _count(self, "num_relays", MOST_PATHS)
         _count(self, "num_satellites", MOST_PATHS)
@@ -187,12 +196,34 @@ class Model(Part):
             )
 
     def _link(self, dtype: Any) -> Any:
-        return self.link if isinstance(self.link, Part | None) else OwnLink.of(self.link, dtype)
+        return self.link if isinstance(self.link, Link | None) else OwnLink.of(self.link, dtype)
 
     @property
     def num_users(self) -> int:
         """N, the users or groups to choose from."""
         return self.users.mean_snr.shape[-1]
+
+    @property
+    def _hops_fail_apart(self) -> bool:
+        return self.link is None or self.link._fails_apart
+
+    @property
+    def _rate(self) -> Array:
+        """What a hop must carry in its share of the time. The targets inside `_model` are these."""
+        if self._is_left_out("time_share"):
+            return self.users.rate
+        return divide(*jnp.broadcast_arrays(self.users.rate, self.time_share))
+
+    def _targets(self) -> Array:
+        """Each user's `_rate`, with a last axis of 1 if all have the same."""
+        rate, weights = self._rate[..., None], self.users.rate_weights
+        return rate if weights is None else jnp.multiply(*jnp.broadcast_arrays(rate, weights))
+
+    def _over_the_slot(self, rate: Array) -> Array:
+        """A rate while a hop sends, as its mean over the whole slot. The batch is its last axes."""
+        if self._is_left_out("time_share"):
+            return rate
+        return rate * lax.broadcast_to_rank(self.time_share, rate.ndim)
 
     def _checked(self, *others: Any) -> Self:
         """As a kernel takes it. The first array among `others` and its own decides the dtype."""
@@ -209,10 +240,15 @@ class Model(Part):
         return model._with(users=users._with(mean_snr=mean_snr, fading=law, antennas=1))
 
 
-def own_axes(model: Model, *_: Any) -> Any:
-    """For `kernel`, of a function whose first argument is a checked model."""
+# The checked models of a slot's independent paths, which have the same users and dtype.
+Paths: TypeAlias = tuple[Model, ...]
+
+
+def own_axes(models: Model | Paths, *_: Any) -> Any:
+    """For `kernel`, of a function whose first argument is a checked model, or several."""
 
     def axes(path: Any, leaf: Any) -> int:
-        return int(path[0].name == "users" and path[1].name in Users._PER_USER)
+        names = [key.name for key in path if hasattr(key, "name")]
+        return int("interference" in names or (names[0] == "users" and names[1] in Users._PER_USER))
 
-    return jax.tree.map_with_path(axes, model)
+    return jax.tree.map_with_path(axes, models)

@@ -1,7 +1,8 @@
-"""The SINRs at the relay, for users in decoding order.
+"""The SINRs at the users' decoder, for users in decoding order.
 
-User k hears each later user in full, and the `residual` of each earlier one. The `distortion` adds
-its share of them all, the user's own signal too.
+First the channels are measured against all that the order does not change: noise, interferers,
+the errors of the estimates, and a link's noise. Then user k hears each later user in full, and the
+`residual` of each earlier one. The `distortion` adds its share of them all, the user's own too.
 """
 
 import functools
@@ -14,13 +15,26 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.columns import of_each, over_first_axis
-from hstc_jax._core.elementary import divide
+from hstc_jax._core.elementary import amplitude, divide
 from hstc_jax._core.rows import materialised
-from hstc_jax._core.shannon import effective_snr, estimated_share, sic_sinr, sum_after
+from hstc_jax._core.shannon import effective_snr, sic_sinr, sum_after
+from hstc_jax._model.links import LinkNoise
 from hstc_jax._model.parts import Relay
 from hstc_jax._model.whitening import Vectors, smoothly_whitened, whitened
+from hstc_jax.sic import Receiver
 
 _ROUNDING_ULPS = 32  # what nulling leaves of a user that lies in the span of later ones
+
+
+class Background(NamedTuple):
+    """What the decoder hears beside the users and the relay's noise, in the layout of `Signals`.
+
+    `interferers` are like its `channel`, and `mean_inr` is the sum of their means.
+    """
+
+    interferers: Any = None
+    mean_inr: Array | None = None
+    link: LinkNoise = LinkNoise()
 
 
 class Signals(NamedTuple):
@@ -33,6 +47,7 @@ class Signals(NamedTuple):
     target: Array
     mean_snr: Array
     channel: Any
+    background: Background = Background()
 
     @property
     def snr(self) -> Array:
@@ -45,21 +60,67 @@ class Signals(NamedTuple):
             listed = lax.broadcast_to_rank(order >= 0, values.ndim)
             return jnp.where(listed, of_each(values, jnp.maximum(order, 0)), empty)
 
-        return Signals(take(self.user, -1), *jax.tree.map(lambda x: take(x, 0), self[1:]))
+        each = jax.tree.map(lambda x: take(x, 0), (self.target, self.mean_snr, self.channel))
+        return Signals(take(self.user, -1), *each, self.background)
 
 
-def stage_sinr(relay: Relay, signals: Signals, *, alone: bool, differentiable: bool) -> Array:
-    """Each place's SINR, in effect over all its blocks. Users who are `alone` hear no other."""
-    channel, rank = signals.snr if alone else signals.channel, signals.user.ndim
+def _scaled(channel: Any, share: Array) -> Any:
+    return channel.scaled(amplitude(share)) if isinstance(channel, Vectors) else channel * share
+
+
+def against(channel: Any, others: Any, share: Array | None, differentiable: bool) -> Any:
+    """The `channel` once the noise of 1 is that with this `share` of the `others`' power."""
+    if not isinstance(channel, Vectors):
+        heard = over_first_axis(jnp.add, others)[None]
+        return divide(channel, 1 + (heard if share is None else share * heard))
+    count, parts = others.real.shape[1], (*channel, *others)
+    batch = jnp.broadcast_shapes(*(x.shape[2:] for x in parts), getattr(share, "shape", ())[1:])
+    wide = [jnp.broadcast_to(x, x.shape[:2] + batch) for x in parts]
+    both = Vectors(*(jnp.concatenate([wide[2 + i], wide[i]], 1) for i in (0, 1)))
+
+    def add(both: Vectors, other: Array) -> tuple[Vectors, None]:
+        return joined(both, both.at(other), share, differentiable), None
+
+    return Vectors(*(x[:, count:] for x in lax.scan(add, both, _places(0, count))[0]))
+
+
+def against_unit_noise(relay: Relay, signals: Signals, differentiable: bool) -> tuple[Signals, Any]:
+    """The signals as if all their `background` were white noise of power 1, and the receiver.
+
+    The receiver's fields have the signals' rank, and its distortion holds what the link adds.
+    """
+    channel, (interferers, mean_inr, link) = signals.channel, signals.background
+    rank, alone = signals.user.ndim, relay.decoding == "orthogonal"
     receiver = jax.tree.map(lambda x: lax.broadcast_to_rank(x, rank), relay.receiver)
-    if receiver is not None:
+    share: Any = None
+    if receiver is not None or link.of_the_mean is not None:
         means = signals.mean_snr if alone else over_first_axis(jnp.add, signals.mean_snr)[None]
-        share = estimated_share(receiver.estimation_error, means)
-        if isinstance(channel, Vectors):
-            channel = channel.scaled(jnp.sqrt(share))
-        else:
-            channel *= share
-    nulls = relay.detector == "zero_forcing"
+        error = 0 if receiver is None else receiver.estimation_error
+        noise = 1 + error * means
+        if link.of_the_mean is not None:
+            noise += link.of_the_mean * (1 + means + (0 if mean_inr is None else mean_inr))
+        channel, share = _scaled(channel, divide(1 - error, noise)), divide(1, noise)
+    if interferers is not None and alone and share is not None:  # each has a noise of its own
+        each = jax.tree.map(lambda x: jnp.expand_dims(x, x.ndim - rank), channel)
+        others = jax.tree.map(lambda x: jnp.expand_dims(x, x.ndim - rank + 1), interferers)
+        each = against(each, others, share[None], differentiable)
+        channel = jax.tree.map(lambda x: x.squeeze(x.ndim - rank - 1), each)
+    elif interferers is not None:
+        channel = against(channel, interferers, share, differentiable)
+    if (added := link.of_the_power) is not None:
+        zero, channel = (
+            jnp.zeros_like(added, shape=(1,) * rank),
+            _scaled(channel, divide(1, 1 + added)),
+        )
+        residual, distortion, _ = (zero,) * 3 if receiver is None else jax.tree.leaves(receiver)
+        receiver = Receiver.tree_unflatten(None, (residual, distortion + added, zero))
+    return signals._replace(channel=channel, background=Background()), receiver
+
+
+def stage_sinr(relay: Relay, signals: Signals, receiver: Any, differentiable: bool) -> Array:
+    """Each place's SINR, in effect over all its blocks, from `against_unit_noise`."""
+    alone, nulls = relay.decoding == "orthogonal", relay.detector == "zero_forcing"
+    channel = signals.snr if alone else signals.channel
     if alone:
         sinr = _with_own_distortion(channel, receiver)
     elif isinstance(channel, Vectors):
@@ -74,7 +135,7 @@ def _with_own_distortion(sinr: Array, receiver: Any) -> Array:
     return sinr if receiver is None else divide(sinr, 1 + receiver.distortion * sinr)
 
 
-def _joined(vectors: Vectors, joining: Vectors, share: Any, differentiable: bool) -> Vectors:
+def joined(vectors: Vectors, joining: Vectors, share: Any, differentiable: bool) -> Vectors:
     if differentiable:
         return smoothly_whitened(vectors, joining, share)
     return whitened(vectors, joining if share is None else joining.scaled(jnp.sqrt(share)))
@@ -94,7 +155,7 @@ def mmse_sinr(vectors: Vectors, receiver: Any = None, differentiable: bool = Tru
     @jax.checkpoint
     def add(vectors: Vectors, user: Array) -> tuple[Vectors, Array]:
         joining = vectors.at(user)
-        return _joined(vectors, joining, None, differentiable), joining.power[0]
+        return joined(vectors, joining, None, differentiable), joining.power[0]
 
     return lax.scan(add, vectors, _places(0, vectors.real.shape[1]), reverse=True)[1]
 
@@ -112,7 +173,7 @@ def _against_both_sides(vectors: Vectors, receiver: Any, differentiable: bool) -
 
     @jax.checkpoint
     def add(share: Array, vectors: Vectors, user: Array) -> tuple[Vectors, None]:
-        return _joined(vectors, vectors.at(user), share, differentiable), None
+        return joined(vectors, vectors.at(user), share, differentiable), None
 
     def both_ways(x: Any, half: int, axis: int, xp: Any, filler: int) -> Any:
         padding = [(0, 2 * half - x.shape[axis] if i == axis else 0) for i in range(x.ndim)]

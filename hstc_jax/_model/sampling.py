@@ -4,29 +4,22 @@ Inside the library, the users' fades are (blocks, relays, *batch, users), with t
 them if they are complex. The link's SNRs are (blocks, satellites, relays, *batch).
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.laws import Law
+from hstc_jax._core.elementary import amplitude, power_of
 from hstc_jax._core.streams import (
     SPARE_STREAM,
     Streams,
-    complex_normal,
-    in_one_row,
-    unit_exponential,
-    unit_phase,
 )
 from hstc_jax._model.antennas import at_antennas
-from hstc_jax._model.links import gains
-from hstc_jax._model.part import widened
-from hstc_jax._model.parts import Model, Users
-from hstc_jax.channel._ageing import aged_coefficient, draw_then_aged, with_phases
-from hstc_jax.channel._gain import usable_gain
+from hstc_jax._model.gains import UnitFades, draw_unit_fades
+from hstc_jax._model.parts import Model
+from hstc_jax.channel._ageing import aged_coefficient
 
 
 @jax.tree_util.register_dataclass
@@ -37,25 +30,16 @@ class Fades:
     Attributes:
         users: (..., [relays], [blocks], N) linear SNRs at the relay. With L antennas there, they
             are complex channels (..., N, L) whose squared lengths are SNRs.
-        link: (..., [relays], [satellites], [blocks]) linear SNRs, or None unless the link fades.
+        link: (..., [relays], [satellites], [blocks]) linear SNRs, over the noise and any
+            interference at the satellite. None if the link is steady.
         reported: `users` as the scheduler knows them, or None if the reports are fresh.
+        interference: as `users`, for the relay's J interferers, or None if it has none.
     """
 
     users: Any
     link: Any = None
     reported: Any = None
-
-
-class UnitFades(NamedTuple):
-    """Power gains of mean 1, or complex coefficients for each pair of antennas.
-
-    Reports age to the `later` ones. Rayleigh's have `fresh` fades to age towards in their place,
-    so that nothing here depends on the correlation.
-    """
-
-    reported: Array
-    later: Array | None = None
-    fresh: Array | None = None
+    interference: Any = None
 
 
 def antennas_of(model: Model) -> tuple[int, ...]:
@@ -64,54 +48,11 @@ def antennas_of(model: Model) -> tuple[int, ...]:
     return () if sizes == (1, 1) else sizes
 
 
-def unit_gains(law: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Power gains of mean 1, whose last axes are the law's own. With no law they are Rayleigh's."""
-    if law is None:
-        return in_one_row(unit_exponential, key, shape, like)
-    return divide(gains(widened(law, shape), key, shape), widened(law.mean, shape))
-
-
-def draw_unit_fades(
-    users: Users, key: Array, ageing_key: Array, shape: tuple[int, ...], antennas: tuple[int, ...]
-) -> UnitFades:
-    """For checked `users`. Any axes of their law and correlation are the last of `shape`."""
-    like, full = users.mean_snr, shape + antennas
-    if users.fading is None:
-        reported = in_one_row(complex_normal if antennas else unit_exponential, key, full, like)
-        if users.correlation is None:
-            return UnitFades(reported)
-        return UnitFades(reported, fresh=in_one_row(complex_normal, ageing_key, full, like))
-
-    def for_each_pair(value: Any) -> Any:
-        if not isinstance(value, Law | jax.Array):
-            return value
-        return jax.tree.map(
-            lambda x: lax.broadcast_in_dim(x, full, range(len(shape))), widened(value, shape)
-        )
-
-    law, mean = for_each_pair(users.fading), for_each_pair(users.fading.mean)
-    if users.correlation is None:
-        gain = divide(gains(law, key, full), mean)
-        if not antennas:
-            return UnitFades(gain)
-        pair: Any = [jnp.where(jnp.isnan(gain), gain, amplitude(gain))]
-    elif isinstance(law, Law):
-        family = usable_gain(law)[0].with_mean(jnp.ones_like(mean))
-        pair = draw_then_aged(family, key, for_each_pair(jnp.asarray(users.correlation)))
-    else:
-        gain, correlation = gains(law, key, full), for_each_pair(jnp.asarray(users.correlation))
-        later = law.age(ageing_key, gain, correlation)
-        unit = divide(gain, mean), divide(later, mean)
-        pair = with_phases(Streams(ageing_key)[SPARE_STREAM], *unit, correlation)
-        pair = [jnp.where((gain >= 0) & (later >= 0), x, jnp.nan) for x in pair]
-    if not antennas:
-        return UnitFades(*map(power_of, pair))
-    phase = unit_phase(Streams(key)[SPARE_STREAM], full, like)
-    return UnitFades(*(x.astype(phase.dtype) * phase for x in pair))
-
-
 def at_unit_mean(model: Model, unit: UnitFades) -> Fades:
-    """The users' fades, from draws whose last axes are the model's batch, users and antennas."""
+    """The users' fades, from draws whose last axes are the model's batch, users and antennas.
+
+    Interferers pass through it as users do.
+    """
     reported, later, fresh = unit
     is_matrix = jnp.iscomplexobj(reported)
     rank = reported.ndim - 2 * is_matrix
@@ -135,7 +76,7 @@ def at_mean(fades: Array, mean_snr: Array) -> Array:
     if not jnp.iscomplexobj(fades):
         return fades * lax.broadcast_to_rank(mean_snr, fades.ndim)
     return fades * lax.broadcast_to_rank(
-        jnp.sqrt(mean_snr)[..., None].astype(fades.dtype), fades.ndim
+        amplitude(mean_snr)[..., None].astype(fades.dtype), fades.ndim
     )
 
 
@@ -145,14 +86,24 @@ def as_heard(model: Model, fades: Array) -> Array:
     return power_of(fades[..., 0]) if is_needless else fades
 
 
-def draw(model: Model, keys: tuple[Array, Array, Array], batch: tuple[int, ...]) -> Fades:
+def interference_of(model: Model, unit: UnitFades) -> Array:
+    """The fades of the relay's interferers, from their draws."""
+    return at_mean(at_unit_mean(model, unit).users, model.relay.interference.mean_inr)
+
+
+def draw(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Fades:
     """Both hops for a checked model, with keys for the users, the link and the ageing."""
-    shape = (model.num_blocks, model.num_relays, *batch, model.num_users)
-    unit = draw_unit_fades(model.users, keys[0], keys[2], shape, antennas_of(model))
+    users, relay, link = model.users, model.relay, model.link
+    shape = (model.num_blocks, model.num_relays, *batch)
+    given = users.fading, users.correlation, users.mean_snr, (keys[0], keys[2])
+    unit = draw_unit_fades(*given, (*shape, model.num_users), antennas_of(model))
     fades = jax.tree.map(
-        lambda x: at_mean(as_heard(model, x), model.users.mean_snr), at_unit_mean(model, unit)
+        lambda x: at_mean(as_heard(model, x), users.mean_snr), at_unit_mean(model, unit)
     )
-    if model.link is None or model.link.is_steady:
-        return fades
-    link = model.link._draw(keys[1], (shape[0], model.num_satellites, *shape[1:-1]))
-    return Fades(fades.users, link, fades.reported)
+    if relay.interference is not None:
+        unit = relay.interference._draw(Streams(keys[0])[SPARE_STREAM - 2], shape, relay.antennas)
+        fades = replace(fades, interference=interference_of(model, unit))
+    if link is not None and not link.is_steady:
+        snr = link._draw(keys[1], (shape[0], model.num_satellites, *shape[1:]))
+        fades = replace(fades, link=snr)
+    return fades

@@ -1,6 +1,7 @@
 """Monte Carlo outage: sample, decode, and count the failures."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,8 +18,16 @@ from hstc_jax._core.intervals import binomial_interval
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import SPARE_STREAM, Streams
 from hstc_jax._core.trials import trials_at_once
-from hstc_jax._model.decoding import at_best_relay, decode, link_snr, signals_of
-from hstc_jax._model.parts import Model
+from hstc_jax._model.decoding import (
+    Outcome,
+    at_best_relay,
+    decode,
+    link_snr,
+    numbers_a_fade,
+    over_all_paths,
+    signals_of,
+)
+from hstc_jax._model.parts import Model, Paths
 from hstc_jax._model.sampling import Fades, draw
 
 
@@ -57,51 +66,74 @@ class Failures(NamedTuple):
     users: Array
 
 
-def failures(model: Model, fades: Fades, user: Array | None, users: int) -> Failures:
-    """For a checked model's users, whom `user` names among so many `users`, or silences by -1."""
-    each = decode(model, signals_of(model, fades.users, user), link_snr(model, fades), nearly=1)
+def failures(paths: Paths, fades: Sequence[Fades], user: Array | None, users: int) -> Failures:
+    """For the paths' users, whom `user` names among so many `users`, or silences by -1.
+
+    Where the hops do not fail apart, the link is blamed for what a perfect one would have saved.
+    """
+
+    def decoded(model: Model, fades: Fades) -> Outcome:
+        return decode(model, signals_of(model, fades, user), link_snr(model, fades), nearly=1)
+
+    each = over_all_paths(list(map(decoded, paths, fades)))
+    first, second = each.relay_fails[0, 0, 0], each.link_fails[0, 0, 0]
+    if not paths[0]._hops_fail_apart:
+        anyway = decoded(paths[0]._with(link=None), fades[0]).relay_fails[0, 0, 0]
+        first, second = first & anyway, first & ~anyway
     best = at_best_relay(each)
     lost = (best.user >= 0) & ~best.delivered
-    stand = user is None and model.relay._keeps_order
+    stand = user is None and all(model.relay._keeps_order for model in paths)
     return Failures(
         ~each.is_valid[0, 0].all(0),
         over_first_axis(jnp.logical_and, (each.relay_fails | each.link_fails)[0, 0]),
-        each.relay_fails[0, 0, 0],
-        each.link_fails[0, 0, 0],
+        first,
+        second,
         lost if stand else scattered(lost, best.user, users),
     )
 
 
-def simulated(key: Array, model: Model, user: Array | None, trials: int, users: int) -> Simulation:
+def keys_of_path(key: Array, index: int) -> Streams:
+    """Those of the first path do not depend on how many follow."""
+    return Streams(Streams(key)[SPARE_STREAM - index] if index else key)
+
+
+def _numbers_a_trial(model: Model) -> int:
+    at_relay = numbers_a_fade(model, model.num_users)
+    interference = getattr(model.link, "interference", None)
+    onward = model.num_satellites * (1 + (0 if interference is None else interference._count))
+    onward *= model.num_blocks * model.relay.antennas
+    return model.num_relays * model.users.antennas * max(at_relay, onward)
+
+
+def simulated(key: Array, paths: Paths, user: Array | None, trials: int, users: int) -> Simulation:
     """The `failures` of so many trials."""
     # The barrier keeps XLA from working on constant arguments, over a whole block, as it compiles.
-    model, user = lax.optimization_barrier((model, user))
-    batch = jnp.broadcast_shapes(model.shape, () if user is None else user.shape[:-1])
-    antennas = model.relay.antennas * model.users.antennas
-    numbers = (
-        model.num_blocks,
-        model.num_relays,
-        antennas,
-        max(model.num_users, model.num_satellites),
-    )
-    block, streams = trials_at_once(trials, (*numbers, *batch)), Streams(key)
+    paths, user = lax.optimization_barrier((paths, user))
+    shapes = (model.shape for model in paths)
+    batch = jnp.broadcast_shapes(*shapes, () if user is None else user.shape[:-1])
+    block = trials_at_once(trials, (sum(map(_numbers_a_trial, paths)), *batch))
+    each_paths = [keys_of_path(key, index) for index in range(len(paths))]
 
     def add_block(index: Array, counts: Array) -> Array:
-        ageing = Streams(streams[2 * index])[SPARE_STREAM - 1]
-        keys = streams[2 * index], streams[2 * index + 1], ageing
-        fades = materialised(functools.partial(draw, batch=(block, *batch)), model, keys)
-        *events, lost = failures(model, fades, user, users)
+        def drawn(model: Model, streams: Streams) -> Fades:
+            ageing = Streams(streams[2 * index])[SPARE_STREAM - 1]
+            keys = streams[2 * index], streams[2 * index + 1], ageing
+            return materialised(functools.partial(draw, batch=(block, *batch)), model, keys)
+
+        *events, lost = failures(paths, list(map(drawn, paths, each_paths)), user, users)
         counted = lax.broadcasted_iota(jnp.uint32, (block, *batch), 0) < trials - index * block
         sums = [(x & counted).sum(0, dtype=jnp.int32)[None] for x in events]
         return counts + jnp.concatenate([*sums, (lost & counted[None]).sum(1, dtype=jnp.int32)])
 
     start = jnp.zeros((4 + users, *batch), jnp.int32)
     counts = lax.fori_loop(jnp.uint32(0), jnp.uint32(-(-trials // block)), add_block, start)
-    valid = jnp.broadcast_to(model._is_valid(), batch) & (counts[0] == 0)
+    valid = counts[0] == 0
+    for model in paths:
+        valid &= jnp.broadcast_to(model._is_valid(), batch)
 
     # In one array, the intervals compile once.
     events = jnp.moveaxis(counts[1:], 0, -1)
-    share = divide(events.astype(model.users.rate.dtype), float(trials))
+    share = divide(events.astype(paths[0].users.rate.dtype), float(trials))
     share = jnp.where(valid[..., None], share, jnp.nan)
     fields = events, share, *binomial_interval(share, float(trials))
     return Simulation(

@@ -34,8 +34,8 @@ from hstc_jax._core.trials import (
     over_both_hops,
     trials_at_once,
 )
+from hstc_jax._model.gains import unit_gains
 from hstc_jax._model.own_law import OwnLaw, at_its_quantile
-from hstc_jax._model.sampling import unit_gains
 from hstc_jax.cdi import _pools
 from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
 from hstc_jax.cdi._codewords import chance_of_failing

@@ -6,7 +6,7 @@ outage. The group that was taken out may come back at any place, which mends the
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +33,9 @@ def by_exchanges(uplink: Uplink, count: Array | None, size: int) -> Array:
     width = (uplink.mean_snr.shape[-1] + size) * width_of(size, uplink.users)
 
     def search(groups: Candidates, count: Array) -> Array:
-        return exchanged(groups.cost, groups.mean, groups.sinr, count, size, uplink.receiver)
+        return exchanged(
+            groups.cost, groups.mean, groups.sinr, count, size, uplink.receiver is None
+        )
 
     return each_order(search, uplink, count, size, width)
 
@@ -58,11 +60,12 @@ def exchanged(
     sinr: Array,
     count: Array,
     size: int,
-    receiver: Any,
+    is_perfect: bool,
 ) -> Array:
     """A good order for one draw, whose groups need these SINRs. The last stands for an empty place.
 
-    `cost_of` takes (places, orders). An absent group has a `mean` of 0.
+    `cost_of` takes (places, orders). An absent group has a `mean` of 0. Unless cancellation
+    `is_perfect`, it tries more starts.
     """
     empty, present = len(mean) - 1, mean > 0
     place, index = (jnp.arange(n, dtype=jnp.int32) for n in (size, empty))
@@ -99,5 +102,5 @@ def exchanged(
 
     none = 0 * count
     nothing = _Walk(none + jnp.full_like(place, empty), mean[-1] + jnp.inf, none, none)
-    starts = _starts(log_mean, log_sinr, present, 1 if receiver is None else _LEVELS)
+    starts = _starts(log_mean, log_sinr, present, 1 if is_perfect else _LEVELS)
     return lax.scan(walk, nothing, starts)[0].order

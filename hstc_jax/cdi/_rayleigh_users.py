@@ -38,7 +38,13 @@ def log_chance(users: Any, noise: Array, receiver: Any) -> Array:
     It is NaN where no SNRs meet all the targets. From a list it is quicker, and -inf where the
     chance underflows.
     """
-    zero, listed = jnp.zeros_like(noise), isinstance(users, list)
+    load, gathered, _ = eliminated(users, jnp.zeros_like(noise), receiver)
+    return -jnp.where(jnp.isinf(noise) & (load == 0), 0, noise) * load - gathered
+
+
+def eliminated(users: Any, zero: Array, receiver: Any) -> tuple[Array, Array, Any]:
+    """s and −log c, for the chance c·exp(−s·n); and with a `receiver` each user's part of s."""
+    listed = isinstance(users, list)
 
     def eliminate(state: tuple[Array, Array], user: tuple[Array, Array]) -> tuple[Any, Any]:
         """The users so far weigh `load` + `echo`·Q, if those still to come weigh Q."""
@@ -53,15 +59,15 @@ def log_chance(users: Any, noise: Array, receiver: Any) -> Array:
         state = load + (1 + echo) * own, echo + (1 + echo) * passed_on
         return state, (mean, pressure, feedback, own, passed_on)
 
-    def substitute(state: tuple[Array, Array], row: Any) -> tuple[Any, None]:
+    def substitute(state: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
         """Gathers Σ log(1 + x), or from a list Π(1 + x) − 1."""
         (after, gathered), (mean, pressure, feedback, own, passed_on) = state, row
         if receiver is not None:
-            pressure, after = pressure + feedback * after, after + (own + passed_on * after)
+            pressure, own = pressure + feedback * after, own + passed_on * after
+            after += own
         x = mean * pressure
-        return (after, gathered + (x * (1 + gathered) if listed else log1p(x))), None
+        return (after, gathered + (x * (1 + gathered) if listed else log1p(x))), own
 
     (load, _), rows = _over_users(eliminate, (zero, zero), users)
-    (_, gathered), _ = _over_users(substitute, (zero, zero), rows, reverse=True)
-    exponent = jnp.where(jnp.isinf(noise) & (load == 0), 0, noise) * load
-    return -exponent - (log1p(gathered) if listed else gathered)
+    (_, gathered), parts = _over_users(substitute, (zero, zero), rows, reverse=True)
+    return load, log1p(gathered) if listed else gathered, parts

@@ -70,4 +70,4 @@ def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulat
         None if uplink.link is None else DecodeForward(*uplink.link),
         num_blocks=1 if uplink.blocks is None else uplink.blocks.count,
     )
-    return simulated(key, model, user, trials, count)
+    return simulated(key, (model,), user, trials, count)

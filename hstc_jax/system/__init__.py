@@ -5,10 +5,23 @@ each other, with the users on the last axis of those that have them. A bad value
 `ValueError`, or if it is traced gives NaN in its batch element.
 """
 
+from hstc_jax._model.amplifying import AmplifyForward
+from hstc_jax._model.interference import Interference
 from hstc_jax._model.links import DecodeForward
 from hstc_jax._model.parts import Relay, Users
 from hstc_jax._model.sampling import Fades
+from hstc_jax.system._best_path import BestPath
 from hstc_jax.system._slots import Decoded
 from hstc_jax.system._system import System
 
-__all__ = ["DecodeForward", "Decoded", "Fades", "Relay", "System", "Users"]
+__all__ = [
+    "AmplifyForward",
+    "BestPath",
+    "DecodeForward",
+    "Decoded",
+    "Fades",
+    "Interference",
+    "Relay",
+    "System",
+    "Users",
+]

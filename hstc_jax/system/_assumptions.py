@@ -1,5 +1,6 @@
 """What a checked model assumes, in the words of the table of routes."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,31 @@ from hstc_jax._core import routes
 from hstc_jax._core.conversion import is_traced
 from hstc_jax._core.domains import MOST_EXACT_M, has_closed_form
 from hstc_jax._core.laws import Law
+from hstc_jax._model.amplifying import AmplifyForward
 from hstc_jax._model.links import DecodeForward
 from hstc_jax._model.part import Part
 from hstc_jax._model.parts import Model
 from hstc_jax.channel import Nakagami
 
-_IN_EVERY_MODEL = {"users.mean_snr", "users.rate", "link.fading", "link.power"}
+_IN_EVERY_MODEL = {"users", "users.mean_snr", "users.rate", "relay", "link", "link.power"}
+_KINDS = {AmplifyForward: "amplifying"}
+
+
+def _fields_set(part: Part, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in part._stated():
+        yield prefix + name, value
+        if isinstance(value, Part):
+            yield from _fields_set(value, f"{prefix}{name}.")
 
 
 def assumptions_of(model: Model, *, traced_m_is_whole: bool = False) -> set[str]:
     """Every field that is not at its default, so that none can be overlooked."""
-    found = set()
-    for name, value in model._stated():
-        inner = value._stated() if isinstance(value, Part) else ()
-        found |= {_labelled(f"{name}.{field}", x) for field, x in inner}
-        if not isinstance(value, Part):
-            found.add(name)
-    found -= {*_IN_EVERY_MODEL, "users.fading", "link"}
+    fields = dict(_fields_set(model))
+    laws = {name: fields.pop(name) for name in list(fields) if name.endswith(".fading")}
+    found = {_labelled(*x) for x in fields.items() if not x[0].endswith(".mean_inr")}
+    found -= _IN_EVERY_MODEL
+    own = {name for name, law in laws.items() if not isinstance(law, Law | None)}
+    found |= {f"{name}=own" for name in own if "interference" in name}
     if model.relay.antennas == 1:
         found -= routes.ARRAY
     if (law := model.users.fading) is not None:
@@ -33,11 +42,19 @@ def assumptions_of(model: Model, *, traced_m_is_whole: bool = False) -> set[str]
         )
         kind = "whole_m" if most else _kind(law)
         found |= {f"users.fading={kind}"} if most != 1 else set()
-    if type(link := model.link) is DecodeForward:
-        found.add("link=steady" if link.is_steady else f"link={_kind(link.fading)}")
-    elif link is not None:
-        found.add(f"link={type(link).__name__ if isinstance(link, Part) else 'sampled'}")
-    return found
+    return found if model.link is None else found | _of_link(model.link, "link.fading" in own)
+
+
+def _of_link(link: Any, has_own_law: bool) -> set[str]:
+    if not isinstance(link, Part):
+        return {"link=sampled"}
+    needs_transform = link.interference is not None or not link._fails_apart
+    found = {"link.fading=own"} if has_own_law and needs_transform else set()
+    if type(link) is DecodeForward:
+        kind = "with_cdf" if link.fading is None else _kind(link.fading)
+        return found | {"link=steady" if link.is_steady else f"link={kind}"}
+    found |= {"link.fading=none"} if link.fading is None and not link.is_steady else set()
+    return found | {f"link={_KINDS.get(type(link), type(link).__name__)}"}
 
 
 def _labelled(field: str, value: Any) -> str:

@@ -1,6 +1,7 @@
 """A system's outage by the best estimator that it has, and by simulation."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,37 +10,39 @@ from jax import Array, lax
 from hstc_jax import cdi, mimo
 from hstc_jax._core.conversion import is_traced
 from hstc_jax._core.derivatives import refuse_derivative
+from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.estimates import ACCURACY, Estimate
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
-from hstc_jax._core.routes import CLOSED_FORMS, EXACT_LINKS, route_of
+from hstc_jax._core.routes import CLOSED_FORMS, link_is_exact, route_of
 from hstc_jax._core.trials import FEW_EVENTS, norm
-from hstc_jax._model.parts import Model, own_axes
+from hstc_jax._model.parts import Model, Paths, own_axes
 from hstc_jax._model.simulation import Simulation, simulated
 from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
 from hstc_jax.system._outage import Listed, Way, either_fails, first_hop, second_hop
 
 
 @kernel(own_axes, 1, SHARED, STATIC, way=by_compiler)
-def simulation(model: Model, listing: Array | None, key: Array, trials: int) -> Simulation:
-    listed = Listed.of(model, listing)
-    return _simulated(key, listed, trials, model.num_users)
+def simulation(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
+    return _simulated(key, [Listed.of(x, listing) for x in paths], trials, paths[0].num_users)
 
 
-def _simulated(key: Array, listed: Listed, trials: int, users: int) -> Simulation:
-    """A user who is not listed may be what is bad, so the verdict goes in with the rate."""
-    model = listed.model
-    rate = jnp.where(listed.valid, jnp.broadcast_to(model.users.rate, listed.valid.shape), jnp.nan)
-    model = model._with(users=model.users._with(rate=rate))
-    return simulated(key, model, listed.order, trials, users)
+def _simulated(key: Array, paths: Sequence[Listed], trials: int, users: int) -> Simulation:
+    def marked(listed: Listed) -> Model:
+        """A user who is not listed may be what is bad, so the verdict goes in with the rate."""
+        users, valid = listed.model.users, listed.valid
+        rate = jnp.where(valid, jnp.broadcast_to(users.rate, valid.shape), jnp.nan)
+        return listed.model._with(users=users._with(rate=rate))
+
+    return simulated(key, tuple(map(marked, paths)), paths[0].order, trials, users)
 
 
-def judge_of(model: Model) -> tuple[Way, bool]:
-    """How the first hop's outage is best found, and whether the link's is exact."""
+def judge_of(model: Model) -> Way:
+    """How its outage is best found."""
     assumptions, law = assumptions_of(model), model.users.fading
     most_m = 0 if is_traced(getattr(law, "m", 0)) else largest_whole_m(law)
-    link_is_exact = {x for x in assumptions if x.startswith("link")} <= EXACT_LINKS
-    return Way(route_of("estimate_outage", assumptions), most_m), link_is_exact
+    route = route_of("estimate_outage", assumptions)
+    return Way(route, most_m, route != "simulation" or link_is_exact(assumptions))
 
 
 def estimated_first_hop(way: Way, listed: Listed, key: Array, trials: int) -> Estimate:
@@ -72,22 +75,30 @@ def estimated_first_hop(way: Way, listed: Listed, key: Array, trials: int) -> Es
 def _counted(key: Array, listed: Listed, trials: int) -> Estimate:
     listed = listed._replace(model=listed.model._with(num_relays=1))
     users = listed.model.num_users
-    share = _simulated(key, lax.stop_gradient(listed), trials, users).outage
+    share = _simulated(key, [lax.stop_gradient(listed)], trials, users).outage
     stderr = jnp.sqrt(share.estimate * (1 - share.estimate) / trials)
     found = Estimate(share.estimate, stderr, share.low, share.high, share.events < FEW_EVENTS)
     reason = "this system's outage is only simulated, so estimate_outage has no derivative"
     return refuse_derivative(reason, found, listed.model)
 
 
-@kernel(own_axes, 1, SHARED, STATIC, STATIC, STATIC, way=by_compiler)
+@kernel(own_axes, 1, SHARED, STATIC, STATIC, way=by_compiler)
 def estimate(
-    model: Model, listing: Array | None, key: Array, way: Way, link_is_exact: bool, trials: int
+    paths: Paths, listing: Array | None, key: Array, ways: tuple[Way, ...], trials: int
 ) -> Estimate:
+    keys = [key] if len(paths) == 1 else jax.random.split(key, len(paths))
+    each = [
+        _on_path(Listed.of(x, listing), *y, trials) for x, *y in zip(paths, keys, ways, strict=True)
+    ]
+    return each[0] if len(each) == 1 else _over_paths(jax.tree.map(lambda *x: jnp.stack(x), *each))
+
+
+def _on_path(listed: Listed, key: Array, way: Way, trials: int) -> Estimate:
     """Each relay has its own estimate, because a power of one estimate would be biased."""
-    listed, relays = Listed.of(model, listing), model.num_relays
+    relays = listed.model.num_relays
 
     def at_relay(key: Array) -> Estimate:
-        if not link_is_exact:
+        if not way.link_is_exact:
             return _counted(key, listed, trials)
         first, second = estimated_first_hop(way, listed, key, trials), second_hop(listed, False)
         passed, doubt = lax.stop_gradient((1 - second, ACCURACY[second.dtype.name] * second))
@@ -114,21 +125,33 @@ def estimate(
 
 
 class Hops(NamedTuple):
-    """The outage, with one relay's chances of failing to decode and of reaching no satellite."""
+    """The outage, with one relay's chances of failing to decode and of reaching no satellite.
 
-    outage: Array
-    first: Array
-    second: Array
+    Each is None where only a simulation can tell.
+    """
+
+    outage: Any
+    first: Any
+    second: Any
 
 
 def hop_by_hop(model: Model, listing: Array, key: Array, way: Way, trials: int) -> Hops:
-    """The values alone of `estimate`, for a link that is exact."""
+    """The values alone of `estimate` on one path.
+
+    Where the hops do not fail apart, the link is blamed for what a perfect one would have saved.
+    """
     listed, relays = Listed.of(model, listing), model.num_relays
 
     def first_hop_by(key: Array) -> Array:
         first = estimated_first_hop(way, listed, key, trials).estimate
         return jnp.where(listed.valid, first, jnp.nan)
 
+    if way.route == "simulation":
+        return Hops(None, None, second_hop(listed, each=False) if way.link_is_exact else None)
+    if not model._hops_fail_apart:
+        both, model = first_hop_by(key), model._with(link=None, num_satellites=1)
+        first = hop_by_hop(model, listing, key, judge_of(model), trials).first
+        return Hops(both**relays, first, jnp.maximum(both - first, 0))
     second = second_hop(listed, each=False)
     if relays == 1 or way.route in CLOSED_FORMS:
         first = first_hop_by(key)
@@ -147,3 +170,18 @@ def _over_relays(each: Estimate, relays: int) -> Estimate:
     stderr = relays * mean ** (relays - 1) * (norm(held.stderr) / relays)
     low = jnp.minimum(jnp.maximum(low, 0) ** relays, outage)
     return Estimate(outage, stderr, low, high**relays, jnp.any(each.undersampled, 0))
+
+
+def _over_paths(each: Estimate) -> Estimate:
+    """The product of independent estimates. Their intervals' widths add in squares, as logs."""
+    outage, held = each.estimate.prod(0), lax.stop_gradient(each)
+    is_seen, product = (held.low > 0).all(0), held.estimate.prod(0)
+    below, above = (
+        norm(log(jnp.where(is_seen[None], divide(x, held.estimate), 1)))
+        for x in (held.low, held.high)
+    )
+    low = jnp.where(is_seen, product * exp(-below), 0 * product)
+    high = jnp.where(is_seen, jnp.minimum(product * exp(above), 1), held.high.prod(0))
+    own = jnp.eye(len(held.stderr), dtype=bool).reshape(-1, len(held.stderr), *[1] * outage.ndim)
+    stderr = norm(jnp.where(own, held.stderr[None], held.estimate[None]).prod(1))
+    return Estimate(outage, stderr, low, high, jnp.any(each.undersampled, 0))

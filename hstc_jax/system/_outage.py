@@ -1,5 +1,6 @@
 """A system's outage by a closed form: each hop's, and both over all the paths."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,19 +13,26 @@ from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.orders import as_order, by_user, is_valid_order
 from hstc_jax._core.shannon import estimated_share, required_snr, sum_before
 from hstc_jax._core.slots.request import NEARLY
-from hstc_jax._model.parts import Model, own_axes
+from hstc_jax._model.parts import Model, Paths, own_axes
+from hstc_jax.cdi._amplified import amplified_outage
 from hstc_jax.cdi._closed_forms import needed_sinr
 from hstc_jax.cdi._codewords import checked_blocks
+from hstc_jax.cdi._given_noise import interfered_outage
+from hstc_jax.cdi._interference import gain_cdf
 from hstc_jax.cdi._outage import outage_by_user, second_hop_of, total_outage
-from hstc_jax.cdi._uplink import Link, Uplink, WholeShapes
+from hstc_jax.cdi._uplink import Link, Uplink, WholeShapes, bounded_snr
 from hstc_jax.mimo._zero_forcing import log_chances
 
 
 class Way(NamedTuple):
-    """A route's name, and the largest m of Nakagami users, which sizes their closed form."""
+    """A route's name, and the largest m of Nakagami users, which sizes their closed form.
+
+    Unless the `link_is_exact`, a simulation takes in the link too.
+    """
 
     route: str
     most_m: int = 0
+    link_is_exact: bool = True
 
 
 class Listed(NamedTuple):
@@ -55,7 +63,7 @@ class Listed(NamedTuple):
             checked_blocks(self.model.num_blocks),
         )
         given = users.rate_weights, self.model.relay.receiver
-        return Uplink(means, mask, users.rate, None, *given, blocks=blocks)._replace(**more)
+        return Uplink(means, mask, self.model._rate, None, *given, blocks=blocks)._replace(**more)
 
     def whole_shapes(self, most: int) -> WholeShapes | None:
         if most <= 1:
@@ -66,8 +74,15 @@ class Listed(NamedTuple):
 
 
 def first_hop(way: Way, listed: Listed, each: bool) -> Array:
-    """One relay's outage, or with `each` that of each place."""
+    """One relay's outage, or with `each` that of each place.
+
+    A link that does not fail apart from the first hop counts as a part of it.
+    """
     model, uplink = listed.model, listed.uplink()
+    if way.route == "amplified":
+        return amplified_outage(uplink, model, each)
+    if way.route == "interfered":
+        return interfered_outage(uplink, model.relay.interference, each)
     if way.route in ("rayleigh", "nakagami"):
         uplink = uplink._replace(users=listed.whole_shapes(way.most_m))
         outage = (outage_by_user if each else total_outage)(uplink)
@@ -106,16 +121,29 @@ def _log_chances_alone(uplink: Uplink, law: Any) -> Array:
 
 def second_hop(listed: Listed, each: bool) -> Array:
     """One relay's chance of reaching no satellite, or with `each` that of each place."""
-    link, uplink = listed.model.link, listed.uplink()
-    shape = uplink.mean_snr.shape
+    model, uplink = listed.model, listed.uplink()
+    link, shape = model.link if model._hops_fail_apart else None, uplink.mean_snr.shape
     if link is not None and link.is_steady:
-        targets = jnp.broadcast_to(uplink.targets(), shape)
-        load, power = sum_before(targets) + targets, jnp.broadcast_to(link.power[..., None], shape)
-        fails = (power < required_snr(load * NEARLY)).astype(load.dtype)
+        targets, snr = jnp.broadcast_to(uplink.targets(), shape), link._useful_snr(link.power)
+        load, snr = sum_before(targets) + targets, jnp.broadcast_to(snr[..., None], shape)
+        fails = (snr < required_snr(load * NEARLY)).astype(load.dtype)
         return jnp.where(uplink.present, fails, 0) if each else fails[..., -1]
-    uplink = uplink._replace(link=None if link is None else Link(link.fading, link.power))
-    fails = second_hop_of(uplink)[0] ** listed.model.num_satellites
+    if link is None or (link.interference is None and link._is_left_out("distortion")):
+        fails = second_hop_of(uplink._replace(link=link and Link(link.fading, link.power)))[0]
+    else:
+        fails = jnp.broadcast_to(_impaired_link(link, uplink.targets().sum(-1)), shape[:-1])
+    fails **= model.num_satellites
     return jnp.where(uplink.present, fails[..., None], 0) if each else fails
+
+
+def _impaired_link(link: Any, rate: Array) -> Array:
+    """An SNR of G/(1 + I) must reach g/(1 − κ²·g), which no link does if that is negative."""
+    distortion = jnp.asarray(link.distortion, rate.dtype)
+    needed, distortion, power = jnp.broadcast_arrays(bounded_snr(rate), distortion, link.power)
+    hopeless = ~(needed * distortion < 1)
+    needed, is_perfect = jnp.where(hopeless, 0, needed), jnp.isinf(power)
+    gain = divide(needed, (1 - distortion * needed) * jnp.where(is_perfect, 1, power))
+    return jnp.where(hopeless, 1, jnp.where(is_perfect, 0, gain_cdf(link, gain)))
 
 
 def either_fails(first: Array, second: Array) -> Array:
@@ -123,12 +151,17 @@ def either_fails(first: Array, second: Array) -> Array:
 
 
 @kernel(own_axes, 1, STATIC, STATIC)
-def exact_outage(model: Model, listing: Array | None, way: Way, each: bool) -> Array:
-    listed = Listed.of(model, listing)
-    outage = first_hop(way, listed, each)
-    if model.link is not None:
-        outage = either_fails(outage, second_hop(listed, each))
-    outage **= model.num_relays
-    if each and listed.order is not None:
-        outage = by_user(outage, listed.order, model.num_users)
-    return jnp.where(listed.valid[..., None] if each else listed.valid, outage, jnp.nan)
+def exact_outage(paths: Paths, listing: Array | None, ways: tuple[Way, ...], each: bool) -> Array:
+    """Paths and relays fail independently, so their outages multiply."""
+
+    def on_path(model: Model, way: Way) -> Array:
+        listed = Listed.of(model, listing)
+        outage = first_hop(way, listed, each)
+        if model.link is not None:
+            outage = either_fails(outage, second_hop(listed, each))
+        outage **= model.num_relays
+        if each and listed.order is not None:
+            outage = by_user(outage, listed.order, model.num_users)
+        return jnp.where(listed.valid[..., None] if each else listed.valid, outage, jnp.nan)
+
+    return functools.reduce(jnp.multiply, map(on_path, paths, ways))

@@ -6,8 +6,9 @@ fade it could bear. The tail of its law, continued as a power, gives the probabi
 This extrapolation varies little but has a bias, so it counts only within the count's own error.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,13 +26,13 @@ _MOST_DOUBT = 10  # failures, by which the extrapolation may move the count
 class Trials(NamedTuple):
     """Fades at a mean SNR of 1, for each place of an order, and the tail of their power.
 
-    The first axis of all but the `link` is for the groups if their laws differ. `users` is then
-    (places, blocks, 1, trials), and `power` (places, trials). A `share` of the powers lie below the
-    `edge`, where their CDF falls as a power of the order `diversity`.
+    The first axis of all but the `shared` fades is for the groups if their laws differ. `users` is
+    then (places, blocks, 1, trials), and `power` (places, trials). A `share` of the powers lie
+    below the `edge`, where their CDF falls as a power of the order `diversity`.
     """
 
     users: Array
-    link: Array | None
+    shared: Fades
     power: Array
     share: float
     edge: Array
@@ -55,23 +56,30 @@ class Trials(NamedTuple):
         tail = -lax.top_k(-power.reshape(len(power), -1), count)[0]
         depth = log(divide(tail[:, -1:], tail[:, :-1])).mean(1)  # Hill's estimator
         diversity = divide(1, jnp.maximum(depth, 0.01))
-        link = None if each.link is None else each.link[0]
-        return cls(unit, link, power, count / (places * trials), tail[:, -1], diversity)
+        shared = jax.tree.map(lambda x: x[0], Fades(None, each.link, None, each.interference))
+        return cls(unit, shared, power, count / (places * trials), tail[:, -1], diversity)
 
     def first_hop_outage(self, model: Model, order: Array) -> Array:
-        """For a `model` of the groups that the `order` lists, place by place."""
+        """For a `model` of the groups that the `order` lists, with any link that adds noise."""
         place, trials = jnp.arange(len(order), dtype=jnp.int32), self.power.shape[-1]
         group, means = order * (len(self.users) > 1), model.users.mean_snr
         unit, more, count = self.users[group, place], trials // 2, (order >= 0).sum(dtype=jnp.int32)
 
         # The faint user has just the SNR that it would need against noise alone.
         faint = jnp.arange(more, dtype=jnp.int32) % count
-        level = divide(required_snr(model.users._targets()), means)
+        level = divide(required_snr(model._targets()), means)
         scale = divide(level[:, None], self.power[group, place, :more])
         scale = jnp.where(place[:, None] == faint[None], scale, 1)
         scale = jnp.pad(scale, ((0, 0), (trials, 0)), constant_values=1) * means[:, None]
-        unit = jnp.concatenate([unit, unit[:, :, :, :more]], 3)
-        signals = signals_of(model, at_mean(jnp.moveaxis(unit, 0, 3), scale.T), order)
+
+        def again(fades: Any, axis: int) -> Any:
+            if fades is None:
+                return None
+            return jnp.concatenate([fades, lax.slice_in_dim(fades, 0, more, axis=axis)], axis)
+
+        users = at_mean(again(jnp.moveaxis(unit, 0, 3), 2), scale.T)
+        fades = Fades(users, again(self.shared.link, 3), None, again(self.shared.interference, 2))
+        signals = signals_of(model, fades, order)
         margin = receive(model.relay, signals).margin()[0, 0]
 
         bearable = divide(divide(level, self.edge[group])[faint], margin[trials:])

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,52 +16,76 @@ from hstc_jax._core.columns import scattered
 from hstc_jax._core.domains import MARGIN, MAX_SUBSETS, MOST_ENUMERATED, MOST_SETS, RATE
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.searches import each_search
-from hstc_jax._core.shannon import effective_snr
 from hstc_jax._core.slots.request import Request
 from hstc_jax._core.subsets import Enumeration
-from hstc_jax._model.decoding import decode, link_snr, signals_of
-from hstc_jax._model.parts import Model, own_axes
+from hstc_jax._model.decoding import best_satellite, decode, link_snr, numbers_a_fade, signals_of
+from hstc_jax._model.parts import Model, Paths, own_axes
+from hstc_jax._model.receiving import against_unit_noise
 from hstc_jax._model.sampling import Fades
+from hstc_jax._model.whitening import Vectors
 from hstc_jax.csi._paths import best_relay
 from hstc_jax.mimo._exhaustive import enumerate_sets
 from hstc_jax.mimo._schedule import search_sets
 from hstc_jax.system._beam import ORDERS_A_USER, Slot, enumerated, searched
-from hstc_jax.system._slots import fades_axes, laid_out
+from hstc_jax.system._slots import LaidOut, batch_of, fades_axes
 
 
 @kernel(own_axes, fades_axes, 0, 0, STATIC, STATIC)
 def scheduled(
-    model: Model,
-    fades: Fades,
+    paths: Paths,
+    fades: Sequence[Fades],
     count: Array | None,
     margin_db: Array | None,
-    route: str,
+    routes: tuple[str, ...],
     exhaustive: bool,
 ) -> csi.Schedule:
     given = {"num_scheduled": count, "margin_db": margin_db}
-    shapes = {name: x.shape for name, x in given.items() if x is not None}
-    fades, rest_is_valid, valid = laid_out(model, fades, **shapes)
-    users, link = model.users, link_snr(model, fades)
-    if route == "search":
-        found = _in_general(model, fades, count, margin_db, valid, exhaustive)
-    else:  # these find a bad fade themselves, and a bad rate tells them of any other value
-        reports = fades.users[0]
-        reports = jnp.broadcast_to(
-            reports, (model.num_relays, *valid.shape, *reports.shape[1 + valid.ndim :])
-        )
-        rate = jnp.where(rest_is_valid, lax.broadcast_to_rank(users.rate, valid.ndim), jnp.nan)
-        link = jnp.full((), jnp.inf, rate.dtype) if link is None else link
-        request = Request(reports, rate, link, count, users.rate_weights, margin_db)
-        found = (_one_antenna if route == "csi" else _mmse)(request, exhaustive)
+    batch = batch_of(paths, fades, **{name: x.shape for name, x in given.items() if x is not None})
 
-    each = tuple(jnp.moveaxis(x, 0, valid.ndim) for x in vars(found).values())
-    if model.num_relays == model.num_satellites == 1:
-        return csi.Schedule(*(x.squeeze(valid.ndim) for x in each))
-    satellite = jnp.zeros_like(each[2])
-    if model.num_satellites > 1:
-        best = effective_snr(model.link._useful_snr(fades.link)).argmax(0).astype(jnp.int32)
-        satellite += jnp.moveaxis(best, 0, -1)
-    return best_relay(each, satellite)
+    def on_path(model: Model, fades: Fades, route: str) -> tuple[Array, ...]:
+        """The fields of each relay's schedule, and its satellite."""
+        slots = LaidOut.of(model, fades, len(batch))
+        if route == "search":
+            found = _in_general(model, slots, count, margin_db, batch, exhaustive)
+        else:
+            request = _request(model, slots, count, margin_db, batch)
+            found = (_one_antenna if route == "csi" else _mmse)(request, exhaustive)
+            found = replace(found, sum_rate=model._over_the_slot(found.sum_rate))
+        satellite = jnp.zeros_like(found.num_scheduled)
+        satellite += best_satellite(model, slots.fades)[0] if model.num_satellites > 1 else 0
+        return tuple(jnp.moveaxis(x, 0, len(batch)) for x in (*vars(found).values(), satellite))
+
+    each = zip(*map(on_path, paths, fades, routes), strict=True)
+    *fields, satellite = (jnp.concatenate(x, len(batch)) for x in each)
+    if satellite.shape[-1] == paths[0].num_satellites == 1:
+        return csi.Schedule(*(x.squeeze(len(batch)) for x in fields))
+    return best_relay(tuple(fields), satellite)
+
+
+def without_interferers(model: Model, fades: Fades) -> Array:
+    """The users' laid-out fades, against the noise and the interferers together.
+
+    With a perfect receiver and a relay that decodes, a scheduler needs to know no more of them.
+    """
+    if model.relay.interference is None:
+        return fades.users
+    heard = against_unit_noise(model.relay, signals_of(model, fades), True)[0].channel
+    if isinstance(heard, Vectors):
+        return jnp.moveaxis(lax.complex(*heard), (1, 0), (-2, -1))
+    return jnp.moveaxis(heard, 0, -1)
+
+
+def _request(
+    model: Model, slots: LaidOut, count: Any, margin: Any, batch: tuple[int, ...]
+) -> Request:
+    """The quick schedulers find a bad fade themselves, and a bad rate tells them of any other."""
+    reports, link = without_interferers(model, slots.fades)[0], link_snr(model, slots.fades)
+    reports = jnp.broadcast_to(
+        reports, (model.num_relays, *batch, *reports.shape[1 + len(batch) :])
+    )
+    rate = jnp.where(slots.rest_is_valid, lax.broadcast_to_rank(model._rate, len(batch)), jnp.nan)
+    link = jnp.full((), jnp.inf, rate.dtype) if link is None else link
+    return Request(reports, rate, link, count, model.users.rate_weights, margin)
 
 
 def _one_antenna(request: Request, exhaustive: bool) -> csi.Schedule:
@@ -80,24 +106,31 @@ def _mmse(request: Request, exhaustive: bool) -> csi.Schedule:
 
 
 def _in_general(
-    model: Model, fades: Fades, count: Any, margin_db: Any, valid: Array, exhaustive: bool
+    model: Model,
+    slots: LaidOut,
+    count: Any,
+    margin_db: Any,
+    shape: tuple[int, ...],
+    exhaustive: bool,
 ) -> csi.Schedule:
-    users, batch = model.num_users, (model.num_relays, *valid.shape)
+    users, batch, fades = model.num_users, (model.num_relays, *shape), slots.fades
+    valid = jnp.broadcast_to(slots.users_are_valid & slots.rest_is_valid, shape)
     for domain, value in ((RATE, model.users.rate), (MARGIN, margin_db)):
         valid &= True if value is None else jnp.broadcast_to(domain.holds(value), valid.shape)
     valid &= True if count is None else jnp.broadcast_to(count >= 0, valid.shape)
-    signals, link = signals_of(model, fades.users), link_snr(model, fades)
+    signals, link = signals_of(model, fades), link_snr(model, fades)
 
     def as_rows(values: Array) -> Array:
         own = values.shape[: values.ndim - len(batch)]
         return jnp.moveaxis(jnp.broadcast_to(values, own + batch).reshape(*own, -1, 1), -2, 0)
 
     fewest, most = (0, users) if count is None else (count, jnp.minimum(count, users))
-    settings = model.relay, link, margin_db, jnp.int32(fewest), jnp.int32(most)
+    relay = model.relay._with(interference=None)  # the signals hold it
+    settings = relay, link, margin_db, jnp.int32(fewest), jnp.int32(most)
     rows = Slot(
         jax.tree.map(as_rows, signals), *jax.tree.map(lambda x: flatten(x, batch), settings)
     )
-    width = 2 * model.relay.antennas * model.num_blocks * users
+    width = 2 * numbers_a_fade(model, users)
     if exhaustive:
         every = Enumeration(users, users, model.relay.decoding == "in_order", MAX_SUBSETS)
         at_once = min(block_size(width), 2**14)

@@ -1,8 +1,9 @@
 """`sample` and `decode`: between the shapes that users see and those of `_model`."""
 
 import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +15,22 @@ from hstc_jax._core.columns import scattered
 from hstc_jax._core.conversion import as_array, numeric
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, SNR
-from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.orders import as_order, checked_order, is_valid_order
-from hstc_jax._core.streams import Streams
 from hstc_jax._model.antennas import as_complex, checked_channel, valid_users
 from hstc_jax._model.decoding import (
     Outcome,
     at_best_relay,
     decode,
     link_snr,
+    over_all_paths,
     places_first,
     signals_of,
 )
-from hstc_jax._model.parts import Model, own_axes
+from hstc_jax._model.parts import Model, Paths, own_axes
 from hstc_jax._model.sampling import Fades, as_heard, draw
+from hstc_jax._model.simulation import keys_of_path
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +40,7 @@ class Decoded:
 
     Attributes:
         sinr: (..., N) linear; over blocks, the one whose capacity is their mean. 0 if it is silent.
+            Under joint decoding, the one whose capacity is the user's share of the sum capacity.
         rate: (..., N) what that SINR could carry in the user's share of the time, in bit/s/Hz.
         delivered: (..., N) whether its message reached the satellite.
         target: (..., N) the rate of its message, or 0 if it is silent.
@@ -65,69 +68,106 @@ class Decoded:
         return ((self.target != 0) & ~self.delivered).any(-1)
 
 
-def _paths(model: Model) -> tuple[dict[str, int], dict[str, int]]:
-    """The axes that the users' fades and the link's can have, in the order of `Fades`."""
+def _axes(model: Model) -> tuple[dict[str, int], dict[str, int]]:
+    """Those that the fades of the first hop and of the link can have, in the order of `Fades`."""
     relays, blocks = {"relays": model.num_relays}, {"blocks": model.num_blocks}
     return relays | blocks, relays | {"satellites": model.num_satellites} | blocks
 
 
-def _own_shapes(model: Model) -> tuple[dict[str, int], ...]:
-    users, link = ({name: n for name, n in axes.items() if n > 1} for axes in _paths(model))
+def _own_shapes(model: Model) -> Fades:
+    """The axes that each field does have, after the batch."""
+    first, link = ({name: n for name, n in axes.items() if n > 1} for axes in _axes(model))
     antennas = {"antennas": model.relay.antennas} if model.relay.antennas > 1 else {}
-    return users | {"users": model.num_users} | antennas, link
+    users, others = first | {"users": model.num_users} | antennas, model.relay.interference
+    return Fades(users, link, users, first | {"interferers": others and others._count} | antennas)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def sampled(model: Model, key: Array, shape: tuple[int, ...]) -> Fades:
-    rate = jnp.broadcast_to(model.users.rate, shape + model.shape)
-    return _sample(model._with(users=model.users._with(rate=rate)), key)
-
-
-@kernel(own_axes, SHARED, way=by_compiler)
-def _sample(model: Model, key: Array) -> Fades:
-    streams, batch = Streams(key), model.shape
-    fades, valid = draw(model, (streams[0], streams[1], streams[2]), batch), model._is_valid()
-
-    def shown(values: Any, paths: dict[str, int], own: dict[str, int]) -> Any:
-        if values is None:
-            return None
-        places = range(len(batch), len(batch) + len(paths))
-        values = jnp.moveaxis(values, range(len(paths)), places[::-1]).reshape(
-            *batch, *own.values()
-        )
-        return jnp.where(valid.reshape(batch + (1,) * len(own)), values, jnp.nan)
-
-    users, link = zip(_paths(model), _own_shapes(model), strict=True)
+def _each_field(function: Callable[..., Any], model: Model, fades: Fades) -> Fades:
+    """`function(values, the axes that they can have, those that they have)`, for each field."""
+    (first, link), shapes = _axes(model), vars(_own_shapes(model))
     return Fades(
-        shown(fades.users, *users), shown(fades.link, *link), shown(fades.reported, *users)
+        **{
+            name: function(x, link if name == "link" else first, shapes[name])
+            for name, x in vars(fades).items()
+            if x is not None
+        }
     )
 
 
-def checked_slots(model: Model, given: Any, *, reported: bool) -> tuple[Model, Fades]:
-    """The checked model, and the true or the `reported` fades. Complex ones have two parts last."""
-    fades = given if isinstance(given, Fades) else Fades(given)
-    users = fades.reported if reported and fades.reported is not None else fades.users
-    array = as_array("fades", users, absent=0)
+@functools.partial(jax.jit, static_argnums=2)
+def sampled(paths: Paths, key: Array, shape: tuple[int, ...]) -> tuple[Fades, ...]:
+    def widened(model: Model) -> Model:
+        rate = jnp.broadcast_to(model.users.rate, shape + model.shape)
+        return model._with(users=model.users._with(rate=rate))
+
+    return tuple(_sample(widened(model), key, index) for index, model in enumerate(paths))
+
+
+@kernel(own_axes, SHARED, STATIC, way=by_compiler)
+def _sample(model: Model, key: Array, path: int) -> Fades:
+    streams, batch = keys_of_path(key, path), model.shape
+    fades, valid = draw(model, (streams[0], streams[1], streams[2]), batch), model._is_valid()
+
+    def shown(values: Array, axes: dict[str, int], own: dict[str, int]) -> Array:
+        places = range(len(batch), len(batch) + len(axes))
+        values = jnp.moveaxis(values, range(len(axes)), places[::-1]).reshape(*batch, *own.values())
+        return jnp.where(valid.reshape(batch + (1,) * len(own)), values, jnp.nan)
+
+    return _each_field(shown, model, fades)
+
+
+def checked_slots(net: Any, given: Any, *, reported: bool) -> tuple[Paths, tuple[Fades, ...]]:
+    """A network's checked paths, with the true or the `reported` fades of each.
+
+    Complex ones have two parts last.
+    """
+    each = [x if isinstance(x, Fades) else Fades(x) for x in net._for_each_path(given)]
+    users = [
+        _heard(model, "fades", x.reported if reported and x.reported is not None else x.users)
+        for model, x in zip(net._members, each, strict=True)
+    ]
+    paths = net._paths(*users)
+    return paths, tuple(map(_checked_fades, paths, each, users))
+
+
+def _heard(model: Model, name: str, values: Any) -> Any:
+    array = as_array(name, values, absent=0)
     if model.relay.antennas > 1:
         if not jnp.iscomplexobj(array):
-            raise ValueError("with several antennas, the fades are complex channels and not SNRs")
-        users = checked_channel(users, *jax.tree.leaves(model))
-    elif array.shape[-2:] == (model.num_users, 1):
-        users = as_heard(model, array)
-    model = model._checked(users)
-    dtype, (of_users, of_link) = model.users.rate.dtype, _own_shapes(model)
-    if model.relay.antennas == 1:
-        users = real("fades", users, dtype, SNR)
-    _check_axes("fades", users.shape[: -1 if model.relay.antennas > 1 else None], of_users)
-    if model.link is None or model.link.is_steady:
-        if fades.link is not None:
-            raise ValueError("the fades have a link's SNRs, but this system's link does not fade")
-        return model, Fades(users)
-    if fades.link is None:
-        raise ValueError("this system's link fades, so give its SNRs too, as Fades(users, link)")
-    link = real("fades.link", fades.link, dtype, LINK_SNR)
-    _check_axes("fades.link", link.shape, of_link)
-    return model, Fades(users, link)
+            raise ValueError(f"with several antennas, {name} must be complex channels and not SNRs")
+        return checked_channel(values, *jax.tree.leaves(model))
+    return as_heard(model, array) if array.shape[-2:] == (model.num_users, 1) else values
+
+
+def _checked_fades(model: Model, fades: Fades, users: Any) -> Fades:
+    dtype, shapes, has_parts = model.users.rate.dtype, _own_shapes(model), model.relay.antennas > 1
+
+    def at_relay(name: str, values: Any, own: dict[str, int]) -> Array:
+        values = values.astype(dtype) if has_parts else real(name, values, dtype, SNR)
+        _check_axes(name, values.shape[: -1 if has_parts else None], own)
+        return values
+
+    users, link, others = at_relay("fades", users, shapes.users), fades.link, fades.interference
+    if (model.link is None or model.link.is_steady) != (link is None):
+        if link is None:
+            raise ValueError(
+                "this system's link fades, so give its SNRs too, as Fades(users, link)"
+            )
+        raise ValueError("the fades have a link's SNRs, but this system's link does not fade")
+    if (model.relay.interference is None) != (others is None):
+        if others is None:
+            raise ValueError(
+                "this system's relay has interferers, so give their fades too, as "
+                "Fades(users, interference=...)"
+            )
+        raise ValueError("the fades have interference, but this system's relay has no interferers")
+    if link is not None:
+        link = real("fades.link", link, dtype, LINK_SNR)
+        _check_axes("fades.link", link.shape, shapes.link)
+    if others is not None:
+        name = "fades.interference"
+        others = at_relay(name, _heard(model, name, others), shapes.interference)
+    return Fades(users, link, interference=others)
 
 
 def _check_axes(name: str, shape: tuple[int, ...], own: dict[str, int]) -> None:
@@ -136,33 +176,55 @@ def _check_axes(name: str, shape: tuple[int, ...], own: dict[str, int]) -> None:
         raise ValueError(f"{name} needs the last axes ({wanted}), but its shape is {shape}")
 
 
-def fades_axes(model: Model, *_: Any) -> Fades:
-    users, link = map(len, _own_shapes(model))
-    return Fades(users + (model.relay.antennas > 1), link)
+def _num_axes(own: dict[str, int]) -> int:
+    return len(own) + ("antennas" in own)
 
 
-def laid_out(model: Model, fades: Fades, **more: tuple[int, ...]) -> tuple[Fades, Array, Array]:
-    """Checked fades as `_model` has them; where all but the users' fades is valid; where all is."""
-    axes, has_parts = fades_axes(model), model.relay.antennas > 1
-    shapes = {"system": model.shape, "fades": fades.users.shape[: -axes.users]}
-    if fades.link is not None:
-        shapes["link"] = fades.link.shape[: -axes.link or None]
-    batch = batch_shape(**shapes, **more)
+def fades_axes(paths: Paths, fades: Sequence[Fades], *_: Any) -> tuple[Fades, ...]:
+    count = functools.partial(_each_field, lambda _, __, own: _num_axes(own))
+    return tuple(map(count, paths, fades))
 
-    def moved(values: Array, own: int, paths: dict[str, int], rest: tuple[int, ...]) -> Array:
-        values = lax.broadcast_to_rank(values, len(batch) + own)
-        values = values.reshape(*values.shape[: len(batch)], *paths.values(), *rest)
-        places = range(len(batch), len(batch) + len(paths))
-        return jnp.moveaxis(values, places[::-1], range(len(paths)))
 
-    of_users, of_link = _paths(model)
-    users = moved(fades.users, axes.users, of_users, fades.users.shape[-1 - 2 * has_parts :])
-    link = None if fades.link is None else moved(fades.link, axes.link, of_link, ())
-    rest = lax.broadcast_to_rank(model._is_valid(), len(batch))
-    rest &= True if link is None else LINK_SNR.holds(link).all((0, 1, 2))
-    valid = rest & (valid_users if has_parts else SNR.holds)(users).all((0, 1, -1))
-    users = as_complex(users) if has_parts else users
-    return Fades(users, link), rest, jnp.broadcast_to(valid, batch)
+def batch_of(paths: Paths, fades: Sequence[Fades], **more: tuple[int, ...]) -> tuple[int, ...]:
+    shapes = {"system": paths[0].shape}
+    for index, (each, axes) in enumerate(zip(fades, fades_axes(paths, fades), strict=True)):
+        for name, values in vars(each).items():
+            if values is not None:
+                label = {"users": "fades"}.get(name, name) + f" of path {index}" * (len(paths) > 1)
+                shapes[label] = values.shape[: -getattr(axes, name) or None]
+    return batch_shape(**shapes, **more)
+
+
+class LaidOut(NamedTuple):
+    """Fades as `_model` has them, and where the users' are valid, and all the rest of a path."""
+
+    fades: Fades
+    users_are_valid: Array
+    rest_is_valid: Array
+
+    @classmethod
+    def of(cls, model: Model, fades: Fades, rank: int) -> "LaidOut":
+        """From checked fades, for a batch of this `rank`."""
+        has_parts = model.relay.antennas > 1
+
+        def moved(values: Array, axes: dict[str, int], own: dict[str, int]) -> Array:
+            values = lax.broadcast_to_rank(values, rank + _num_axes(own))
+            rest = values.shape[rank + len(own.keys() & axes.keys()) :]
+            values = values.reshape(*values.shape[:rank], *axes.values(), *rest)
+            return jnp.moveaxis(values, range(rank, rank + len(axes))[::-1], range(len(axes)))
+
+        def are_valid(values: Array) -> Array:
+            return (valid_users if has_parts else SNR.holds)(values).all((0, 1, -1))
+
+        fades, rest = (
+            _each_field(moved, model, fades),
+            lax.broadcast_to_rank(model._is_valid(), rank),
+        )
+        rest &= True if fades.link is None else LINK_SNR.holds(fades.link).all((0, 1, 2))
+        rest &= True if fades.interference is None else are_valid(fades.interference)
+        heard = fades.users, fades.interference
+        users, others = jax.tree.map(as_complex, heard) if has_parts else heard
+        return cls(Fades(users, fades.link, interference=others), are_valid(fades.users), rest)
 
 
 def checked_listing(model: Model, order: Any) -> Array | None:
@@ -176,29 +238,33 @@ def checked_listing(model: Model, order: Any) -> Array | None:
 
 
 def by_place(
-    model: Model, fades: Fades, listing: Array | None, *, differentiable: bool = False
+    paths: Paths, fades: Sequence[Fades], listing: Array | None, *, differentiable: bool = False
 ) -> tuple[Outcome, Array]:
     """The outcome for checked fades, at the best relay, and where it is valid."""
-    fades, _, valid = laid_out(model, fades, order=() if listing is None else listing.shape[:-1])
-    if listing is None or listing.dtype == bool:
-        signals = signals_of(model, fades.users, None if listing is None else as_order(listing))
-    else:
-        valid &= jnp.broadcast_to(is_valid_order(listing, model.num_users), valid.shape)
-        signals = signals_of(model, fades.users).taken(places_first(listing, 3 + valid.ndim))
-    link = link_snr(model, fades)
-    outcome = at_best_relay(decode(model, signals, link, differentiable=differentiable))
+    batch = batch_of(paths, fades, order=() if listing is None else listing.shape[:-1])
+    valid, outcomes = jnp.ones(batch, bool), []
+    for model, given in zip(paths, fades, strict=True):
+        own, *flags = LaidOut.of(model, given, len(batch))
+        if listing is None or listing.dtype == bool:
+            signals = signals_of(model, own, None if listing is None else as_order(listing))
+        else:
+            flags.append(jnp.broadcast_to(is_valid_order(listing, model.num_users), batch))
+            signals = signals_of(model, own).taken(places_first(listing, 3 + len(batch)))
+        valid = functools.reduce(jnp.logical_and, flags, valid)
+        outcomes.append(decode(model, signals, link_snr(model, own), differentiable=differentiable))
+    outcome = at_best_relay(over_all_paths(outcomes))
     return outcome, valid & outcome.is_valid[0]
 
 
 @kernel(own_axes, fades_axes, 1)
-def decoded(model: Model, fades: Fades, listing: Array | None) -> Decoded:
-    outcome, valid = by_place(model, fades, listing, differentiable=True)
-    stands = model.relay._keeps_order
+def decoded(paths: Paths, fades: Sequence[Fades], listing: Array | None) -> Decoded:
+    outcome, valid = by_place(paths, fades, listing, differentiable=True)
+    stands = all(model.relay._keeps_order for model in paths)
     stands &= listing is None or listing.dtype == bool
 
     def shown(values: Array, bad: Any, *, by_user: bool = True) -> Array:
         if by_user and not stands:
-            values = scattered(values, outcome.user, model.num_users)
+            values = scattered(values, outcome.user, paths[0].num_users)
         return jnp.moveaxis(jnp.where(valid[None], values, bad), 0, -1)
 
     return Decoded(

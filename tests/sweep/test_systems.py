@@ -13,10 +13,11 @@ from hstc_jax.sweep import Scenario, Study
 from hstc_jax.sweep._scenario import arrays_of
 from hstc_jax.sweep.studies._assumptions import assumptions_in
 from hstc_jax.sweep.studies._systems import points_of, system_at, system_values
-from hstc_jax.system._assumptions import assumptions_of
+from hstc_jax.system._selection import assumptions_of_all
 from tests.oracles import systems as oracle
 
 MEANS, WEIGHTS = np.array([12.0, 150.0, 7.0, 40.0]), np.array([1.5, 0.5, 1.0, 2.0])
+_LINK = {"relay_power": 30, "shadowing": "average"}
 # The scenario's parameters, and the oracle's settings if it has other words for them.
 ASSUMPTIONS = {
     "weights": ({"rate_weights": WEIGHTS},),
@@ -40,20 +41,38 @@ ASSUMPTIONS = {
     "orthogonal": ({"decoding": "orthogonal"},),
     "steady": ({"relay_snr": 40}, {"link": (None, 40)}),
     "satellites": (
-        {"relay_power": 30, "shadowing": "average", "num_satellites": 2},
+        _LINK | {"num_satellites": 2},
         {"link": ("average", 30), "num_satellites": 2},
     ),
     "relays": ({"num_relays": 2},),
     "blocks": ({"num_blocks": 2},),
+    "amplify": (_LINK | {"relaying": "amplify"}, {"link": ("average", 30), "amplify": "variable"}),
+    "fixed_gain": (
+        {"relay_snr": 90, "relaying": "fixed_gain"},
+        {"link": (None, 90), "amplify": "fixed"},
+    ),
+    "poor_link": (
+        _LINK | {"link_distortion": 0.01, "satellite_inr": 0.2, "satellite_interferers": 2},
+        {"link": ("average", 30), "link_distortion": 0.01, "link_interference": ([0.2] * 2, None)},
+    ),
+    "interference": ({"relay_inr_db": 0}, {"interference": ([1.0], None)}),
+    "half_duplex": ({"time_share": 0.7},),
+    "joint": ({"decoding": "joint"},),
+    "direct": ({"direct_snr": 8},),
 }
 PAIRS = [
     f"{a}+{b}"
-    for a, b in itertools.combinations(ASSUMPTIONS, 2)
-    if not ASSUMPTIONS[a][-1].keys() & ASSUMPTIONS[b][-1].keys() & {"fading", "decoding", "link"}
+    for (a, x), (b, y) in itertools.combinations(ASSUMPTIONS.items(), 2)
+    if all(
+        x[-1][key] == y[-1][key]
+        for key in x[-1].keys() & y[-1].keys() & {"fading", "decoding", "link"}
+    )
 ]
 MIXES = [
     "weights+rician+ageing+beams+receiver+satellites+relays",
     "shadowed+correlated+strongest_first+blocks+steady",
+    "weights+antennas+amplify+poor_link+satellites+interference+blocks+half_duplex+joint",
+    "ageing+receiver+fixed_gain+interference+relays",
 ]
 RATE = 1.5
 
@@ -84,7 +103,7 @@ def test_every_pair_is_accepted_and_its_route_is_known_without_jax(study):
     for name in [*ASSUMPTIONS, *PAIRS, *MIXES]:
         grid, for_outage = arrays_of(described(name, study)[0]), study == "outage"
         (point,) = points_of(system_values(grid, for_outage=for_outage))
-        assumed = assumptions_of(system_at(point, MEANS)._checked())
+        assumed = assumptions_of_all(system_at(point, MEANS)._paths())
         (foreseen,) = assumptions_in(grid, for_outage=for_outage)
         # A sweep traces m unless a closed form needs it.
         whole_m = {"users.fading=whole_m"} if not point.get("whole_m") else set()
@@ -121,7 +140,7 @@ def test_outages_against_a_plain_simulation_of_the_best_choice(name):
         assert_agrees(results, f"user_{user}_goodput", targets[user] * arrived)
 
 
-def by_the_system(fades, rate, system):
+def by_the_system(snr, rate, system, fades):
     return system.schedule(fades, exhaustive=True)
 
 

@@ -1,6 +1,7 @@
 """Every assumption as settings, which the oracle reads and from which a `System` is built."""
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from hstc_jax import channel, sic
-from hstc_jax.system import DecodeForward, Relay, System, Users
+from hstc_jax.system import (
+    AmplifyForward,
+    BestPath,
+    DecodeForward,
+    Interference,
+    Relay,
+    System,
+    Users,
+)
 from tests.oracles import systems as oracle
 
 WEIGHTS = np.array([1.5, 0.5, 1.0, 2.0, 0.7, 1.2, 0.8, 1.6])
+_FADING_LINK, _AT_SATELLITE = ("average", 100.0), (np.array([0.6, 0.2]), None)
 ASSUMPTIONS = {
     "weights": {"rate_weights": WEIGHTS},
     "nakagami": {"fading": ("nakagami", np.array([2.0, 3, 1, 2, 2, 1, 3, 2]))},
@@ -29,9 +39,20 @@ ASSUMPTIONS = {
     "own_order": {"decoding": "own"},
     "steady_link": {"link": (None, 40.0)},
     "own_link": {"link": ("own", 400.0)},
-    "satellites": {"link": ("average", 100.0), "num_satellites": 2},
+    "satellites": {"link": _FADING_LINK, "num_satellites": 2},
     "relays": {"num_relays": 2},
     "blocks": {"num_blocks": 2},
+    "amplify": {"link": _FADING_LINK, "amplify": "variable"},
+    "fixed_gain": {"link": _FADING_LINK, "amplify": "fixed"},
+    "poor_link": {
+        "link": _FADING_LINK,
+        "link_distortion": 0.01,
+        "link_interference": _AT_SATELLITE,
+    },
+    "interference": {"interference": (np.array([2.0, 0.5]), ("rician", 2.0))},
+    "half_duplex": {"time_share": 0.5},
+    "joint": {"decoding": "joint"},
+    "direct": {"direct": 2.0},
 }
 MIXES = [
     "weights+rician+ageing+correlated+receiver+satellites+relays+blocks",
@@ -39,6 +60,9 @@ MIXES = [
     "own_law+ageing+antennas+best_order+steady_link+relays+blocks",
     "weights+rician+beams+receiver+orthogonal+satellites+relays",
     "weights+nakagami+ageing+satellites+relays",
+    "weights+receiver+amplify+poor_link+satellites+interference+half_duplex+relays",
+    "ageing+antennas+receiver+fixed_gain+satellites+interference+blocks+joint+direct",
+    "rician+beams+correlated+receiver+orthogonal+amplify+interference+half_duplex+direct",
 ]
 
 
@@ -105,15 +129,29 @@ def rate_for(settings, means, order, outage):
     return float(rate)
 
 
-def build(settings, means, rate):
-    get, (kind, *parameters) = settings.get, settings.get("fading", [None])
+def _law(given):
+    kind, *parameters = given or [None]
     laws = {"nakagami": channel.Nakagami, "rician": channel.Rician}
     laws |= {"shadowed": channel.ShadowedRician, "own": lambda: Uniform(3.0), None: lambda: None}
+    return laws[kind](*parameters)
+
+
+def _interference(given):
+    return given and Interference(given[0], fading=_law(given[1]))
+
+
+def build(settings, means, rate):
+    paths = [_one_path(*x[:2], rate) for x in oracle.paths_of(settings, means)]
+    return BestPath(*paths) if paths[1:] else paths[0]
+
+
+def _one_path(settings, means, rate):
+    get = settings.get
     users = Users(
         means,
         rate,
         rate_weights=get("rate_weights"),
-        fading=laws[kind](*parameters),
+        fading=_law(get("fading")),
         correlation=get("correlation"),
         antennas=get("user_antennas", 1),
     )
@@ -126,21 +164,36 @@ def build(settings, means, rate):
         **given("antennas", "antenna_correlation", "detector"),
         receiver=sic.Receiver(**flaws) if flaws else None,
         decoding=own_order if get("decoding") == "own" else get("decoding", "in_order"),
+        interference=_interference(get("interference")),
     )
-    link = None
-    if "link" in settings:
-        kind, power = settings["link"]
-        link = CodedLink(power) if kind == "own" else DecodeForward(kind and channel.AVERAGE, power)
-    return System(users, relay, link, **given("num_relays", "num_satellites", "num_blocks"))
+    kind, power = get("link", (None, None))
+    link = CodedLink(power) if kind == "own" else None
+    if power and not link:
+        make = partial(AmplifyForward, fixed_gain=get("amplify") == "fixed")
+        link = (make if "amplify" in settings else DecodeForward)(
+            kind and channel.AVERAGE,
+            power,
+            distortion=get("link_distortion", 0.0),
+            interference=_interference(get("link_interference")),
+        )
+    counts = given("num_relays", "num_satellites", "num_blocks", "time_share")
+    return System(users, relay, link, **counts)
 
 
 def for_the_oracle(net, fades):
     """Our fades with all the oracle's axes: the reported ones, the true ones, and the link's."""
+    if isinstance(net, BestPath):
+        old, new, link = zip(*map(for_the_oracle, net.paths, fades), strict=True)
+        link = [x.repeat(link[0].shape[2] // x.shape[2], 2) for x in link]
+        return tuple(np.concatenate(x, 1) for x in (old, new, link))
     paths = len(fades.users), net.num_relays, net.num_blocks
 
-    def channels(x):
-        x = np.asarray(x, complex) if net.relay.antennas > 1 else np.sqrt(np.asarray(x, float))
-        return x.reshape(*paths, net.num_users, -1)
+    def channels(users):
+        each = [np.asarray(x) for x in (users, fades.interference) if x is not None]
+        each = [
+            x.astype(complex) if net.relay.antennas > 1 else x.astype(float) ** 0.5 for x in each
+        ]
+        return np.concatenate([x.reshape(*paths, -1, net.relay.antennas) for x in each], 3)
 
     shape = (*paths[:2], net.num_satellites, paths[2])
     if fades.link is None:

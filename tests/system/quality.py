@@ -34,9 +34,9 @@ def of_select(name, seed, draws=8):
     means = 10 ** np.random.default_rng(seed).uniform(0.5, 2.5, (draws, GROUPS))
     rate = rate_for(settings, np.geomspace(8, 200, GROUPS), [7, 5, 3], outage=0.1)
     net = build(settings, means, rate)
-    model = net._checked()
+    model = net._paths()
     search = search_for(model, SCHEDULED)
-    trials = 4 * search.trials
+    trials = 4 * max(search.trials)
     # These are the orders of `select`, whose own outages would take as long again to compile.
     found = chosen_order(model, None, keys[0], search)
     best = chosen_order(model, None, keys[1], search_for(model, SCHEDULED, True, trials))

@@ -8,7 +8,8 @@ import pytest
 
 from hstc_jax import sic
 from hstc_jax._core import routes
-from hstc_jax.system import DecodeForward, Relay, System, Users
+from hstc_jax._model.part import Part
+from hstc_jax.system import AmplifyForward, DecodeForward, Interference, Relay, System, Users
 from hstc_jax.system._assumptions import assumptions_of
 from tests.oracles import systems as oracle
 from tests.system.assumptions import (
@@ -71,12 +72,14 @@ def test_against_an_independent_simulation(name):
     _assert_same_mean(decoded.goodput, delivered @ given[2])
     _assert_same_mean(*(abs((x[0] * x[1].conj()).sum(-1))[:, 0, 0] for x in (ours, theirs)))
 
-    assumed = assumptions_of(net._checked())
-    if name in ALONE or routes.route_of("estimate_outage", assumed) != "simulation":
+    assumed = [
+        assumptions_of(x) | ({routes.RELAYS} if "direct" in name else set()) for x in net._paths()
+    ]
+    if name in ALONE or routes.route_of("estimate_outage", assumed[0]) != "simulation":
         found = net.estimate_outage(key, trials=4000, order=ORDER)
         _assert_chance(found.estimate, lost.any(1), found.stderr)
         assert found.low <= min(found.estimate, 1) <= found.high
-    if any(x.takes(assumed) for x in routes.ROUTES if "user_outage" in x.methods):
+    if all(routes.has_route("user_outage", x) for x in assumed):
         _assert_chance(net.user_outage(ORDER), lost)
     if name in ALONE:
         counted = net.simulate(key, trials=10 * TRIALS, order=ORDER)
@@ -85,7 +88,7 @@ def test_against_an_independent_simulation(name):
 
 
 def test_no_pair_is_refused():
-    assert len(PAIRS) > 150
+    assert len(PAIRS) > 280
     for name in PAIRS:
         assert build(settings_of(name), np.ones(8), 1.0).num_users == 8
 
@@ -93,7 +96,7 @@ def test_no_pair_is_refused():
 def _fields_set_by(part):
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
-        if isinstance(value, Users | Relay | DecodeForward | sic.Receiver):
+        if isinstance(value, Part | sic.Receiver):
             yield from _fields_set_by(value)
         if not (isinstance(value, str | int | float | None) and value == field.default):
             yield type(part), field.name
@@ -101,8 +104,8 @@ def _fields_set_by(part):
 
 def test_the_pairs_try_every_field():
     """A new field fails here until an assumption sets it, and it then meets the oracle."""
-    nets = (build(settings, np.ones(8), 1.0) for settings in ASSUMPTIONS.values())
-    kinds = System, Users, Relay, DecodeForward, sic.Receiver
+    nets = (build(settings_of(name), np.ones(8), 1.0)._members[0] for name in ALONE)
+    kinds = System, Users, Relay, DecodeForward, AmplifyForward, Interference, sic.Receiver
     every = {(kind, field.name) for kind in kinds for field in dataclasses.fields(kind)}
     assert {x for net in nets for x in _fields_set_by(net)} == every
 

@@ -9,6 +9,13 @@ from hstc_jax._core import domains, routes
 from hstc_jax._core.domains import MOST_ANTENNAS, MOST_PATHS, RECEIVER, between
 from hstc_jax.sweep.studies._hops import FADING_LINKS, HOPS, USER_SHAPES, check_hops
 from hstc_jax.sweep.studies._parameters import Grid, Parameter
+from hstc_jax.sweep.studies._relaying import (
+    RELAYING,
+    RELAYING_STATIC,
+    check_relaying,
+    relaying_shapes,
+    with_relaying,
+)
 
 _SHAPES = {
     "relay_antennas": Parameter("Relay's antennas L", between(1, MOST_ANTENNAS), int),
@@ -28,15 +35,18 @@ OF_A_SYSTEM = {
     "antenna_correlation": Parameter("Antennas' correlation", domains.ANTENNA_CORRELATION),
     **_SHAPES,
     **HOPS,
+    **RELAYING,
 }
-STATIC = [*_SHAPES, "beam_antennas", "whole_m"]
-# With none of these, every outage has a closed form.
+STATIC = [*_SHAPES, "beam_antennas", "whole_m", *RELAYING_STATIC]
+# With none of these, every outage and its floor have a closed form.
 BEYOND_THEOREM_2 = {"decoding", "relay_antennas", "num_blocks", "user_antennas", *USER_SHAPES}
+BEYOND_THEOREM_2 |= RELAYING.keys() - {"time_share"}
 Suits = Mapping[str, Callable[[Set[str]], bool]]
 
 
 def check_system(grid: Grid, users: Any, noun: str) -> None:
     check_hops(grid)
+    check_relaying(grid)
     if "rate_weights" in grid:
         listed = grid["rate_weights"].shape[1]
         for count in np.setdiff1d(users, listed):
@@ -60,7 +70,7 @@ def shapes_of(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
     one, antennas = np.ones(1, int), grid.get("relay_antennas", np.ones(1, int))
     has_beam = (antennas > 1) | ("correlation" in grid and "user_antennas" in grid)
     has_beam |= "relay_antennas" in grid and not for_outage
-    shapes = {name: grid[name] for name in _SHAPES if name in grid}
+    shapes = {name: grid[name] for name in _SHAPES if name in grid} | relaying_shapes(grid)
     shapes["beam_antennas"] = has_beam * grid.get("user_antennas", one)
     is_perfect = np.atleast_1d(sum(grid.get(name, 0) for name in RECEIVER) == 0)
     if not for_outage or grid.keys() & BEYOND_THEOREM_2:
@@ -84,7 +94,7 @@ def assumptions_in(grid: Grid, *, for_outage: bool) -> list[frozenset[str]]:
     return [found[row] for row in rows]
 
 
-def _assumed(grid: Grid, shapes: Mapping[str, Any]) -> frozenset[str]:
+def _assumed(grid: Grid, shapes: dict[str, Any]) -> frozenset[str]:
     get, given = shapes.get, grid.keys()
     has_law = given & set(USER_SHAPES) or ("user_antennas" in given and not get("beam_antennas"))
     has_array = get("relay_antennas", 1) > 1
@@ -105,7 +115,7 @@ def _assumed(grid: Grid, shapes: Mapping[str, Any]) -> frozenset[str]:
         "link=with_cdf": given & FADING_LINKS,
     }
     flags |= {name: get(name, 1) > 1 for name in ("num_relays", "num_satellites", "num_blocks")}
-    return frozenset(name for name, holds in flags.items() if holds)
+    return frozenset(with_relaying({name for name, holds in flags.items() if holds}, grid, shapes))
 
 
 def suited(suits: Suits, each: Sequence[Set[str]], schedulers: Sequence[str]) -> list[str]:
@@ -118,6 +128,7 @@ def refuse_unsuited(
     for name in (name for name in schedulers if name in suits):
         for assumed in (x for x in dict.fromkeys(each) if not suits[name](x)):
             blamed = [x for x in sorted(assumed) if not suits[name]({x})] or sorted(assumed)
+            blamed = [x for x in blamed if x == routes.AMPLIFYING] or blamed
             raise ValueError(
                 f"{name} is for the paper's model, so it cannot take {_parameter(blamed[0])}; "
                 f"use {remedy}, or leave schedulers out for those that suit"
@@ -128,6 +139,8 @@ def _parameter(assumption: str) -> str:
     field, _, kind = assumption.partition("=")
     special = {routes.RECEIVER: "an imperfect receiver", "users.fading": "the users' fading"}
     special |= {routes.ANTENNAS: "relay_antennas", "users.antennas": "user_antennas"}
+    special |= {"link": "an amplifying relay", routes.INTERFERENCE: "interference"}
+    special |= {routes.PATHS: "a direct link or unlike relays"}
     return special.get(field, field.rpartition(".")[2] + f' = "{kind}"' * bool(kind))
 
 
@@ -137,3 +150,16 @@ def numbers_a_fade(grid: Grid) -> np.ndarray:
     if "relay_antennas" in grid or grid.keys() >= {"correlation", "user_antennas"}:
         count = count * 2 * grid.get("relay_antennas", 1) * grid.get("user_antennas", 1)
     return count
+
+
+def channels_held(grid: Grid, users: np.ndarray) -> np.ndarray:
+    """About how many a decoder holds beside those of so many users. Too many are refused."""
+    shapes = relaying_shapes(grid)
+    sizes = users, grid.get("relay_antennas", 1), grid.get("num_blocks", 1)
+    *sizes, decoding = (x.tolist() for x in np.broadcast_arrays(*sizes, grid.get("decoding", "")))
+    sets = [
+        domains.joint_work(*x) if how == "joint" else 0
+        for *x, how in zip(*sizes, decoding, strict=True)
+    ]
+    at_satellites = shapes.get("satellite_interferers", 0) * grid.get("num_satellites", 1)
+    return np.array(sets) + shapes.get("relay_interferers", 0) + at_satellites

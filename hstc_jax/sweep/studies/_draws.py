@@ -3,6 +3,7 @@
 Changing a stream or a shape here changes what a stored run would go on with.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from jax import Array, lax
 
 from hstc_jax import channel, link
 from hstc_jax._core.domains import MOST_PATHS
-from hstc_jax._model.links import gains
+from hstc_jax._model.gains import UnitFades, draw_unit_fades, gains
 from hstc_jax._model.part import widened
-from hstc_jax._model.sampling import UnitFades, draw_unit_fades
+from hstc_jax._model.sampling import interference_of
 from hstc_jax.sweep.studies._systems import Point, link_law
 from hstc_jax.system import System, Users
 
 _SATELLITE, _PLACES, _SHADOWS, _AGEING = 2, 5, 6, 7
+_AT_RELAY, _AT_SATELLITE = 8, 9
 _STREAMS_A_PATH = 16
 
 
@@ -32,8 +34,21 @@ class Shared(NamedTuple):
     link: Array | None
 
 
+class AtRelay(NamedTuple):
+    """A system with checked arrays, and its draws.
+
+    The `users`' are of mean 1, with the trials first. The `link`'s are SNRs, as (blocks, satellites,
+    trials, *slots), and the `interference` is (trials, blocks, *slots, interferers).
+    """
+
+    net: System
+    users: UnitFades
+    link: Array | None
+    interference: Array | None
+
+
 class Layout(NamedTuple):
-    """A trial's `users` come from this `stream` in this shape, and its link in `slots`."""
+    """A trial's `users` come from this `stream` in this shape, and all else in `slots`."""
 
     stream: int
     users: tuple[int, ...]
@@ -51,43 +66,55 @@ class Layout(NamedTuple):
         users = jax.tree.map(lambda x: lax.optimization_barrier(x.ravel()).reshape(x.shape), users)
         return Shared(users, None if law is None else self._of_link(law, streams, point))
 
-    def at_relay(
-        self, net: System, streams: Any, point: Point, shared: Shared | None
-    ) -> tuple[System, UnitFades, Array | None]:
-        """The system with checked arrays, its users' draws with the trials first, and its link's.
-
-        The link's are SNRs, as (blocks, satellites, trials, *slots).
-        """
+    def at_relay(self, net: System, streams: Any, point: Point, shared: Shared | None) -> AtRelay:
         net = net._in(net.users.mean_snr.dtype)
         is_shared = shared is not None and net.users.fading is None
         users = shared.users if shared and is_shared else self._of_users(net.users, streams, point)
         users = jax.tree.map(lambda x: jnp.moveaxis(x, self._trials_axis, 0), users)
-        if net.link is None or net.link.is_steady:
-            return net, users, None
-        if shared is None or shared.link is None or "link_antennas" in point:
-            return net, users, net.link._snr(self._of_link(net.link.fading, streams, point))
-        return net, users, net.link._snr(shared.link)
+        others, shape = net.relay.interference, (net.num_blocks, *self.slots)
+        if others is not None:
+            draw = functools.partial(others._draw, shape=shape, antennas=net.relay.antennas)
+            others = interference_of(net, jax.vmap(draw)(streams.fast_key(_AT_RELAY)))
+        if (onward := net.link) is None or onward.is_steady:
+            return AtRelay(net, users, None, others)
+
+        gain = None if shared is None or "link_antennas" in point else shared.link
+        if gain is None and onward.fading is not None:
+            gain = self._of_link(onward.fading, streams, point)
+        if onward.interference is None:
+            return AtRelay(net, users, onward._snr(gain), others)
+        interferers = self._at_each_satellite(
+            lambda *given: onward.interference._draw(*given).reported, _AT_SATELLITE, streams, point
+        )
+        return AtRelay(net, users, onward._snr(gain, interferers), others)
 
     def _of_users(self, users: Users, streams: Any, point: Point) -> UnitFades:
         beam = point["beam_antennas"]
         antennas = (point.get("relay_antennas", 1), beam) if beam else ()
 
-        def draw(key: Array, ageing_key: Array) -> UnitFades:
-            return draw_unit_fades(users, key, ageing_key, self.users, antennas)
+        def draw(*keys: Any) -> UnitFades:
+            return draw_unit_fades(
+                users.fading, users.correlation, users.mean_snr, keys, self.users, antennas
+            )
 
         return jax.vmap(draw, out_axes=self._trials_axis)(
             streams.fast_key(self.stream), streams.fast_key(_AGEING)
         )
 
     def _of_link(self, law: Any, streams: Any, point: Point) -> Array:
+        def draw(key: Array, shape: tuple[int, ...]) -> Array:
+            return gains(widened(law, shape), key, shape)
+
+        return self._at_each_satellite(draw, _SATELLITE, streams, point)
+
+    def _at_each_satellite(self, draw: Any, stream: int, streams: Any, point: Point) -> Array:
         shape, satellites = (
             (point.get("num_blocks", 1), *self.slots),
             point.get("num_satellites", 1),
         )
 
         def to_one(streams: Any) -> Array:
-            each = jax.vmap(lambda key: gains(widened(law, shape), key, shape), out_axes=1)
-            return each(streams.fast_key(_SATELLITE))
+            return jax.vmap(lambda key: draw(key, shape), out_axes=1)(streams.fast_key(stream))
 
         if satellites == 1:
             return to_one(streams)[:, None]
@@ -109,16 +136,27 @@ def _each(function: Callable[[Any], Any], streams: Any, count: int, stride: int)
     return lax.map(lambda offset: function(_OwnStreams(streams, offset)), offsets)
 
 
-def each_relay(function: Callable[..., Any], streams: Any, point: Point, shared: Shared) -> Any:
+def of_path(index: int, streams: Any, shared: Shared) -> tuple[Any, Shared | None]:
+    """A path's own streams, and what it shares with other grid points."""
+    offset = jnp.uint32(index * MOST_PATHS**2 * _STREAMS_A_PATH)
+    return (_OwnStreams(streams, offset), None) if index else (streams, shared)
+
+
+def each_relay(
+    function: Callable[..., Any], streams: Any, point: Point, shared: Shared | None
+) -> Any:
     """`function(streams, shared)` for each relay, with the relays on a new first axis."""
     if point.get("num_relays", 1) == 1:
         return jax.tree.map(lambda x: x[None], function(streams, shared))
     return _each(lambda own: function(own, None), streams, point["num_relays"], MOST_PATHS)
 
 
-def shown(by_relay: Any, point: Point) -> Any:
+def shown(by_relay: dict[str, Array], point: Point, path: int) -> dict[str, Array]:
     """For `replay`: the trials first, and then the relays if the scenario has any."""
-    return jax.tree.map(lambda x: x.swapaxes(0, 1) if "num_relays" in point else x[0], by_relay)
+    return {
+        name + f"_of_path_{path}" * bool(path): x.swapaxes(0, 1) if "num_relays" in point else x[0]
+        for name, x in by_relay.items()
+    }
 
 
 def dropped_users(streams: Any, point: Point, count: int) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, between, refuse_many_subsets
 from hstc_jax._core.routes import (
     ORTHOGONAL,
+    PATHS,
+    RELAYS,
     ZERO_FORCING,
     has_route,
     in_every_order,
@@ -18,6 +20,7 @@ from hstc_jax.sweep.studies._assumptions import (
     OF_A_SYSTEM,
     STATIC,
     assumptions_in,
+    channels_held,
     check_system,
     numbers_a_fade,
     refuse_unsuited,
@@ -59,6 +62,11 @@ _METRICS = {
     "closed_form": "Outage is by a closed form",
     "proven": "Share of draws proven optimal",
     **EACH_USERS,
+    **{
+        f"simulated_{name}": f"{words}, simulated"
+        for name, words in EACH_USERS.items()
+        if "outage" in name
+    },
 }
 
 
@@ -92,13 +100,15 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     for assumed, groups, count, antennas in dict.fromkeys(rows):
         if count > groups:
             raise ValueError(f"num_scheduled is {count}, but there are only {groups} groups")
-        if ZERO_FORCING in assumed and ORTHOGONAL not in assumed and count > antennas:
+        nulls = ZERO_FORCING in assumed and not assumed & {ORTHOGONAL, "relay.decoding=joint"}
+        if nulls and count > antennas:
             raise ValueError(
                 f"zero forcing needs an antenna for each user, but num_scheduled is {count} and "
                 f"relay_antennas {antennas}"
             )
         if "exhaustive" in schedulers:
             refuse_many_subsets(groups, count, in_every_order=in_every_order(assumed))
+    channels_held(grid, grid["num_scheduled"])
     most = _MOST_FADES // numbers_a_fade(grid).max()
     if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > most:
         raise ValueError(f"num_scheduled times fades_per_trial can be {most:,} at most")
@@ -110,6 +120,7 @@ def _suited(grid: Grid) -> list[str]:
 
 def _noisy(grid: Grid) -> Sequence[str]:
     each = set(assumptions_in(grid, for_outage=True))
+    each = {x - {PATHS} | {RELAYS} if PATHS in x else x for x in each}
     noisy = [*_BY_THE_FIRST_HOP] * (not all(has_route("outage", x) for x in each))
     return noisy + [*EACH_USERS] * (not all(has_route("user_outage", x) for x in each))
 

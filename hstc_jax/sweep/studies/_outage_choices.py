@@ -14,16 +14,19 @@ from hstc_jax.sweep.studies._own_schedulers import call_per_trial, order_named, 
 from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._systems import Point, points_of, receiver_at, system_at
 from hstc_jax.system import System
-from hstc_jax.system._selection import chosen_order, search_for
+from hstc_jax.system._selection import as_searched, chosen_order, search_for
 
 _OF_THE_SYSTEM = ("select", "exhaustive")
 
 
 class Choice(NamedTuple):
-    """Each is (rows, places), in decoding order. One row may stand for all trials."""
+    """Each is (rows, places), in decoding order. One row may stand for all trials.
+
+    There are mean SNRs for each path.
+    """
 
     order: Array
-    mean_snr: Array
+    mean_snr: tuple[Array, ...]
     weights: Array | None
 
 
@@ -31,11 +34,11 @@ def listed_groups(point: Point) -> Array:
     return jnp.asarray(point["group_mean_snr"])[None] * point.get("user_power", 1)
 
 
-def _selected(name: str, net: System, point: Point) -> Array:
+def _selected(name: str, net: Any, point: Point) -> Array:
     """The order of `net.select`, whose outage would only add to the wait."""
-    model, trials = net._checked(), point.get("search_trials")
-    search = search_for(model, point["num_scheduled"], name == "exhaustive", trials)
-    return chosen_order(model, jnp.int32(point["places_used"]), jax.random.key(0), search)
+    paths, trials = net._paths(), point.get("search_trials")
+    search = search_for(paths, point["num_scheduled"], name == "exhaustive", trials)
+    return chosen_order(paths, jnp.int32(point["places_used"]), jax.random.key(0), search)
 
 
 def solved_ahead(values: Grid, schedulers: Sequence[str]) -> dict[str, np.ndarray]:
@@ -46,9 +49,7 @@ def solved_ahead(values: Grid, schedulers: Sequence[str]) -> dict[str, np.ndarra
         order = np.full(values["num_scheduled"].max(), -1)
         if point["is_solved"]:
             net = system_at(point, listed_groups(point))
-            if net.users.rate_weights is None:  # no choice changes the second hop
-                net = net.replace(link=None, num_satellites=1)
-            leaves, structure = jax.tree.flatten(net)
+            leaves, structure = jax.tree.flatten(as_searched(net._paths()))
             sizes = point["num_scheduled"], point.get("search_trials")
             key = name, sizes, structure, *(np.asarray(x).tobytes() for x in leaves)
             if key not in known:
@@ -61,19 +62,20 @@ def solved_ahead(values: Grid, schedulers: Sequence[str]) -> dict[str, np.ndarra
 
 
 def choice_of(
-    name: str, function: Any, net: System, keys: Array, point: Point
+    name: str, function: Any, net: Any, keys: Array, point: Point
 ) -> tuple[Choice, dict[str, Array]]:
     """And the selector's own metrics."""
-    means, weights = net.users.mean_snr, net.users.rate_weights
-    rate, count, size = point["rate"], point["places_used"], point["num_scheduled"]
+    first = net._members[0]
+    means, weights = first.users.mean_snr, first.users.rate_weights
+    rate, count, size = first._rate, point["places_used"], point["num_scheduled"]
     for_each, metrics = jnp.broadcast_to(means, (len(keys), net.num_users)), dict[str, Array]()
     if name == "relaxed_bound":
         ideal = cdi.relaxed_optimum(means.max(-1), rate, count, size=size).mean_snr
         places = jnp.arange(size, dtype=jnp.int32)[None]
-        return Choice(jnp.where(places < count, places, -1), ideal, None), metrics
+        return Choice(jnp.where(places < count, places, -1), (ideal,), None), metrics
     if function is not None:
-        asked = {x: value for x, value in _offered(net, point).items() if takes(function, x)}
-        result = call_per_trial(name, function, for_each, keys, net, rate, size, **asked)
+        asked = {x: value for x, value in _offered(first, point).items() if takes(function, x)}
+        result = call_per_trial(name, function, for_each, keys, net, point["rate"], size, **asked)
         needs = 1 if weights is None else jnp.sqrt(required_snr(rate * weights))[None]
         order = order_named(name, result, for_each / needs, size)
     elif name == "aoius":
@@ -89,7 +91,8 @@ def choice_of(
     else:
         order = _selected(name, net, point)
     take = cdi.Selection(order, rate).take
-    return Choice(order, take(means), None if weights is None else take(weights)), metrics
+    taken = tuple(take(path.users.mean_snr) for path in net._members)
+    return Choice(order, taken, None if weights is None else take(weights)), metrics
 
 
 def _offered(net: System, point: Point) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The outage of the chosen groups: by the system's best route, and on simulated fades."""
 
 import functools
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +11,7 @@ from jax import Array
 
 from hstc_jax import cdi
 from hstc_jax._core.orders import by_user
-from hstc_jax._core.routes import CLOSED_FORMS, has_route
+from hstc_jax._core.routes import CLOSED_FORMS, RELAYS, has_route
 from hstc_jax._model.sampling import as_heard, at_mean
 from hstc_jax._model.simulation import failures
 from hstc_jax.sweep._events import Events
@@ -17,8 +19,8 @@ from hstc_jax.sweep.studies._outage_choices import Choice
 from hstc_jax.sweep.studies._systems import Point
 from hstc_jax.system import Fades, System
 from hstc_jax.system._assumptions import assumptions_of
-from hstc_jax.system._estimates import hop_by_hop, judge_of
-from hstc_jax.system._outage import either_fails
+from hstc_jax.system._estimates import Hops, hop_by_hop, judge_of
+from hstc_jax.system._outage import Way, either_fails
 
 
 class Scores:
@@ -28,27 +30,46 @@ class Scores:
     """
 
     def __init__(
-        self, net: System, chosen: Choice, fades: Fades, keys: Array, point: Point
+        self,
+        paths: Sequence[System],
+        chosen: Choice,
+        fades: Sequence[Fades],
+        keys: Array,
+        point: Point,
     ) -> None:
-        self.net, self.chosen, self.point, self.tries = net, chosen, point, point["fades_per_trial"]
+        self.paths, self.chosen, self.point, self.tries = (
+            paths,
+            chosen,
+            point,
+            point["fades_per_trial"],
+        )
         self.used = jnp.arange(point["num_scheduled"], dtype=jnp.int32) < point["places_used"]
-        self.way = judge_of(net._checked())[0]
+        self.ways = [judge_of(net._checked()) for net in paths]
         self.failed = self._simulated(fades)
-        self.hops = self._by_route(keys)
+        self.hops = [self._by_route(path, keys) for path in range(len(paths))]
 
-    def _system_of(self, mean_snr: Array, weights: Array | None) -> System:
+    def _system_of(self, path: int, mean_snr: Array, weights: Array | None) -> System:
         """A bad choice has a mean of 0 in a place that is used, and so no outage but NaN."""
-        used = jnp.broadcast_to(self.used, mean_snr.shape)
+        net, used = self.paths[path], jnp.broadcast_to(self.used, mean_snr.shape)
         weights = None if weights is None else jnp.where(used, weights, 1)
-        users = self.net.users._with(mean_snr=jnp.where(used, mean_snr, 1), rate_weights=weights)
-        return self.net._with(users=users)
+        users = net.users._with(mean_snr=jnp.where(used, mean_snr, 1), rate_weights=weights)
+        return net._with(users=users)
 
-    def _simulated(self, fades: Fades) -> Any:
+    def _of_each_path(self, chosen: Choice) -> list[System]:
+        return [self._system_of(*x, chosen.weights) for x in enumerate(chosen.mean_snr)]
+
+    def _simulated(self, fades: Sequence[Fades]) -> Any:
         """Counts for each scheduler and trial; -1 where they mean nothing."""
-        order, *each = jax.tree.map(lambda x: x[:, :, None], self.chosen)
-        net = self._system_of(*each)._in(each[0].dtype)
-        users = at_mean(as_heard(net, fades.users), net.users.mean_snr)
-        failed = failures(net, Fades(users, fades.link), order, self.point["users_reported"] or 1)
+        chosen = jax.tree.map(lambda x: x[:, :, None], self.chosen)
+        nets, order = (
+            [x._in(chosen.mean_snr[0].dtype) for x in self._of_each_path(chosen)],
+            chosen.order,
+        )
+        fades = [
+            replace(x, users=at_mean(as_heard(net, x.users), net.users.mean_snr))
+            for net, x in zip(nets, fades, strict=True)
+        ]
+        failed = failures(tuple(nets), fades, order, self.point["users_reported"] or 1)
         is_bad = (order[..., 0, 0] < 0) | failed.invalid.any(-1)
 
         def counted(events: Array) -> Array:
@@ -59,15 +80,18 @@ class Scores:
 
         return jax.tree.map(counted, failed)
 
-    def _by_route(self, keys: Array) -> Any:
-        def hops(key: Array, *each: Any) -> Any:
-            net = self._system_of(*each)._checked()
-            return hop_by_hop(net, self.used, key, self.way, max(2, self.tries))
+    def _by_route(self, path: int, keys: Array) -> Hops:
+        way, given = self.ways[path], (self.chosen.mean_snr[path], self.chosen.weights)
 
-        if self.way.route in (*CLOSED_FORMS, "simulation"):
-            return hops(keys[0], *self.chosen[1:])
+        def hops(key: Array, *each: Any) -> Hops:
+            net = self._system_of(path, *each)._checked()
+            return hop_by_hop(net, self.used, key, way, max(2, self.tries))
+
+        if way.route in (*CLOSED_FORMS, "simulation"):
+            return hops(keys[0], *given)
+        keys = jax.vmap(jax.random.fold_in, (0, None))(keys, path) if path else keys
         shape = len(self.chosen.order), len(keys), len(self.used)
-        each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), self.chosen[1:])
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), given)
         return jax.vmap(functools.partial(jax.vmap(hops), keys))(*each)
 
     def of(self, place: int, *, independent: bool, names_users: bool) -> dict[str, Any]:
@@ -77,50 +101,62 @@ class Scores:
         def each_trial(values: Array) -> Array:
             return jnp.broadcast_to(values[place], self.failed.outage.shape[1:])
 
-        outage, first, second = map(each_trial, self.hops)
-        found: dict[str, Any] = {"outage": outage, "first_hop_outage": first}
-        if self.way.route == "simulation":
-            found = {
-                "outage": events(self.failed.outage),
-                "first_hop_outage": events(self.failed.first_hop),
-            }
-        elif self.way.route not in CLOSED_FORMS:
+        def best(factors: Sequence[Array | None], counts: Array, ways: Sequence[Way] = ()) -> Any:
+            """The product of what the routes found, or else the simulation's count."""
+            if any(x is None for x in factors):
+                return events(counts)
+            value = functools.reduce(jnp.multiply, map(each_trial, factors))
+            if all(way.route in CLOSED_FORMS for way in ways):
+                return value
             # One trial's few fades tell nothing of their error, so the sweep judges all together.
-            nan = jnp.full_like(outage, jnp.nan)
-            found = {name: cdi.Estimate(x, nan, nan, nan, x < 0) for name, x in found.items()}
-        found["second_hop_outage"] = second
+            nan = jnp.full_like(value, jnp.nan)
+            return cdi.Estimate(value, nan, nan, nan, value < 0)
+
+        found = {
+            "outage": best([x.outage for x in self.hops], self.failed.outage, self.ways),
+            "first_hop_outage": best([self.hops[0].first], self.failed.first_hop, self.ways[:1]),
+            "second_hop_outage": best([self.hops[0].second], self.failed.second_hop),
+        }
         if names_users:
             found["simulated_outage"] = events(self.failed.outage)
+        net = self.paths[0]
         if "is_perfect" in self.point:
-            found["closed_form"] = jnp.int32(self.way.route in CLOSED_FORMS)
-        elif self.net.users.rate_weights is not None or self.net.relay.receiver is not None:
+            found["closed_form"] = jnp.int32(all(way.route in CLOSED_FORMS for way in self.ways))
+        elif net.users.rate_weights is not None or net.relay.receiver is not None:
             found["outage_floor"] = each_trial(self._floor)
         for user in range(self.point["users_reported"] * names_users):
-            if self._exact_by_user is None:
-                lost: Any = events(self.failed.users[user])
-                share = lost.count.astype(outage.dtype) / self.tries
-            else:
-                lost = share = each_trial(self._exact_by_user[..., user])
-            goodput = each_trial(self._targets[..., user]) * (1 - share)
-            found |= {f"user_{user}_outage": lost, f"user_{user}_goodput": goodput}
+            counts = self.failed.users[user]
+            lost = best([None if x is None else x[..., user] for x in self._exact_by_user], counts)
+            share = (
+                lost.count.astype(self._targets.dtype) / self.tries
+                if isinstance(lost, Events)
+                else lost
+            )
+            found[f"user_{user}_outage"] = lost
+            found[f"simulated_user_{user}_outage"] = events(counts)
+            found[f"user_{user}_goodput"] = each_trial(self._targets[..., user]) * (1 - share)
         return found
 
     @functools.cached_property
     def _floor(self) -> Array:
-        _, means, weights = self.chosen
-        model = {"mask": self.used, "rate_weights": weights, "receiver": self.net.relay.receiver}
-        first = cdi.outage_floor(means, self.point["rate"], **model)
-        return either_fails(first, self.hops.second) ** self.net.num_relays
+        (_, (means,), weights), (net,) = self.chosen, self.paths
+        model = {"mask": self.used, "rate_weights": weights, "receiver": net.relay.receiver}
+        first = cdi.outage_floor(means, net._rate, **model)
+        return either_fails(first, self.hops[0].second) ** net.num_relays
 
     def _by_group(self, by_place: Array) -> Array:
         return by_user(by_place, self.chosen.order, self.point["users_reported"])
 
     @functools.cached_property
     def _targets(self) -> Array:
-        return self._by_group(self._system_of(*self.chosen[1:]).users._targets())
+        weights = self.chosen.weights
+        return self._by_group(self.point["rate"] * (jnp.ones(1) if weights is None else weights))
 
     @functools.cached_property
-    def _exact_by_user(self) -> Array | None:
-        if not has_route("user_outage", assumptions_of(self.net._checked())):
-            return None
-        return self._by_group(self._system_of(*self.chosen[1:]).user_outage(self.used))
+    def _exact_by_user(self) -> list[Array | None]:
+        """For each path."""
+        nets = self._of_each_path(self.chosen)
+        beside = {RELAYS} if len(nets) > 1 else set()
+        if not all(has_route("user_outage", assumptions_of(x._checked()) | beside) for x in nets):
+            return [None]
+        return [self._by_group(net.user_outage(self.used)) for net in nets]

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._model.decoding import link_snr
+from hstc_jax._core.shannon import effective_snr
+from hstc_jax._model.decoding import useful_snr
 from hstc_jax._model.sampling import at_unit_mean
-from hstc_jax.sweep.studies._assumptions import assumptions_in, numbers_a_fade
-from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, shown
+from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, numbers_a_fade
+from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
 from hstc_jax.sweep.studies._outage import SCHEDULERS, groups_of, is_searched
 from hstc_jax.sweep.studies._outage_choices import choice_of, listed_groups, solved_ahead
 from hstc_jax.sweep.studies._outage_scores import Scores
 from hstc_jax.sweep.studies._own_schedulers import takes
 from hstc_jax.sweep.studies._parameters import Grid, users_reported
-from hstc_jax.sweep.studies._systems import Point, linear, system_at, system_values
+from hstc_jax.sweep.studies._relaying import num_paths
+from hstc_jax.sweep.studies._systems import Point, linear, paths_at, system_at, system_values
 from hstc_jax.system import Fades, System
 
 # A selector's loops wait for the slowest trial of a block, so blocks of them are kept small.
@@ -47,7 +49,8 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     searched = np.array([is_searched(x) for x in assumptions_in(grid, for_outage=True)])
     has_own = not set(schedulers) <= set(SCHEDULERS)  # they get K as a plain int
     size = np.where(searched | has_own, counts, np.minimum(counts.max(), groups))
-    width = fades * size * numbers_a_fade(grid) * grid.get("num_relays", 1)
+    width = fades * (size + channels_held(grid, size)) * numbers_a_fade(grid)
+    width = width * grid.get("num_relays", 1) * num_paths(grid)
     if "num_blocks" in grid:  # the estimator then draws a pool of candidates for each fade
         width = np.maximum(width, np.minimum(32 * width, 2**24))
     if random or has_own or "aoius" in schedulers:
@@ -98,8 +101,9 @@ def trial(
     chosen = jax.tree.map(
         lambda *each: jnp.stack([jnp.broadcast_to(x, rows) for x in each]), *choices
     )
-    fades, seen = _fades(net, streams, draws.fades, point)
-    scores = Scores(net, chosen, fades, streams.key(_ESTIMATES), point)
+    paths = enumerate(zip(net._members, paths_at(point), strict=True))
+    fades, seen = zip(*(_fades(*x, index, streams, draws.fades) for index, x in paths), strict=True)
+    scores = Scores(net._members, chosen, fades, streams.key(_ESTIMATES), point)
 
     found: dict[str, Any] = {}
     for place, (name, function) in enumerate(schedulers.items()):
@@ -107,23 +111,27 @@ def trial(
         independent = draws.groups is None and not at_random
         found[name] = scores.of(place, independent=independent, names_users=name != "relaxed_bound")
         found[name] |= own[place]
-    mean_snr = jnp.broadcast_to(net.users.mean_snr, (len(keys), groups))
-    return found | {"draws": {"mean_snr": mean_snr, **seen, "key": keys}}
+    mean_snr = jnp.broadcast_to(net._members[0].users.mean_snr, (len(keys), groups))
+    drawn = {name: x for of_one in seen for name, x in of_one.items()}
+    return found | {"draws": {"mean_snr": mean_snr, **drawn, "key": keys}}
 
 
-def _fades(net: System, streams: Any, drawn: Shared, point: Point) -> tuple[Fades, Any]:
-    """As `Scores` takes them, and as `replay` shows them."""
+def _fades(net: System, point: Point, path: int, streams: Any, drawn: Shared) -> tuple[Fades, Any]:
+    """A path's, as `Scores` takes them, and as `replay` shows them."""
 
     def at_relay(streams: Any, shared: Shared | None) -> Any:
-        model, unit, link = _layout(point).at_relay(net, streams, point, shared)
+        model, unit, link, others = _layout(point).at_relay(net, streams, point, shared)
         users = jnp.moveaxis(at_unit_mean(model, unit).users, 1, 3)
-        relay_snr: Any = math.inf if net.link is None else link_snr(model, Fades(None, link))
-        seen = {
-            "fades": users if "num_blocks" in point else users[:, 0],
-            "relay_snr": jnp.broadcast_to(relay_snr, (len(users), point["fades_per_trial"])),
-        }
-        return users, link, seen
+        relay_snr: Any = math.inf
+        if net.link is not None:
+            relay_snr = effective_snr(useful_snr(model, Fades(None, link)))
+        heard = {"fades": users} | ({} if others is None else {"interference": others})
+        seen = {name: x if "num_blocks" in point else x[:, 0] for name, x in heard.items()}
+        seen["relay_snr"] = jnp.broadcast_to(relay_snr, (len(users), point["fades_per_trial"]))
+        return users, others, link, seen
 
-    users, link, seen = each_relay(at_relay, streams, point, drawn)
+    own_streams, shared = of_path(path, streams, drawn)
+    *heard, link, seen = each_relay(at_relay, own_streams, point, shared)
+    users, others = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0)[:, :, None], heard)
     link = None if link is None else jnp.moveaxis(link, 0, 2)[:, :, :, None]
-    return Fades(jnp.moveaxis(users, 2, 0)[:, :, None], link), shown(seen, point)
+    return Fades(users, link, interference=others), shown(seen, point, path)

@@ -12,8 +12,8 @@ from jax import Array
 from hstc_jax._core.columns import by_falling
 from hstc_jax._core.conversion import indices
 from hstc_jax._core.orders import by_user
-from hstc_jax.sweep._study import takes_any
-from hstc_jax.system import System
+from hstc_jax.sweep._study import asked_by, takes_any
+from hstc_jax.system import BestPath
 
 
 def takes(function: Callable[..., Any], argument: str) -> bool:
@@ -25,32 +25,40 @@ def call_per_trial(
     function: Any,
     per_trial: Array,
     keys: Array,
-    net: System,
+    net: Any,
     *shared: Any,
+    fades: Any = None,
     **limits: Any,
 ) -> Any:
     """Map a user's scheduler over trials. Of the limits, only `relay_snr` differs by trial."""
     declared = inspect.signature(function).parameters
-    wants_system = "system" in declared and "system" not in function.own_parameters
+    asked = asked_by(function).keys() - function.own_parameters
+    wants_fades = "system" in asked and "fades" in asked and fades is not None
     if "margin_db" in declared or not takes_any(function):  # it is for those that ask, by name
         limits.pop("margin_db", None)
     refused = set() if takes_any(function) else limits.keys() - declared.keys()
-    for keyword in refused - ({"relay_snr", "rate_weights"} if wants_system else set()):
+    for keyword in refused - ({"relay_snr", "rate_weights"} if "system" in asked else set()):
         raise ValueError(f"the scenario sets {keyword}, which scheduler {name!r} does not take")
 
-    def one(values: Array, key: Array, mean_snr: Array, limits: Mapping[str, Array]) -> Any:
+    def one(values: Array, key: Array, fades: Any, means: Any, limits: Mapping[str, Array]) -> Any:
         given: dict[str, Any] = {x: limits[x] for x in limits if x not in refused}
         given |= {"key": key} if "key" in declared else {}
-        if wants_system:
+        given |= {"fades": fades} if wants_fades else {}
+        if "system" in asked:
             known = {"power": limits["relay_snr"]} if "relay_snr" in limits else {}
-            given["system"] = net.replace(mean_snr=mean_snr, **known)
+            paths = [
+                x.replace(mean_snr=own, **known) for x, own in zip(net._members, means, strict=True)
+            ]
+            given["system"] = BestPath(*paths) if paths[1:] else paths[0]
         result = function(values, *shared, **given)
         return jnp.asarray(result) if isinstance(result, list) or type(result) is tuple else result
 
     axes = {x: 0 if x == "relay_snr" and jnp.ndim(limit) else None for x, limit in limits.items()}
-    means = net.users.mean_snr
-    means, axis = (means, 0) if means.size > net.num_users else (means.ravel(), None)
-    return jax.vmap(one, (0, 0, axis, axes))(per_trial, keys, means, limits)
+    means = [path.users.mean_snr for path in net._members]
+    means, axis = (
+        (means, 0) if means[0].size > net.num_users else ([x.ravel() for x in means], None)
+    )
+    return jax.vmap(one, (0, 0, 0, axis, axes))(per_trial, keys, fades, means, limits)
 
 
 def _marks_of(order: Array, size: int) -> Array:

@@ -12,6 +12,7 @@ from hstc_jax.sweep.studies._assumptions import (
     OF_A_SYSTEM,
     STATIC,
     assumptions_in,
+    channels_held,
     check_system,
     refuse_unsuited,
     suited,
@@ -81,6 +82,7 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     check_values(grid, _PARAMETERS)
     check_users(grid)
     check_reported(grid, grid["num_users"])
+    channels_held(grid, grid["num_users"])
     each = assumptions_in(grid, for_outage=False)
     refuse_unsuited(_SUITS, each, schedulers, "system.schedule")
     pairs = zip(*np.broadcast_arrays(np.array(each), grid["num_users"]), strict=True)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,30 +39,46 @@ def of_best_relay(metrics: Metrics) -> Metrics:
     }
 
 
+def alone(net: System, fades: Fades) -> Array:
+    """Each user's SINR if no other sends. To the paper's schedulers, that is its SNR."""
+    if net.relay.interference is None and is_for_csi(assumptions_of(net._checked())):
+        return fades.users
+    return net.replace(decoding="orthogonal").decode(fades).sinr
+
+
 class Slots:
-    """A block of trials at one relay, whose system has a steady link or none."""
+    """A block of trials at one relay, whose scheduler knows the link and the interferers."""
 
     def __init__(self, net: System, fades: Fades, keys: Array, point: Point) -> None:
         self.net, self.fades, self.keys, self.point = net, fades, keys, point
         self.reports = fades.users if fades.reported is None else fades.reported
-        self.snr, self.rate = as_heard(net, self.reports), point["rate"]
+        self.known = replace(fades, users=as_heard(net, self.reports), reported=None)
         self.asked = {name: point[name] for name in ("num_scheduled", "margin_db") if name in point}
         self.limits = self.asked | {name: point[name] for name in point.keys() & {"rate_weights"}}
-        self.limits |= {} if net.link is None else {"relay_snr": net.link.power}
+        if net.link is not None and net.link.is_steady:
+            self.limits["relay_snr"] = net.link.power
+
+    @property
+    def seen(self) -> dict[str, Array]:
+        """What `replay` shows."""
+        name, fades = "h" if self.point["beam_antennas"] else "snr", self.fades
+        relay_snr = jnp.broadcast_to(self.limits.get("relay_snr", math.inf), len(self.keys))
+        seen = {name: self.reports, "relay_snr": relay_snr if fades.link is None else fades.link}
+        seen |= {} if fades.reported is None else {f"aged_{name}": fades.users}
+        return seen | ({} if fades.interference is None else {"interference": fades.interference})
 
     def metrics(self, name: str, function: Any) -> Metrics:
         if function is not None:
-            given = self.reports, self.keys, self.net, self.rate
-            return self._rechecked(name, call_per_trial(name, function, *given, **self.limits))
+            given = self.reports, self.keys, self.net, self.point["rate"]
+            result = call_per_trial(name, function, *given, fades=self.known, **self.limits)
+            return self._rechecked(name, result)
         if name.endswith("_bound"):
             return self._bounds[name.removesuffix("_bound")]
         if name == "tdma":
-            alone = (
-                self.snr
-                if self._is_papers
-                else self.net.replace(decoding="orthogonal").decode(self.snr).sinr
+            limit = (
+                self.limits.get("relay_snr", math.inf) if self.net._hops_fail_apart else math.inf
             )
-            return {"sum_rate": csi.tdma(alone, relay_snr=self.limits.get("relay_snr", math.inf))}
+            return {"sum_rate": self.net._over_the_slot(csi.tdma(self._snr, relay_snr=limit))}
         found = self._schedule(name)
         metrics = {"sum_rate": found.sum_rate, "users_served": found.num_scheduled}
         metrics |= self._delivered(found.order)
@@ -70,41 +87,48 @@ class Slots:
         return metrics
 
     @functools.cached_property
-    def _is_papers(self) -> bool:
-        return is_for_csi(assumptions_of(self.net._checked()))
+    def _snr(self) -> Array:
+        return alone(self.net, self.known)
 
     def _schedule(self, name: str) -> csi.Schedule:
+        is_papers = is_for_csi(assumptions_of(self.net._checked()))
         if name in ("gius", "lbus", "optimal"):
             budget = {
                 x: self.point[x] for x in self.point.keys() & {"max_nodes"} if name == "optimal"
             }
-            return getattr(csi, name)(self.snr, self.rate, **self.limits, **budget)
-        if name != "opportunistic":
-            return self.net.schedule(self.snr, **self.asked, exhaustive=name == "exhaustive")
-        if self._is_papers and "rate_weights" not in self.limits:
-            return csi.opportunistic(self.snr, self.rate, **of_any_count(self.limits))
-        return self.net.schedule(self.snr, num_scheduled=1, margin_db=self.asked.get("margin_db"))
+            found = getattr(csi, name)(self._snr, self.net._rate, **self.limits, **budget)
+        elif name != "opportunistic":
+            return self.net.schedule(self.known, **self.asked, exhaustive=name == "exhaustive")
+        elif is_papers and "rate_weights" not in self.limits:
+            found = csi.opportunistic(self._snr, self.net._rate, **of_any_count(self.limits))
+        else:
+            return self.net.schedule(
+                self.known, num_scheduled=1, margin_db=self.asked.get("margin_db")
+            )
+        return replace(found, sum_rate=self.net._over_the_slot(found.sum_rate))
 
     @functools.cached_property
     def _bounds(self) -> dict[str, Metrics]:
-        most = csi.max_scheduled(self.snr, self.rate, **of_any_count(self.limits))
+        most = csi.max_scheduled(self._snr, self.net._rate, **of_any_count(self.limits))
         asked = self.limits.get("num_scheduled", most)
-        found = vars(csi.bounds(self.snr, self.rate, **self.limits))
+        found = vars(csi.bounds(self._snr, self.net._rate, **self.limits))
         served = jnp.where(asked <= most, asked, 0)
-        return {side: {"sum_rate": x, "users_served": served} for side, x in found.items()}
+        return {
+            side: {"sum_rate": self.net._over_the_slot(x), "users_served": served}
+            for side, x in found.items()
+        }
 
-    def _decoded(self, fades: Array, order: Array, **changes: Any) -> Outcome:
+    def _decoded(self, fades: Fades, order: Array, **changes: Any) -> Outcome:
         """As `System.decode`, with the places first. Sorting them back by user would cost more."""
-        return by_place(*checked_slots(self.net.replace(**changes), fades, reported=False), order)[
-            0
-        ]
+        checked = checked_slots(self.net.replace(**changes), fades, reported=False)
+        return by_place(*checked, order)[0]
 
     def _delivered(self, order: Array) -> Metrics:
         """On the true fades, where the scenario has any use for that."""
         reported = self.point["users_reported"]
         if not reported and not self.point.keys() & {"correlation", "margin_db"}:
             return {}
-        decoded = self._decoded(self.fades.users, order)
+        decoded = self._decoded(self.fades, order)
         earned = jnp.where(decoded.delivered, decoded.target, 0)
         metrics = {"goodput": earned.sum(0)}
         for user in range(reported):
@@ -130,7 +154,7 @@ class Slots:
         decoding = self.net.relay.decoding
         # Users who come with no order get the one that serves them if any does.
         decoding = "best_order" if decoding == "in_order" and not is_float else decoding
-        decoded = self._decoded(self.snr, order, decoding=decoding)
+        decoded = self._decoded(self.known, order, decoding=decoding)
         feasible &= (decoded.sinr > 0).sum(0) == count
         feasible &= count <= self.limits.get("num_scheduled", self.net.num_users)
         feasible &= (

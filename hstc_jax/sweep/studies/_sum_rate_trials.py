@@ -1,7 +1,9 @@
 """The trials of the sum-rate study: what is drawn, and what each relay sees of it."""
 
+import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,23 +13,25 @@ from jax import Array
 
 from hstc_jax import csi
 from hstc_jax._core.domains import MAX_SUBSETS
-from hstc_jax._model.decoding import link_snr
+from hstc_jax._core.shannon import effective_snr
+from hstc_jax._model.decoding import useful_snr
 from hstc_jax._model.sampling import at_mean, at_unit_mean
 from hstc_jax.sweep._streams import Streams
-from hstc_jax.sweep.studies._assumptions import assumptions_in, numbers_a_fade
-from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, shown
+from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, numbers_a_fade
+from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
 from hstc_jax.sweep.studies._parameters import Grid, users_reported
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS, is_for_csi
-from hstc_jax.sweep.studies._sum_rate_scores import Slots, of_any_count, of_best_relay
+from hstc_jax.sweep.studies._sum_rate_scores import Slots, alone, of_any_count, of_best_relay
 from hstc_jax.sweep.studies._systems import (
     Point,
     linear,
     listed_means,
+    path_at,
+    paths_at,
     points_of,
-    system_at,
     system_values,
 )
-from hstc_jax.system import DecodeForward, Fades
+from hstc_jax.system import Fades, System
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 _NUMBERS_A_USER = 4  # that a scheduler holds
@@ -49,7 +53,8 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     places = _padded(present, trials * len(schedulers)) if may_pad else present
     return values | {
         "num_users": places,
-        "numbers_a_trial": places * np.maximum(numbers_a_fade(grid), _NUMBERS_A_USER),
+        "numbers_a_trial": (places + channels_held(grid, places))
+        * np.maximum(numbers_a_fade(grid), _NUMBERS_A_USER),
         "reports_age": np.array(["correlation" in grid]),
         "users_reported": users_reported(grid, present),
     }
@@ -74,9 +79,9 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
             continue
         in_cell = dropped_users(pilot, point, users) if "cell_radius_m" in point else None
         means = jnp.broadcast_to(listed_means(point, users, in_cell), (_PILOT_DRAWS, users))
-        net = system_at(point, means).replace(link=None, num_relays=1, num_satellites=1)
-        snr = net.sample(jax.random.key(0)).users
-        most = np.asarray(csi.max_scheduled(snr, point["rate"], **of_any_count(point)))
+        net = path_at(paths_at(point)[0], means).replace(link=None, num_relays=1, num_satellites=1)
+        snr = alone(net, net.sample(jax.random.key(0)))
+        most = np.asarray(csi.max_scheduled(snr, net._rate, **of_any_count(point)))
         asked = point.get("num_scheduled", most)
         for count in np.unique(np.where(asked <= most, asked, 0)).tolist():
             if math.comb(users, count) > MAX_SUBSETS:
@@ -103,29 +108,47 @@ def trial(
     seen = {"key": keys}
     if "cell_radius_m" in point:
         seen["mean_snr"] = dropped_users(streams, point, count)
-    whole = system_at(point, listed_means(point, count, seen.get("mean_snr")))
+    means, paths = listed_means(point, count, seen.get("mean_snr")), paths_at(point)
 
-    def at_relay(streams: Any, shared: Shared | None) -> Any:
-        net, unit, link = _layout(point).at_relay(whole, streams, point, shared)
-        fades = jax.tree.map(lambda x: _of_those_present(x, net, point), at_unit_mean(net, unit))
-        # The scheduler knows the link's SNR, so to it the link is steady.
-        relay_snr = link_snr(net, Fades(None, link))
-        known = None if relay_snr is None else DecodeForward(None, relay_snr)
-        net = whole.replace(link=known, num_relays=1, num_satellites=1)
-        slots = Slots(net, fades, keys, point)
-        name = "h" if point["beam_antennas"] else "snr"
-        seen = {name: slots.reports} | (
-            {} if fades.reported is None else {f"aged_{name}": fades.users}
-        )
-        seen["relay_snr"] = jnp.broadcast_to(slots.limits.get("relay_snr", math.inf), len(keys))
-        return {name: slots.metrics(name, function) for name, function in schedulers.items()}, seen
+    def at_relay(path: Point, streams: Any, shared: Shared | None) -> Any:
+        slots = _slots(path_at(path, means), streams, shared, keys, path)
+        return {
+            name: slots.metrics(name, function) for name, function in schedulers.items()
+        }, slots.seen
 
-    if "num_relays" not in point:
-        found, at_relays = at_relay(streams, drawn)
-    else:
-        each, by_relay = each_relay(at_relay, streams, point, drawn)
-        found, at_relays = {x: of_best_relay(each[x]) for x in schedulers}, shown(by_relay, point)
-    return found | {"draws": seen | at_relays}
+    if len(paths) == 1 and "num_relays" not in point:
+        found, at_relays = at_relay(paths[0], streams, drawn)
+        return found | {"draws": seen | at_relays}
+    each = []
+    for index, path in enumerate(paths):
+        own_streams, shared = of_path(index, streams, drawn)
+        found, by_relay = each_relay(functools.partial(at_relay, path), own_streams, path, shared)
+        each.append(found)
+        seen |= shown(by_relay, path, index)
+    found = jax.tree.map(lambda *x: jnp.concatenate(x), *each)
+    return {name: of_best_relay(found[name]) for name in schedulers} | {"draws": seen}
+
+
+def _slots(whole: System, streams: Any, shared: Shared | None, keys: Array, point: Point) -> Slots:
+    """The scheduler knows the link's SNR, so to it the link is steady, if one number can say all."""
+    net, unit, link, others = _layout(point).at_relay(whole, streams, point, shared)
+    fades = jax.tree.map(lambda x: _of_those_present(x, net, point), at_unit_mean(net, unit))
+    if others is not None:
+        fades = replace(fades, interference=others if net.num_blocks > 1 else others[:, 0])
+    if net.link is None:
+        return Slots(whole.replace(num_relays=1), fades, keys, point)
+    snr = useful_snr(net, Fades(None, link))
+    if not net._hops_fail_apart and len(snr) > 1:
+        link = jnp.transpose(link)
+        fades = replace(fades, link=link if net.num_satellites > 1 else link[:, 0])
+        return Slots(whole.replace(num_relays=1), fades, keys, point)
+    snr = (
+        effective_snr(snr)
+        if net._hops_fail_apart
+        else jnp.maximum(snr[0], jnp.finfo(snr.dtype).tiny)
+    )
+    known = whole.link.replace(fading=None, power=snr, distortion=0.0, interference=None)
+    return Slots(whole.replace(link=known, num_relays=1, num_satellites=1), fades, keys, point)
 
 
 def _of_those_present(unit: Array, net: Any, point: Point) -> Array:

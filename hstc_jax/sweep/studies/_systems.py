@@ -13,10 +13,19 @@ from hstc_jax._core.domains import BUDGET, DOMAINS, RECEIVER
 from hstc_jax.sweep.studies._assumptions import shapes_of
 from hstc_jax.sweep.studies._hops import BY_ELEVATION, CELL
 from hstc_jax.sweep.studies._parameters import Grid
-from hstc_jax.system import DecodeForward, Relay, System, Users
+from hstc_jax.system import (
+    AmplifyForward,
+    BestPath,
+    DecodeForward,
+    Interference,
+    Relay,
+    System,
+    Users,
+)
 
 Point = Mapping[str, Any]
 _LAWS = {"nakagami_m": channel.Nakagami, "rician_k": channel.Rician}
+_NOT_DIRECT = "relay", "num_relays", "num_satellites", "user_antennas", "antenna", "detector"
 
 
 def linear(grid: Grid, *names: str) -> dict[str, np.ndarray]:
@@ -28,9 +37,10 @@ def linear(grid: Grid, *names: str) -> dict[str, np.ndarray]:
 def system_values(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
     """What `system_at` reads, and a cell's parameters."""
     values = linear(grid, "rate", "rate_weights", "correlation", "antenna_correlation", *RECEIVER)
-    values |= linear(grid, "relay_power", "relay_snr")
+    values |= linear(grid, "relay_power", "relay_snr", "time_share", "link_distortion")
+    values |= linear(grid, "relay_inr", "satellite_inr", "direct_snr", "relay_gains", "link_gains")
     values |= _shadowed_rician(grid) | shapes_of(grid, for_outage=for_outage)
-    for hop in ("link", "user"):
+    for hop in ("link", "user", "interferer"):
         values |= linear(grid, *(f"{hop}_{name}" for name in (*_LAWS, "antennas")))
     if "user_shadowing" in grid:
         fields = _presets(grid["user_shadowing"])
@@ -93,6 +103,8 @@ def branches(point: Point) -> Any:
 
 
 def _user_law(point: Point) -> Any:
+    if "direct_law" in point:
+        return point["direct_law"]
     law = _law(point, "user", "user_")
     if law is None and branches(point) is None:
         return None
@@ -113,12 +125,70 @@ def listed_means(point: Point, count: int, in_cell: Array | None = None) -> Arra
     return means * jnp.broadcast_to(jnp.asarray(point.get("user_gains", 1)), means.shape)
 
 
-def system_at(point: Point, mean_snr: Array) -> System:
+def _interference(point: Point, site: str) -> Interference | None:
+    if not (count := point.get(f"{site}_interferers")):
+        return None
+    law = _law(point, "interferer", "interferer_")
+    return Interference(jnp.full(count, point[f"{site}_inr"]), fading=law)
+
+
+def _link(point: Point) -> Any:
+    power, relaying = (
+        point.get("relay_power", point.get("relay_snr")),
+        point.get("relaying", "decode"),
+    )
+    if power is None:
+        return None
+    flaws = {
+        "distortion": point.get("link_distortion", 0.0),
+        "interference": _interference(point, "satellite"),
+    }
+    if relaying == "decode":
+        return DecodeForward(link_law(point), power, **flaws)
+    return AmplifyForward(link_law(point), power, fixed_gain=relaying == "fixed_gain", **flaws)
+
+
+def paths_at(point: Point) -> list[Point]:
+    """A point for each path by itself: the unlike relays, and then the direct link."""
+    paths, listed = [], [x for x in ("relay_gains", "link_gains") if x in point]
+    for relay in range(len(point[listed[0]]) if listed else 1):
+        own = {"relay_gain": point["relay_gains"][relay]} if "relay_gains" in point else {}
+        for name in point.keys() & {"relay_power", "relay_snr"} if "link_gains" in point else ():
+            own[name] = point[name] * point["link_gains"][relay]
+        paths.append({**point, **own})
+    if not point.get("has_direct"):
+        return paths
+    # Each satellite hears the users as a relay with one antenna would, and has no link to cross.
+    direct = {x: point[x] for x in point if not x.startswith(_NOT_DIRECT)}
+    direct |= {"beam_antennas": 0, "direct_law": link_law(point)}
+    direct["direct_mean"] = point["direct_snr"] * point.get("user_power", 1)
+    for own, of in (
+        ("num_relays", "num_satellites"),
+        ("relay_inr", "satellite_inr"),
+        ("relay_interferers", "satellite_interferers"),
+    ):
+        direct |= {own: point[of]} if of in point else {}
+    return [*paths, direct]
+
+
+def system_at(point: Point, mean_snr: Array) -> Any:
+    """A `System`, or a `BestPath`."""
+    paths = [path_at(path, mean_snr) for path in paths_at(point)]
+    return BestPath(*paths) if paths[1:] else paths[0]
+
+
+def path_at(point: Point, mean_snr: Array) -> System:
+    """For one of the `paths_at` a point."""
+
     def given(*names: str) -> dict[str, Any]:
         return {name: point[name] for name in names if name in point}
 
+    if "direct_mean" in point:
+        mean_snr = jnp.full_like(mean_snr, point["direct_mean"])
+    for gain in (point.get("relay_gain"), branches(point)):
+        mean_snr = mean_snr if gain is None else mean_snr * gain
     users = Users(
-        mean_snr if branches(point) is None else mean_snr * branches(point),
+        mean_snr,
         **given("rate", "rate_weights", "correlation"),
         fading=_user_law(point),
         antennas=point["beam_antennas"] or 1,
@@ -126,8 +196,8 @@ def system_at(point: Point, mean_snr: Array) -> System:
     relay = Relay(
         antennas=point.get("relay_antennas", 1),
         receiver=None if point.get("is_perfect") else receiver_at(point),
+        interference=_interference(point, "relay"),
         **given("detector", "decoding", *["antenna_correlation"] * (not point.get("is_white"))),
     )
-    power = point.get("relay_power", point.get("relay_snr"))
-    onward = None if power is None else DecodeForward(link_law(point), power)
-    return System(users, relay, onward, **given("num_relays", "num_satellites", "num_blocks"))
+    counts = given("num_relays", "num_satellites", "num_blocks", "time_share")
+    return System(users, relay, _link(point), **counts)

@@ -1,0 +1,50 @@
+"""A relay that amplifies what it hears, and leaves the decoding to the satellite."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hstc_jax._core.elementary import divide
+from hstc_jax._model.links import Link, LinkNoise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AmplifyForward(Link):
+    """The relay scales what it hears to its own power, and the satellite decodes the users.
+
+    Let u be the noise and interference at the relay, S the users' SNRs, and G the link's SNR. Then
+    user k has the SINR S_k/(u + Σ_j A_kj·S_j + (u + ΣS)/G), where A_kj is the share of user j that
+    it hears. The `Relay`'s receiver and decoding are now the satellite's. A relay with L antennas
+    sends L decorrelated streams, each at the SNR G, so its link takes L times the bandwidth.
+
+    Args:
+        fading: the law of the link's power gain, with its own mean: one of `channel`, or your own
+            with `sample(key, shape)`. None is a steady gain of 1.
+        power: (...) the linear SNR at a gain of 1, the paper's P2.
+        fixed_gain: set the gain by the mean of u + ΣS, and not by its value on each fade.
+        distortion: (...) κ², the hardware's noise on this hop as a share of the signal's power.
+        interference: an `Interference` at the satellite. With its power I, an SNR of G counts as
+            G/(1 + I + κ²·G).
+    """
+
+    _: KW_ONLY
+    fixed_gain: bool = False
+
+    _fails_apart: ClassVar[bool] = False
+
+    def _check(self) -> None:
+        if not isinstance(self.fixed_gain, bool | np.bool_):
+            raise ValueError(
+                f"fixed_gain must be True or False, not {self.fixed_gain!r}; the gain itself "
+                "follows from the power"
+            )
+        vars(self)["fixed_gain"] = bool(self.fixed_gain)
+        super()._check()
+
+    def _noise(self, snr: Array) -> LinkNoise:
+        # A dead link would leave the receiver with 0 times infinity.
+        share = divide(1, jnp.maximum(snr, jnp.finfo(snr.dtype).tiny ** 0.4))
+        return LinkNoise(of_the_mean=share) if self.fixed_gain else LinkNoise(of_the_power=share)

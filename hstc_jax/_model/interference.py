@@ -1,0 +1,80 @@
+"""Other transmitters on the same channel, which nobody decodes."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import MEAN_INR
+from hstc_jax._core.laws import Law
+from hstc_jax._model.gains import UnitFades, draw_unit_fades
+from hstc_jax._model.own_law import checked_law
+from hstc_jax._model.part import Part, shape_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interference(Part):
+    """Co-channel interferers, at a relay or at the satellite.
+
+    They fade independently of each other and of all else, anew in each block and on each path. At a
+    relay with several antennas each has a channel like a user's, which the relay knows and rejects.
+
+    Args:
+        mean_inr: (..., J) each interferer's linear mean power over the noise, at one antenna.
+            A single number is one interferer.
+        fading: the shape of their fading if it is not Rayleigh's: a law of `channel`, or your own
+            with `sample(key, shape)` and `cdf(x)`. Its parameters have the interferers last.
+    """
+
+    mean_inr: Any
+    _: KW_ONLY
+    fading: Any = None
+
+    _DOMAINS = {"mean_inr": MEAN_INR}  # noqa: RUF012
+    _PER_USER = ("mean_inr", "fading")
+
+    def _check(self) -> None:
+        if not shape_of(self.mean_inr):
+            given = self.mean_inr
+            vars(self)["mean_inr"] = (given if isinstance(given, Array) else np.array(given))[None]
+        if shape_of(self.fading)[-1:] not in ((), (1,), (self._count,)):
+            raise ValueError(
+                f"fading has shape {self.fading.shape}, but its last axis is for the "
+                f"{self._count} interferers; give a batch of them a last axis of 1"
+            )
+        self._own_law(float_dtype(*jax.tree.leaves(self.fading)))
+
+    def _own_law(self, dtype: Any) -> Any:
+        if isinstance(self.fading, Law | None):
+            return None
+        return checked_law("fading", self.fading, dtype, "sample", "mean")
+
+    def _in(self, dtype: Any) -> Self:
+        checked, own = super()._in(dtype), self._own_law(dtype)
+        return checked if own is None else checked._with(fading=own)
+
+    @property
+    def _count(self) -> int:
+        return self.mean_inr.shape[-1]
+
+    def _draw(self, key: Array, shape: tuple[int, ...], antennas: int = 1) -> UnitFades:
+        """At a mean of 1, with the interferers after this `shape`."""
+        full, pair = (*shape, self._count), (antennas, 1) * (antennas > 1)
+        return draw_unit_fades(self.fading, None, self.mean_inr, (key, key), full, pair)
+
+    def _total(self, unit: Array) -> Array:
+        """The sum of their powers at one antenna, from gains of mean 1."""
+        return (unit * jnp.broadcast_to(self.mean_inr, unit.shape)).sum(-1)
+
+
+def check_interference(part: Part) -> None:
+    """No interferers are no interference."""
+    given = vars(part)["interference"]
+    if not isinstance(given, Interference | None):
+        raise ValueError(f"interference must be a system.Interference(mean_inr), not {given!r}")
+    if given is not None and not given._count:
+        vars(part)["interference"] = None

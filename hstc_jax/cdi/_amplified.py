@@ -1,0 +1,154 @@
+"""The exact outage of Rayleigh users through an amplifying relay.
+
+A link of SNR G adds 1/G to every entry of the matrix A, and scales the noise by 1 + 1/G. That is a
+change of rank one, so the probability of success follows from two solutions for a perfect link:
+y for the users' means, with the slope s, and z for means of 1, with the slope G₀. No SNRs meet the
+targets below G₀. At G = G₀ + δ, with b_k = s·z_k/y_k, it is
+
+    S(δ) = c·E[exp(−s·u·(1 + (1 + G₀)/δ))]·(1 + G₀/δ) / Π_k (1 + b_k/δ).
+
+A fixed gain only adds noise, and has G₀ = 0. Either way S is the CDF of the SNR that the users ask
+of the link, so with the link's own CDF F the outage is 1 − S(∞) + ∫ F(G₀ + δ) dS(δ). All its terms
+are positive. The trapezoid rule in log δ converges exponentially, however far the scales lie apart.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._core.columns import over_first_axis
+from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
+from hstc_jax._model.parts import Model
+from hstc_jax.cdi._given_noise import Chance, outage_of_rows
+from hstc_jax.cdi._interference import WORST_ERROR
+from hstc_jax.cdi._link_table import Table
+from hstc_jax.cdi._uplink import Uplink
+from hstc_jax.sic import Receiver
+
+# Bits -> the nodes, and what is negligible beside 1.
+_RULES = {32: (128, 1e-6), 64: (384, 1e-12)}
+_CROWDED = 4  # how far, in log δ, the nodes crowd towards the mass of a steady law
+
+
+class _Demand(NamedTuple):
+    """The SNR that the users ask of the link. `log_success` is log S, as a function of 1/δ.
+
+    `least` is G₀. S is about 0 for δ far below `onset`, and S(∞) for δ far above `scale`.
+    """
+
+    log_success: Callable[[Array], Array]
+    least: Array
+    onset: Array
+    scale: Array
+
+
+def _variable_gain(
+    mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array
+) -> _Demand:
+    """The `receiver`'s distortion holds the link's already."""
+    chance, unit = (Chance.of(x, sinr, receiver) for x in (mean, (mean > 0).astype(mean.dtype)))
+    ratios = divide(unit.weights, jnp.where(mean > 0, chance.weights, 1))
+    poles, least = jnp.where(mean > 0, chance.slope * ratios, 0), unit.slope
+    growth = 1 + (1 + distortion) * least
+
+    def log_success(inverse: Array) -> Array:
+        by_users = log1p(least * inverse) - over_first_axis(
+            jnp.add, log1p(poles[:, None] * inverse[None])
+        )
+        return chance.log_under(others, 1 + distortion + growth * inverse) + by_users
+
+    onset = divide(chance.slope, chance.known) * growth * chance.noise
+    return _Demand(log_success, least, onset, onset * (1 + _mean_of(others)) + poles.sum())
+
+
+def _fixed_gain(mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array) -> _Demand:
+    chance, heard = Chance.of(mean, sinr, receiver), 1 + mean.sum() + _mean_of(others)
+    onset = divide(chance.slope, chance.known) * heard
+    return _Demand(
+        lambda inverse: chance.log_under(others, added=heard * (distortion + inverse)),
+        jnp.zeros_like(onset),
+        onset,
+        onset,
+    )
+
+
+def _mean_of(interferers: Any) -> Any:
+    return 0 if interferers is None else interferers.mean.sum()
+
+
+def _over_a_steady_link(demand: _Demand, power: Array) -> Array:
+    room = power - demand.least
+    inverse = divide(1, jnp.where(room > 0, room, 1))
+    return jnp.where(room > 0, 0 - expm1(demand.log_success(inverse[None])[0]), 1)
+
+
+def _nodes(demand: _Demand, floor: Array, log_power: Array, table: Table) -> tuple[Array, Array]:
+    """log δ, and the length that each node stands for."""
+    count, negligible = _RULES[jnp.finfo(floor.dtype).bits]
+    tiny, scales = jnp.finfo(floor.dtype).tiny ** 0.8, table.scales
+    least, onset, scale, floor = (jnp.maximum(x, tiny) for x in (*demand[1:], floor))
+    low = log(jnp.maximum(onset * (1 / 40), negligible * least))
+    # Past the link's own range S still rises, by what must be negligible beside the outage.
+    beyond = jnp.clip(log_power + scales.top - log(scale), 0, -log(floor))
+    high = log(scale) + beyond - math.log(negligible)
+
+    mean = exp(jnp.clip(log_power + scales.centre, low, high))
+    step = jnp.maximum(mean - least, scales.spread * mean)
+    crowding = 1 - scales.spread * divide(mean, step)
+    first, last = low - log(step) - _CROWDED * crowding, high - log(step) + _CROWDED * crowding
+    spacing = (last - first) * (1 / (count - 1))
+    t = first + spacing * jnp.arange(count, dtype=floor.dtype)
+    nearness = lax.rsqrt(1 + (t * (1 / _CROWDED)) ** 2)
+    return log(step) + t * (1 - crowding * nearness), spacing * (1 - crowding * nearness**3)
+
+
+def _over_a_fading_link(demand: _Demand, power: Array, table: Table, satellites: int) -> Array:
+    info, is_perfect = jnp.finfo(power.dtype), jnp.isinf(power)
+    log_power = log(jnp.where(is_perfect, 1, power))
+    log_at_best = demand.log_success(jnp.zeros_like(power)[None])[0]
+    floor = 0 - expm1(log_at_best)
+    held = lax.stop_gradient((demand._replace(log_success=None), floor, log_power, table))
+    nodes, lengths = _nodes(*held)
+
+    inverse, snr = exp(-nodes), demand.least + jnp.append(exp(nodes), 0)
+    density = jax.jvp(lambda x: exp(demand.log_success(x)), (inverse,), (-inverse,))[1] * lengths
+    log_cdf, doubt = table.at(log(jnp.maximum(snr, 4 * info.tiny)) - log_power)
+    cdf = jnp.where(snr > 0, exp(satellites * log_cdf), 0)
+    # Where δ is negligible beside G₀, F is flat. That part is taken whole.
+    terms = (cdf[:-1] - cdf[-1]) * density
+    outage = floor + cdf[-1] * exp(log_at_best) + terms.sum()
+
+    # Halving the spacing squares the error, so every second node gives an estimate of it.
+    coarse = divide(2 * terms[::2].sum() - terms.sum(), jnp.maximum(outage, 4 * info.tiny))
+    misread = satellites * (((cdf * doubt)[:-1] * jnp.abs(density)).sum() + (cdf * doubt)[-1])
+    is_accurate = coarse**2 * outage + misread <= WORST_ERROR[info.bits] * outage + info.tiny**0.8
+    return jnp.where(is_perfect, floor, jnp.where(is_accurate, jnp.minimum(outage, 1), jnp.nan))
+
+
+def amplified_outage(uplink: Uplink, model: Model, each: bool) -> Array:
+    """One relay's, over both hops, or with `each` that of each place. NaN if it is not accurate."""
+    link, dtype = model.link, uplink.rate.dtype
+    table = None if link.is_steady else Table.of(link)
+    distortion = jnp.asarray(link.distortion, dtype)
+    if not link.fixed_gain:
+        zero = jnp.zeros((), dtype)
+        residual, own, error = jax.tree.leaves(uplink.receiver) or (zero,) * 3
+        both = jnp.add(*jnp.broadcast_arrays(own, distortion))
+        uplink = uplink._replace(receiver=Receiver.tree_unflatten(None, (residual, both, error)))
+
+    def outage(*given: Any) -> Array:
+        *first_hop, power, scales = given
+        demand = (_fixed_gain if link.fixed_gain else _variable_gain)(*first_hop)
+        if table is None:
+            return _over_a_steady_link(demand, power)
+        return _over_a_fading_link(
+            demand, power, table._replace(scales=scales), model.num_satellites
+        )
+
+    width = _RULES[jnp.finfo(dtype).bits][0] * (8 + model.num_users)
+    more = distortion, link.power, table and table.scales
+    return outage_of_rows(outage, width, uplink, model.relay.interference, each, *more)

@@ -1,0 +1,207 @@
+"""The methods of a `System` and a `BestPath`, which check their arguments and take a route."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax import cdi, csi
+from hstc_jax._core.arguments import Values, check, real, sample_shape, whole
+from hstc_jax._core.conversion import is_traced, numeric, shows_nan
+from hstc_jax._core.domains import MARGIN, MAX_SUBSETS, MOST_SEARCHED, RATE, refuse_many_subsets
+from hstc_jax._core.laws import refuse_inaccurate
+from hstc_jax._core.routes import RELAYS, is_papers, route_of
+from hstc_jax._core.trials import checked_trials
+from hstc_jax._model.parts import Model, Paths
+from hstc_jax._model.sampling import Fades
+from hstc_jax._model.simulation import vouched
+from hstc_jax.cdi._relaxed import checked_count
+from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
+from hstc_jax.system._estimates import estimate, judge_of, simulation
+from hstc_jax.system._outage import Way, exact_outage
+from hstc_jax.system._scheduling import scheduled
+from hstc_jax.system._selection import (
+    SIMULATED_TRIALS,
+    assumptions_of_all,
+    chosen_order,
+    is_ordered,
+    search_for,
+)
+from hstc_jax.system._slots import Decoded, checked_listing, checked_slots, decoded, sampled
+
+
+class Network:
+    """One path from the users to the satellite, or several."""
+
+    @property
+    def _members(self) -> tuple[Any, ...]:
+        """The systems of its paths, as they were given."""
+        raise NotImplementedError
+
+    def _paths(self, *others: Any) -> Paths:
+        """Those checked, with one batch. The first array, `others` first, sets the dtype."""
+        raise NotImplementedError
+
+    def _for_each_path(self, fades: Any) -> tuple[Any, ...]:
+        raise NotImplementedError
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
+        """Draw the `Fades` of `shape + self.shape` slots. They are differentiable.
+
+        A `BestPath` gives a tuple of them, with one for each path.
+        """
+        fades = sampled(self._paths(), key, sample_shape(shape))
+        return fades if len(fades) > 1 else fades[0]
+
+    def decode(
+        self, fades: Fades | Sequence[Fades] | Values, order: Values | None = None
+    ) -> Decoded:
+        """Each user's SINR and rate on these true fades, and whether its message is delivered.
+
+        `fades` may be the users' array alone, unless the link fades or the relay has interferers.
+        Cancellation ends at the first failure. A user passes within a part in 10⁵ of its rate, so
+        rounding fails no schedule.
+        """
+        paths, each = checked_slots(self, fades, reported=False)
+        return decoded(paths, each, checked_listing(paths[0], order))
+
+    def schedule(
+        self,
+        fades: Fades | Sequence[Fades] | Values,
+        *,
+        num_scheduled: Values | None = None,
+        margin_db: Values | None = None,
+        exhaustive: bool = False,
+    ) -> csi.Schedule:
+        """The most users who meet their targets on the reported fades, then the highest sum rate.
+
+        Args:
+            fades: as for `decode`.
+            num_scheduled: (...) serve exactly so many, or nobody if that cannot be done.
+            margin_db: (...) ask of each user so much more SINR than its target needs.
+            exhaustive: try every order, for the true optimum. The default may fall a little short.
+
+        Returns:
+            A `csi.Schedule`, or with several relays, satellites or paths a `csi.PathSchedule`.
+        """
+        paths, each = checked_slots(self, fades, reported=True)
+        _check_rate(self)
+        count = None if num_scheduled is None else whole("num_scheduled", num_scheduled)
+        dtype, users = paths[0].users.rate.dtype, paths[0].num_users
+        margin = None if margin_db is None else real("margin_db", margin_db, dtype, MARGIN)
+        routes = tuple(route_of("schedule", assumptions_of(model)) for model in paths)
+        if "search" in routes and users > MOST_SEARCHED:
+            raise ValueError(
+                f"schedule searches among {MOST_SEARCHED} users at most for this system, not "
+                f"{users:,}; give it the likeliest"
+            )
+        found = scheduled(paths, each, count, margin, routes, bool(exhaustive))
+        if exhaustive and shows_nan(found.sum_rate):
+            raise ValueError("a draw has too many feasible orders to try; leave exhaustive out")
+        return found
+
+    def outage(self, order: Values | None = None) -> Array:
+        """(...) the exact probability that some user's message is lost. It is differentiable.
+
+        A system with no closed form raises `ValueError`, which names the part to blame.
+        """
+        return self._exactly("outage", order)
+
+    def user_outage(self, order: Values | None = None) -> Array:
+        """(..., N) each user's exact outage, as for `outage`; 0 for one that does not send."""
+        return self._exactly("user_outage", order)
+
+    def _exactly(self, method: str, order: Any) -> Array:
+        paths, each = self._paths(), method == "user_outage"
+
+        def way_of(model: Model) -> Way:
+            assumptions = assumptions_of(model, traced_m_is_whole=True)
+            # As for relays, a user's outages multiply only if all paths decode in one order.
+            assumptions |= {RELAYS} if len(paths) > 1 else set()
+            return Way(route_of(method, assumptions), largest_whole_m(model.users.fading))
+
+        ways = tuple(map(way_of, paths))
+        found = exact_outage(paths, checked_listing(paths[0], order), ways, each)
+        is_plain = all(x.link is None and x.users.fading is None for x in paths)
+        return found if is_plain else refuse_inaccurate(found)
+
+    def estimate_outage(
+        self, key: Array, *, trials: int, order: Values | None = None
+    ) -> cdi.Estimate:
+        """An unbiased `cdi.Estimate` of `outage` from so many `trials`, for any system.
+
+        It is exact where `outage` is. Elsewhere it uses an estimator for rare events if one takes
+        this system, and otherwise counts simulated failures. Check `undersampled`.
+        """
+        paths = self._paths()
+        listing, trials = checked_listing(paths[0], order), checked_trials(trials, 2)
+        found = estimate(paths, listing, key, tuple(map(judge_of, paths)), trials)
+        refuse_inaccurate(found.estimate, max(model.num_blocks for model in paths))
+        return found
+
+    def simulate(self, key: Array, *, trials: int, order: Values | None = None) -> cdi.Simulation:
+        """`sample` and `decode` so many `trials`, and count the failures, in constant memory.
+
+        The `cdi.Simulation` has the outage of the system and of each user, and that of the first
+        relay's hops. If it amplifies, its second hop has the losses that a perfect link would save.
+        """
+        paths = self._paths()
+        listing, trials = checked_listing(paths[0], order), checked_trials(trials)
+        return vouched(simulation(lax.stop_gradient(paths), listing, key, trials), paths)
+
+    def select(
+        self,
+        num_scheduled: Values,
+        key: Array | None = None,
+        *,
+        size: int | None = None,
+        exhaustive: bool = False,
+        trials: int | None = None,
+    ) -> cdi.Selection:
+        """The K groups, in decoding order, with the least outage in this very system.
+
+        Args:
+            num_scheduled: K, a plain int unless there is a `size`.
+            key: for a system with no closed form, whose orders are judged on random numbers. By
+                default they are always the same.
+            size: the most that K can be. K may then be traced or an array, and -1 fills the order.
+            exhaustive: try every order. Otherwise it exchanges groups, if that is less work.
+            trials: to judge each order by. The default is 256 for an estimator, and for a
+                simulation 4,096, or down to 512 with many blocks or antennas; times the relays,
+                up to eight.
+
+        Returns:
+            A `cdi.Selection`. Its `outage` is that of `estimate_outage` on other random numbers.
+        """
+        paths, key = self._paths(), jax.random.key(0) if key is None else key
+        _check_rate(self)
+        (count, size), groups = checked_count(num_scheduled, size), paths[0].num_users
+        if size > groups:
+            name = "num_scheduled" if count is None else "size"
+            raise ValueError(f"{name} is {size}, but there are only {groups} groups")
+        if exhaustive and not is_traced(num_scheduled):
+            in_every_order = is_ordered(paths) and not is_papers(assumptions_of_all(paths))
+            for known in np.unique(num_scheduled).tolist():
+                refuse_many_subsets(groups, known, MAX_SUBSETS, in_every_order)
+        search = search_for(paths, size, exhaustive, trials)
+        order, ways = chosen_order(paths, count, key, search), tuple(map(judge_of, paths))
+        most = max(search.trials)
+        if trials is None and any(way.route == "simulation" for way in ways):
+            most = max(most, SIMULATED_TRIALS)
+        return cdi.Selection(order, _outage_of_choice(paths, order, key, ways, most))
+
+
+def _check_rate(net: Network) -> None:
+    """An outage may be asked for at a rate of 0, but a choice may not."""
+    check("rate", numeric("rate", net._members[0].users.rate), RATE)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _outage_of_choice(paths: Paths, order: Array, key: Array, *judged: Any) -> Array:
+    # A bad draw's order is empty, which would have no outage.
+    listing = jnp.where(order[..., :1] < 0, -2, order)
+    return estimate(paths, listing, jax.random.fold_in(key, 1), *judged).estimate
