@@ -77,6 +77,7 @@ studies: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.studies.power_control
 	$(BIN)/python -m experiments.studies.assumptions
 	$(BIN)/python -m experiments.studies.diversity
+	$(BIN)/python -m experiments.studies.relaying
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hstc_jax needs Python 3.11 or later: try make PYTHON=python3.11")'

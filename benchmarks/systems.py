@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.harness import OURS, Bench, close, peer, race, renamed, table
 from benchmarks.outage import COUNT, RATE, groups
-from benchmarks.peers import numpy_simulation
+from benchmarks.peers import numpy_simulation, scipy_amplified
 from benchmarks.waiting import first_in
 from hstc_jax import cdi, channel, csi, sic
 
@@ -21,6 +21,13 @@ _SIMULATIONS: dict[str, dict[str, Any]] = {
     "3 users, strongest first": {"decoding": "strongest_first"},
     "3 Nakagami users": {"m": 2.5},
 }
+_RELAYED: dict[str, dict[str, Any]] = {
+    "3 users and an amplifier in heavy shadow": {"link": _HEAVY, "amplifies": True},
+    "3 users and 2 interferers": {"inrs": np.float32([2, 0.5])},
+    "3 users, decoded jointly": {"decoding": "joint"},
+    "3 users and a direct link": {"direct": np.float32([9, 3, 1])},
+}
+_RELAYED["all of those"] = {name: x for given in _RELAYED.values() for name, x in given.items()}
 
 
 def _system(mean_snr: Any, rate: Any, **changes: Any) -> Any:
@@ -30,33 +37,66 @@ def _system(mean_snr: Any, rate: Any, **changes: Any) -> Any:
 
 
 def simulated(by_system: bool, trials: int, given: dict[str, Any]) -> Any:
-    from_link = given.get("link")
-    link = () if from_link is None else (channel.ShadowedRician(*from_link[:3]), from_link[3])
-    law = channel.Nakagami(given["m"]) if "m" in given else None
-    key, users = jax.random.key(0), (given["means"], given["rate"])
-    decoding = given.get("decoding", "in_order")
+    model, key = numpy_simulation.Model(**given), jax.random.key(0)
+    link = () if model.link is None else (channel.ShadowedRician(*model.link[:3]), model.link[3])
+    law, users = None if model.m is None else channel.Nakagami(model.m), model[:2]
     if not by_system:
-        found = cdi.simulate(key, *users, *link, trials=trials, user_fading=law, decoding=decoding)
+        found = cdi.simulate(
+            key, *users, *link, trials=trials, user_fading=law, decoding=model.decoding
+        )
         return found.outage.estimate
-    from hstc_jax.system import DecodeForward
+    from hstc_jax import system
 
-    net = _system(*users, fading=law, decoding=decoding)
-    net = net.replace(link=DecodeForward(*link) if link else None)
+    net = _system(*users, fading=law, decoding=model.decoding)
+    if model.inrs is not None:
+        net = net.replace(interference=system.Interference(model.inrs))
+    if link:
+        net = net.replace(
+            link=(system.AmplifyForward if model.amplifies else system.DecodeForward)(*link)
+        )
+    if model.direct is not None:
+        net = system.BestPath(net, _system(model.direct, model.rate, decoding=model.decoding))
     return net.simulate(key, trials=trials).outage.estimate
+
+
+def _simulations(bench: Bench, tasks: dict[str, Any], by_function: bool) -> Iterator[Any]:
+    trials = bench.size(4_000_000)
+    for task, changes in tasks.items():
+        given = {"means": np.float32([200, 50, 10]), "rate": 0.5} | changes
+        contenders = bench.called(simulated, False, trials, given) if by_function else {}
+        contenders |= renamed(bench.only(OURS).called(simulated, True, trials, given), "a System")
+        for name in ("plain", "tuned"):
+            model = numpy_simulation.Model(**given)
+            contenders[f"NumPy, {name}"] = peer(getattr(numpy_simulation, name), trials, model)
+        yield race(f"{trials:,} trials of {task}", contenders, close(20 / trials**0.5))
 
 
 def simulator(bench: Bench) -> Iterator[Any]:
     """Run it with --cores 1, as NumPy has."""
-    trials = bench.size(4_000_000)
-    for task, changes in _SIMULATIONS.items():
-        given = {"means": np.float32([200, 50, 10]), "rate": 0.5} | changes
-        contenders = bench.called(simulated, False, trials, given)
-        contenders |= renamed(bench.only(OURS).called(simulated, True, trials, given), "a System")
-        for name in ("plain", "tuned"):
-            contenders[f"NumPy, {name}"] = peer(
-                partial(getattr(numpy_simulation, name), trials, **given)
-            )
-        yield race(f"{trials:,} trials of {task}", contenders, close(20 / trials**0.5))
+    return _simulations(bench, _SIMULATIONS, True)
+
+
+def relayed_simulator(bench: Bench) -> Iterator[Any]:
+    """The same for the parts that only a `System` has."""
+    return _simulations(bench, _RELAYED, False)
+
+
+def amplified(means: Any, rate: float, powers: Any, laws: Any) -> Any:
+    from hstc_jax.system import AmplifyForward
+
+    return _system(means, rate, link=AmplifyForward(channel.ShadowedRician(*laws), powers)).outage()
+
+
+def amplified_outage(bench: Bench) -> Iterator[Any]:
+    """Run it with --cores 1, as SciPy has."""
+    points, average = bench.size(1000), np.float32([0.126, 10.1, 0.835])
+    given = np.float32([200, 50, 10]), 0.1, np.geomspace(10, 1e5, points, dtype=np.float32)
+    each = average[:, None] * np.linspace([1, 0.2, 0.2], 1, points, dtype=np.float32).T
+    for task, laws in {"one law": average, "a law for each": each}.items():
+        contenders = bench.only(OURS).called(amplified, *given, laws)
+        contenders["SciPy's quad"] = peer(scipy_amplified.by_quad, *given, laws)
+        contenders["SciPy, one rule for all"] = peer(scipy_amplified.by_one_rule, *given, laws)
+        yield race(f"Amplified outage at {points:,} powers, {task}", contenders, close(1e-4))
 
 
 def answer(method: str, by_system: bool, values: Any, rate: Any) -> Any:

@@ -15,7 +15,16 @@ import pytest
 from hstc_jax import cdi, channel, csi, learn, link, mimo, sic
 from hstc_jax._core import elementary
 from hstc_jax.channel import ShadowedRician
-from hstc_jax.system import DecodeForward, Fades, Relay, System, Users
+from hstc_jax.system import (
+    AmplifyForward,
+    BestPath,
+    DecodeForward,
+    Fades,
+    Interference,
+    Relay,
+    System,
+    Users,
+)
 
 KEY = jax.random.key(0)
 BATCH = 4
@@ -200,6 +209,26 @@ def _searching_system(snr, rate, flaws, relay_snr):
     return System(Users(snr, rate), relay, onward).schedule(Fades(snr, relay_snr))
 
 
+def _amplified(ordered, low_rate, flaws, power, correlation):
+    relay = Relay(receiver=_receiver(flaws), interference=Interference(ordered / 100))
+    onward = AmplifyForward(channel.Nakagami(2), 30 * power, distortion=flaws[..., 1])
+    return System(Users(ordered, low_rate), relay, onward, time_share=correlation).outage()
+
+
+def _interfered_link(ordered, low_rate, power):
+    others = Interference(ordered / 100, fading=channel.Rician(2.0))
+    onward = DecodeForward(channel.Nakagami(2), power, interference=others)
+    return System(Users(ordered, low_rate), link=onward).outage()
+
+
+def _two_paths(ordered, rate, power, correlation):
+    users = Users(ordered, rate)
+    relay = Relay(antennas=2, decoding="joint", interference=Interference(ordered[..., :2] / 99))
+    relayed = System(users, relay, AmplifyForward(None, power), time_share=correlation)
+    net = BestPath(relayed, System(users.replace(mean_snr=ordered / 9), Relay(decoding="joint")))
+    return net.decode(net.sample(KEY))
+
+
 def _system(ordered, rate, fading=None, **relay):
     return System(Users(ordered, rate, fading=fading), Relay(**relay))
 
@@ -348,6 +377,9 @@ CALLS = {
         KEY, ordered, rate, 2, trials=9, correlation=correlation
     ),
     "system.System.outage": _exact_system,
+    "system.AmplifyForward": _amplified,
+    "system.Interference": _interfered_link,
+    "system.BestPath": _two_paths,
     "system.System.decode": _sampled_system,
     "system.System.schedule": _searching_system,
     "system.System.select": lambda snr, rate, weights: (

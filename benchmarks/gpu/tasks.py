@@ -76,6 +76,24 @@ def of_system(method: str) -> Traced:
     return traced, rows * (1000 if method == "simulate" else 1)
 
 
+def relayed(method: str) -> Traced:
+    """An amplifying relay with interferers at both ends, beside a direct link."""
+    from hstc_jax import system  # which an earlier commit lacks
+
+    def answer(means: Any, rate: Any) -> Any:
+        users, others = system.Users(means, rate), system.Interference([2.0, 0.5])
+        onward = system.AmplifyForward(channel.AVERAGE, 1000.0, interference=others)
+        net = system.System(users, system.Relay(interference=others), onward, time_share=0.5)
+        if method == "outage":
+            return net.outage()
+        direct = system.System(users.replace(mean_snr=means / 30))
+        both = system.BestPath(net, direct).replace(decoding="joint")
+        return both.simulate(jax.random.key(0), trials=1000)
+
+    traced, rows = _on_draws(answer, 1000, 3)
+    return traced, rows * (1000 if method == "simulate" else 1)
+
+
 def step(scenario: sweep.Scenario) -> Traced:
     team = Team([a100.device()])
     part = make_plan(scenario, {}, team).parts[-1]
@@ -105,6 +123,7 @@ TASKS: dict[str, Callable[[], Traced]] = {
     "outage's gradient, K = 10": outage_gradient,
     **{f"simulate, {n:,} trials": partial(simulation, n) for n in (10**4, 10**8, 2 * 10**9)},
     **{f"System.{x}": partial(of_system, x) for x in ("schedule", "select", "simulate")},
+    **{f"amplifying, {x}": partial(relayed, x) for x in ("outage", "simulate")},
     **{f"GIUS sweep, N = {n}": partial(gius_step, n) for n in (20, 100)},
     **{f"{x} example, a million trials": partial(example_step, x) for x in ("sum_rate", "outage")},
 }

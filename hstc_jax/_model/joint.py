@@ -92,7 +92,7 @@ def joint_sinr(signals: Signals, receiver: Any, differentiable: bool) -> Array:
     sets = _chain(channel, weight) if is_chain else _every_set(channel, weight, differentiable)
     capacity, weights = jnp.broadcast_arrays(sets.capacity, sets.weight)
 
-    def share_out(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def share_out(state: Any, _: None) -> tuple[Any, None]:
         """The set with the index `done` has its rates, which take up so much."""
         done, taken, weighed, level = state
         is_open = (weights > weighed) & sets.supersets(done)

@@ -60,8 +60,11 @@ class Signals(NamedTuple):
             listed = lax.broadcast_to_rank(order >= 0, values.ndim)
             return jnp.where(listed, of_each(values, jnp.maximum(order, 0)), empty)
 
-        each = jax.tree.map(lambda x: take(x, 0), (self.target, self.mean_snr, self.channel))
-        return Signals(take(self.user, -1), *each, self.background)
+        each = {
+            x: jax.tree.map(lambda y: take(y, 0), getattr(self, x))
+            for x in ("target", "mean_snr", "channel")
+        }
+        return self._replace(user=take(self.user, -1), **each)
 
 
 def _scaled(channel: Any, share: Array) -> Any:

@@ -25,7 +25,7 @@ from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
 from hstc_jax._model.parts import Model
 from hstc_jax.cdi._given_noise import Chance, outage_of_rows
 from hstc_jax.cdi._interference import WORST_ERROR
-from hstc_jax.cdi._link_table import Table
+from hstc_jax.cdi._link_table import Scales, Table
 from hstc_jax.cdi._uplink import Uplink
 from hstc_jax.sic import Receiver
 
@@ -86,11 +86,11 @@ def _over_a_steady_link(demand: _Demand, power: Array) -> Array:
     return jnp.where(room > 0, 0 - expm1(demand.log_success(inverse[None])[0]), 1)
 
 
-def _nodes(demand: _Demand, floor: Array, log_power: Array, table: Table) -> tuple[Array, Array]:
-    """log δ, and the length that each node stands for."""
+def _nodes(bounds: Any, floor: Array, log_power: Array, scales: Scales) -> tuple[Array, Array]:
+    """log δ, and the length that each node stands for. The `bounds` are a demand's last three."""
     count, negligible = _RULES[jnp.finfo(floor.dtype).bits]
-    tiny, scales = jnp.finfo(floor.dtype).tiny ** 0.8, table.scales
-    least, onset, scale, floor = (jnp.maximum(x, tiny) for x in (*demand[1:], floor))
+    tiny = jnp.finfo(floor.dtype).tiny ** 0.8
+    least, onset, scale, floor = (jnp.maximum(x, tiny) for x in (*bounds, floor))
     low = log(jnp.maximum(onset * (1 / 40), negligible * least))
     # Past the link's own range S still rises, by what must be negligible beside the outage.
     beyond = jnp.clip(log_power + scales.top - log(scale), 0, -log(floor))
@@ -111,8 +111,7 @@ def _over_a_fading_link(demand: _Demand, power: Array, table: Table, satellites:
     log_power = log(jnp.where(is_perfect, 1, power))
     log_at_best = demand.log_success(jnp.zeros_like(power)[None])[0]
     floor = 0 - expm1(log_at_best)
-    held = lax.stop_gradient((demand._replace(log_success=None), floor, log_power, table))
-    nodes, lengths = _nodes(*held)
+    nodes, lengths = _nodes(*lax.stop_gradient((demand[1:], floor, log_power, table.scales)))
 
     inverse, snr = exp(-nodes), demand.least + jnp.append(exp(nodes), 0)
     density = jax.jvp(lambda x: exp(demand.log_success(x)), (inverse,), (-inverse,))[1] * lengths

@@ -66,7 +66,7 @@ def _only_where_rejected(attempt: Callable[..., Array], first: Array) -> Array:
         flags = jnp.pad(drawn == 0, (0, -len(drawn) % 32)).reshape(32, -1).astype(jnp.uint32)
         return functools.reduce(lambda word, row: 2 * word + row, list(flags)[::-1])
 
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def turn(state: Any) -> Any:
         stream, words, drawn = state
         lowest_bit = lax.population_count(~words & (words - 1))  # 32, past the end, for none
         places = lowest_bit * len(words) + lax.iota(jnp.uint32, len(words))

@@ -27,7 +27,7 @@ from hstc_jax.cli._reading import (
     reading_options,
 )
 from hstc_jax.cli._runtime import configure
-from hstc_jax.cli._select import ExactOption, read_enough_groups
+from hstc_jax.cli._select import ExactOption, SystemOption, read_enough_groups, read_system
 from hstc_jax.cli._terminal import Format, FormatOption, RateOption, remark
 
 if TYPE_CHECKING:
@@ -96,6 +96,7 @@ def pass_(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    system: SystemOption = None,
 ) -> None:
     """Follow satellites over a site: range, SNR, and the groups' outage at each step.
 
@@ -109,7 +110,7 @@ def pass_(
     if groups is None:
         _refuse_without_groups(rate=rate, count=count, max_outage=max_outage, exact=exact)
         _refuse_without_groups(column=column, where=where, skip_blank=skip_blank)
-        _refuse_without_groups(bandwidth_hz=bandwidth_hz, noise_dbm=noise_dbm)
+        _refuse_without_groups(bandwidth_hz=bandwidth_hz, noise_dbm=noise_dbm, system=system)
     elif count is None and max_outage is None:
         raise ValueError("--groups needs --count, --max-outage or both")
     elif not fields and relay_power_db is None:
@@ -123,6 +124,11 @@ def pass_(
     if fields or has_law or table is not None:
         configure()
     fading = chosen_fading(shadowing, elevation, link, (b0, m, omega)) if has_law else None
+    net = (
+        None
+        if table is None or system is None
+        else read_system(system, table, rate, needs_link=True)
+    )
     coverage = files.follow(
         *(satellites, latitude, longitude, _budget(fields)),
         height_m=height_m,
@@ -139,13 +145,16 @@ def pass_(
         coverage = files.select_along(
             coverage,
             table,
-            rate,
+            rate if net is None else None,
             fading,
             num_scheduled=count,
             max_outage=max_outage,
             exact=exact,
             progress=True,
+            system=net,
         )
+        if fading is None and net is not None:
+            fading = getattr(net, "paths", [net])[0].link.fading
         _explain_fading(coverage, fading, losses_db)
     elif has_law:
         remark("The fading is not used: relay_power_db is before it, and outage needs --groups.")

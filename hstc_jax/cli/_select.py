@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from hstc_jax._core.domains import RATE, check_number
 from hstc_jax._core.text import csv_text
 from hstc_jax.cli._link import (
     B0Option,
@@ -42,6 +43,9 @@ if TYPE_CHECKING:
 _MOST_TURNS_SHOWN = 12
 
 ExactOption = Annotated[bool, Option("--exact", help="Prove the optimum; slow past 1000 groups.")]
+SystemOption = Annotated[
+    Path | None, Option(help="A scenario file, whose relay, link and fading replace the paper's.")
+]
 
 
 def select(
@@ -69,6 +73,7 @@ def select(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    system: SystemOption = None,
 ) -> None:
     """Choose the groups with the least outage, from their mean SNRs."""
     if (count is None) == (max_outage is None):
@@ -79,21 +84,40 @@ def select(
     groups = read_enough_groups(file, rate, count, options)
     configure()
     fading = chosen_fading(shadowing, elevation, link, (b0, m, omega))
-    if (fading is None) != (relay_power_db is None):
+    asked: dict[str, Any] = {"num_scheduled": count, "max_outage": max_outage, "exact": exact}
+    if system is not None:
+        if fading is not None or relay_power_db is not None:
+            raise ValueError("with --system, give the satellite link in that file and not by flags")
+        net = read_system(system, groups, rate)
+        answer = files.select(groups, system=net, **asked)
+        has_link = getattr(net, "paths", [net])[0].link is not None
+    elif (has_link := fading is not None) != (relay_power_db is not None):
         raise ValueError(
             "the satellite link needs --relay-power-db and one of --shadowing, --elevation, "
             "--link, and --b0 --m --omega"
         )
-    power = None if relay_power_db is None else from_db_option("--relay-power-db", relay_power_db)
-    answer = files.select(
-        groups, rate, fading, power, num_scheduled=count, max_outage=max_outage, exact=exact
-    )
-    if fading is None:
+    else:
+        power = (
+            None if relay_power_db is None else from_db_option("--relay-power-db", relay_power_db)
+        )
+        answer = files.select(groups, rate, fading, power, **asked)
+    if not has_link:
         remark("No satellite link is given, so the second hop is taken never to fail.")
     if output == Format.table:
-        _print_tables(answer, has_link=fading is not None)
+        _print_tables(answer, has_link=has_link)
     else:
         (_print_csv if output == Format.csv else print_json)(answer)
+
+
+def read_system(
+    file: Path, groups: "Groups", rate: float | None, *, needs_link: bool = False
+) -> Any:
+    from hstc_jax import sweep
+    from hstc_jax._core.platform import in_float64
+
+    targets = (1.0, groups.rate) if rate is None else (check_number("--rate", rate, RATE), None)
+    with in_float64():
+        return sweep.read_system(file, groups.mean_snr, *targets, needs_link=needs_link)
 
 
 def read_enough_groups(
@@ -141,7 +165,10 @@ def _print_tables(answer: dict[str, Any], *, has_link: bool) -> None:
         f"\nOutage {answer['outage']:.6g}: first hop {answer['first_hop_outage']:.6g}, "
         f"second hop {answer['second_hop_outage']:.6g}"
     )
-    if not own_rates:
+    low, high = (answer.get(f"outage_{end}", answer["outage"]) for end in ("low", "high"))
+    if high - low > 1e-6 * high:
+        print(f"It is estimated, with a 95% interval from {low:.4g} to {high:.4g}")
+    if answer["relaxed_bound"] is not None:
         print(f"Relaxed bound {answer['relaxed_bound']:.6g}")
     if has_link:
         change = answer["change_for_1_db_at_relay"]

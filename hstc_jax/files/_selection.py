@@ -1,16 +1,19 @@
 """Choose among named groups, and say what their outage depends on."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from hstc_jax import cdi
-from hstc_jax._core.domains import MAX_SCHEDULED
+from hstc_jax._core.domains import MAX_SCHEDULED, PROBABILITY, check_number
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.platform import in_float64
+from hstc_jax.files._any_system import checked_system, describe, orders_by_size, while_they_meet
 from hstc_jax.tables import LOG, Groups, rate_and_weights
 
 SEARCH_LIMITS = (16, 128, MAX_SCHEDULED)  # the first is quick, and usually enough
+_ONE_DB = 10**0.1
 UNPROVEN = "the optimum is not proven; this is the best selection found"
 CAPPED = "the search reached its limit, so more groups may meet the target"
 
@@ -24,31 +27,95 @@ def select(
     num_scheduled: int | None = None,
     max_outage: float | None = None,
     exact: bool = False,
+    system: Any = None,
 ) -> dict[str, Any]:
     """The `num_scheduled` groups with the least outage, or as many as meet `max_outage`.
 
     The answer is what `hstc select --format json` prints. `exact` proves the optimum. Leave out
     `rate` if the table gives each group's; the decoding order is then chosen too.
+
+    A `system` with the groups as its users takes the place of `rate`, `fading` and `relay_power`.
+    The answer then has an interval, from `outage_low` to `outage_high`, and no relaxed bound.
     """
     if (num_scheduled is None) == (max_outage is None):
         raise ValueError("give one of num_scheduled and max_outage")
-    if (fading is None) != (relay_power is None):
-        raise ValueError("give fading and relay_power together, or neither for a perfect link")
-    common = checked_rate(groups, rate, exact)
     doubts: list[str] = []
-    link = {"fading": fading, "relay_power": relay_power}
+    choice = num_scheduled, max_outage, exact, doubts
     with in_float64():
-        found = best_order(groups, common, num_scheduled, max_outage, link, exact, doubts)
-        order = found[found >= 0].tolist()
-        shown = order or [int(_alone(groups, common, link).argmin())]
-        answer = {"target_rate": rate} | _describe(groups, shown, common, fading, relay_power)
+        if system is None:
+            order, answer = _in_the_papers_model(groups, rate, fading, relay_power, *choice)
+        else:
+            system = checked_system(
+                system, groups, rate=rate, fading=fading, relay_power=relay_power
+            )
+            order, answer = _in_any_system(groups, system, *choice)
     for doubt in doubts:
         LOG.warning(f"warning: {doubt}")
     if order:
         return answer
-    least, best = answer["outage"], "strongest" if groups.rate is None else "best"
+    least, best = (
+        answer["outage"],
+        "strongest" if groups.rate is None and system is None else "best",
+    )
     reason = f"no group meets an outage of {max_outage:g}: the {best} alone has {least:.4g}"
-    return dict.fromkeys(answer) | {"target_rate": rate, "groups": [], "reason": reason}
+    return dict.fromkeys(answer) | {
+        "target_rate": answer["target_rate"],
+        "groups": [],
+        "reason": reason,
+    }
+
+
+def _in_the_papers_model(
+    groups: Groups, rate: Any, fading: Any, power: Any, count: Any, target: Any, *search: Any
+) -> tuple[list[int], dict[str, Any]]:
+    """The order, and the answer for it, or for the best group alone if it is empty."""
+    if (fading is None) != (power is None):
+        raise ValueError("give fading and relay_power together, or neither for a perfect link")
+    common, link = checked_rate(groups, rate, search[0]), {"fading": fading, "relay_power": power}
+    found = best_order(groups, common, count, target, link, *search)
+    order = found[found >= 0].tolist()
+    shown = order or [int(_alone(groups, common, link).argmin())]
+    figures = _describe(groups, shown, common, fading, power)
+    return order, _answer(groups, shown, rate, groups.rate, figures)
+
+
+def _in_any_system(
+    groups: Groups, system: Any, count: Any, target: Any, exact: bool, doubts: list[str]
+) -> tuple[list[int], dict[str, Any]]:
+    found = first = next(orders := orders_by_size(system, count, exact))
+    if count is None:
+        target = check_number("max_outage", target, PROBABILITY)
+        meeting = list(while_they_meet(system, itertools.chain([first], orders), target))
+        found = meeting[-1][0] if meeting else first[:0]
+    order, users = found[found >= 0].tolist(), getattr(system, "paths", [system])[0].users
+    shown = order or first[:1].tolist()
+    rate, targets = (
+        float(users.rate),
+        None if users.rate_weights is None else users.rate * users.rate_weights,
+    )
+    figures = describe(system, shown, _ONE_DB, doubts)
+    return order, _answer(groups, shown, rate if targets is None else None, targets, figures)
+
+
+def _answer(
+    groups: Groups, order: list[int], rate: Any, targets: Any, figures: dict[str, Any]
+) -> dict[str, Any]:
+    """The `groups` of the `figures` are each one's outage, and the change with 1 dB more on it."""
+    rows = [
+        {
+            "position": place,
+            "group": groups.names[index],
+            "mean_snr": float(groups.mean_snr[index]),
+            "outage": outage,
+            "change_for_1_db": change,
+        }
+        | ({} if targets is None else {"target_rate": float(targets[index])})
+        | ({} if groups.users is None else {"rotation": groups.users[index]})
+        for place, (index, (outage, change)) in enumerate(
+            zip(order, figures["groups"], strict=True), 1
+        )
+    ]
+    return {"target_rate": rate} | figures | {"groups": rows, "reason": None}
 
 
 def checked_rate(groups: Groups, rate: float | None, exact: bool) -> float:
@@ -94,7 +161,7 @@ def best_order(
 def _describe(
     groups: Groups, order: list[int], rate: float, fading: Any, power: Any
 ) -> dict[str, Any]:
-    chosen, count, step = groups.mean_snr[order], len(order), 10**0.1
+    chosen, count, step = groups.mean_snr[order], len(order), _ONE_DB
     weights = None if groups.rate is None else groups.rate[order]
     # Row k has 1 dB more on group k, and the last row on none.
     raised = chosen * np.where(np.eye(count + 1, count), step, 1)
@@ -114,24 +181,12 @@ def _describe(
         bound = with_second_hop(
             float(cdi.relaxed_optimum(groups.mean_snr.max(), rate, count).outage)
         )
-    rows = [
-        {
-            "position": k + 1,
-            "group": groups.names[index],
-            "mean_snr": float(chosen[k]),
-            "outage": with_second_hop(by_user[k]),
-            "change_for_1_db": (moved[k] - first) * (1 - second),
-        }
-        | ({} if weights is None else {"target_rate": float(weights[k])})
-        | ({} if groups.users is None else {"rotation": groups.users[index]})
-        for k, index in enumerate(order)
-    ]
+    each = [(with_second_hop(by_user[k]), (moved[k] - first) * (1 - second)) for k in range(count)]
     return {
         "outage": with_second_hop(first),
         "first_hop_outage": first,
         "second_hop_outage": second,
         "relaxed_bound": bound,
         "change_for_1_db_at_relay": (stronger - second) * (1 - first),
-        "groups": rows,
-        "reason": None,
+        "groups": each,
     }

@@ -20,6 +20,7 @@ from hstc_jax._core.domains import (
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.platform import in_float64
 from hstc_jax._progress import progress_bar
+from hstc_jax.files._any_system import along, checked_system, law_of
 from hstc_jax.files._selection import CAPPED, SEARCH_LIMITS, UNPROVEN, best_order, checked_rate
 from hstc_jax.orbits import Coverage
 from hstc_jax.tables import LOG, Groups
@@ -29,8 +30,8 @@ _LOOKED_UP_AT_ONCE, _CHOSEN_AT_ONCE = 1024, 32
 _PLAUSIBLE_GAINS_DB = (-20, 5)
 _ADDED = ["num_scheduled", "groups", "outage", "first_hop_outage", "second_hop_outage"]
 
-# From each step's law and power: its order padded with -1, and the outage of each hop.
-Chooser = Callable[[Any, np.ndarray], tuple[Any, Any, Any]]
+# From each step's law and power: its order padded with -1, its outage, and that of each hop.
+Chooser = Callable[[Any, np.ndarray], tuple[Any, ...]]
 
 
 def select_along(
@@ -43,6 +44,7 @@ def select_along(
     max_outage: float | None = None,
     exact: bool = False,
     progress: bool = False,
+    system: Any = None,
 ) -> Coverage:
     """`coverage` with what `select` chooses at each step's `relay_power_db`.
 
@@ -53,15 +55,32 @@ def select_along(
 
     Without `fading`, each step has the law of its elevation. Outside that fit's 20° to 80° it has
     that of the nearer end, and `outside_fit` is true. `progress` shows a bar on a terminal.
+
+    A `system` with the groups as its users takes the place of `rate`. Its first link gets each
+    step's power, and its other links, a direct one too, gain and lose as much. If that link has a
+    law, it stands for `fading`.
     """
     steps = coverage.steps.drop(columns=[*_ADDED, "meets_target", "outside_fit"], errors="ignore")
-    common = check_number("rate", checked_rate(groups, rate, exact), RATE)
+    if system is None:
+        common = check_number("rate", checked_rate(groups, rate, exact), RATE)
+    else:
+        system, keeps_law = checked_system(system, groups, rate=rate), fading is None
+        fading = law_of(system) if keeps_law else fading
     _check(steps, groups, fading, num_scheduled, max_outage)
     warnings = list(coverage.warnings)
     with in_float64(), progress_bar("Selecting", len(steps), wanted=progress) as show:
-        doubts = _doubts_of(fading)
-        choice = groups, common, num_scheduled, max_outage, exact, doubts
-        found = _at_each_step(steps, fading, show, *choice)
+        doubts, size = _doubts_of(fading), _CHOSEN_AT_ONCE
+        choice = num_scheduled, max_outage, exact, doubts
+        if system is not None:
+            chooser = functools.partial(along, system, keeps_law and fading is not None, *choice)
+        elif groups.rate is None:
+            chooser, size = (
+                functools.partial(_from_a_list, groups, common, *choice),
+                _LOOKED_UP_AT_ONCE,
+            )
+        else:
+            chooser = functools.partial(_anew, groups, common, *choice)
+        found = _at_each_step(steps, fading, show, groups, chooser, size)
     for doubt in dict.fromkeys(doubts):
         LOG.warning(f"warning: {doubt}")
         warnings.append(doubt)
@@ -102,26 +121,34 @@ def _doubts_of(fading: Any) -> list[str]:
 
 
 def _at_each_step(
-    steps: Any, fading: Any, show: Callable[[int], None], groups: Groups, *choice: Any
+    steps: Any,
+    fading: Any,
+    show: Callable[[int], None],
+    groups: Groups,
+    chooser: Callable[[], Chooser],
+    size: int,
 ) -> dict[str, Any]:
     count, chosen = np.zeros(len(steps), int), np.empty(len(steps), object)
-    first, second = np.zeros((2, len(steps)))
+    outages = np.zeros((3, len(steps)))
     if len(steps):
-        size = _LOOKED_UP_AT_ONCE if groups.rate is None else _CHOSEN_AT_ONCE
-        choose = (_from_a_list if groups.rate is None else _anew)(groups, *choice)
+        choose = chooser()
         degrees = steps.elevation.to_numpy().clip(ELEVATION.low, ELEVATION.high)
         power = 10 ** (steps.relay_power_db.to_numpy(float) / 10)
         names_of = functools.cache(lambda *order: tuple(groups.names[x] for x in order if x >= 0))
         for begin in range(0, len(steps), size):
             rows = np.arange(begin, begin + size).clip(max=len(steps) - 1)
             law = channel.ShadowedRician.from_elevation(degrees[rows]) if fading is None else fading
-            order, first[rows], second[rows] = jax.device_get(choose(law, power[rows]))
+            order, *found = jax.device_get(choose(law, power[rows]))
+            outages[:, rows] = found
             count[rows] = (order >= 0).sum(1)
             chosen[rows] = np.fromiter((names_of(*x) for x in order.tolist()), object)
             show(rows[-1] + 1)
-    first[count == 0] = second[count == 0] = np.nan
-    outage = first + (1 - first) * second
-    return dict(zip(_ADDED, (count, chosen, outage, first, second), strict=True))
+    outages[:, count == 0] = np.nan
+    return dict(zip(_ADDED, (count, chosen, *outages), strict=True))
+
+
+def _with_both(first: Any, second: Any) -> tuple[Any, Any, Any]:
+    return first + (1 - first) * second, first, second
 
 
 def _from_a_list(
@@ -135,12 +162,12 @@ def _from_a_list(
         first = np.asarray(cdi.first_hop_outage(groups.mean_snr[orders], rate))
     counts = (orders >= 0).sum(1)
 
-    def choose(law: Any, power: np.ndarray) -> tuple[Any, Any, Any]:
+    def choose(law: Any, power: np.ndarray) -> tuple[Any, ...]:
         second = np.asarray(cdi.second_hop_outage(law, power, rate, counts[:, None]))
         allowed = first[:, None] + (1 - first[:, None]) * second <= (1 if count else target)
         pick = (allowed * counts[:, None]).argmax(0)
         order = np.where(allowed.any(0)[:, None], orders[pick], -1)
-        return order, first[pick], second[pick, np.arange(len(pick))]
+        return order, *_with_both(first[pick], second[pick, np.arange(len(pick))])
 
     return choose
 
@@ -171,11 +198,13 @@ def _anew(
     assert groups.rate is not None
     means, weights = groups.mean_snr, groups.rate
 
-    def choose(law: Any, power: np.ndarray) -> tuple[Any, Any, Any]:
+    def choose(law: Any, power: np.ndarray) -> tuple[Any, ...]:
         link = {"fading": law, "relay_power": power}
         order = best_order(groups, rate, count, target, link, exact, doubts)
         used, taken = order >= 0, {"rate_weights": weights[order]}
         first = cdi.first_hop_outage(means[order], rate, mask=used, **taken)
-        return order, first, cdi.second_hop_outage(law, power, rate, used.sum(1), **taken)
+        return order, *_with_both(
+            first, cdi.second_hop_outage(law, power, rate, used.sum(1), **taken)
+        )
 
     return choose

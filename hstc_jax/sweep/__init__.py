@@ -37,6 +37,7 @@ __getattr__, __dir__ = on_first_use(
         "_events": ["Events"],
         "_replay": ["Replay", "replay"],
         "_run": ["run"],
+        "_system_file": ["read_system"],  # for the commands alone
         "figures": ["line_style", "plot", "summary"],
         "store": ["load", "percentile", "to_table"],
     },

@@ -163,8 +163,10 @@ def run(
 
 
 def _refuse_noisy_histograms(plan: Plan) -> None:
-    noisy = plan.study.noisy(arrays_of(plan.scenario)) if isinstance(plan.study, BuiltIn) else ()
-    for metric in plan.scenario.histograms or ():
+    if not plan.scenario.histograms or not isinstance(plan.study, BuiltIn):
+        return
+    noisy = plan.study.noisy(arrays_of(plan.scenario))
+    for metric in plan.scenario.histograms:
         if metric.removesuffix(DIFFERENCE) in noisy:
             raise ValueError(
                 f"{metric} has no closed form at some grid points, so a histogram would show the "

@@ -24,6 +24,7 @@ from hstc_jax.sweep._study import (
     kinds_of,
     takes_any_parameter,
     takes_schedulers,
+    without_parameters,
 )
 from hstc_jax.sweep._tables import MAX_TRIALS, Histogram, Stop, count
 from hstc_jax.sweep._values import parse, parse_list
@@ -88,6 +89,7 @@ class Scenario(BaseModel):
         study = with_system(study, given.get("parameters"))
         schedulers, code = find_schedulers(given.get("schedulers"), study, code)
         own = _own_among(schedulers, study, code)
+        study = _beside(own, study, given.get("parameters"))
         kinds = kinds_asked_by([x.thing for x in own.values()]) | kinds_of(study)
         lists = [name for name, kind in kinds.items() if kind is list]
 
@@ -113,7 +115,16 @@ class Scenario(BaseModel):
 
 
 def study_of(scenario: Scenario) -> Study:
-    return with_system(written_study(scenario), scenario.parameters)
+    study = with_system(written_study(scenario), scenario.parameters)
+    return _beside(own_schedulers(scenario), study, scenario.parameters)
+
+
+def _beside(own: Mapping[str, Own], study: Study, parameters: Any) -> Study:
+    """A scheduler keeps a parameter of its own, though our study has since taken up the name."""
+    if not isinstance(study, BuiltIn) or not isinstance(parameters, Mapping):
+        return study
+    names = kinds_asked_by([x.thing for x in own.values()]).keys() & study.newer & parameters.keys()
+    return without_parameters(study, frozenset(names)) if names else study
 
 
 def written_study(scenario: Scenario) -> Study:
@@ -121,7 +132,7 @@ def written_study(scenario: Scenario) -> Study:
 
 
 def own_schedulers(scenario: Scenario) -> dict[str, Own]:
-    return _own_among(scenario.schedulers, study_of(scenario), scenario.code or Code())
+    return _own_among(scenario.schedulers, written_study(scenario), scenario.code or Code())
 
 
 def grid_of(scenario: Scenario) -> Grid:

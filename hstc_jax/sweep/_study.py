@@ -1,11 +1,14 @@
 """A study: what one trial computes. Ours are written with this class, as users' are."""
 
+import dataclasses
+import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from hstc_jax._core.text import unknown
+from hstc_jax.sweep._errors import LOG
 
 GIVEN_BY_THE_ENGINE = ("key", "streams", "schedulers", "shared")
 RESULT_NAMES = ("scheduler", "trials", "stopped_by")
@@ -110,6 +113,7 @@ class BuiltIn(Study):
             something else.
         was: what it did there, in words that follow "a release that".
         were_shares: the metrics that it kept as shares where they are now counts of events.
+        newer: the parameters that it gained after users' schedulers could have their own.
     """
 
     suited: Callable[[Any], Sequence[str]]
@@ -117,6 +121,39 @@ class BuiltIn(Study):
     outdated: Callable[[Any, Sequence[str]], Any]
     was: str
     were_shares: Sequence[str] = ()
+    newer: Set[str] = frozenset()
+
+
+@functools.lru_cache(64)
+def without_parameters(study: BuiltIn, names: frozenset[str]) -> BuiltIn:
+    """As if it had none of these names, so that they are a scheduler's own."""
+
+    def on_the_rest(function: Any) -> Any:
+        return lambda grid, *more: function({x: grid[x] for x in grid if x not in names}, *more)
+
+    def prepare(*given: Any) -> Any:
+        LOG.warning(
+            f"warning: a scheduler has its own argument {', '.join(sorted(names))}, so that does "
+            "not set the system; for it to do so, let the scheduler ask for system in its place"
+        )
+        return on_the_rest(study.prepare)(*given)
+
+    def draw(key: Any, streams: Any, shared: Any) -> Any:
+        return on_the_rest(lambda rest: study.draw(key, streams, rest))(shared)  # type: ignore[misc]
+
+    def trial(draws: Any, streams: Any, schedulers: Any, **point: Any) -> Any:
+        return on_the_rest(lambda rest: study.trial(draws, streams, schedulers, **rest))(point)
+
+    return dataclasses.replace(
+        study,
+        prepare=prepare,
+        draw=draw,
+        trial=trial,
+        static=[x for x in study.static if x not in names],
+        labels={x: words for x, words in study.labels.items() if x not in names},
+        parameters={x: kind for x, kind in study.parameters.items() if x not in names},
+        **{x: on_the_rest(getattr(study, x)) for x in ("check", "suited", "noisy", "outdated")},
+    )
 
 
 def functions_of(study: Study) -> list[Callable[..., Any]]:

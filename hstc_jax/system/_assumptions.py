@@ -10,13 +10,13 @@ from hstc_jax._core.conversion import is_traced
 from hstc_jax._core.domains import MOST_EXACT_M, has_closed_form
 from hstc_jax._core.laws import Law
 from hstc_jax._model.amplifying import AmplifyForward
-from hstc_jax._model.links import DecodeForward
+from hstc_jax._model.links import DecodeForward, Link
 from hstc_jax._model.part import Part
 from hstc_jax._model.parts import Model
 from hstc_jax.channel import Nakagami
 
 _IN_EVERY_MODEL = {"users", "users.mean_snr", "users.rate", "relay", "link", "link.power"}
-_KINDS = {AmplifyForward: "amplifying"}
+_KINDS: dict[type, str] = {AmplifyForward: "amplifying"}
 
 
 def _fields_set(part: Part, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -46,7 +46,7 @@ def assumptions_of(model: Model, *, traced_m_is_whole: bool = False) -> set[str]
 
 
 def _of_link(link: Any, has_own_law: bool) -> set[str]:
-    if not isinstance(link, Part):
+    if not isinstance(link, Link):
         return {"link=sampled"}
     needs_transform = link.interference is not None or not link._fails_apart
     found = {"link.fading=own"} if has_own_law and needs_transform else set()

@@ -40,9 +40,10 @@ class BestPath(Network, Part):
             if not isinstance(path, Network):
                 hint = "; unpack a list, as in BestPath(*nets)" * isinstance(path, list | tuple)
                 raise ValueError(f"each path must be a system.System, not {path!r}{hint}")
-        first, *others = [member for path in paths for member in path._members] or [None]
-        if not others:
+        members = [member for path in paths for member in path._members]
+        if len(members) < 2:
             raise ValueError("BestPath needs two paths or more; one is just a System")
+        first, *others = members
         for index, other in enumerate(others, 1):
             _refuse_other_users(first, other, index)
         vars(self).update(_first=first, _others=BestPath(*others) if others[1:] else others[0])

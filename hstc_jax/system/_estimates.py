@@ -88,19 +88,24 @@ def estimate(
 ) -> Estimate:
     keys = [key] if len(paths) == 1 else jax.random.split(key, len(paths))
     each = [
-        _on_path(Listed.of(x, listing), *y, trials) for x, *y in zip(paths, keys, ways, strict=True)
+        _on_path(x, listing, own, way, trials)
+        for x, own, way in zip(paths, keys, ways, strict=True)
     ]
     return each[0] if len(each) == 1 else _over_paths(jax.tree.map(lambda *x: jnp.stack(x), *each))
 
 
-def _on_path(listed: Listed, key: Array, way: Way, trials: int) -> Estimate:
+def _on_path(model: Model, listing: Array | None, key: Array, way: Way, trials: int) -> Estimate:
     """Each relay has its own estimate, because a power of one estimate would be biased."""
-    relays = listed.model.num_relays
+    listed, relays = Listed.of(model, listing), model.num_relays
+    # A batch of links shares the estimate of the first hop.
+    unlinked = model._with(link=None, num_satellites=1) if model._hops_fail_apart else model
 
     def at_relay(key: Array) -> Estimate:
         if not way.link_is_exact:
             return _counted(key, listed, trials)
-        first, second = estimated_first_hop(way, listed, key, trials), second_hop(listed, False)
+        first = estimated_first_hop(way, Listed.of(unlinked, listing), key, trials)
+        first = jax.tree.map(lambda x: jnp.broadcast_to(x, listed.valid.shape), first)
+        second = second_hop(listed, each=False)
         passed, doubt = lax.stop_gradient((1 - second, ACCURACY[second.dtype.name] * second))
         doubt = jnp.where(passed > 0, doubt, 0)
         low, high = (

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.peers import numpy_csi
 from hstc_jax import cdi, channel, csi, learn, mimo, sic, sweep
-from hstc_jax.system import Relay, System, Users
+from hstc_jax.system import AmplifyForward, Interference, Relay, System, Users
 from tests.oracles import outage as oracle
 
 KEY = jax.random.key(0)
@@ -140,6 +140,15 @@ def system_outages(users, rate, **changes):
     within_noise(net.simulate(KEY, trials=20_000).outage.estimate, decoded.outage.mean(), 3000)
 
 
+def amplified_outages(users, rate, points):
+    onward = AmplifyForward(channel.AVERAGE, np.geomspace(1e3, 1e6, points, dtype=np.float32))
+    net = System(Users(np.geomspace(300, 30, users), rate), link=onward)
+    outages = net.outage()
+    counted = net.replace(power=1e3).simulate(KEY, trials=20_000).outage.estimate
+    within_noise(outages[0], counted, 20_000)
+    assert outages[-1] < outages[0] < 0.99
+
+
 def system_selections(groups, count, rate, **changes):
     net = System(Users(snrs(groups) + 1, rate)).replace(**changes)
     found, strongest = net.select(count), np.argsort(-net.users.mean_snr)[:count]
@@ -248,6 +257,15 @@ CASES = {
         system_selections, 200, 5, 0.3, decoding="strongest_first"
     ),
     "a search on estimates": partial(system_selections, 40, 5, 1.0, relay=Relay(antennas=2)),
+    "100,000 amplified outages": partial(amplified_outages, 3, 0.1, 100_000),
+    "an amplified outage of 100": partial(amplified_outages, 100, 1e-3, 10),
+    "joint decoding of 100": partial(system_outages, 100, 0.12, decoding="joint"),
+    "every subset of 12, and 64 interferers": partial(
+        system_outages,
+        12,
+        0.9,
+        relay=Relay(antennas=2, decoding="joint", interference=Interference(np.full(64, 0.1))),
+    ),
     "beams": beams,
     "laws": laws,
     "decoders of 200": partial(decoders, 200),

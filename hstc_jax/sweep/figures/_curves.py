@@ -84,6 +84,25 @@ def _with_limits(results: xr.Dataset, metric: str, role: str) -> dict[str, xr.Da
     return {role: value, f"{role}_low": low, f"{role}_high": high, f"{role}_undersampled": doubted}
 
 
+def with_users_as_an_axis(results: xr.Dataset, metric: str | None) -> xr.Dataset:
+    """A metric such as "user_outage" stands for "user_0_outage", "user_1_outage" and so on."""
+    if not metric or metric in results or "user" in results.dims:
+        return results
+    users: list[int] = []
+    while metric.replace("user_", f"user_{len(users)}_", 1) in results:
+        users.append(len(users))
+    stacked, of_first = {}, metric.replace("user_", "user_0_", 1)
+    for first in (x for x in map(str, results) if users and of_first in x):
+        names = [first.replace("user_0_", f"user_{x}_", 1) for x in users]
+        if not all(x in results for x in names):
+            continue
+        each = xr.concat([results[x] for x in names], "user")
+        if "long_name" in each.attrs:
+            each.attrs = each.attrs | {"long_name": each.long_name.replace("User 0", "Each user")}
+        stacked[first.replace("user_0_", "user_", 1)] = each
+    return results.assign(stacked).assign_coords(user=users) if stacked else results
+
+
 def choose_curves(
     results: xr.Dataset, metric: str | None, x: str | None, lines: Names, panels: Names
 ) -> Curves:
@@ -95,7 +114,7 @@ def choose_curves(
         arrays |= _with_limits(results, SIMULATED + metric, "points")
     inexact = results.get("closed_form", xr.DataArray(1)) < 1
     if arrays.keys() >= {"line", "points"}:  # a line through its own markers is no cross-check
-        own = inexact & (arrays["line"] == arrays["points"])
+        own = arrays["line"] == arrays["points"]
         own &= arrays["line_high"] == arrays["points_high"]
         drawn = {x: arrays.pop(x).where(~own) for x in list(arrays) if x.startswith("line")}
         arrays, inexact = ({} if own.all() else drawn) | arrays, inexact & ~own
@@ -147,6 +166,6 @@ def _default_x(data: xr.Dataset, free: list[str], swept: set[Any]) -> str | None
 
     def merit(axis: str) -> tuple[bool, bool, bool, int]:
         numbers = data[axis].dtype.kind in "iuf" and data.sizes[axis] > 1
-        return axis != "scheduler", axis not in swept, numbers, data.sizes[axis]
+        return axis not in ("scheduler", "user"), axis not in swept, numbers, data.sizes[axis]
 
     return max(reversed(free), key=merit, default=None)

@@ -9,7 +9,13 @@ import xarray as xr
 
 from hstc_jax._core.text import figure_text
 from hstc_jax.sweep._labels import label
-from hstc_jax.sweep.figures._curves import SIMULATED, Curves, Names, choose_curves
+from hstc_jax.sweep.figures._curves import (
+    SIMULATED,
+    Curves,
+    Names,
+    choose_curves,
+    with_users_as_an_axis,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +43,7 @@ def plot(
         results: from `run` or `load`. Choose among its values with `results.sel`.
         x: the axis to draw along; by default the longest.
         metric: by default the study's first. It may be a `_difference`, `_cdf` or percentile.
+            With `report_users`, "user_outage" and "user_goodput" have an axis "user".
         lines: the axes whose values share a panel. By default, as many as stay readable.
         panels: the axes whose values each get a panel, up to 12. "scheduler" is an axis too.
         log: whether y is logarithmic; by default it is for an outage, and for rare events.
@@ -51,6 +58,7 @@ def plot(
     if given is not None and width is not None:
         raise ValueError("give width or ax, not both")
     one_panel = given is not None and len(given) == 1 and panels is None and lines is None
+    results = with_users_as_an_axis(results, metric)
     curves = choose_curves(results, metric, x, lines, () if one_panel else panels)
     places = curves.places(curves.panels)
     if given is not None and len(given) != len(places):

@@ -5,9 +5,9 @@ of trials.
 """
 
 from hstc_jax.sweep.studies._outage import OUTAGE
-from hstc_jax.sweep.studies._own_studies import with_system
+from hstc_jax.sweep.studies._own_studies import NETWORK, system_of_groups, with_system
 from hstc_jax.sweep.studies._sum_rate import SUM_RATE
 
 STUDIES = {"sum_rate": SUM_RATE, "outage": OUTAGE}
 
-__all__ = ["STUDIES", "with_system"]
+__all__ = ["NETWORK", "STUDIES", "system_of_groups", "with_system"]

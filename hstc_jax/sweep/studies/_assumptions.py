@@ -41,6 +41,7 @@ STATIC = [*_SHAPES, "beam_antennas", "whole_m", *RELAYING_STATIC]
 # With none of these, every outage and its floor have a closed form.
 BEYOND_THEOREM_2 = {"decoding", "relay_antennas", "num_blocks", "user_antennas", *USER_SHAPES}
 BEYOND_THEOREM_2 |= RELAYING.keys() - {"time_share"}
+NEWER = {"user_shadowing", "report_users", *RELAYING}
 Suits = Mapping[str, Callable[[Set[str]], bool]]
 
 
@@ -156,10 +157,9 @@ def channels_held(grid: Grid, users: np.ndarray) -> np.ndarray:
     """About how many a decoder holds beside those of so many users. Too many are refused."""
     shapes = relaying_shapes(grid)
     sizes = users, grid.get("relay_antennas", 1), grid.get("num_blocks", 1)
-    *sizes, decoding = (x.tolist() for x in np.broadcast_arrays(*sizes, grid.get("decoding", "")))
+    columns = (x.tolist() for x in np.broadcast_arrays(grid.get("decoding", ""), *sizes))
     sets = [
-        domains.joint_work(*x) if how == "joint" else 0
-        for *x, how in zip(*sizes, decoding, strict=True)
+        domains.joint_work(*x) if how == "joint" else 0 for how, *x in zip(*columns, strict=True)
     ]
     at_satellites = shapes.get("satellite_interferers", 0) * grid.get("num_satellites", 1)
     return np.array(sets) + shapes.get("relay_interferers", 0) + at_satellites

@@ -37,8 +37,8 @@ class Shared(NamedTuple):
 class AtRelay(NamedTuple):
     """A system with checked arrays, and its draws.
 
-    The `users`' are of mean 1, with the trials first. The `link`'s are SNRs, as (blocks, satellites,
-    trials, *slots), and the `interference` is (trials, blocks, *slots, interferers).
+    The `users`' are of mean 1, with the trials first. The `link`'s are SNRs, as (blocks,
+    satellites, trials, *slots), and the `interference` is (trials, blocks, *slots, interferers).
     """
 
     net: System

@@ -42,6 +42,7 @@ _USER_LAW = _law("user", "Users'") | {
 USER_SHAPES = [*_shapes_of("user"), "user_shadowing"]
 FADING_LINKS = ("relay_power", "relay_power_db", "eirp_dbw")
 LINKS = ("relay_snr", "relay_snr_db", *FADING_LINKS)
+LINK_LAWS = {"shadowing", "elevation", *DOMAINS, *_shapes_of("link")}
 _BUDGET = _physical(
     altitude_km="Altitude (km)",
     range_km="Range (km)",

@@ -17,6 +17,7 @@ from hstc_jax._core.routes import (
 )
 from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.studies._assumptions import (
+    NEWER,
     OF_A_SYSTEM,
     STATIC,
     assumptions_in,
@@ -145,6 +146,7 @@ OUTAGE = BuiltIn(
     suited=_suited,
     noisy=_noisy,
     outdated=_outdated,
+    newer={*NEWER, "correlation", "relay_snr", "relay_snr_db", "search_trials"},
     was="chose groups for another model than it judged them in, and estimated on other draws",
     were_shares=_BY_THE_FIRST_HOP,
 )

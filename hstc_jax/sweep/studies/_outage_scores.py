@@ -101,7 +101,7 @@ class Scores:
         def each_trial(values: Array) -> Array:
             return jnp.broadcast_to(values[place], self.failed.outage.shape[1:])
 
-        def best(factors: Sequence[Array | None], counts: Array, ways: Sequence[Way] = ()) -> Any:
+        def best(factors: Sequence[Any], counts: Array, ways: Sequence[Way] = ()) -> Any:
             """The product of what the routes found, or else the simulation's count."""
             if any(x is None for x in factors):
                 return events(counts)

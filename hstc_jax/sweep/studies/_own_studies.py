@@ -1,4 +1,4 @@
-"""A user's study that asks for `system` gets the parameters that describe one."""
+"""A user's study that asks for `system` gets the parameters that describe one, as do commands."""
 
 import dataclasses
 import functools
@@ -6,14 +6,36 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from hstc_jax.sweep._study import Study, asked_by, takes_any
-from hstc_jax.sweep.studies._assumptions import OF_A_SYSTEM, STATIC
-from hstc_jax.sweep.studies._hops import CELL
+from hstc_jax.sweep.studies._assumptions import OF_A_SYSTEM, STATIC, check_system
+from hstc_jax.sweep.studies._hops import CELL, LINK_LAWS, LINKS
 from hstc_jax.sweep.studies._parameters import Grid, check_values, loaded
 from hstc_jax.sweep.studies._sum_rate import OF_USERS, check_users
 
 _PARAMETERS = {name: x for name, x in (OF_USERS | OF_A_SYSTEM).items() if name not in CELL}
 _OURS = "system."  # no argument of the user's can begin so
+NETWORK = OF_A_SYSTEM.keys() - {"rate", "rate_weights", *CELL}
+
+
+def system_of_groups(grid: Grid, mean_snr: Any, rate: float, weights: Any, needs_link: bool) -> Any:
+    """From one value of some parameters of the `NETWORK`."""
+    grid = {**grid, "rate": np.array([rate])} | (
+        {} if weights is None else {"rate_weights": weights[None]}
+    )
+    if needs_link and not grid.keys() & LINKS:
+        if grid.keys() & {"direct_snr", "direct_snr_db"}:
+            raise ValueError(
+                "a direct link gains and loses with the relay's, so give the relay_power or "
+                "relay_snr at which it has its direct_snr"
+            )
+        grid["relay_power" if grid.keys() & LINK_LAWS else "relay_snr"] = np.ones(1)
+    check_values(grid, OF_A_SYSTEM)
+    check_system(grid, np.array([len(mean_snr)]), "groups")
+    systems = loaded("_systems")
+    (point,) = systems.points_of(systems.system_values(grid, for_outage=True))
+    return systems.system_at(point, mean_snr)
 
 
 def with_system(study: Study, parameters: Any) -> Study:

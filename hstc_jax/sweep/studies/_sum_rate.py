@@ -9,6 +9,7 @@ from hstc_jax._core.domains import MOST_ENUMERATED_IN_FULL, MOST_SEARCHED, betwe
 from hstc_jax._core.routes import WEIGHTS, route_of
 from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.studies._assumptions import (
+    NEWER,
     OF_A_SYSTEM,
     STATIC,
     assumptions_in,
@@ -126,5 +127,6 @@ SUM_RATE = BuiltIn(
     width="numbers_a_trial",
     suited=_suited,
     outdated=_outdated,
+    newer={*NEWER, "decoding", "detector", "num_blocks", *domains.RECEIVER},
     was="let optimal take any schedule that filled the link, which changed its goodput",
 )

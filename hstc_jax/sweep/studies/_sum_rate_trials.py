@@ -130,7 +130,7 @@ def trial(
 
 
 def _slots(whole: System, streams: Any, shared: Shared | None, keys: Array, point: Point) -> Slots:
-    """The scheduler knows the link's SNR, so to it the link is steady, if one number can say all."""
+    """The scheduler knows the link's SNR, so to it the link is steady, if one number says all."""
     net, unit, link, others = _layout(point).at_relay(whole, streams, point, shared)
     fades = jax.tree.map(lambda x: _of_those_present(x, net, point), at_unit_mean(net, unit))
     if others is not None:
@@ -138,7 +138,7 @@ def _slots(whole: System, streams: Any, shared: Shared | None, keys: Array, poin
     if net.link is None:
         return Slots(whole.replace(num_relays=1), fades, keys, point)
     snr = useful_snr(net, Fades(None, link))
-    if not net._hops_fail_apart and len(snr) > 1:
+    if link is not None and not net._hops_fail_apart and len(snr) > 1:
         link = jnp.transpose(link)
         fades = replace(fades, link=link if net.num_satellites > 1 else link[:, 0])
         return Slots(whole.replace(num_relays=1), fades, keys, point)

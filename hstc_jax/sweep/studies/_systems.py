@@ -150,7 +150,8 @@ def _link(point: Point) -> Any:
 
 def paths_at(point: Point) -> list[Point]:
     """A point for each path by itself: the unlike relays, and then the direct link."""
-    paths, listed = [], [x for x in ("relay_gains", "link_gains") if x in point]
+    paths: list[Point] = []
+    listed = [x for x in ("relay_gains", "link_gains") if x in point]
     for relay in range(len(point[listed[0]]) if listed else 1):
         own = {"relay_gain": point["relay_gains"][relay]} if "relay_gains" in point else {}
         for name in point.keys() & {"relay_power", "relay_snr"} if "link_gains" in point else ():
@@ -162,12 +163,12 @@ def paths_at(point: Point) -> list[Point]:
     direct = {x: point[x] for x in point if not x.startswith(_NOT_DIRECT)}
     direct |= {"beam_antennas": 0, "direct_law": link_law(point)}
     direct["direct_mean"] = point["direct_snr"] * point.get("user_power", 1)
-    for own, of in (
+    for name, of in (
         ("num_relays", "num_satellites"),
         ("relay_inr", "satellite_inr"),
         ("relay_interferers", "satellite_interferers"),
     ):
-        direct |= {own: point[of]} if of in point else {}
+        direct |= {name: point[of]} if of in point else {}
     return [*paths, direct]
 
 
