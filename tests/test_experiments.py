@@ -10,6 +10,7 @@ from experiments.studies import (
     diversity,
     fair_policy,
     power_control,
+    relaying,
     stale_policy,
     sum_rate_policy,
 )
@@ -75,3 +76,10 @@ def test_a_second_relay_squares_the_outage_and_serves_more_users(tmp_path):
     rows = diversity.main(tmp_path, quick=True).query("resource == 'Relays'").set_index("count")
     assert rows.outage[2] == pytest.approx(rows.outage[1] ** 2, rel=1e-4)
     assert (rows.loc[2] > rows.loc[1])[["users_served", "groups_served"]].all()
+
+
+@pytest.mark.slow
+def test_the_relaying_studys_lines_pass_through_its_markers(tmp_path):
+    rows = relaying.main(tmp_path, quick=True).dropna()
+    assert rows.outage.min() < 1e-3 < 0.9 < rows.outage.max()
+    assert ((rows.simulated - rows.outage).abs() < rows.high - rows.low).all()

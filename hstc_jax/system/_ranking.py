@@ -62,7 +62,7 @@ class Trials(NamedTuple):
     def first_hop_outage(self, model: Model, order: Array) -> Array:
         """For a `model` of the groups that the `order` lists, with any link that adds noise."""
         place, trials = jnp.arange(len(order), dtype=jnp.int32), self.power.shape[-1]
-        group, means = order * (len(self.users) > 1), model.users.mean_snr
+        group, means = order * int(len(self.users) > 1), model.users.mean_snr
         unit, more, count = self.users[group, place], trials // 2, (order >= 0).sum(dtype=jnp.int32)
 
         # The faint user has just the SNR that it would need against noise alone.
