@@ -19,9 +19,17 @@ _WORDS = {
     "`receiver`": {routes.RECEIVER},
     "relay's antennas": {routes.ANTENNAS},
     "`antenna_correlation`": {"relay.antenna_correlation"},
+    "an amplifier": {routes.AMPLIFYING},
+    "`fixed_gain`": {"link.fixed_gain"},
+    "any interferers": {routes.INTERFERENCE, "relay.interference.fading=own"},
+    "interferers at the relay": {routes.INTERFERENCE},
     "any link, satellites": routes.LINKS,
-    "any other link": {"link=sampled"},
+    "any other link that decodes": routes.LINKS - routes.EXACT_LINKS,
     "a link that is steady or has a CDF, satellites": routes.EXACT_LINKS,
+    "a link that is steady or has a CDF": {"link=steady", "link=with_cdf"},
+    "the link's distortion and interference": routes.IMPAIRED_LINK,
+    "satellites": {"num_satellites"},
+    "`time_share`": {routes.TIME},
     "a link with a CDF": {"link=with_cdf"},
     "relays": {routes.RELAYS},
     "blocks": {routes.BLOCKS},
@@ -29,7 +37,7 @@ _WORDS = {
 
 
 def _in_words(assumptions):
-    left, found = set(assumptions), []
+    left, found = set(assumptions) - {routes.PATHS}, []  # the page says how paths are routed
     for words, meant in _WORDS.items():
         if meant <= left:
             left -= meant

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from hstc_jax._core.columns import least, of_each, over_first_axis
 from hstc_jax._core.domains import joint_work
-from hstc_jax._core.elementary import accurate_expm1, divide, log1p
+from hstc_jax._core.elementary import divide, expm1, log1p
 from hstc_jax._core.rows import materialised
 from hstc_jax._model.receiving import Signals, against, joined
 from hstc_jax._model.whitening import Vectors
@@ -105,4 +105,4 @@ def joint_sinr(signals: Signals, receiver: Any, differentiable: bool) -> Array:
         level = jnp.where(jnp.isnan(channel), jnp.nan, _levels_in_a_chain(channel, weight))
     else:
         level = _levels_among(*_every_set(channel, weight, differentiable), users)
-    return accurate_expm1(jnp.where(weight > 0, jnp.maximum(level, 0), 0) * weight)
+    return expm1(jnp.where(weight > 0, jnp.maximum(level, 0), 0) * weight)
