@@ -11,6 +11,7 @@ from hstc_jax._core.arguments import check, static_count
 from hstc_jax._core.conversion import as_array, float_dtype, is_traced
 from hstc_jax._core.domains import MOST_ANTENNAS, Domain
 from hstc_jax._core.elementary import divide, power_of
+from hstc_jax.channel._ageing import renewed
 
 
 def checked_channel(h: Any, *others: Any, axes: tuple[str, ...] = ("users", "antennas")) -> Array:
@@ -55,8 +56,7 @@ def as_complex(parts: Array) -> Array:
 
 def correlated(white: Array, correlation: Array) -> Array:
     """Along the first axis. `correlation` broadcasts against the rest."""
-    fresh = jnp.sqrt((1 - correlation) * (1 + correlation))
-    correlation, fresh = (x.astype(white.dtype) for x in (correlation, fresh))
+    correlation, fresh = (x.astype(white.dtype) for x in (correlation, renewed(correlation)))
 
     def follow(last: Array, new: Array) -> tuple[Array, Array]:
         return (correlation * last + fresh * new,) * 2

@@ -154,7 +154,7 @@ def pass_(
             system=net,
         )
         if fading is None and net is not None:
-            fading = getattr(net, "paths", [net])[0].link.fading
+            fading = net.paths[0].link.fading
         _explain_fading(coverage, fading, losses_db)
     elif has_law:
         remark("The fading is not used: relay_power_db is before it, and outage needs --groups.")

@@ -90,7 +90,7 @@ def select(
             raise ValueError("with --system, give the satellite link in that file and not by flags")
         net = read_system(system, groups, rate)
         answer = files.select(groups, system=net, **asked)
-        has_link = getattr(net, "paths", [net])[0].link is not None
+        has_link = net.paths[0].link is not None
     elif (has_link := fading is not None) != (relay_power_db is not None):
         raise ValueError(
             "the satellite link needs --relay-power-db and one of --shadowing, --elevation, "

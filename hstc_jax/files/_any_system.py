@@ -1,6 +1,7 @@
 """Choose among named groups in any `System` or `BestPath`, at one moment or along a pass."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,12 +19,8 @@ _UNDERSAMPLED = "{} is too rare for {:,} trials, so its estimate may be far off"
 _SIZES = (4, MOST_JOINT, 128, MAX_SCHEDULED)  # each compiles once, for every K up to it
 
 
-def _paths(system: Any) -> tuple[System, ...]:
-    return system.paths if isinstance(system, BestPath) else (system,)
-
-
 def _on_each_path(system: Any, change: Callable[[System], System]) -> Any:
-    paths = list(map(change, _paths(system)))
+    paths = list(map(change, system.paths))
     return BestPath(*paths) if paths[1:] else paths[0]
 
 
@@ -72,7 +69,7 @@ def while_they_meet(
 
 def _hops(system: Any, order: Any) -> tuple[Any, Any]:
     """The outages of the first relay's hops, as the outage study has them."""
-    one = _paths(system)[0].replace(num_relays=1)
+    one = system.paths[0].replace(num_relays=1)
     both, first = (
         np.asarray(_estimate(x, order).estimate)
         for x in (one, one.replace(link=None, num_satellites=1))
@@ -118,67 +115,57 @@ def describe(system: Any, order: list[int], step: float, doubts: list[str]) -> d
 
 def law_of(system: Any) -> Any:
     """That of the link which a pass follows, if it has one."""
-    link = _paths(system)[0].link
+    link = system.paths[0].link
     if not isinstance(link, DecodeForward | AmplifyForward):
         raise ValueError("along a pass, the system needs a DecodeForward or an AmplifyForward link")
     return link.fading
+
+
+def _at_the_steps(path: System, gain: np.ndarray, law: Any) -> System:
+    """With so much more power to the satellite at each step, and this `law` unless it is None."""
+    if path.link is not None:
+        changes = {} if law is None else {"fading": law}
+        return path.replace(link=path.link.replace(power=path.link.power * gain, **changes))
+    if getattr(law, "shape", ()):
+        law = jax.tree.map(lambda x: jnp.asarray(x)[..., None], law)
+    users = path.users if law is None else path.users.replace(fading=law)
+    return path.replace(users=users.replace(mean_snr=gain[:, None] * users.mean_snr))
+
+
+def _last_that_meets(system: Any, tried: list[Any], doubts: list[str]) -> tuple[Any, ...]:
+    """For each step, that order and its three outages. `tried` is from `while_they_meet`."""
+    (steps,), places = system.shape, max([1, *(x.shape[-1] for x, _ in tried)])
+    best, outages, left = np.full((steps, places), -1), np.zeros((3, steps)), np.ones(steps, bool)
+    for order, meets in reversed(tried):
+        takes, left = meets & left, left & ~meets
+        if takes.any():
+            found, size = _estimate(system, order), order.shape[-1]
+            best[takes, :size] = np.broadcast_to(order, (steps, size))[takes]
+            figures = np.broadcast_arrays(found.estimate, *_hops(system, order))
+            outages[:, takes] = np.array(figures)[:, takes]
+            is_rare = np.asarray(found.undersampled)[takes].any()
+            doubts += [_UNDERSAMPLED.format("the outage", _TRIALS_A_STEP)] * bool(is_rare)
+    return best, *outages
 
 
 def along(
     system: Any, keeps_law: bool, count: int | None, target: Any, exact: bool, doubts: list[str]
 ) -> Callable[[Any, np.ndarray], tuple[Any, ...]]:
     """From each step's law and power, its order and outages. All links gain and lose together."""
-    first = _paths(system)[0]
-    is_alike = system is first and first.users.rate_weights is None
-    is_alike &= isinstance(first.link, DecodeForward)
-    unlinked = first.replace(link=None, num_satellites=1)
-    known: list[np.ndarray] = []
-    unknown = orders_by_size(unlinked, count, exact)
-
-    def same_at_every_step() -> Iterator[np.ndarray]:
-        yield from list(known)
-        for order in unknown:
-            known.append(order)
-            yield order
+    first, *others = system.paths
+    link_matters = others or first.users.rate_weights is not None
+    link_matters = link_matters or isinstance(first.link, AmplifyForward)
+    # Otherwise each order is found once, and only when some step comes to need it.
+    shared = orders_by_size(first.replace(link=None, num_satellites=1), count, exact)
 
     def choose(law: Any, power: np.ndarray) -> tuple[Any, ...]:
-        gain = power / first.link.power
-
-        def at_the_steps(path: System) -> System:
-            if path.link is not None:
-                fading = path.link.fading if keeps_law else law
-                return path.replace(
-                    link=path.link.replace(fading=fading, power=path.link.power * gain)
-                )
-            each = (
-                jax.tree.map(lambda x: jnp.asarray(x)[..., None], law)
-                if getattr(law, "shape", ())
-                else law
-            )
-            changes = {"fading": path.users.fading if keeps_law else each}
-            return path.replace(
-                users=path.users.replace(mean_snr=gain[:, None] * path.users.mean_snr, **changes)
-            )
-
-        net = _on_each_path(system, at_the_steps)
-        orders = same_at_every_step() if is_alike else orders_by_size(net, count, exact)
-        everywhere = np.ones(len(power), bool)
-        tried = (
-            [(next(orders), everywhere)] if count else list(while_they_meet(net, orders, target))
-        )
-        best = np.full((len(power), max([1, *(x.shape[-1] for x, _ in tried)])), -1)
-        outages, left = np.zeros((3, len(power))), everywhere
-        for order, meets in reversed(tried):
-            if (takes := meets & left).any():
-                found, left = _estimate(net, order), left & ~meets
-                best[takes, : order.shape[-1]] = np.broadcast_to(
-                    order, (len(power), order.shape[-1])
-                )[takes]
-                outages[:, takes] = np.array(
-                    np.broadcast_arrays(found.estimate, *_hops(net, order))
-                )[:, takes]
-                is_rare = np.asarray(found.undersampled)[takes].any()
-                doubts.extend([_UNDERSAMPLED.format("the outage", _TRIALS_A_STEP)] * bool(is_rare))
-        return best, *outages
+        nonlocal shared
+        shared, again = itertools.tee(shared)
+        gain, law = power / first.link.power, None if keeps_law else law
+        net = _on_each_path(system, lambda path: _at_the_steps(path, gain, law))
+        orders = orders_by_size(net, count, exact) if link_matters else again
+        if count is None:
+            return _last_that_meets(net, list(while_they_meet(net, orders, target)), doubts)
+        return _last_that_meets(net, [(next(orders), np.ones(len(power), bool))], doubts)
 
     return choose

@@ -87,7 +87,7 @@ def _in_any_system(
         target = check_number("max_outage", target, PROBABILITY)
         meeting = list(while_they_meet(system, itertools.chain([first], orders), target))
         found = meeting[-1][0] if meeting else first[:0]
-    order, users = found[found >= 0].tolist(), getattr(system, "paths", [system])[0].users
+    order, users = found[found >= 0].tolist(), system.paths[0].users
     shown = order or first[:1].tolist()
     rate, targets = (
         float(users.rate),

@@ -40,7 +40,7 @@ class BestPath(Network, Part):
             if not isinstance(path, Network):
                 hint = "; unpack a list, as in BestPath(*nets)" * isinstance(path, list | tuple)
                 raise ValueError(f"each path must be a system.System, not {path!r}{hint}")
-        members = [member for path in paths for member in path._members]
+        members = [member for path in paths for member in path.paths]
         if len(members) < 2:
             raise ValueError("BestPath needs two paths or more; one is just a System")
         first, *others = members
@@ -52,9 +52,7 @@ class BestPath(Network, Part):
     @property
     def paths(self) -> tuple[System, ...]:
         """The systems, as they were given. In a gradient, each holds its own slopes."""
-        return (self._first, *self._others._members)
-
-    _members = paths
+        return (self._first, *self._others.paths)
 
     @property
     def num_users(self) -> int:

@@ -38,7 +38,7 @@ class Network:
     """One path from the users to the satellite, or several."""
 
     @property
-    def _members(self) -> tuple[Any, ...]:
+    def paths(self) -> tuple[Any, ...]:
         """The systems of its paths, as they were given."""
         raise NotImplementedError
 
@@ -197,7 +197,7 @@ class Network:
 
 def _check_rate(net: Network) -> None:
     """An outage may be asked for at a rate of 0, but a choice may not."""
-    check("rate", numeric("rate", net._members[0].users.rate), RATE)
+    check("rate", numeric("rate", net.paths[0].users.rate), RATE)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -124,7 +124,7 @@ def checked_slots(net: Any, given: Any, *, reported: bool) -> tuple[Paths, tuple
     each = [x if isinstance(x, Fades) else Fades(x) for x in net._for_each_path(given)]
     users = [
         _heard(model, "fades", x.reported if reported and x.reported is not None else x.users)
-        for model, x in zip(net._members, each, strict=True)
+        for model, x in zip(net.paths, each, strict=True)
     ]
     paths = net._paths(*users)
     return paths, tuple(map(_checked_fades, paths, each, users))

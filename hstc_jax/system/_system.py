@@ -52,7 +52,8 @@ class System(Network, Model):
         return dataclasses.replace(self, **own)
 
     @property
-    def _members(self) -> tuple["System", ...]:
+    def paths(self) -> tuple["System", ...]:
+        """Itself alone, so that code can take a `System` and a `BestPath` alike."""
         return (self,)
 
     def _paths(self, *others: Any) -> Paths:

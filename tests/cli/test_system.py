@@ -11,7 +11,15 @@ import pandas as pd
 import pytest
 
 from hstc_jax import channel, files
-from hstc_jax.system import AmplifyForward, BestPath, Interference, Relay, System, Users
+from hstc_jax.system import (
+    AmplifyForward,
+    BestPath,
+    DecodeForward,
+    Interference,
+    Relay,
+    System,
+    Users,
+)
 from tests.cli.test_pass import BUDGET, SITE
 from tests.files.orbit_files import CLEAN, START
 
@@ -95,6 +103,22 @@ def test_a_pass_moves_the_link_and_the_direct_link_together(hstc, given):
     groups = files.read_groups("g.csv")
     found = files.select_along(seen, groups, system=with_direct(100.0), num_scheduled=1).steps
     np.testing.assert_allclose(found.outage, _least(with_direct(power), 1)[0], 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_the_papers_system_along_a_pass_is_what_the_flags_give(given):
+    given("")
+    seen = files.follow(files.read_orbits("demo.tle"), 39.98, 116.35, start=START, step_seconds=5)
+    seen.steps["relay_power_db"] = np.linspace(-15, 25, len(seen.steps))
+    net, groups = System(Users(MEANS, 0.1), link=DecodeForward(None, 1)), files.read_groups("g.csv")
+    ours, plain = (
+        files.select_along(seen, groups, max_outage=0.05, **x).steps
+        for x in ({"system": net}, {"rate": 0.1})
+    )
+    assert len(ours) > 64
+    assert set(ours.num_scheduled) >= {0, 1, 2, 3}
+    pd.testing.assert_frame_equal(ours, plain, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def _fields_set_by(part):
 
 def test_the_pairs_try_every_field():
     """A new field fails here until an assumption sets it, and it then meets the oracle."""
-    nets = (build(settings_of(name), np.ones(8), 1.0)._members[0] for name in ALONE)
+    nets = (build(settings_of(name), np.ones(8), 1.0).paths[0] for name in ALONE)
     kinds = System, Users, Relay, DecodeForward, AmplifyForward, Interference, sic.Receiver
     every = {(kind, field.name) for kind in kinds for field in dataclasses.fields(kind)}
     assert {x for net in nets for x in _fields_set_by(net)} == every

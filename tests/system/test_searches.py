@@ -32,6 +32,9 @@ pytestmark = pytest.mark.slow
         "antennas+satellites",
         "weights+receiver+steady_link",
         "own_order",
+        "antennas+interference+half_duplex",
+        "weights+poor_link+half_duplex+direct",
+        "weights+amplify+joint",
         *MIXES[:4],
     ],
 )

@@ -65,7 +65,7 @@ def choice_of(
     name: str, function: Any, net: Any, keys: Array, point: Point
 ) -> tuple[Choice, dict[str, Array]]:
     """And the selector's own metrics."""
-    first = net._members[0]
+    first = net.paths[0]
     means, weights = first.users.mean_snr, first.users.rate_weights
     rate, count, size = first._rate, point["places_used"], point["num_scheduled"]
     for_each, metrics = jnp.broadcast_to(means, (len(keys), net.num_users)), dict[str, Array]()
@@ -91,7 +91,7 @@ def choice_of(
     else:
         order = _selected(name, net, point)
     take = cdi.Selection(order, rate).take
-    taken = tuple(take(path.users.mean_snr) for path in net._members)
+    taken = tuple(take(path.users.mean_snr) for path in net.paths)
     return Choice(order, taken, None if weights is None else take(weights)), metrics
 
 

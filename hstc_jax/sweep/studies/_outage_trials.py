@@ -101,9 +101,9 @@ def trial(
     chosen = jax.tree.map(
         lambda *each: jnp.stack([jnp.broadcast_to(x, rows) for x in each]), *choices
     )
-    paths = enumerate(zip(net._members, paths_at(point), strict=True))
+    paths = enumerate(zip(net.paths, paths_at(point), strict=True))
     fades, seen = zip(*(_fades(*x, index, streams, draws.fades) for index, x in paths), strict=True)
-    scores = Scores(net._members, chosen, fades, streams.key(_ESTIMATES), point)
+    scores = Scores(net.paths, chosen, fades, streams.key(_ESTIMATES), point)
 
     found: dict[str, Any] = {}
     for place, (name, function) in enumerate(schedulers.items()):
@@ -111,7 +111,7 @@ def trial(
         independent = draws.groups is None and not at_random
         found[name] = scores.of(place, independent=independent, names_users=name != "relaxed_bound")
         found[name] |= own[place]
-    mean_snr = jnp.broadcast_to(net._members[0].users.mean_snr, (len(keys), groups))
+    mean_snr = jnp.broadcast_to(net.paths[0].users.mean_snr, (len(keys), groups))
     drawn = {name: x for of_one in seen for name, x in of_one.items()}
     return found | {"draws": {"mean_snr": mean_snr, **drawn, "key": keys}}
 

@@ -47,14 +47,14 @@ def call_per_trial(
         if "system" in asked:
             known = {"power": limits["relay_snr"]} if "relay_snr" in limits else {}
             paths = [
-                x.replace(mean_snr=own, **known) for x, own in zip(net._members, means, strict=True)
+                x.replace(mean_snr=own, **known) for x, own in zip(net.paths, means, strict=True)
             ]
             given["system"] = BestPath(*paths) if paths[1:] else paths[0]
         result = function(values, *shared, **given)
         return jnp.asarray(result) if isinstance(result, list) or type(result) is tuple else result
 
     axes = {x: 0 if x == "relay_snr" and jnp.ndim(limit) else None for x, limit in limits.items()}
-    means = [path.users.mean_snr for path in net._members]
+    means = [path.users.mean_snr for path in net.paths]
     means, axis = (
         (means, 0) if means[0].size > net.num_users else ([x.ravel() for x in means], None)
     )
