@@ -48,7 +48,7 @@ def _checked_set(h: Any, mask: Any, *others: Any) -> tuple[Array, Array]:
     return parts, checked_mask("mask", mask, parts.shape[:-2], "h[..., 0]")
 
 
-def paths(parts: Array, mask: Array) -> Array:
+def _members(parts: Array, mask: Array) -> Array:
     parts, mask = jnp.broadcast_arrays(lax.stop_gradient(parts), mask[..., None, None])
     return jnp.where(mask, parts, 0)
 
@@ -61,12 +61,12 @@ def _best_first(parts: Array) -> Array:
 
 @kernel(3, 1)
 def _decoding_order(parts: Array, mask: Array) -> Array:
-    return _best_first(paths(parts, mask))
+    return _best_first(_members(parts, mask))
 
 
 @kernel(3, 1, 0, 0)
 def _is_feasible(parts: Array, mask: Array, rate: Array, relay_snr: Array) -> Array:
-    parts = paths(parts, mask)
+    parts = _members(parts, mask)
     order = _best_first(parts)
     worst = jnp.where(order >= 0, stage_sinr(parts, order), jnp.inf).min(-1)
     each = worst, (order >= 0).sum(-1).astype(rate.dtype), valid_users(parts).all(-1)

@@ -45,7 +45,7 @@ def open_table(path: Path) -> list[Sheet] | Variables:
     data, name = read_bytes(path), path.stem
     if data.startswith(b"\x93NUMPY"):
         return variables_in(_array_files.from_npy(data), name)
-    if any(member.endswith(".npy") for member in paths(data)):
+    if any(member.endswith(".npy") for member in _members(data)):
         return variables_in(_array_files.from_npz(data), name)
     if _array_files.is_hdf5(data):
         return variables_in(_array_files.from_hdf5(data), name)
@@ -65,7 +65,7 @@ def sheets_in(data: bytes) -> list[Sheet]:
         if re.match(start, data):
             raise ValueError(f"this is {kind}")
     if data.startswith(b"PK\x03\x04"):
-        members = {member.rpartition("/")[2] for member in paths(data)}
+        members = {member.rpartition("/")[2] for member in _members(data)}
         for member in members & _OTHER_ARCHIVES.keys():
             raise ValueError(f"this is {_OTHER_ARCHIVES[member]}")
         if members and "[Content_Types].xml" not in members:
@@ -81,7 +81,7 @@ def sheets_in(data: bytes) -> list[Sheet]:
     ]
 
 
-def paths(data: bytes) -> list[str]:
+def _members(data: bytes) -> list[str]:
     try:
         return zipfile.ZipFile(io.BytesIO(data)).namelist() if data.startswith(b"PK") else []
     except (zipfile.BadZipFile, NotImplementedError, ValueError):

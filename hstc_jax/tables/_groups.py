@@ -56,7 +56,7 @@ def _by_rows(table: Table) -> Groups:
     if (rate := table.targets()) is not None:
         rate = table.of_each_group(rate[:, 0], group, TARGET, "this group has another rate")
     listed = "user" in table or "users" in table
-    return Groups(names, mean_snr, paths(table, group, len(names)) if listed else None, rate)
+    return Groups(names, mean_snr, _members(table, group, len(names)) if listed else None, rate)
 
 
 def _by_columns(table: Table) -> Groups:
@@ -73,7 +73,7 @@ def _by_columns(table: Table) -> Groups:
     return Groups(table.users_of_columns()[present], mean_snr[present], None, rate)
 
 
-def paths(table: Table, group: np.ndarray, count: int) -> list[list[str]]:
+def _members(table: Table, group: np.ndarray, count: int) -> list[list[str]]:
     if "user" in table and "users" in table:
         raise ValueError(f"{table.path}: keep only one of the columns user and users")
     column = "user" if "user" in table else "users"
