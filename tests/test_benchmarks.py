@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import antennas, harness, worker
+from benchmarks import antennas, harness, systems, worker
 from benchmarks.gpu.programs import Counts, counts_of
 from benchmarks.peers import (
     highs,
@@ -18,7 +18,9 @@ from benchmarks.peers import (
     numpy_cdi,
     numpy_csi,
     numpy_mimo,
+    numpy_simulation,
     plain_jax,
+    scipy_amplified,
 )
 from hstc_jax import csi
 from tests.oracles import outage as oracle
@@ -51,6 +53,26 @@ def test_the_outage_peers():
 def test_the_numpy_peer_with_antennas():
     h = antennas.channels(200, 6, 2)
     assert harness.close(1e-5)(numpy_mimo.schedule(h, 2), antennas.rates_and_masks(h, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [{"m": 2.5}, systems._RELAYED["all of those"]])
+def test_the_simulating_peers(changes):
+    given, trials = {"means": np.float32([200, 50, 10]), "rate": 0.5} | changes, 400_000
+    ours = systems.simulated(True, trials, given)
+    for simulate in (numpy_simulation.plain, numpy_simulation.tuned):
+        found = simulate(trials, numpy_simulation.Model(**given))
+        assert abs(found - ours) < 4 * np.sqrt(2 * ours / trials)
+
+
+@pytest.mark.slow
+def test_the_integrating_peers():
+    given = np.float32([200, 50, 10]), 0.1, np.float32([10, 1e3, 1e5])
+    law = np.float32([0.126, 10.1, 0.835])
+    for integrate in (scipy_amplified.by_quad, scipy_amplified.by_one_rule):
+        np.testing.assert_allclose(
+            integrate(*given, law), systems.amplified(*given, law), rtol=1e-4
+        )
 
 
 @pytest.mark.slow
