@@ -47,7 +47,7 @@ def of_select(name, seed, draws=8):
     return ours / least if least else 1.0, least
 
 
-def main(methods, seed=1, names=SYSTEMS):
+def main(methods, seed=5, names=SYSTEMS):
     missed = 0
     for name in names:
         for method in methods:
