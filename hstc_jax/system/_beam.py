@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._core.elementary import divide
 from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots.request import targets_carried
 from hstc_jax._core.subsets import Enumeration
@@ -25,6 +26,7 @@ _JOINING = 5  # places, spread over an order, at which a new user is tried
 ORDERS_A_USER = _GROWING * _JOINING
 _PASSES = 2
 _PRICE = 2  # of a bit that a target is missed by, in bits of the sum rate
+_TIE_BREAK = 1e-3
 
 
 class Scores(NamedTuple):
@@ -32,7 +34,15 @@ class Scores(NamedTuple):
 
     sum_rate: Array
     margin: Array
+    users_margin: Array
     shortfall: Array
+
+    @property
+    def to_spare(self) -> Array:
+        """The margin. Where the link's is the least, many sets share it, so the users' decides."""
+        is_the_links = self.users_margin > self.margin
+        unused = 1 - divide(self.margin, self.users_margin)
+        return self.margin * jnp.where(is_the_links, 1 + _TIE_BREAK * unused, 1)
 
 
 class Slot(NamedTuple):
@@ -48,11 +58,12 @@ class Slot(NamedTuple):
     def scores(self, orders: Array) -> Scores:
         received = receive(self.relay, self.signals.taken(orders[:, None]))
         listed, sinr = received.user >= 0, received.sinr
-        needed, margin = received.needed(self.margin_db), received.margin(self.margin_db)
+        needed = received.needed(self.margin_db)
+        margin = users_margin = received.margin(self.margin_db)
         if self.link is not None:
             margin = jnp.minimum(margin, targets_carried(total(received.target)[0], self.link))
         missed = jnp.where(listed, jnp.maximum(capacity(needed) - capacity(sinr), 0), 0)
-        return Scores(total(received.rate)[0, 0], margin[0], total(missed)[0, 0])
+        return Scores(total(received.rate)[0, 0], margin[0], users_margin[0], total(missed)[0, 0])
 
 
 class _Best(NamedTuple):
@@ -105,8 +116,8 @@ def _grow(slot: Slot, state: tuple[Array, Array, _Best]) -> tuple[Array, Array, 
     scores = slot.scores(orders)
     fits = is_new & jnp.repeat(alive, len(codes) // _GROWING) & (scores.margin >= 1)
     best = _better(best, orders, best.served + 1, jnp.where(fits, scores.sum_rate, -jnp.inf))
-    merits = jnp.where(fits[None], jnp.stack([-scores.sum_rate, scores.margin]), -jnp.inf)
-    index, alive = _different_sets(merits, scores.margin, codes, _GROWING)
+    merits = jnp.where(fits[None], jnp.stack([-scores.sum_rate, scores.to_spare]), -jnp.inf)
+    index, alive = _different_sets(merits, scores.to_spare, codes, _GROWING)
     return orders[:, index], alive, best
 
 

@@ -68,6 +68,15 @@ def test_the_search_comes_close_to_enumeration(name):
     assert ratio >= 0.99
 
 
+def test_a_link_that_limits_every_set_alike_does_not_hide_the_strong_users():
+    """In equal turns the K strongest are the best K, so the most users follow from a sort."""
+    net = build({"decoding": "orthogonal", "link": (None, 31.0)}, np.geomspace(5, 80, 8), 0.9)
+    fades = net.sample(KEY, 300)
+    counts, capacities = np.arange(1, 9), np.log2(1 - np.sort(-np.asarray(fades.users, float)))
+    fits = (capacities / counts >= 0.9) & (0.9 * counts <= 5)
+    np.testing.assert_array_equal(net.schedule(fades).num_scheduled, fits.sum(1))
+
+
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["weights+strongest_first", "weights+orthogonal+satellites"])
 def test_select_against_a_plain_simulation_of_every_choice(name):
