@@ -109,6 +109,12 @@ def refuse_derivative(reason: str, results: Any, arguments: Any) -> Any:
     return jax.tree.unflatten(structure, [next(guarded) if _is_float(x) else x for x in leaves])
 
 
+def first_order_only(name: str, surrogate: Array, held: Any) -> Array:
+    """For a model of `moving_as` whose slope is right, but not the slope of that."""
+    reason = f"{name} has an estimate of its first derivative, and no second"
+    return surrogate * refuse_derivative(reason, jnp.ones_like(surrogate), held)
+
+
 def nan_where_nan(results: Any, arguments: Sequence[Array], ranks: Sequence[int]) -> Any:
     """`results`, of which each NaN has NaN derivatives in all the arguments of its batch element.
 

@@ -129,6 +129,11 @@ def divide(a: Any, b: Any) -> Array:
     return accurate_divide(a, b) if on_tpu() else a / b
 
 
+def log_sum_exp(values: Array, axis: int = -1) -> Array:
+    largest = values.max(axis)
+    return largest + log(exp(values - jnp.expand_dims(largest, axis)).sum(axis))
+
+
 def power_of(coefficient: Array) -> Array:
     """|h|²."""
     return coefficient.real**2 + coefficient.imag**2

@@ -146,6 +146,34 @@ class Outcome(NamedTuple):
     is_valid: Array
 
 
+def _needed_by_link(model: Model, target: Array, nearly: float) -> Array:
+    """The SNR that carries each place's message. A steady link takes them one after another."""
+    is_steady = model.link.is_steady
+    return required_snr(running(jnp.add, target) * NEARLY if is_steady else total(target) * nearly)
+
+
+def headroom(model: Model, fades: Fades, user: Array | None, differentiable: bool = False) -> Array:
+    """(relays, *batch): the least (SINR − needed)/(SINR + needed), over the users and the link.
+
+    It lies between −1 and 1, and is negative on just the fades where `decode` loses a message.
+    """
+
+    def relative(snr: Array, needed: Array) -> Array:
+        snr, needed = jnp.broadcast_arrays(snr, needed)
+        is_sure = (needed == 0) | jnp.isinf(snr + needed)
+        has, needs = (jnp.where(is_sure, 1, x) for x in (snr, needed))
+        verdict = jnp.where(jnp.isnan(snr), snr, jnp.where(snr < needed, -1, 1))
+        return jnp.where(is_sure, verdict, divide(has - needs, has + needs))
+
+    received = receive(model.relay, signals_of(model, fades, user), differentiable=differentiable)
+    room = lowest(relative(received.sinr, required_snr(received.rate_while_sending)))[0]
+    if (link := link_snr(model, fades)) is None:
+        return room
+    link = lax.broadcast_to_rank(link, room.ndim)
+    onward = relative(link, _needed_by_link(model, received.target, 1)[-1, 0])
+    return jnp.minimum(room, jnp.where(onward < 0, -1, 1) if model.link.is_steady else onward)
+
+
 def decode(
     model: Model,
     signals: Signals,
@@ -164,8 +192,7 @@ def decode(
     no_room = link_fails = jnp.zeros_like(is_valid)
     if link is not None:
         link = lax.broadcast_to_rank(link, sinr.ndim)
-        load = running(jnp.add, target) * NEARLY if model.link.is_steady else total(target) * nearly
-        no_room = link < required_snr(load)
+        no_room = link < _needed_by_link(model, target, nearly)
         link_fails, is_valid = no_room[-1:], is_valid & (link >= 0)
     rates = target, received.rate, carried(total(received.rate), link)
     target, rate, sum_rate = map(model._over_the_slot, rates)

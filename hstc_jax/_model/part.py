@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -116,6 +116,12 @@ class Part:
         vars(part).update(vars(self) | changes, _ranks=None, _is_as_made=False)
         vars(part)["_static"] = tuple(name for name in self._static if name not in freed)
         return part
+
+    def _with_at(self, path: Sequence[str], **changes: Any) -> Self:
+        """`_with` for the inner part that these names lead to."""
+        if not path:
+            return self._with(**changes)
+        return self._with(**{path[0]: getattr(self, path[0])._with_at(path[1:], **changes)})
 
     def _arrays(self) -> Iterator[tuple[str, Any, int]]:
         """Each array or law that has a batch, with its name and the number of its own axes."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import static_count
+from hstc_jax._core.blocks import flatten
 from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.domains import (
     ANTENNA_CORRELATION,
@@ -24,6 +25,7 @@ from hstc_jax._core.domains import (
 )
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.fields import checked_fields
+from hstc_jax._core.kernels import Whole, is_whole
 from hstc_jax._core.laws import Law
 from hstc_jax._core.take import gather
 from hstc_jax._core.text import unknown
@@ -224,6 +226,18 @@ class Model(Part):
         if self._is_left_out("time_share"):
             return rate
         return rate * lax.broadcast_to_rank(self.time_share, rate.ndim)
+
+    def _in_rows(self, batch: tuple[int, ...]) -> Self:
+        """For `map_blocks`, with the `batch` as one axis. One row of an own law stands for all."""
+
+        def as_rows(value: Any, axes: int) -> Any:
+            value = widened(value, batch + (shape_of(value)[-1:] or (1,)) * axes)
+            return jax.tree.map(lambda x: flatten(x, batch, axes), value)
+
+        def as_one_row(node: Any) -> Any:
+            return Whole([jnp.asarray(x)[None] for x in node.arrays]) if is_whole(node) else node
+
+        return jax.tree.map(as_one_row, self._mapped(as_rows), is_leaf=is_whole)
 
     def _checked(self, *others: Any) -> Self:
         """As a kernel takes it. The first array among `others` and its own decides the dtype."""

@@ -97,7 +97,7 @@ def keys_of_path(key: Array, index: int) -> Streams:
     return Streams(Streams(key)[SPARE_STREAM - index] if index else key)
 
 
-def _numbers_a_trial(model: Model) -> int:
+def numbers_a_trial(model: Model) -> int:
     at_relay = numbers_a_fade(model, model.num_users)
     interference = getattr(model.link, "interference", None)
     onward = model.num_satellites * (1 + (0 if interference is None else interference._count))
@@ -111,7 +111,7 @@ def simulated(key: Array, paths: Paths, user: Array | None, trials: int, users: 
     paths, user = lax.optimization_barrier((paths, user))
     shapes = (model.shape for model in paths)
     batch = jnp.broadcast_shapes(*shapes, () if user is None else user.shape[:-1])
-    block = trials_at_once(trials, (sum(map(_numbers_a_trial, paths)), *batch))
+    block = trials_at_once(trials, (sum(map(numbers_a_trial, paths)), *batch))
     each_paths = [keys_of_path(key, index) for index in range(len(paths))]
 
     def add_block(index: Array, counts: Array) -> Array:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.derivatives import moving_as, refuse_derivative
+from hstc_jax._core.derivatives import first_order_only, moving_as
 from hstc_jax._core.elementary import divide, exp, expm1
 from hstc_jax._core.estimates import RULE_OF_THREE, Estimate, effective_trials, is_undersampled
 from hstc_jax._core.kernels import STATIC, kernel
@@ -34,12 +34,14 @@ from hstc_jax._core.trials import (
     over_both_hops,
     trials_at_once,
 )
+from hstc_jax._model.estimator import sampled_outage
 from hstc_jax._model.gains import unit_gains
 from hstc_jax._model.own_law import OwnLaw, at_its_quantile
 from hstc_jax.cdi import _pools
 from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
 from hstc_jax.cdi._codewords import chance_of_failing
 from hstc_jax.cdi._outage import second_hop_of
+from hstc_jax.cdi._simulation import as_model
 from hstc_jax.cdi._tilting import Mixture, draw_mixture, gain_of, mixture_for
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
 from hstc_jax.sic import Receiver
@@ -65,7 +67,8 @@ def estimate_outage(
     gradient in every argument is unbiased too; a second derivative is refused. Memory does not
     grow with `trials`. Where they were too few, the result is marked `undersampled`.
 
-    With `num_blocks` above 1, the receiver must be perfect, and there is no derivative.
+    With `num_blocks` above 1, the receiver must be perfect, and the gradient is that of
+    `System.estimate_outage`'s general estimator.
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked(
@@ -80,15 +83,13 @@ def estimate_outage(
     if uplink.blocks is not None and receiver is not None:
         raise ValueError("with a receiver, num_blocks must be 1; cdi.simulate takes both")
     trials, batch = checked_trials(trials, 2), uplink.batch
-    pool = _pools.pool_size(uplink, trials)
-    trials = trials if pool is None else _pools.num_pools(trials, pool)
-    size = trials_at_once(trials, (*batch, uplink.mean_snr.shape[-1], num_blocks, pool or 1))
-    given = uplink if uplink.blocks is None else lax.stop_gradient(uplink)
     # With a stream for each batch element, no device of a mesh needs another's.
-    found = _estimate(jax.random.bits(key, (*batch, 3), jnp.uint32), given, trials, size, pool)
+    words, pool = jax.random.bits(key, (*batch, 3), jnp.uint32), _pools.pool_size(uplink, trials)
+    count = trials if pool is None else _pools.num_pools(trials, pool)
+    size = trials_at_once(count, (*batch, uplink.mean_snr.shape[-1], num_blocks, pool or 1))
+    found = _estimate(words, uplink, trials, size, pool)
     refuse_inaccurate(found.estimate, num_blocks)
-    reason = "with num_blocks above 1, estimate_outage has no derivative"
-    return found if uplink.blocks is None else refuse_derivative(reason, found, uplink)
+    return found
 
 
 class _Block(NamedTuple):
@@ -231,10 +232,14 @@ def _flows(keys: Array, uplink: Uplink, mixture: Mixture | None, trials: int) ->
 def _mean_flow(trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
     words, uplink, mixture = moved
     zero = jnp.zeros_like(uplink.rate)
-    reason = "estimate_outage has an unbiased first derivative, and no second"
     flows = functools.partial(_flows, uplink=uplink, mixture=mixture, trials=size)
     total = folded(flows, words, trials, size, lambda total, x, _: total + x.sum(0), zero)
-    return total * refuse_derivative(reason, zero + 1 / trials, held[1])
+    return first_order_only("estimate_outage", total * (1 / trials), held[1])
+
+
+def _slope_over_blocks(trials: int, _: Array, held: Any, moved: Any) -> Array:
+    words, uplink, _ = moved
+    return sampled_outage(words, *as_model(uplink), trials).estimate
 
 
 def _mean_of_sum(terms: Any, words: Array, uplink: Uplink, trials: int, size: int) -> Mean:
@@ -268,17 +273,18 @@ def _estimate(words: Array, uplink: Uplink, trials: int, size: int, pool: int | 
     uplink = harmless_where(hopeless, uplink)
 
     held, mixture = lax.stop_gradient(uplink), None
+    slope: Any = functools.partial(_slope_over_blocks, trials)
     if pool is not None:
+        trials = _pools.num_pools(trials, pool)
         terms = _pools.terms(words, held, pool, trials, size)
     elif held.blocks is not None:
         terms = functools.partial(_chances_over_blocks, uplink=held, trials=size)
     else:
-        mixture = _mixture(held)
+        mixture, slope = _mixture(held), functools.partial(_mean_flow, trials, size)
         terms = functools.partial(_chances, uplink=held, mixture=mixture, trials=size)
     may_hide = isinstance(held.users, OwnLaw) or (held.blocks is not None and pool is None)
     first = (_mean_term_by_term if may_hide else _mean_of_sum)(terms, words, held, trials, size)
 
-    slope = functools.partial(_mean_flow, trials, size)
     value = moving_as(slope, first.value, (words, uplink, mixture))
     is_exact = hopeless | ((held.num_present <= 1) & (held.blocks is None))
     first = first._replace(

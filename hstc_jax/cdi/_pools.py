@@ -21,12 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.elementary import LN2, divide, exp, expm1, log1p
+from hstc_jax._core.elementary import LN2, divide, exp, expm1, log1p, log_sum_exp
 from hstc_jax._core.shannon import sum_after
 from hstc_jax._core.streams import SPARE_STREAM, Streams, cipher_key
 from hstc_jax._core.trials import Trials, each_in_batch
 from hstc_jax._model.own_law import OwnLaw
-from hstc_jax.cdi._tilting import best_tilt, bisect_in_log, gain_of, log_sum_exp
+from hstc_jax.cdi._tilting import best_tilt, bisect_in_log, gain_of
 from hstc_jax.cdi._uplink import Uplink
 from hstc_jax.channel._gain import Gain
 

@@ -60,7 +60,13 @@ def simulate(
 
 @kernel(SHARED, UPLINK_AXES, STATIC, STATIC, way=by_compiler)
 def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulation:
-    count, means, weights, user = uplink.mean_snr.shape[-1], uplink.mean_snr, uplink.weights, None
+    model, user = as_model(uplink, decoding)
+    return simulated(key, (model,), user, trials, model.num_users)
+
+
+def as_model(uplink: Uplink, decoding: str = "in_order") -> tuple[Model, Array | None]:
+    """Also each user's index, which is -1 if it is masked out."""
+    means, weights, user = uplink.mean_snr, uplink.weights, None
     if (mask := uplink.mask) is not None:
         means, user = jnp.where(mask, means, 1), as_order(mask)
         weights = None if weights is None else jnp.where(mask, uplink.used_weights(), 1)
@@ -70,4 +76,4 @@ def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulat
         None if uplink.link is None else DecodeForward(*uplink.link),
         num_blocks=1 if uplink.blocks is None else uplink.blocks.count,
     )
-    return simulated(key, (model,), user, trials, count)
+    return model, user

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.elementary import divide, exp, log
+from hstc_jax._core.elementary import divide, exp, log, log_sum_exp
 from hstc_jax._core.shannon import interference
 from hstc_jax._core.streams import SPARE_STREAM, Streams, unit_exponential
 from hstc_jax.cdi._uplink import Uplink
@@ -48,12 +48,6 @@ def gain_of(uplink: Uplink) -> Gain:
         return Gain(0.5 * means)
     gain, valid = usable_gain(uplink.users)
     return gain.with_mean(jnp.where(valid, means, jnp.nan))
-
-
-def log_sum_exp(values: Array) -> Array:
-    """Along the last axis, with our own exp and log."""
-    largest = values.max(-1)
-    return largest + log(exp(values - largest[..., None]).sum(-1))
 
 
 def bisect_in_log(is_too_small: Callable[[Array], Array], most: Array) -> Array:

@@ -14,13 +14,30 @@ from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.fields import all_valid
 from hstc_jax._core.kernels import kernel, sampler
 from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
-from hstc_jax.channel._gamma import unit_gamma
+from hstc_jax.channel._gamma import log_gamma, unit_gamma
 from hstc_jax.channel._inversion import Shape, cdf_and_log_sf, log_density, shape_of
 
 _NUMBERS_A_POINT = 512
 # Bits -> an m at which a line of sight is steady to within rounding.
 _STEADY = {32: 1e12, 64: 1e24}
 _BRANCH_STREAMS = 2**31  # past any that the rejection rounds of the first gamma can reach
+
+
+class GainParts(NamedTuple):
+    """A gain is the power of the parts that are only `scattered`, and of the one that is `lit`.
+
+    That one holds the line of sight, whose power over its mean is exp(`log_shadowing`).
+    """
+
+    scattered: Any
+    lit: Any = None
+    log_shadowing: Any = None
+
+    @property
+    def total(self) -> Array:
+        if self.lit is None:
+            return self.scattered
+        return self.lit if self.scattered is None else self.lit + self.scattered
 
 
 class Gain(NamedTuple):
@@ -71,19 +88,43 @@ class Gain(NamedTuple):
         return Gain(b0, m, omega, order), log_mgf
 
     def draw(self, key: Array) -> Array:
+        return self.draw_parts(key).total
+
+    def draw_parts(self, key: Array) -> GainParts:
         b0, m, omega, order = self
         streams = Streams(key)
         if omega is None and order is None:
-            return 2 * b0 * unit_exponential(key, b0.shape, b0)
+            return GainParts(2 * b0 * unit_exponential(key, b0.shape, b0))
         if omega is None:
             assert order is not None
-            return 2 * b0 * unit_gamma(streams, 0, order)[0]
-        gain = _one_branch(streams, b0, m, omega)
+            return GainParts(2 * b0 * unit_gamma(streams, 0, order)[0])
+        parts = _one_branch(streams, b0, m, omega)
+        if order is None:
+            return parts
+        # Seen along the lines of sight, one branch holds them all and the others only scatter.
+        others = unit_gamma(streams, _BRANCH_STREAMS, jnp.where(order > 1, order - 1, 1))[0]
+        return parts._replace(scattered=jnp.where(order > 1, 2 * b0 * others, 0))
+
+    def untilted(self, parts: GainParts, tilt: Array) -> GainParts:
+        """The `parts` of a draw from `tilted(tilt)`, as a draw from this law would have them."""
+        if parts.log_shadowing is None:
+            return parts
+        share = divide(tilt * self.omega, (1 - 2 * self.b0 * tilt) * self.m)
+        return parts._replace(log_shadowing=parts.log_shadowing - log1p(-share))
+
+    def log_joint_density(self, parts: GainParts) -> Array:
+        """Of a draw's `parts`. Unlike that of their total, it has a closed form."""
+        (b0, m, omega, order), (scattered, lit, log_shadowing) = self, parts
+        if omega is None:
+            return _log_gamma_density(scattered, order, 2 * b0)
+        direct, density = omega, 0
+        if m is not None:
+            direct = omega * exp(log_shadowing)
+            density = m * (log(m) + log_shadowing - exp(log_shadowing)) - log_gamma(m)
         if order is not None:
-            # Seen along the lines of sight, one branch holds them all and the others only scatter.
-            others = unit_gamma(streams, _BRANCH_STREAMS, jnp.where(order > 1, order - 1, 1))[0]
-            gain += jnp.where(order > 1, 2 * b0 * others, 0)
-        return gain
+            power, shape = (jnp.where(order > 1, x, 1) for x in (scattered, order - 1))
+            density += jnp.where(order > 1, _log_gamma_density(power, shape, 2 * b0), 0)
+        return density + _log_rician_density(divide(lit, 2 * b0), divide(direct, 2 * b0)) - log(b0)
 
     def to_invert(self) -> Shape:
         b0, m, omega, order = self
@@ -145,12 +186,13 @@ def draw_gain(key: Array, law: Any) -> Array:
     return jnp.where(valid, jax.tree.map(jnp.ravel, gain).draw(key).reshape(valid.shape), jnp.nan)
 
 
-def _one_branch(streams: Streams, b0: Array, m: Array | None, omega: Array) -> Array:
-    lit = omega > 0
+def _one_branch(streams: Streams, b0: Array, m: Array | None, omega: Array) -> GainParts:
+    lit, log_shadowing = omega > 0, None
     power, log_power = omega, log(jnp.where(lit, omega, 1))
     if m is not None:
         gamma, log_of_gamma = unit_gamma(streams, 2, m)
         power, log_power = divide(omega, m) * gamma, log_power - log(m) + log_of_gamma
+        log_shadowing = log_of_gamma - log(m)
     scattered = jnp.sqrt(2 * b0 * unit_exponential(streams[0], b0.shape, b0))
     half_angle = jax.random.uniform(streams[1], b0.shape, b0.dtype) * (np.pi / 2)
     # Through its logarithm, the amplitude keeps finite derivatives where the power underflows.
@@ -158,7 +200,23 @@ def _one_branch(streams: Streams, b0: Array, m: Array | None, omega: Array) -> A
     direct = known_value(lambda x: exp(0.5 * x), amplitude, jnp.where(lit, log_power, -jnp.inf))
     # This form of the cosine rule does not cancel in a deep fade.
     gain = (direct - scattered) ** 2 + 4 * direct * scattered * jnp.sin(half_angle) ** 2
-    return known_value(_near_rayleigh, gain, gain, b0, m, jnp.where(lit, 0, omega))
+    gain = known_value(_near_rayleigh, gain, gain, b0, m, jnp.where(lit, 0, omega))
+    return GainParts(None, gain, log_shadowing)
+
+
+def _log_gamma_density(x: Array, shape: Array | None, scale: Array) -> Array:
+    if shape is None:
+        return -divide(x, scale) - log(scale)
+    log_x = log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+    return (shape - 1) * log_x - divide(x, scale) - shape * log(scale) - log_gamma(shape)
+
+
+def _log_rician_density(x: Array, direct: Array) -> Array:
+    """In units of the scattered power. The series has the slope at 0 that the root has not."""
+    is_near_0 = x * direct < 0.01
+    small, large = jnp.where(is_near_0, x * direct, 0), jnp.where(is_near_0, 1, x * direct)
+    log_bessel = 2 * jnp.sqrt(large) + log(lax.bessel_i0e(2 * jnp.sqrt(large)))
+    return jnp.where(is_near_0, small * (1 - small * (1 / 4 - small / 9)), log_bessel) - x - direct
 
 
 def _near_rayleigh(gain: Array, b0: Array, m: Array | None, omega: Array) -> Array:

@@ -10,10 +10,16 @@ mean of
 
 where P is the gamma CDF. With σ^L = L!, the numerator is 1 at both ends of u and bounded between.
 So the relative error does not grow as the outage falls, and for L = 1 the chance is exact.
+
+The gradient holds that direction still, and differentiates P. But whether the later users are
+decoded is a step in the parameters, which autodiff would miss. So each keeps its SINR over its
+target, by a change in the length of its draw, and the trial is weighed by how much likelier that
+length has become.
 """
 
 import functools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -22,17 +28,19 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, real
-from hstc_jax._core.derivatives import refuse_derivative
+from hstc_jax._core.derivatives import first_order_only, moving_as
 from hstc_jax._core.domains import ANTENNA_CORRELATION
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.laws import AnyLaw
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.streams import cipher_key, complex_normal
+from hstc_jax._core.streams import cipher_key, complex_normal, in_one_row
 from hstc_jax._core.trials import (
+    Trials,
     checked_trials,
     each_in_batch,
+    folded,
     mean_of,
     over_both_hops,
     trials_at_once,
@@ -58,7 +66,8 @@ def estimate_outage(
 
     `mean_snr` is each user's at one antenna, in decoding order, and the antennas' `correlation` is
     that of `sample_channel`. The estimate is unbiased, and its relative error hardly depends on how
-    rare the outage is. The second hop is exact. It has no derivative; `zero_forcing_outage` has.
+    rare the outage is. The second hop is exact. The gradient in every argument is unbiased too; a
+    second derivative is refused.
     """
     groups = checked_groups(mean_snr, rate, mask, fading, relay_power)
     correlation = real("correlation", correlation, groups.rate.dtype, ANTENNA_CORRELATION)
@@ -66,9 +75,7 @@ def estimate_outage(
     batch = groups.batch(correlation=correlation)
     size = trials_at_once(trials, (*batch, 4 * antennas**2))
     words = jax.random.bits(key, (*batch, 3), jnp.uint32)
-    found = _estimate(words, *lax.stop_gradient((groups, correlation)), antennas, trials, size)
-    reason = "mimo.estimate_outage has no derivative; zero_forcing_outage has one"
-    return refuse_derivative(reason, found, (groups, correlation))
+    return _estimate(words, groups, correlation, antennas, trials, size)
 
 
 @kernel(1, GROUPS_AXES, 0, STATIC, STATIC, STATIC)
@@ -78,47 +85,82 @@ def _estimate(
     batch = words.shape[:-1]
     groups, correlation = groups.spread(batch), jnp.broadcast_to(correlation, batch)
 
-    chances = each_in_batch(functools.partial(_chances, antennas=antennas, trials=size), batch, 1)
-    zero = jnp.zeros_like(groups.rate)
-    first = mean_of(lambda keys: chances(keys, groups, correlation), words, trials, size, zero)
+    given, zero = (groups, correlation), jnp.zeros_like(groups.rate)
+    first = mean_of(_trials(*lax.stop_gradient(given), antennas, size), words, trials, size, zero)
+    slope = functools.partial(_slope, antennas, trials, size)
     valid = groups.valid & ANTENNA_CORRELATION.holds(correlation)
-    first = first._replace(value=jnp.where(valid, first.value, jnp.nan))
-    return over_both_hops(first, trials, groups.second_hop, 1 - groups.second_hop)
+    value = jnp.where(valid, moving_as(slope, first.value, (words, *given)), jnp.nan)
+    second = groups.second_hop
+    return over_both_hops(first._replace(value=value), trials, second, 1 - second)
 
 
-def _chances(key: Array, groups: Groups, correlation: Array, antennas: int, trials: int) -> Array:
+def _trials(groups: Groups, correlation: Array, *sizes: int, moves: bool = False) -> Trials:
+    chances = functools.partial(_chances, *sizes, moves)
+    return lambda keys: each_in_batch(chances, correlation.shape, 1)(keys, groups, correlation)
+
+
+def _slope(antennas: int, trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
+    """A trial's gradient costs six times its value, so it takes a third as many."""
+    (words, *given), zero, trials = moved, jnp.zeros_like(moved[-1]), -(-trials // 3)
+    size = min(size, trials)
+    each = _trials(*given, antennas, size, moves=True)
+    total = folded(each, words, trials, size, lambda total, x, _: total + x.sum(0), zero)
+    return first_order_only("mimo.estimate_outage", total * (1 / trials), held[1:])
+
+
+def _chances(
+    antennas: int, trials: int, moves: bool, key: Array, groups: Groups, correlation: Array
+) -> Array:
     """For each trial, the sum over the users of the chance to be the last that fails."""
     needed = required_snr(groups.rate)
     identity = jnp.eye(antennas, dtype=needed.dtype)[..., None].repeat(trials, -1)
     words = jax.random.bits(key, (len(groups.mask), 4), jnp.uint32)
+    whiten = functools.partial(whitened, apart=operator.call) if moves else whitened
 
     def add(state: tuple[Vectors, Array, Array], user: tuple[Array, ...]) -> tuple[Any, None]:
-        """The `columns` turn a white draw into a user's vector, as the later users leave it."""
-        (columns, decoded, total), (word, mean, present) = state, user
-        draws = complex_normal(cipher_key(*word), (2, antennas, trials), mean)
+        """The `columns` turn a white draw into a user's vector, as the later users leave it.
+
+        The `weight` is 0 once one of those has failed.
+        """
+        (columns, weight, total), (word, mean, present) = state, user
+        draws = in_one_row(complex_normal, cipher_key(*word), (2, antennas, trials), zero)
         tilted, plain = (Vectors(x.real[:, None], x.imag[:, None]) for x in draws)
         # Row l of a matrix, conjugated, is what its product with a draw is an inner product with.
         rows = Vectors(columns.real.swapaxes(0, 1), -columns.imag.swapaxes(0, 1))
-        chance = _chance_below(rows, divide(mean, needed), tilted, identity)
-        total += jnp.where(decoded & present, chance, 0)
+        gain = divide(mean, needed)
+        chance, z, slope = _chance_below(*lax.stop_gradient((rows, gain)), tilted, identity)
+        if moves:
+            log_sinr = log(gain * Vectors(*rows.inner(z)).power)
+            chance *= 1 - slope * (log_sinr - lax.stop_gradient(log_sinr))
+        total += jnp.where((weight > 0) & present, weight * chance, 0)
         size = jnp.where(present, jnp.sqrt(mean), 0)
         joining = Vectors(*(size * x[:, None] for x in rows.inner(plain)))
-        decoded &= (joining.power[0] >= needed) | ~present
-        return (whitened(columns, joining), decoded, total), None
+        weight *= (joining.power[0] >= needed) | ~present
+        if moves:
+            excess = log(jnp.where(weight * size > 0, divide(joining.power[0], needed), 1))
+            stretch = lax.stop_gradient(excess) - excess  # of the draw's power, as a log
+            weight *= 1 + stretch * (antennas - plain.power[0])
+            joining = joining.scaled(1 + 0.5 * stretch[None])
+        return (whiten(columns, joining), weight, total), None
 
     zero = jnp.zeros_like(needed, shape=trials)
-    start = Vectors(correlated(identity, correlation), identity * zero[None, None]), zero == 0, zero
+    start = Vectors(correlated(identity, correlation), identity * zero[None, None]), zero + 1, zero
     return lax.scan(add, start, (words, groups.means, groups.mask), reverse=True)[0][2]
 
 
-def _chance_below(rows: Vectors, gain: Array, draw: Vectors, identity: Array) -> Array:
-    """An estimate of the chance that `gain`·|G·z|² is below 1, where G has these `rows`."""
+def _chance_below(
+    rows: Vectors, gain: Array, draw: Vectors, identity: Array
+) -> tuple[Array, Vectors, Array]:
+    """An estimate of the chance that `gain`·|G·z|² is below 1, where G has these `rows`.
+
+    Also the z whose direction it used, and how steeply it falls with that SINR, in logs.
+    """
     antennas = len(identity)
     tilt = math.exp(math.lgamma(antennas + 1) / antennas)
 
-    def add(row: Array, state: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
+    def add(state: tuple[Vectors, Array], row: Array) -> tuple[Any, None]:
         joining = state[0].at(antennas + row)
-        return whitened(state[0], joining), state[1] + log1p(joining.power[0])
+        return (whitened(state[0], joining), state[1] + log1p(joining.power[0])), None
 
     scale = jnp.sqrt(tilt * gain)
     both = (
@@ -126,14 +168,15 @@ def _chance_below(rows: Vectors, gain: Array, draw: Vectors, identity: Array) ->
         for x, y in zip((identity, 0 * identity), rows, strict=True)
     )
     start = Vectors(*both), jnp.zeros_like(rows.real[0, 0])
-    root, log_det = lax.fori_loop(jnp.int32(0), jnp.int32(antennas), add, start)
+    root, log_det = lax.scan(add, start, jnp.arange(antennas, dtype=jnp.int32))[0]
     z = Vectors(*Vectors(*(x[:, :antennas] for x in root)).inner(draw))
     share = jnp.minimum(divide(z.power, draw.power[0]), 1 - jnp.finfo(gain.dtype).eps)
-    return exp(_log_numerator(share, tilt, antennas) - log_det)
+    log_numerator, slope = _log_numerator(share, tilt, antennas)
+    return exp(log_numerator - log_det), Vectors(z.real[:, None], z.imag[:, None]), slope
 
 
-def _log_numerator(share: Array, tilt: float, antennas: int) -> Array:
-    """log of u^−L·P(L, x), by whichever of the Poisson law's two tails is the smaller."""
+def _log_numerator(share: Array, tilt: float, antennas: int) -> tuple[Array, Array]:
+    """log of u^−L·P(L, x), by the smaller of the Poisson law's two tails; and d log P/d log x."""
     x = divide(tilt * share, 1 - share)
     terms = 16 + round(9 * math.sqrt(antennas))
 
@@ -152,4 +195,5 @@ def _log_numerator(share: Array, tilt: float, antennas: int) -> Array:
     large = jnp.maximum(x, antennas)
     last_term = exp((antennas - 1) * log(large) - large - math.lgamma(antennas))
     above = last_term * series(divide(1, large), np.arange(antennas - 1, 0, -1))
-    return jnp.where(x < antennas, low, log1p(-above) - antennas * log(share))
+    slope = jnp.where(x < antennas, divide(antennas, rising), divide(x * last_term, 1 - above))
+    return jnp.where(x < antennas, low, log1p(-above) - antennas * log(share)), slope

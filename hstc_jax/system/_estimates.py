@@ -1,6 +1,5 @@
 """A system's outage by the best estimator that it has, and by simulation."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +8,13 @@ from jax import Array, lax
 
 from hstc_jax import cdi, mimo
 from hstc_jax._core.conversion import is_traced
-from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.estimates import ACCURACY, Estimate
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.routes import CLOSED_FORMS, link_is_exact, route_of
-from hstc_jax._core.trials import FEW_EVENTS, norm
+from hstc_jax._core.trials import norm
+from hstc_jax._model.estimator import sampled_outage
 from hstc_jax._model.parts import Model, Paths, own_axes
 from hstc_jax._model.simulation import Simulation, simulated
 from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
@@ -24,17 +23,15 @@ from hstc_jax.system._outage import Listed, Way, either_fails, first_hop, second
 
 @kernel(own_axes, 1, SHARED, STATIC, way=by_compiler)
 def simulation(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
-    return _simulated(key, [Listed.of(x, listing) for x in paths], trials, paths[0].num_users)
+    each = [Listed.of(model, listing) for model in paths]
 
-
-def _simulated(key: Array, paths: Sequence[Listed], trials: int, users: int) -> Simulation:
     def marked(listed: Listed) -> Model:
         """A user who is not listed may be what is bad, so the verdict goes in with the rate."""
         users, valid = listed.model.users, listed.valid
         rate = jnp.where(valid, jnp.broadcast_to(users.rate, valid.shape), jnp.nan)
         return listed.model._with(users=users._with(rate=rate))
 
-    return simulated(key, tuple(map(marked, paths)), paths[0].order, trials, users)
+    return simulated(key, tuple(map(marked, each)), each[0].order, trials, paths[0].num_users)
 
 
 def judge_of(model: Model) -> Way:
@@ -64,7 +61,7 @@ def estimated_first_hop(way: Way, listed: Listed, key: Array, trials: int) -> Es
         settings = {"trials": trials, "correlation": relay.antenna_correlation, "mask": uplink.mask}
         return mimo.estimate_outage(*given[:2], rate, relay.antennas, **settings)
     if way.route == "simulation":
-        return _counted(
+        return _sampled(
             key, listed._replace(model=model._with(link=None, num_satellites=1)), trials
         )
     outage = first_hop(way, listed, each=False)
@@ -72,14 +69,9 @@ def estimated_first_hop(way: Way, listed: Listed, key: Array, trials: int) -> Es
     return Estimate(outage, 0 * lax.stop_gradient(outage), outage - half, outage + half, outage < 0)
 
 
-def _counted(key: Array, listed: Listed, trials: int) -> Estimate:
-    listed = listed._replace(model=listed.model._with(num_relays=1))
-    users = listed.model.num_users
-    share = _simulated(key, [lax.stop_gradient(listed)], trials, users).outage
-    stderr = jnp.sqrt(share.estimate * (1 - share.estimate) / trials)
-    found = Estimate(share.estimate, stderr, share.low, share.high, share.events < FEW_EVENTS)
-    reason = "this system's outage is only simulated, so estimate_outage has no derivative"
-    return refuse_derivative(reason, found, listed.model)
+def _sampled(key: Array, listed: Listed, trials: int) -> Estimate:
+    words = jax.random.bits(key, (*listed.valid.shape, 3), jnp.uint32)
+    return sampled_outage(words, listed.model, listed.order, trials)
 
 
 @kernel(own_axes, 1, SHARED, STATIC, STATIC, way=by_compiler)
@@ -102,7 +94,7 @@ def _on_path(model: Model, listing: Array | None, key: Array, way: Way, trials: 
 
     def at_relay(key: Array) -> Estimate:
         if not way.link_is_exact:
-            return _counted(key, listed, trials)
+            return _sampled(key, listed, trials)
         first = estimated_first_hop(way, Listed.of(unlinked, listing), key, trials)
         first = jax.tree.map(lambda x: jnp.broadcast_to(x, listed.valid.shape), first)
         second = second_hop(listed, each=False)

@@ -22,6 +22,7 @@ from hstc_jax._model.simulation import vouched
 from hstc_jax.cdi._relaxed import checked_count
 from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
 from hstc_jax.system._estimates import estimate, judge_of, simulation
+from hstc_jax.system._gradient import REPLICATES, gradient
 from hstc_jax.system._outage import Way, exact_outage
 from hstc_jax.system._scheduling import scheduled
 from hstc_jax.system._selection import (
@@ -132,15 +133,47 @@ class Network:
     def estimate_outage(
         self, key: Array, *, trials: int, order: Values | None = None
     ) -> cdi.Estimate:
-        """An unbiased `cdi.Estimate` of `outage` from so many `trials`, for any system.
+        """Estimate `outage` for any system, without bias. `jax.grad` gives its gradient.
 
-        It is exact where `outage` is. Elsewhere it uses an estimator for rare events if one takes
-        this system, and otherwise counts simulated failures. Check `undersampled`.
+        It is exact where `outage` is. Elsewhere it uses importance sampling, in memory that does
+        not grow with the trials. The gradient is an estimate of its own, in every field but those
+        of your own law that has no `cdf`, which raise `TypeError`.
+
+        Args:
+            key: a JAX random key.
+            trials: for each relay and each element of the batch.
+            order: (..., places) user indices, or (..., N) a mask. None is all, as they stand.
+
+        Returns:
+            A `cdi.Estimate` of shape (...). Check its `undersampled`.
         """
         paths = self._paths()
         listing, trials = checked_listing(paths[0], order), checked_trials(trials, 2)
         found = estimate(paths, listing, key, tuple(map(judge_of, paths)), trials)
         refuse_inaccurate(found.estimate, max(model.num_blocks for model in paths))
+        return found
+
+    def estimate_gradient(
+        self, key: Array, *, trials: int, order: Values | None = None
+    ) -> cdi.Estimate:
+        """Estimate the gradient of `outage` in every field, with its standard error.
+
+        It is the mean of 16 independent gradients of `estimate_outage`, which share the trials.
+        For a batch it is the gradient of the outages' sum. A field that has none is NaN.
+
+        Args:
+            key: a JAX random key.
+            trials: for each relay and each element of the batch; 32 or more.
+            order: as for `estimate_outage`.
+
+        Returns:
+            A `cdi.Estimate` whose `estimate`, `stderr`, `low` and `high` are each like this system,
+            with a slope in each field, as in `.stderr.users.mean_snr`. Its `undersampled` is (...).
+        """
+        paths = self._paths()
+        listing, trials = checked_listing(paths[0], order), checked_trials(trials, 2 * REPLICATES)
+        found, outage = gradient(self, listing, key, trials)
+        refuse_inaccurate(outage, max(model.num_blocks for model in paths))
         return found
 
     def simulate(self, key: Array, *, trials: int, order: Values | None = None) -> cdi.Simulation:

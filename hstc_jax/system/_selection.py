@@ -16,7 +16,7 @@ from hstc_jax._core.blocks import block_size, flatten, unflatten
 from hstc_jax._core.columns import by_falling, of_each
 from hstc_jax._core.domains import MAX_SUBSETS, RATE
 from hstc_jax._core.elementary import log
-from hstc_jax._core.kernels import SHARED, STATIC, Whole, is_whole, kernel
+from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.routes import PATHS, route_of
 from hstc_jax._core.searches import each_search
 from hstc_jax._core.shannon import required_snr
@@ -24,7 +24,6 @@ from hstc_jax._core.streams import Streams
 from hstc_jax._core.subsets import Enumeration
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.decoding import link_snr, numbers_a_fade
-from hstc_jax._model.part import shape_of, widened
 from hstc_jax._model.parts import Model, Paths, own_axes
 from hstc_jax.cdi._exchange import exchanged
 from hstc_jax.cdi._exhaustive import best_groups
@@ -117,15 +116,7 @@ def _in_general(paths: Paths, count: Array | None, key: Array, search: Search) -
     batch = jnp.broadcast_shapes(paths[0].shape, valid.shape)
     valid, paths = jnp.broadcast_to(valid, batch), as_searched(paths)
 
-    def as_rows(value: Any, axes: int) -> Any:
-        value = widened(value, batch + (shape_of(value)[-1:] or (1,)) * axes)
-        return jax.tree.map(lambda x: flatten(x, batch, axes), value)
-
-    rows = jax.tree.map(
-        lambda x: Whole([jnp.asarray(y)[None] for y in x.arrays]) if is_whole(x) else x,
-        tuple(model._mapped(as_rows) for model in paths),
-        is_leaf=is_whole,
-    )
+    rows = tuple(model._in_rows(batch) for model in paths)
     counts = flatten(jnp.where(valid, jnp.broadcast_to(count, batch), 0), batch)
     words = jax.random.bits(key, (1, 2), jnp.uint32)
     pairs = zip(paths, search.trials, strict=True)

@@ -1,0 +1,254 @@
+"""Importance sampling for one relay of any model, by a mixture of tilted laws.
+
+Each user, each interferer and the link is a source of gains, one for each block and antenna. A tilt
+t multiplies a source's density by exp(t·gain), which keeps our laws in their family. The mixture
+has a component for each user and for the link, in which that one fades, and a plain component that
+bounds the weights. Pilot trials fit it by the cross-entropy method (Rubinstein, 1997).
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._core.elementary import divide, exp, expm1, log, log_sum_exp
+from hstc_jax._core.laws import Law
+from hstc_jax._core.rows import materialised
+from hstc_jax._core.streams import Streams
+from hstc_jax._model.decoding import headroom
+from hstc_jax._model.links import Link
+from hstc_jax._model.part import widened
+from hstc_jax._model.parts import Model
+from hstc_jax._model.sampling import Fades, draw
+from hstc_jax.channel._gain import Gain, GainParts, usable_gain
+
+_PLAIN_SHARE, _EVEN_SHARE = 0.25, 0.15  # the rest of the trials go by each component's failures
+_COMMON = 0.3  # an outage above which plain trials are as good
+_ROUNDS = 5
+_PILOT_TRIALS = 512, 4096
+_DEEPEST, _STRONGEST = 22.0, -2.0  # depths, at which a Rayleigh mean is exp(−depth)
+_BISECTIONS = 20
+
+
+class Source(NamedTuple):
+    """Some transmitters' laws at a mean of 1, their true means, and the gains of each in a trial.
+
+    The arrays have the transmitters on their only axis. `path` leads from a model to their part,
+    whose field `scale` holds the means.
+    """
+
+    law: Gain
+    mean: Array
+    repeats: int
+    path: tuple[str, ...]
+    scale: str
+
+    def tilt_at(self, depth: Array) -> Array:
+        return divide(-expm1(depth), jnp.broadcast_to(self.law.tail_length, depth.shape))
+
+    def tilted(self, depth: Array) -> tuple[Gain, Array]:
+        law = jax.tree.map(lambda x: jnp.broadcast_to(x, depth.shape), self.law)
+        return law.tilted(self.tilt_at(depth))
+
+    def depth_for(self, mean: Array) -> Array:
+        def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, step = state
+            return jnp.where(self.tilted(low + step)[0].mean > mean, low + step, low), step / 2
+
+        start = jnp.full_like(mean, _STRONGEST), jnp.full_like(mean, (_DEEPEST - _STRONGEST) / 2)
+        return lax.fori_loop(0, _BISECTIONS, halve, start)[0]
+
+
+def _candidates(model: Model) -> list[tuple[tuple[str, ...], Any, str, int]]:
+    """Each part that fades, with its path, the field of its means, and its gains in a trial."""
+    at_relay = model.num_blocks * model.relay.antennas
+    onward, link = model.num_blocks * model.num_satellites, model.link
+    parts = [
+        (("users",), model.users, "mean_snr", at_relay * model.users.antennas),
+        (("link",), link if getattr(link, "fading", True) is not None else None, "power", onward),
+        (("relay", "interference"), model.relay.interference, "mean_inr", at_relay),
+        (("link", "interference"), getattr(link, "interference", None), "mean_inr", onward),
+    ]
+    return [x for x in parts if x[1] is not None]
+
+
+def sources_of(model: Model) -> list[Source]:
+    """Those with one of our laws, whose density we know. A stale beam's we do not."""
+    found = []
+    for path, part, scale, repeats in _candidates(model):
+        has_our_law = isinstance(getattr(part, "fading", part), Law | None)
+        if not has_our_law or getattr(part, "correlation", None) is not None:
+            continue
+        mean = jnp.atleast_1d(getattr(part, scale))
+        law = Gain(jnp.full_like(mean, 0.5))
+        if part.fading is not None:
+            law = usable_gain(widened(part.fading, mean.shape))[0]
+        mean *= law.mean if isinstance(part, Link) else 1
+        found.append(Source(law.with_mean(jnp.ones_like(mean)), mean, repeats, path, scale))
+    return found
+
+
+def tilts_reach_every_failure(model: Model) -> bool:
+    """Users also fail where their channels line up, or where their SNRs are too alike to order."""
+    relay = model.relay
+    shares_time = model.num_users == 1 or relay.decoding == "orthogonal"
+    can_line_up = relay.antennas > 1 and not (shares_time and relay.interference is None)
+    all_are_tilted = len(sources_of(model)) == len(_candidates(model))
+    return all_are_tilted and not can_line_up and (relay._keeps_order or shares_time)
+
+
+class _Drawn(NamedTuple):
+    """In a law's place, it hands the sampler these gains: (transmitters, repeats, trials)."""
+
+    gains: Array
+    trials_axis: int
+    shape: tuple[int, ...] = ()
+    mean: float = 1.0
+
+    def sample(self, _: Array, shape: tuple[int, ...]) -> Array:
+        at = self.trials_axis
+        gains = self.gains.reshape(len(self.gains), *shape[:at], *shape[at + 2 :], -1)
+        return jnp.moveaxis(gains, (-1, 0), (at, at + 1)).reshape(shape)
+
+
+class Sample(NamedTuple):
+    """A block of trials' fades, and the gains of each source as (transmitters, repeats, trials)."""
+
+    fades: Fades
+    gains: list[GainParts]
+
+    @classmethod
+    def drawn(cls, model: Model, key: Array, depths: list[Array], choice: Array) -> "Sample":
+        """Each trial has its `choice` of a row of each source's `depths`.
+
+        The sources' fades have no derivative: theirs comes from the density.
+        """
+        streams, gains, sources = Streams(key), [], sources_of(lax.stop_gradient(model))
+        for index, (source, depth) in enumerate(zip(sources, depths, strict=True)):
+            shape = (len(source.mean), source.repeats, len(choice))
+
+            def for_each_gain(table: Array, shape: tuple[int, ...] = shape) -> Array:
+                return jnp.broadcast_to(table.T[:, choice][:, None], shape)
+
+            tilted = jax.tree.map(lambda x: for_each_gain(x).ravel(), source.tilted(depth)[0])
+            parts = materialised(Gain.draw_parts, tilted, streams[3 + index])
+            parts = jax.tree.map(functools.partial(jnp.reshape, shape=shape), parts)
+            law = jax.tree.map(lambda x: x[:, None, None], source.law)
+            gains.append(law.untilted(parts, for_each_gain(source.tilt_at(depth))))
+            mean = source.mean[0] if source.scale == "power" else source.mean
+            drawn = _Drawn(parts.total, 3 if source.path[0] == "link" else 2)
+            model = model._with_at(source.path, fading=drawn, **{source.scale: mean})
+        return cls(draw(model, (streams[0], streams[1], streams[2]), choice.shape), gains)
+
+    @property
+    def totals(self) -> list[Array]:
+        """(transmitters, trials), which is all of a source's gains that a tilt sees."""
+        return [parts.total.sum(1) for parts in self.gains]
+
+    def log_density(self, model: Model) -> Array:
+        """(trials,), whose slope in the model is the score."""
+        density = jnp.zeros_like(model.users.rate, shape=self.fades.users.shape[2])
+        for source, parts in zip(sources_of(model), self.gains, strict=True):
+            mean = jnp.where(jnp.isfinite(source.mean) & (source.mean > 0), source.mean, 1)
+            law = source.law.with_mean(divide(mean, lax.stop_gradient(mean)))
+            law = jax.tree.map(lambda x: x[:, None, None], law)
+            density += law.log_joint_density(parts).sum((0, 1))
+        return density
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+class Mixture(NamedTuple):
+    """Each source's depths as (components, transmitters), and each component's share of trials.
+
+    The first component is the plain law.
+    """
+
+    depths: list[Array]
+    shares: Array
+
+    def drawn(self, model: Model, key: Array, trials: int) -> tuple[Sample, Array]:
+        """So many trials, and their weights."""
+        uniform = jax.random.uniform(Streams(key)[7], (trials,), self.shares.dtype)
+        choice = (uniform[None] >= jnp.cumsum(self.shares)[:-1, None]).sum(0, dtype=jnp.int32)
+        sample = Sample.drawn(model, key, self.depths, choice)
+        if len(self.shares) == 1:
+            return sample, jnp.ones_like(uniform)
+        ratios = self.log_ratios(sources_of(lax.stop_gradient(model)), sample)
+        return sample, exp(-log_sum_exp(ratios, 0))
+
+    def log_ratios(self, sources: list[Source], sample: Sample) -> Array:
+        """(components, trials): each one's share times its density, over the plain density."""
+        ratios = log(self.shares)[:, None]
+        for source, depth, total in zip(sources, self.depths, sample.totals, strict=True):
+            log_mgf = source.repeats * source.tilted(depth)[1].sum(1, keepdims=True)
+            ratios += _product(source.tilt_at(depth), total) - log_mgf
+        return ratios
+
+
+def fitted_mixture(model: Model, user: Array | None, key: Array, trials: int) -> Mixture:
+    """For an estimate from so many `trials`. If they are too few to repay a pilot, it is plain."""
+    sources, dtype = sources_of(model), model.users.rate.dtype
+    counts = [len(source.mean) for source in sources]
+    faders = sum(n for source, n in zip(sources, counts, strict=True) if len(source.path) == 1)
+    each = max(64, int(np.clip(trials // (5 * _ROUNDS), *_PILOT_TRIALS)) // (1 + faders))
+    if not faders or trials < each * (1 + faders) * _ROUNDS:
+        return Mixture([jnp.zeros((1, n), dtype) for n in counts], jnp.ones(1, dtype))
+    component, even = np.arange(1 + faders).repeat(each), jnp.full(1 + faders, 1, dtype)
+    own = np.split(np.eye(1 + faders, sum(counts), -1, dtype), np.cumsum(counts)[:-1], 1)
+
+    def own_fades(depth: Array) -> list[Array]:
+        """From a number between 0 and 1. The square gives steady laws a finer scale."""
+        return [_DEEPEST * depth[:, None] ** 2 * x for x in own]
+
+    def improve(state: tuple[Mixture, Array], turn: Array) -> tuple[Any, None]:
+        """The first turn tries every depth of each one's own fade, to learn where it fails."""
+        mixture = state[0]
+        ladder = jnp.tile((jnp.arange(each, dtype=dtype) + 0.5) / each, 1 + faders)
+        pairs = zip(own, mixture.depths, strict=True)
+        depths = [
+            jnp.where(turn == 0, _DEEPEST * ladder[:, None] ** 2 * x[component], y[component])
+            for x, y in pairs
+        ]
+        sample = Sample.drawn(model, Streams(key)[turn], depths, jnp.arange(len(component)))
+        fails = headroom(model, sample.fades, user)[0] < 0
+        found = own_fades(1 - fails.reshape(-1, each).mean(1, dtype=dtype))
+        moved, outages = _towards_failures(sources, mixture, sample, fails)
+        depths = [jnp.where(turn == 0, x, y) for x, y in zip(found, moved, strict=True)]
+        return (mixture._replace(depths=depths), outages), None
+
+    start = Mixture([jnp.zeros_like(x) for x in own], even / len(even)), even[1:]
+    mixture, outages = lax.scan(improve, start, jnp.arange(_ROUNDS, dtype=jnp.uint32))[0]
+    outages += jnp.finfo(dtype).tiny
+    shares = _EVEN_SHARE / faders + (1 - _PLAIN_SHARE - _EVEN_SHARE) * divide(
+        outages, outages.sum()
+    )
+    shares = jnp.where(outages.sum() < _COMMON, shares, 0)
+    return mixture._replace(shares=jnp.concatenate([1 - shares.sum(keepdims=True), shares]))
+
+
+def _towards_failures(
+    sources: list[Source], mixture: Mixture, sample: Sample, fails: Array
+) -> tuple[list[Array], Array]:
+    """Each component's means move to those of its own failures. Also gives their probability."""
+    ratios = mixture.log_ratios(sources, sample)
+    owned = ratios[1:] - log_sum_exp(ratios[1:], 0)[None]
+    log_weight = jnp.where(fails[None], owned - log_sum_exp(ratios, 0)[None], -1e30)
+    log_total = log_sum_exp(log_weight, 1)
+    weight = exp(log_weight - log_total[:, None])
+    # A mean of few failures is noisy in every transmitter, so the step is then a short one.
+    effective = jnp.where(log_total > -1e20, divide(1, (weight * weight).sum(1)), 0)[:, None]
+    step = divide(effective, effective + 0.5 * sum(len(source.mean) for source in sources))
+
+    def moved(source: Source, depth: Array, total: Array) -> Array:
+        old, seen = source.tilted(depth[1:])[0].mean, _product(weight, total.T) / source.repeats
+        return jnp.concatenate([depth[:1], source.depth_for(old + step * (seen - old))])
+
+    depths = list(map(moved, sources, mixture.depths, sample.totals))
+    return depths, exp(log_total - math.log(len(fails)))
