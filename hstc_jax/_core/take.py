@@ -13,10 +13,12 @@ from hstc_jax._core.meshes import over_mesh
 
 
 def either(flag: Array, new: Any, old: Any) -> Any:
-    """For each batch element, all of `new` or all of `old`. A leaf may have one more axis."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(flag[..., None] if a.ndim > flag.ndim else flag, a, b), new, old
-    )
+    """For each batch element, all of `new` or all of `old`. A leaf's own axes follow the batch."""
+
+    def one(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(flag, range(flag.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(one, new, old)
 
 
 def gather(values: Array, order: Array) -> Array:

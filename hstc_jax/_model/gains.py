@@ -78,7 +78,7 @@ def draw_unit_fades(
         pair: Any = [jnp.where(jnp.isnan(gain), gain, amplitude(gain))]
     elif isinstance(law, Law):
         family = usable_gain(law)[0].with_mean(jnp.ones_like(mean))
-        pair = draw_then_aged(family, key, for_each_pair(jnp.asarray(correlation)))
+        pair = draw_then_aged(family, keys, for_each_pair(jnp.asarray(correlation)))
     else:
         gain, correlation = gains(law, key, full), for_each_pair(jnp.asarray(correlation))
         later = law.age(ageing_key, gain, correlation)

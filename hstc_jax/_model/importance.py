@@ -28,7 +28,8 @@ from hstc_jax.channel._gain import Gain, GainParts, usable_gain
 
 _PLAIN_SHARE, _EVEN_SHARE = 0.25, 0.15  # the rest of the trials go by each component's failures
 _COMMON = 0.3  # an outage above which plain trials are as good
-_ROUNDS = 5
+_ROUNDS = 10
+_BRIDGES = 5
 _PILOT_TRIALS = 512, 4096
 _DEEPEST, _STRONGEST = 22.0, -2.0  # depths, at which a Rayleigh mean is exp(−depth)
 _BISECTIONS = 20
@@ -93,12 +94,17 @@ def sources_of(model: Model) -> list[Source]:
 
 
 def tilts_reach_every_failure(model: Model) -> bool:
-    """Users also fail where their channels line up, or where their SNRs are too alike to order."""
+    """Users also fail where their channels line up, or their SNRs are too alike to order.
+
+    And behind an amplifier, a user may fade in some blocks and the link in the others.
+    """
     relay = model.relay
     shares_time = model.num_users == 1 or relay.decoding == "orthogonal"
     can_line_up = relay.antennas > 1 and not (shares_time and relay.interference is None)
     all_are_tilted = len(sources_of(model)) == len(_candidates(model))
-    return all_are_tilted and not can_line_up and (relay._keeps_order or shares_time)
+    can_take_turns = model.num_blocks > 1 and not model._hops_fail_apart
+    can_tie = not (relay._keeps_order or shares_time)
+    return all_are_tilted and not (can_line_up or can_tie or can_take_turns)
 
 
 class _Drawn(NamedTuple):
@@ -197,7 +203,7 @@ def fitted_mixture(model: Model, user: Array | None, key: Array, trials: int) ->
     sources, dtype = sources_of(model), model.users.rate.dtype
     counts = [len(source.mean) for source in sources]
     faders = sum(n for source, n in zip(sources, counts, strict=True) if len(source.path) == 1)
-    each = max(64, int(np.clip(trials // (5 * _ROUNDS), *_PILOT_TRIALS)) // (1 + faders))
+    each = max(64, int(np.clip(trials // (10 * _ROUNDS), *_PILOT_TRIALS)) // (1 + faders))
     if not faders or trials < each * (1 + faders) * _ROUNDS:
         return Mixture([jnp.zeros((1, n), dtype) for n in counts], jnp.ones(1, dtype))
     component, even = np.arange(1 + faders).repeat(each), jnp.full(1 + faders, 1, dtype)
@@ -229,8 +235,24 @@ def fitted_mixture(model: Model, user: Array | None, key: Array, trials: int) ->
     shares = _EVEN_SHARE / faders + (1 - _PLAIN_SHARE - _EVEN_SHARE) * divide(
         outages, outages.sum()
     )
-    shares = jnp.where(outages.sum() < _COMMON, shares, 0)
-    return mixture._replace(shares=jnp.concatenate([1 - shares.sum(keepdims=True), shares]))
+    tilted = Mixture([x[1:] for x in mixture.depths], shares)
+    if not model._hops_fail_apart and faders > model.num_users and sources[0].path == ("users",):
+        tilted = _bridged(tilted)
+    shares = jnp.where(outages.sum() < _COMMON, tilted.shares, 0)
+    depths = [jnp.pad(x, ((1, 0), (0, 0))) for x in tilted.depths]
+    return Mixture(depths, jnp.concatenate([1 - shares.sum(keepdims=True), shares]))
+
+
+def _bridged(tilted: Mixture) -> Mixture:
+    """An amplifier multiplies a user's gain by the link's, so the two can share a fade in any way.
+
+    Half of the trials go to steps from each user's component to the link's, which is the last.
+    """
+    way = np.arange(1, _BRIDGES + 1, dtype=tilted.shares.dtype)[:, None, None] / (_BRIDGES + 1)
+    steps = [x[None, :-1] * (1 - way) + x[None, -1:] * way for x in tilted.depths]
+    depths = [jnp.concatenate([x, *y]) for x, y in zip(tilted.depths, steps, strict=True)]
+    users = tilted.shares[:-1] * divide(tilted.shares.sum(), tilted.shares[:-1].sum())
+    return Mixture(depths, jnp.concatenate([tilted.shares, *[users / _BRIDGES] * _BRIDGES]) / 2)
 
 
 def _towards_failures(

@@ -65,31 +65,38 @@ def aged_coefficient(reported: Array, fresh: Array, correlation: Array) -> Array
     return lax.complex(*(correlation * old + renewed(correlation) * new for old, new in pairs))
 
 
-def draw_then_aged(gain: Gain, key: Array, correlation: Array) -> tuple[Array, Array]:
-    """A coefficient with this law, of mean power 1, and its later self, up to a shared phase."""
-    (b0, m, omega, order), streams = gain, Streams(key)
+def draw_then_aged(
+    gain: Gain, keys: tuple[Array, Array], correlation: Array
+) -> tuple[Array, Array]:
+    """A coefficient with this law, of mean power 1, and its later self, up to a shared phase.
 
-    def gamma(stream: int, shape: Array) -> Array:
-        drawn = Gain(b0, order=jnp.where(shape > 0, shape, 1)).draw(streams[stream])
+    The second key ages it.
+    """
+    (b0, m, omega, order), (first, ageing) = gain, map(Streams, keys)
+
+    def gamma(key: Array, shape: Array) -> Array:
+        drawn = Gain(b0, order=jnp.where(shape > 0, shape, 1)).draw(key)
         return jnp.where(shape > 0, drawn, 0)
 
     scatter, fresh = (
-        _times(complex_normal(streams[i], b0.shape, b0), jnp.sqrt(2 * b0)) for i in (0, 1)
+        _times(complex_normal(x[0], b0.shape, b0), jnp.sqrt(2 * b0)) for x in (first, ageing)
     )
     pair = jnp.zeros_like(scatter), jnp.zeros_like(scatter)
     if omega is not None:
-        direct = amplitude(omega if m is None else divide(omega, 2 * b0 * m) * gamma(2, m))
+        direct = amplitude(omega if m is None else divide(omega, 2 * b0 * m) * gamma(first[1], m))
         direct = direct.astype(scatter.dtype)
         pair = direct + scatter, direct + aged_coefficient(scatter, fresh, correlation)
     if order is None:
         return pair
     # The other scattered parts are 2·order real normals, of which one lies along the old ones.
     order = order if omega is None else order - 1
-    diffuse, along = gamma(3, order), complex_normal(streams[4], b0.shape, b0).real
+    diffuse, along = gamma(first[2], order), complex_normal(ageing[1], b0.shape, b0).real
     later = aged_coefficient(amplitude(diffuse), along * jnp.sqrt(2 * b0), correlation).real ** 2
-    later = jnp.where(order > 0, later + renewed(correlation) ** 2 * gamma(5, order - 0.5), 0)
+    later = jnp.where(
+        order > 0, later + renewed(correlation) ** 2 * gamma(ageing[2], order - 0.5), 0
+    )
     return with_phases(
-        streams[6], power_of(pair[0]) + diffuse, power_of(pair[1]) + later, correlation
+        ageing[3], power_of(pair[0]) + diffuse, power_of(pair[1]) + later, correlation
     )
 
 

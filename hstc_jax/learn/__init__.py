@@ -7,6 +7,7 @@ to N scores, which is called again for each pick. Their other arguments are as i
 
 import sys
 
+from hstc_jax.learn._baselines import best_margin_db, best_subset, sum_rate_first
 from hstc_jax.learn._decoding import greedy_schedule, log_probability, sample_schedule
 from hstc_jax.learn._fair_baselines import (
     greedy_fair,
@@ -18,13 +19,14 @@ from hstc_jax.learn._labels import Labels, outage_labels, sum_rate_labels
 from hstc_jax.learn._relaxation import SoftSchedule, soft_schedule
 from hstc_jax.learn._slot import Observation
 from hstc_jax.learn._slot_env import SlotEnv
-from hstc_jax.learn._stale_baselines import best_margin_db, best_subset, sum_rate_first
 from hstc_jax.learn._stale_env import StaleEnv, StaleObservation
+from hstc_jax.learn._system_env import Env, SystemObservation
 
 if "gymnasium" in sys.modules:  # others need not wait for it to load
     from hstc_jax.learn import gymnasium_envs  # noqa: F401
 
 __all__ = [
+    "Env",
     "FairEnv",
     "FairObservation",
     "Labels",
@@ -33,6 +35,7 @@ __all__ = [
     "SoftSchedule",
     "StaleEnv",
     "StaleObservation",
+    "SystemObservation",
     "best_margin_db",
     "best_subset",
     "greedy_fair",

@@ -18,12 +18,12 @@ from hstc_jax._core.meshes import by_vmap, call_as_written, on_explicit_mesh
 from hstc_jax._core.slots.found import Found, with_sum_rate
 from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
 from hstc_jax.csi import Schedule
+from hstc_jax.learn._environment import is_allowed
 from hstc_jax.learn._slot import (
     Observation,
     Progress,
     Slot,
     begin,
-    is_allowed,
     observe,
     open_slot,
     pick,

@@ -1,37 +1,59 @@
-"""What the environments share: they are pytrees, so a new rate or SNR never recompiles."""
+"""What all the environments share. They are pytrees, so a new rate or SNR never recompiles."""
 
+import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from hstc_jax._core.arguments import check, real
-from hstc_jax._core.conversion import indices, numeric
-from hstc_jax._core.domains import Domain
+from hstc_jax._core.arguments import Values, check, real, static_count
+from hstc_jax._core.conversion import float_dtype, indices, numeric
+from hstc_jax._core.domains import LINK_SNR, RATE, SNR, Domain
+from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.streams import Streams
+from hstc_jax._core.take import either
 from hstc_jax._core.text import unknown
+from hstc_jax.channel import sample_snr
 from hstc_jax.learn import _spaces
 
 Transition = tuple[Any, Any, Array, Array, Array, dict[str, Any]]
 
 
+class Features(dict[str, Any]):
+    """The base of an observation's dataclass. It is also a dict, as Gymnasium's spaces demand.
+
+    A field that is left out of the `repr` is no plain array, and is left out of the dict too.
+    """
+
+    def __post_init__(self: Any) -> None:
+        self.update({x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.repr})
+
+
+class Step(NamedTuple):
+    obs: Any
+    state: Any
+    reward: Array
+    terminated: Array
+    info: dict[str, Any]
+
+
 class Environment:
-    """An environment is also its own gymnax `params`, which take its place where given."""
+    """A subclass gives `_start` and `_advance`. An environment is also its own gymnax `params`."""
 
     _static: ClassVar[tuple[str, ...]]
-    _arrays: ClassVar[dict[str, Domain]]
+    _arrays: ClassVar[dict[str, Any]]
+    _reset_option: ClassVar[str | None] = None
     auto_reset: bool
     flat_observation: bool
-    mean_snr: Array
-    rate: Array
 
     def __init_subclass__(cls) -> None:
         def flatten(env: Any) -> tuple[Any, Any]:
-            return [getattr(env, n) for n in cls._arrays], tuple(
-                getattr(env, n) for n in cls._static
-            )
+            static = tuple(getattr(env, name) for name in cls._static)
+            return [getattr(env, name) for name in cls._arrays], static
 
         def unflatten(static: Any, arrays: Any) -> Any:
             env = object.__new__(cls)
@@ -40,21 +62,48 @@ class Environment:
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
-    @property
-    def num_actions(self) -> int:
+    def _start(self, key: Array, given: Any) -> tuple[Any, Any]:
+        """An episode's first observation and state, on the channels `given` if there are any."""
         raise NotImplementedError
 
-    def reset(self, key: Array) -> tuple[Any, Any]:
+    def _advance(self, key: Array, state: Any, action: Array) -> Step:
         raise NotImplementedError
+
+    @property
+    def num_actions(self) -> int:
+        """One for each user, and one more if the policy may stop."""
+        raise NotImplementedError
+
+    @property
+    def max_steps_in_episode(self) -> int:
+        """The most steps that an episode can take."""
+        return self.num_actions
 
     @property
     def name(self) -> str:
+        """The name of its class."""
         return type(self).__name__
 
     @property
     def default_params(self) -> Self:
         """The environment itself; `replace` gives other parameters."""
         return self
+
+    def step(
+        self, key: Array, state: Any, action: Values, params: Self | None = None
+    ) -> Transition:
+        """Take one action.
+
+        Args:
+            key: a JAX random key.
+            state: what `reset` or the last step gave.
+            action: one integer, the user to decode next, or N to stop where that is an action.
+            params: an environment of this kind to stand in for this one, as gymnax passes it.
+
+        Returns:
+            The observation, state, reward, terminated, truncated and info.
+        """
+        return _step(self._in_use(params), key, state, checked_action(action))
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some of the constructor's arguments changed."""
@@ -69,48 +118,183 @@ class Environment:
 
     def observation_space(self, params: Self | None = None) -> Any:
         """gymnax's `Dict` of the observation's fields, or a `Box` with `flat_observation`."""
-        return _spaces.holding(example_observation(params or self))
+        return _spaces.holding(_spaces.examples(params or self)[0], signed=False)
 
-    def to_gymnasium(self) -> Any:
-        """This as a `gymnasium.Env`, with `action_masks()` and `info["action_mask"]`."""
+    def state_space(self, params: Self | None = None) -> Any:
+        """gymnax's `Dict` with the shapes of the state. Not all that lies in it is a state."""
+        return _spaces.holding(_spaces.examples(params or self)[1], signed=True)
+
+    def to_gymnasium(self, num_envs: int | None = None) -> Any:
+        """This behind Gymnasium's interface, with `action_masks()` and `info["action_mask"]`.
+
+        Args:
+            num_envs: so many copies that step together, in one compiled call.
+
+        Returns:
+            A `gymnasium.Env`, or with `num_envs` a `gymnasium.vector.VectorEnv`.
+        """
         try:
-            from hstc_jax.learn.gymnasium_envs import Adapter
+            from hstc_jax.learn._gymnasium import Adapter, VectorAdapter
         except ModuleNotFoundError as error:
             raise ModuleNotFoundError("to_gymnasium needs the gymnasium extra") from error
-        return Adapter(self)
+        return Adapter(self) if num_envs is None else VectorAdapter(self, num_envs)
 
     def _in_use(self, params: Any) -> Self:
         """`vmap` and optimisers make environments without the constructor, so check again."""
         env = self if params is None else params
         if not isinstance(env, type(self)):
             raise ValueError(f"params must come from this {self.name}'s default_params")
+        if env._is_a_batch():
+            raise ValueError(f"this {self.name} is a batch of them; call it through jax.vmap")
         for name, domain in self._arrays.items():
-            if np.ndim(getattr(env, name)) != (name == "mean_snr"):
-                raise ValueError(f"this {self.name} is a batch of them; call it through jax.vmap")
-            check(name, numeric(name, getattr(env, name)), domain)
+            if domain is not None:
+                check(name, numeric(name, getattr(env, name)), domain)
         return env
 
+    def _is_a_batch(self) -> bool:
+        return any(np.ndim(getattr(self, name)) != (name == "mean_snr") for name in self._arrays)
 
-def example_observation(env: Environment) -> Any:
-    return jax.eval_shape(lambda env: type(env).reset(env, jax.random.key(0))[0], env)
+
+class PickAndStop(Environment):
+    """Action i < N decodes user i next. Action N sends the slot, as does a masked-out action.
+
+    A subclass gives `_with_user`, `_send` and `_send_marked`, and its state has the `obs`.
+    """
+
+    num_users: Any
+
+    def _with_user(self, state: Any, user: Array) -> Any:
+        raise NotImplementedError
+
+    def _send(self, key: Array, state: Any, invalid: Array) -> Step:
+        """The users who have been picked."""
+        raise NotImplementedError
+
+    def _send_marked(self, key: Array, state: Any, users: Array) -> Step:
+        raise NotImplementedError
+
+    def _checked_users(self, users: Any) -> Array:
+        users, count = numeric("users", users), self.num_users
+        if users.shape != (count,) or users.dtype != bool:
+            raise ValueError(f"users must be {count} booleans, not {users.dtype}{users.shape}")
+        return users
+
+    @property
+    def num_actions(self) -> int:
+        return self.num_users + 1
+
+    def _advance(self, key: Array, state: Any, action: Array) -> Step:
+        allowed = is_allowed(state.obs.action_mask, action)
+        sent, longer = self._send(key, state, ~allowed), self._with_user(state, action)
+        picked = Step(longer.obs, longer, *jax.tree.map(jnp.zeros_like, sent[2:]))
+        return either(allowed & (action < self.num_users), picked, sent)
+
+    def step_slot(self, key: Array, state: Any, users: Values) -> Transition:
+        """Send a whole set of users at once; or nobody, if the environment does not allow the set.
+
+        Args:
+            key: a JAX random key. Map over keys to try one set on many fades.
+            state: what `reset` or the last step gave.
+            users: (N,) booleans. An `Env` also takes an order, with -1 for an empty place.
+
+        Returns:
+            What `step` does.
+        """
+        return _step_slot(self._in_use(None), key, state, self._checked_users(users))
+
+    def evaluate(self, key: Array, scheduler: Callable[[Any, Any], Array]) -> Array:
+        """Play one episode with `step_slot`.
+
+        Args:
+            key: a JAX random key, for the episode's channels.
+            scheduler: `scheduler(env, obs)` gives the users to send.
+
+        Returns:
+            The goodput, in bit/s/Hz.
+        """
+        state = new_episode(self._in_use(None), key, None)[1]
+        return self.step_slot(key, state, scheduler(self, state.obs))[2]
 
 
-def shown(env: Environment, obs: Any) -> Any:
+class RayleighSlot(Environment):
+    """One slot of the paper's users."""
+
+    _static = ("num_users", "auto_reset", "flat_observation")
+    _arrays: ClassVar[dict[str, Any]] = {"rate": RATE, "mean_snr": SNR, "relay_snr": LINK_SNR}
+    _reset_option = "snr"
+
+    def __init__(
+        self,
+        num_users: int,
+        rate: Values,
+        mean_snr: Values,
+        *,
+        relay_snr: Values = math.inf,
+        auto_reset: bool = False,
+        flat_observation: bool = False,
+    ) -> None:
+        dtype = float_dtype(mean_snr, rate, relay_snr)
+        self.num_users, self.auto_reset = static_count("num_users", num_users), auto_reset
+        self.flat_observation = flat_observation
+        self.rate = one_number("rate", rate, dtype, RATE)
+        self.mean_snr = for_each_user("mean_snr", mean_snr, self.num_users, dtype, SNR)
+        self.relay_snr = one_number("relay_snr", relay_snr, dtype, LINK_SNR)
+
+    def reset(
+        self, key: Array, snr: Values | Self | None = None, params: Self | None = None
+    ) -> tuple[Any, Any]:
+        """Start a slot, with fresh fading or with the given `snr`.
+
+        `params` may stand in the second place, where gymnax's wrappers put it.
+        """
+        if isinstance(snr, Environment):
+            return new_episode(self._in_use(snr), key, None)
+        env = self._in_use(params)
+        if snr is not None:
+            snr = for_each_user("snr", snr, env.num_users, env.rate.dtype, SNR)
+        return new_episode(env, key, snr)
+
+    def _reports(self, key: Array, snr: Array | None) -> Array:
+        return sample_snr(Streams(key)[0], self.mean_snr) if snr is None else snr
+
+
+def _shown(env: Environment, obs: Any) -> Any:
     if not env.flat_observation:
         return obs
-    return jnp.hstack([field.astype(env.rate.dtype) for field in jax.tree.leaves(obs)])
+    return jnp.concatenate([field.ravel().astype(obs.snr.dtype) for field in obs.values()])
 
 
-def conclude(
-    env: Environment, outcome: tuple[Any, ...], new_episode: Callable[[], tuple[Any, Any]]
-) -> Transition:
-    """A step's six values, from its observation, state, reward, ending and info."""
-    obs, state, reward, terminated, info = outcome
-    obs, truncated = shown(env, obs), jnp.zeros_like(terminated)
+@kernel(SHARED, SHARED, SHARED)
+def new_episode(env: Environment, key: Array, given: Any) -> tuple[Any, Any]:
+    obs, state = env._start(key, given)
+    return _shown(env, obs), state
+
+
+def _concluded(env: Environment, key: Array, step: Step) -> Transition:
+    obs, state, reward, terminated, info = step
+    obs, truncated = _shown(env, obs), jnp.zeros_like(terminated)
     info = info | {"final_observation": obs, "terminated": terminated, "truncated": truncated}
     if env.auto_reset:
-        obs, state = either(terminated, new_episode(), (obs, state))
+        obs, state = either(terminated, new_episode(env, key, None), (obs, state))
     return obs, state, reward, terminated, truncated, info
+
+
+@kernel(SHARED, SHARED, SHARED, SHARED)
+def _step(env: Environment, key: Array, state: Any, action: Array) -> Transition:
+    return _concluded(env, key, env._advance(key, state, action))
+
+
+@kernel(SHARED, SHARED, SHARED, SHARED)
+def _step_slot(env: PickAndStop, key: Array, state: Any, users: Array) -> Transition:
+    return _concluded(env, key, env._send_marked(key, state, users))
+
+
+def entry(values: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def is_allowed(mask: Array, action: Array) -> Array:
+    return (action >= 0) & (action < len(mask)) & entry(mask, action)
 
 
 def one_number(name: str, value: Any, dtype: Any, domain: Domain) -> Array:
@@ -132,14 +316,3 @@ def checked_action(action: Any) -> Array:
     if action.ndim or action.dtype.kind not in "iu":
         raise ValueError(f"action must be one integer, not {action.dtype} of shape {action.shape}")
     return indices(action)
-
-
-def checked_users(users: Any, num_users: int) -> Array:
-    users = numeric("users", users)
-    if users.shape != (num_users,) or users.dtype != bool:
-        raise ValueError(f"users must be {num_users} booleans, not {users.dtype}{users.shape}")
-    return users
-
-
-def either(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

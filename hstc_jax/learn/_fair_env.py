@@ -1,7 +1,7 @@
 """Many slots of unequal users, with a proportional-fair reward."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,29 +11,27 @@ from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, per_user, real, static_count
 from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import CORRELATION, MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE, Domain
+from hstc_jax._core.domains import CORRELATION, MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE
 from hstc_jax._core.elementary import divide, log, log1p
-from hstc_jax._core.kernels import SHARED, kernel
-from hstc_jax._core.shannon import capacity, required_snr
-from hstc_jax._core.slots.request import NEARLY, Request, Target, target_of
+from hstc_jax._core.kernels import kernel
+from hstc_jax._core.slots.request import Request, Target, target_of
 from hstc_jax._core.streams import Streams
+from hstc_jax._core.take import either
 from hstc_jax.learn._environment import (
-    Environment,
-    Transition,
-    checked_action,
-    checked_users,
-    conclude,
-    either,
+    Features,
+    PickAndStop,
+    Step,
     for_each_user,
+    new_episode,
     one_number,
-    shown,
 )
-from hstc_jax.learn._slot import entry, is_allowed, weaker_than
+from hstc_jax.learn._slot import after_pick
+from hstc_jax.system import Relay, System, Users
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class FairObservation:
+class FairObservation(Features):
     """What a policy sees.
 
     Attributes:
@@ -60,18 +58,19 @@ class FairState(NamedTuple):
     obs: FairObservation
 
 
-class FairEnv(Environment):
+class FairEnv(PickAndStop):
     """Schedule `num_slots` slots for the largest Σ log(`floor` + throughput).
 
     Action i < N decodes user i next, and action N ends the slot, as does a masked-out action
     (which sets `info["invalid_action"]`). Ending a slot earns the rise in that sum. `floor`, in
     bit/s/Hz, keeps it finite for a starved user. Fading is Gauss-Markov, with `correlation`
     between the coefficients of successive slots. The satellite link sets no limit. Steps after
-    the last slot change nothing. `auto_reset` and `flat_observation` are as in `SlotEnv`.
+    the last slot change nothing, and `info["rates"]` has each slot's. `step_slot` serves nobody if
+    one would miss the target. `auto_reset` and `flat_observation` are as in `SlotEnv`.
     """
 
     _static = ("num_slots", "auto_reset", "flat_observation")
-    _arrays: ClassVar[dict[str, Domain]] = {
+    _arrays: ClassVar[dict[str, Any]] = {
         "mean_snr": MEAN_SNR,
         "rate": RATE,
         "correlation": CORRELATION,
@@ -103,10 +102,6 @@ class FairEnv(Environment):
         return self.mean_snr.shape[-1]
 
     @property
-    def num_actions(self) -> int:
-        return self.num_users + 1
-
-    @property
     def max_steps_in_episode(self) -> int:
         return self.num_slots * self.num_actions
 
@@ -119,17 +114,7 @@ class FairEnv(Environment):
 
     def reset(self, key: Array, params: Self | None = None) -> tuple[Any, FairState]:
         """Start an episode."""
-        return _reset(self._in_use(params), key)
-
-    def step(
-        self, key: Array, state: FairState, action: Values, params: Self | None = None
-    ) -> Transition:
-        """Returns obs, state, reward, terminated, truncated, and info with the slot's `rates`."""
-        return _step(self._in_use(params), key, state, checked_action(action))
-
-    def step_slot(self, key: Array, state: FairState, users: Values) -> Transition:
-        """Serve the marked users for one slot; or nobody, if one would miss the target."""
-        return _step_slot(self._in_use(None), key, state, checked_users(users, self.num_users))
+        return new_episode(self._in_use(params), key, None)
 
     def evaluate(
         self, key: Array, scheduler: Callable[["FairEnv", FairObservation], Array]
@@ -143,6 +128,26 @@ class FairEnv(Environment):
         keys = jax.random.split(key, self.num_slots + 1)
         return lax.scan(play, self.reset(keys[0])[1], keys[1:])[1].mean(0)
 
+    def _start(self, key: Array, given: None) -> tuple[Any, FairState]:
+        state = _new_slot(self, _noise(self, key), jnp.zeros_like(self.mean_snr), jnp.int32(0))
+        return state.obs, state
+
+    def _with_user(self, state: FairState, user: Array) -> FairState:
+        obs, (sinr, inverse_sinr, *_) = state.obs, target(self)
+        weaker, scheduled, budget = after_pick(obs, user, inverse_sinr)
+        mask = jnp.append(weaker & (obs.snr >= sinr) & (obs.snr <= budget - 1), True)
+        return state._replace(
+            obs=replace(obs, action_mask=mask, scheduled=scheduled, budget=budget)
+        )
+
+    def _send(self, key: Array, state: FairState, invalid: Array) -> Step:
+        rates = rates_of(self, state.obs.snr, state.obs.scheduled)[0]
+        return _end_slot(self, key, state, rates, invalid)
+
+    def _send_marked(self, key: Array, state: FairState, users: Array) -> Step:
+        rates, feasible = rates_of(self, state.obs.snr, users)
+        return _end_slot(self, key, state, jnp.where(feasible, rates, 0), ~feasible)
+
 
 @kernel(0, 1)
 def _utility(floor: Array, throughput: Array) -> Array:
@@ -155,10 +160,9 @@ def target(env: FairEnv) -> Target:
 
 def rates_of(env: FairEnv, snr: Array, users: Array) -> tuple[Array, Array]:
     """The rates of `users` decoded strongest first, and whether all meet the target."""
-    after = jax.vmap(weaker_than, (None, 0, 0))(snr, snr, jnp.arange(len(snr), dtype=jnp.int32))
-    borne = 1 + jnp.where(after & users[None], snr[None], 0).sum(1)
-    feasible = (~users | (snr >= required_snr(env.rate * NEARLY) * borne)).all()
-    return jnp.where(users, capacity(divide(snr, borne)), 0), feasible
+    net = System(Users(env.mean_snr, env.rate), Relay(decoding="strongest_first"))
+    found = net.decode(snr, users)
+    return found.rate, ~found.outage
 
 
 def gains(env: FairEnv, obs: FairObservation, rates: Array) -> Array:
@@ -176,15 +180,7 @@ def _new_slot(env: FairEnv, fading: Array, throughput: Array, slot: Array) -> Fa
     return FairState(fading, FairObservation(snr, mask, snr < 0, 1 + snr.sum(), throughput, slot))
 
 
-@kernel(SHARED, SHARED)
-def _reset(env: FairEnv, key: Array) -> tuple[Any, FairState]:
-    state = _new_slot(env, _noise(env, key), jnp.zeros_like(env.mean_snr), jnp.int32(0))
-    return shown(env, state.obs), state
-
-
-def _end_slot(
-    env: FairEnv, key: Array, state: FairState, rates: Array, invalid: Array
-) -> tuple[Any, ...]:
+def _end_slot(env: FairEnv, key: Array, state: FairState, rates: Array, invalid: Array) -> Step:
     obs, over = state.obs, state.obs.slot >= env.num_slots
     rates, noise = jnp.where(over, 0, rates), _noise(env, key)
     fading = env.correlation * state.fading + jnp.sqrt(1 - env.correlation**2) * noise
@@ -193,30 +189,4 @@ def _end_slot(
     valid = jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
     reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
     info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
-    return new.obs, new, reward, new.obs.slot >= env.num_slots, info
-
-
-@kernel(SHARED, SHARED, SHARED, SHARED)
-def _step_slot(env: FairEnv, key: Array, state: FairState, users: Array) -> Transition:
-    rates, feasible = rates_of(env, state.obs.snr, users)
-    outcome = _end_slot(env, key, state, jnp.where(feasible, rates, 0), ~feasible)
-    return conclude(env, outcome, lambda: _reset(env, key))
-
-
-@kernel(SHARED, SHARED, SHARED, SHARED)
-def _step(env: FairEnv, key: Array, state: FairState, action: Array) -> Transition:
-    obs, (sinr, inverse_sinr, *_) = state.obs, target(env)
-    allowed, snr = is_allowed(obs.action_mask, action), entry(obs.snr, action)
-    ended = _end_slot(env, key, state, rates_of(env, obs.snr, obs.scheduled)[0], ~allowed)
-
-    budget = jnp.minimum(
-        jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf), snr * inverse_sinr
-    )
-    mask = weaker_than(obs.snr, snr, action) & (obs.snr >= sinr) & (obs.snr <= budget - 1)
-    scheduled = obs.scheduled | (jnp.arange(env.num_users, dtype=jnp.int32) == action)
-    new = FairObservation(
-        obs.snr, jnp.append(mask, True), scheduled, budget, obs.throughput, obs.slot
-    )
-    added = (new, FairState(state.fading, new), *jax.tree.map(jnp.zeros_like, ended[2:]))
-    outcome = either(allowed & (action < env.num_users), added, ended)
-    return conclude(env, outcome, lambda: _reset(env, key))
+    return Step(new.obs, new, reward, new.obs.slot >= env.num_slots, info)

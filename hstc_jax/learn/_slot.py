@@ -6,11 +6,11 @@ Among equal SNRs, the lower index counts as the stronger user.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.derivatives import known_value
@@ -19,11 +19,12 @@ from hstc_jax._core.slots.found import sum_rate
 from hstc_jax._core.slots.request import Request, target_of
 from hstc_jax._core.take import gather
 from hstc_jax.csi._weakest_chain import chain_members
+from hstc_jax.learn._environment import Features, entry
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Observation:
+class Observation(Features):
     """What a policy sees before a pick.
 
     Attributes:
@@ -100,8 +101,12 @@ def weaker_than(snr: Float[Array, " users"], other_snr: Array, other_user: Array
     return (snr < other_snr) | ((snr == other_snr) & later)
 
 
-def entry(values: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+def after_pick(obs: Any, user: Array, inverse_sinr: Array) -> tuple[Array, Array, Array]:
+    """Where users are picked strongest first: who is weaker, who is scheduled, and the budget."""
+    snr, is_picked = entry(obs.snr, user), jnp.arange(len(obs.snr), dtype=jnp.int32) == user
+    left = jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf)
+    budget = jnp.minimum(left, snr * inverse_sinr)
+    return weaker_than(obs.snr, snr, user), obs.scheduled | is_picked, budget
 
 
 def observe(slot: Slot, progress: Progress) -> Observation:
@@ -116,10 +121,6 @@ def observe(slot: Slot, progress: Progress) -> Observation:
     return Observation(
         snr, mask, progress.position >= 0, progress.remaining, budget, reserve, slot.sinr
     )
-
-
-def is_allowed(mask: Bool[Array, " actions"], action: Array) -> Array:
-    return (action >= 0) & (action < len(mask)) & entry(mask, action)
 
 
 def pick(slot: Slot, progress: Progress, user: Array, allowed: Array) -> Progress:

@@ -1,30 +1,13 @@
 """One slot as an episode."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._core.arguments import Values
-from hstc_jax._core.kernels import SHARED, kernel
 from hstc_jax._core.slots.request import Request
-from hstc_jax.learn._environment import (
-    Transition,
-    checked_action,
-    conclude,
-    shown,
-)
-from hstc_jax.learn._one_slot import OneSlot, reports
-from hstc_jax.learn._slot import (
-    Progress,
-    Slot,
-    begin,
-    is_allowed,
-    observe,
-    open_slot,
-    pick,
-    rate_so_far,
-)
+from hstc_jax.learn._environment import RayleighSlot, Step, is_allowed
+from hstc_jax.learn._slot import Progress, Slot, begin, observe, open_slot, pick, rate_so_far
 
 
 class SlotState(NamedTuple):
@@ -34,7 +17,7 @@ class SlotState(NamedTuple):
     sum_rate: Array
 
 
-class SlotEnv(OneSlot):
+class SlotEnv(RayleighSlot):
     """Pick the paper's K users of a Rayleigh slot, strongest first. Rewards add up to the sum rate.
 
     A masked-out or out-of-range action ends the episode with no reward and with
@@ -49,33 +32,15 @@ class SlotEnv(OneSlot):
     def num_actions(self) -> int:
         return self.num_users
 
-    @property
-    def max_steps_in_episode(self) -> int:
-        return self.num_users
+    def _start(self, key: Array, given: Array | None) -> tuple[Any, SlotState]:
+        slot = open_slot(Request(self._reports(key, given), self.rate, self.relay_snr, None))
+        obs = observe(slot, begin(slot))
+        return obs, SlotState(slot, begin(slot), obs.action_mask, jnp.zeros_like(slot.sinr))
 
-    def _start(self, key: Array, snr: Array | None) -> tuple[Any, SlotState]:
-        return _reset(self, key, snr)
-
-    def step(
-        self, key: Array, state: SlotState, action: Values, params: Self | None = None
-    ) -> Transition:
-        """Decode user `action` next. Gives obs, state, reward, terminated, truncated and info."""
-        return _step(self._in_use(params), key, state, checked_action(action))
-
-
-@kernel(SHARED, SHARED, SHARED)
-def _reset(env: SlotEnv, key: Array, snr: Array | None) -> tuple[Any, SlotState]:
-    slot = open_slot(Request(reports(env, key, snr), env.rate, env.relay_snr, None))
-    obs = observe(slot, begin(slot))
-    return shown(env, obs), SlotState(slot, begin(slot), obs.action_mask, jnp.zeros_like(slot.sinr))
-
-
-@kernel(SHARED, SHARED, SHARED, SHARED)
-def _step(env: SlotEnv, key: Array, state: SlotState, action: Array) -> Transition:
-    allowed = is_allowed(state.action_mask, action)
-    progress = pick(state.slot, state.progress, action, allowed)
-    obs, rate = observe(state.slot, progress), rate_so_far(state.slot, progress)
-    new = SlotState(state.slot, progress, obs.action_mask, rate)
-    info = {"invalid_action": ~allowed & (state.progress.remaining > 0), "sum_rate": rate}
-    outcome = (obs, new, rate - state.sum_rate, progress.remaining == 0, info)
-    return conclude(env, outcome, lambda: _reset(env, key, None))
+    def _advance(self, key: Array, state: SlotState, action: Array) -> Step:
+        allowed = is_allowed(state.action_mask, action)
+        progress = pick(state.slot, state.progress, action, allowed)
+        obs, rate = observe(state.slot, progress), rate_so_far(state.slot, progress)
+        new = SlotState(state.slot, progress, obs.action_mask, rate)
+        info = {"invalid_action": ~allowed & (state.progress.remaining > 0), "sum_rate": rate}
+        return Step(obs, new, rate - state.sum_rate, progress.remaining == 0, info)

@@ -21,6 +21,7 @@ _STAND_INS = SimpleNamespace(
     Box=lambda low, high, shape, dtype: SimpleNamespace(
         low=low, high=high, shape=shape, dtype=dtype
     ),
+    Tuple=lambda spaces: SimpleNamespace(spaces=spaces),
     Dict=lambda spaces: SimpleNamespace(spaces=spaces),
 )
 
@@ -35,10 +36,22 @@ def discrete(size: int) -> Any:
     return _classes().Discrete(size)
 
 
-def holding(example: Any) -> Any:
-    """The space of observations with these shapes and dtypes."""
+def examples(env: Any) -> tuple[Any, Any]:
+    """The shapes and dtypes of an observation and of a state."""
+    return jax.eval_shape(lambda env: type(env).reset(env, jax.random.key(0)), env)
+
+
+def holding(example: Any, signed: bool) -> Any:
+    """The space of pytrees with these shapes and dtypes. Unless `signed`, they are finite too."""
+    if type(example) is tuple:
+        return _classes().Tuple([holding(x, signed) for x in example])
     if not isinstance(example, jax.ShapeDtypeStruct):
-        return _classes().Dict({name: holding(field) for name, field in vars(example).items()})
+        fields = example if isinstance(example, dict) else getattr(example, "__dict__", None)
+        named = (fields or example._asdict()).items()
+        return _classes().Dict({name: holding(x, signed) for name, x in named if x is not None})
     kind = example.dtype.kind
-    high = 1 if kind == "b" else (jnp.iinfo if kind == "i" else jnp.finfo)(example.dtype).max
-    return _classes().Box(0, high, example.shape, example.dtype)
+    limits: Any = (jnp.iinfo if kind in "iu" else jnp.finfo)(example.dtype) if kind != "b" else None
+    low, high = (0, 1) if kind == "b" else (limits.min if signed else 0, limits.max)
+    if signed and kind == "f":
+        low, high = -jnp.inf, jnp.inf
+    return _classes().Box(low, high, example.shape, example.dtype)

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +11,17 @@ from jaxtyping import Bool, Float
 
 from hstc_jax import channel, sic
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.domains import CORRELATION, Domain
-from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.domains import CORRELATION
 from hstc_jax._core.slots.request import Request, Target, target_of
 from hstc_jax._core.streams import Streams
-from hstc_jax.learn._environment import (
-    Transition,
-    checked_action,
-    checked_users,
-    conclude,
-    either,
-    one_number,
-    shown,
-)
-from hstc_jax.learn._one_slot import OneSlot, reports
-from hstc_jax.learn._slot import entry, is_allowed, weaker_than
+from hstc_jax._core.take import either
+from hstc_jax.learn._environment import Features, PickAndStop, RayleighSlot, Step, one_number
+from hstc_jax.learn._slot import after_pick
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class StaleObservation:
+class StaleObservation(Features):
     """What a policy sees.
 
     Attributes:
@@ -56,7 +46,7 @@ class StaleState(NamedTuple):
     over: Array
 
 
-class StaleEnv(OneSlot):
+class StaleEnv(RayleighSlot, PickAndStop):
     """Pick users by their reports, strongest first, and stop. The one reward is the goodput.
 
     Action i < N decodes user i next, and action N sends the slot, as does a masked-out action
@@ -68,7 +58,7 @@ class StaleEnv(OneSlot):
     after the end, `auto_reset` and `flat_observation` are as in `SlotEnv`.
     """
 
-    _arrays: ClassVar[dict[str, Domain]] = OneSlot._arrays | {"correlation": CORRELATION}
+    _arrays: ClassVar[dict[str, Any]] = RayleighSlot._arrays | {"correlation": CORRELATION}
 
     def __init__(
         self,
@@ -85,33 +75,43 @@ class StaleEnv(OneSlot):
         super().__init__(num_users, rate, mean_snr, relay_snr=relay_snr, **options)
         self.correlation = one_number("correlation", correlation, self.rate.dtype, CORRELATION)
 
-    @property
-    def num_actions(self) -> int:
-        return self.num_users + 1
+    def _start(self, key: Array, given: Array | None) -> tuple[Any, StaleState]:
+        snr = self._reports(key, given)
+        nobody = jnp.zeros_like(snr, bool)
+        obs = StaleObservation(snr, self._mask(snr > 0, nobody), nobody, 1 + snr.sum())
+        return obs, StaleState(obs, strongest_first(snr), nobody.any())
 
-    @property
-    def max_steps_in_episode(self) -> int:
-        return self.num_actions
+    def _mask(self, candidates: Array, scheduled: Array) -> Array:
+        return jnp.append(candidates & (scheduled.sum(dtype=jnp.int32) < target(self).most), True)
 
-    def _start(self, key: Array, snr: Array | None) -> tuple[Any, StaleState]:
-        return _reset(self, key, snr)
+    def _with_user(self, state: StaleState, user: Array) -> StaleState:
+        obs = state.obs
+        weaker, scheduled, budget = after_pick(obs, user, target(self).inverse_sinr)
+        mask = self._mask(weaker & (obs.snr > 0), scheduled)
+        return state._replace(
+            obs=StaleObservation(obs.snr, mask, scheduled, jnp.maximum(budget, 0))
+        )
 
-    def step(
-        self, key: Array, state: StaleState, action: Values, params: Self | None = None
-    ) -> Transition:
-        """Returns obs, state, reward, terminated, truncated and info."""
-        return _step(self._in_use(params), key, state, checked_action(action))
+    def _send(self, key: Array, state: StaleState, invalid: Array) -> Step:
+        return self._sent(key, state, state.obs.scheduled, invalid)
 
-    def step_slot(self, key: Array, state: StaleState, users: Values) -> Transition:
-        """Send the marked users; or nobody, if one is absent or the link cannot carry them."""
-        return _step_slot(self._in_use(None), key, state, checked_users(users, self.num_users))
+    def _send_marked(self, key: Array, state: StaleState, users: Array) -> Step:
+        """Nobody, if one is absent or the link cannot carry them."""
+        absent = (users & (state.obs.snr == 0)).any()
+        invalid = absent | (users.sum(dtype=jnp.int32) > target(self).most)
+        return self._sent(key, state, users & ~invalid, invalid)
 
-    def evaluate(
-        self, key: Array, scheduler: Callable[["StaleEnv", StaleObservation], Array]
-    ) -> Array:
-        """The goodput of an episode in which `scheduler(env, obs)` marks the users."""
-        state = self.reset(key)[1]
-        return self.step_slot(key, state, scheduler(self, state.obs))[2]
+    def _sent(self, key: Array, state: StaleState, users: Array, invalid: Array) -> Step:
+        obs, over = state.obs, state.over
+        # Stream 0 starts episodes, so one key can serve for a reset and a step.
+        snr = channel.sample_aged_snr(Streams(key)[1], obs.snr, self.mean_snr, self.correlation)
+        sent = jnp.where(users | jnp.isnan(snr), snr, 0)[state.ranking]
+        reward = jnp.where(over, 0, sic.goodput(sent, self.rate, relay_snr=self.relay_snr))
+        closed = self._mask(jnp.zeros_like(users), users)
+        obs = either(over, obs, dataclasses.replace(obs, action_mask=closed, scheduled=users))
+        info = {"invalid_action": invalid & ~over, "snr": jnp.where(over, 0, snr)}
+        ended = jnp.ones_like(over)
+        return Step(obs, StaleState(obs, state.ranking, ended), reward, ended, info)
 
 
 def target(env: StaleEnv) -> Target:
@@ -120,54 +120,3 @@ def target(env: StaleEnv) -> Target:
 
 def strongest_first(snr: Array) -> Array:
     return jnp.argsort(-snr, stable=True).astype(jnp.int32)
-
-
-def _mask(env: StaleEnv, candidates: Array, scheduled: Array) -> Array:
-    return jnp.append(candidates & (scheduled.sum(dtype=jnp.int32) < target(env).most), True)
-
-
-@kernel(SHARED, SHARED, SHARED)
-def _reset(env: StaleEnv, key: Array, snr: Array | None) -> tuple[Any, StaleState]:
-    snr = reports(env, key, snr)
-    nobody = jnp.zeros_like(snr, bool)
-    obs = StaleObservation(snr, _mask(env, snr > 0, nobody), nobody, 1 + snr.sum())
-    return shown(env, obs), StaleState(obs, strongest_first(snr), nobody.any())
-
-
-def _send(
-    env: StaleEnv, key: Array, state: StaleState, users: Array, invalid: Array
-) -> tuple[Any, ...]:
-    obs, over = state.obs, state.over
-    # Stream 0 starts episodes, so one key can serve for a reset and a step.
-    snr = channel.sample_aged_snr(Streams(key)[1], obs.snr, env.mean_snr, env.correlation)
-    sent = jnp.where(users | jnp.isnan(snr), snr, 0)[state.ranking]
-    reward = sic.goodput(sent, env.rate, relay_snr=env.relay_snr)
-    closed = _mask(env, jnp.zeros_like(users), users)
-    obs = either(over, obs, dataclasses.replace(obs, action_mask=closed, scheduled=users))
-    info = {"invalid_action": invalid & ~over, "snr": jnp.where(over, 0, snr)}
-    ended = jnp.ones_like(over)
-    return obs, StaleState(obs, state.ranking, ended), jnp.where(over, 0, reward), ended, info
-
-
-@kernel(SHARED, SHARED, SHARED, SHARED)
-def _step_slot(env: StaleEnv, key: Array, state: StaleState, users: Array) -> Transition:
-    absent = (users & (state.obs.snr == 0)).any()
-    invalid = absent | (users.sum(dtype=jnp.int32) > target(env).most)
-    outcome = _send(env, key, state, users & ~invalid, invalid)
-    return conclude(env, outcome, lambda: _reset(env, key, None))
-
-
-@kernel(SHARED, SHARED, SHARED, SHARED)
-def _step(env: StaleEnv, key: Array, state: StaleState, action: Array) -> Transition:
-    obs = state.obs
-    allowed, snr = is_allowed(obs.action_mask, action), entry(obs.snr, action)
-    ended = _send(env, key, state, obs.scheduled, ~allowed)
-
-    left = jnp.where(obs.scheduled.any(), obs.budget - snr, jnp.inf)
-    budget = jnp.maximum(jnp.minimum(left, snr * target(env).inverse_sinr), 0)
-    scheduled = obs.scheduled | (jnp.arange(env.num_users, dtype=jnp.int32) == action)
-    mask = _mask(env, weaker_than(obs.snr, snr, action) & (obs.snr > 0), scheduled)
-    new = StaleObservation(obs.snr, mask, scheduled, budget)
-    added = (new, state._replace(obs=new), *jax.tree.map(jnp.zeros_like, ended[2:]))
-    outcome = either(allowed & (action < env.num_users), added, ended)
-    return conclude(env, outcome, lambda: _reset(env, key, None))

@@ -50,12 +50,22 @@ class Network:
     def _for_each_path(self, fades: Any) -> tuple[Any, ...]:
         raise NotImplementedError
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
-        """Draw the `Fades` of `shape + self.shape` slots. They are differentiable.
+    def sample(
+        self, key: Array, shape: int | Sequence[int] = (), *, ageing_key: Array | None = None
+    ) -> Any:
+        """Draw the channels of `shape + self.shape` slots. They are differentiable.
 
-        A `BestPath` gives a tuple of them, with one for each path.
+        Args:
+            key: a JAX random key.
+            shape: so many slots for each element of the batch.
+            ageing_key: ages the reports in place of `key`. Map over it to see what one set of
+                reports, with its lines of sight, may become.
+
+        Returns:
+            The `Fades`. A `BestPath` gives a tuple of them, with one for each path.
         """
-        fades = sampled(self._paths(), key, sample_shape(shape))
+        keys = key, key if ageing_key is None else ageing_key
+        fades = sampled(self._paths(), keys, sample_shape(shape))
         return fades if len(fades) > 1 else fades[0]
 
     def decode(

@@ -95,18 +95,18 @@ def _each_field(function: Callable[..., Any], model: Model, fades: Fades) -> Fad
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def sampled(paths: Paths, key: Array, shape: tuple[int, ...]) -> tuple[Fades, ...]:
+def sampled(paths: Paths, keys: tuple[Array, Array], shape: tuple[int, ...]) -> tuple[Fades, ...]:
     def widened(model: Model) -> Model:
         rate = jnp.broadcast_to(model.users.rate, shape + model.shape)
         return model._with(users=model.users._with(rate=rate))
 
-    return tuple(_sample(widened(model), key, index) for index, model in enumerate(paths))
+    return tuple(_sample(widened(model), keys, index) for index, model in enumerate(paths))
 
 
 @kernel(own_axes, SHARED, STATIC, way=by_compiler)
-def _sample(model: Model, key: Array, path: int) -> Fades:
-    streams, batch = keys_of_path(key, path), model.shape
-    fades, valid = draw(model, (streams[0], streams[1], streams[2]), batch), model._is_valid()
+def _sample(model: Model, keys: tuple[Array, Array], path: int) -> Fades:
+    (streams, ageing), batch = (keys_of_path(key, path) for key in keys), model.shape
+    fades, valid = draw(model, (streams[0], streams[1], ageing[2]), batch), model._is_valid()
 
     def shown(values: Array, axes: dict[str, int], own: dict[str, int]) -> Array:
         places = range(len(batch), len(batch) + len(axes))

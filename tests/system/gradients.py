@@ -72,7 +72,10 @@ def in_logs(net, slopes, settings, fields):
             return exponent * (path.users.mean_snr * slope.users.mean_snr)[field]
         name = {"nakagami": "m", "rician": "k"}.get(settings.get("fading", [None])[0])
         places = {"rate": "users.rate", "power": "link.power", "fading": f"users.fading.{name}"}
-        places |= {"interference": "relay.interference.mean_inr", "correlation": "users.correlation"}
+        places |= {
+            "interference": "relay.interference.mean_inr",
+            "correlation": "users.correlation",
+        }
         places |= {"antenna_correlation": "relay.antenna_correlation"}
         for name in places.get(field, f"relay.receiver.{field}").split("."):
             path, slope = getattr(path, name), getattr(slope, name)

@@ -1,0 +1,184 @@
+"""What a policy for one slot has to beat: the scheduler, its best margin, and the best set."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from hstc_jax import channel, csi, sic
+from hstc_jax._core.arguments import Values, real, static_count
+from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.domains import MARGIN, MOST_ENUMERATED_IN_FULL
+from hstc_jax._core.kernels import SHARED, STATIC, kernel
+from hstc_jax._core.orders import as_order, by_user
+from hstc_jax._core.streams import Streams
+from hstc_jax.learn._fair_env import FairEnv, FairObservation
+from hstc_jax.learn._stale_env import StaleEnv, StaleObservation
+from hstc_jax.learn._stale_subsets import best_of_all_sets
+from hstc_jax.learn._system_env import Env, SystemObservation, in_best_order, later_fades
+
+_MOST_FADES = 1_000_000  # their counts of decoded users fit int32
+_MOST_SETS = 2**MOST_ENUMERATED_IN_FULL
+_HEATS = 8  # all sets meet this share of the fades, and this share of the sets meets them all
+
+
+def sum_rate_first(
+    env: Env | FairEnv | StaleEnv,
+    obs: SystemObservation | FairObservation | StaleObservation,
+    *,
+    margin_db: Values | None = None,
+) -> Bool[Array, " users"]:
+    """The most users, and then the highest sum rate, as if the reports were fresh.
+
+    That is `net.schedule` for an `Env`, and GIUS for the others. It ignores fairness.
+
+    Args:
+        env: the environment.
+        obs: one of its observations.
+        margin_db: ask of each user so much more SINR than its target needs.
+
+    Returns:
+        (N,) the users to send.
+    """
+    if isinstance(env, Env):
+        return env.net.schedule(_checked_obs(env, obs).reports, margin_db=margin_db).mask
+    relay_snr = getattr(env, "relay_snr", math.inf)
+    return csi.gius(obs.snr, env.rate, relay_snr=relay_snr, margin_db=margin_db).mask
+
+
+def _checked(env: Any) -> Any:
+    if not isinstance(env, Env | StaleEnv):
+        raise ValueError(f"env must be a StaleEnv or an Env, not {type(env).__name__}")
+    return lax.stop_gradient(env._in_use(None))
+
+
+def _checked_obs(env: Any, obs: Any) -> Any:
+    kind = SystemObservation if isinstance(env, Env) else StaleObservation
+    if not isinstance(obs, kind) or obs.snr.shape != (env.num_users,):
+        raise ValueError(
+            f"obs must be one {kind.__name__} of {env.num_users} users; use jax.vmap for a batch"
+        )
+    return obs
+
+
+def best_margin_db(
+    key: Array, env: Env | StaleEnv, *, trials: int | None = None, margins_db: Values | None = None
+) -> Float[Array, ""]:
+    """The margin at which `sum_rate_first` has the most goodput. Test it with another key.
+
+    Args:
+        key: a JAX random key. All margins meet the same slots.
+        env: the environment.
+        trials: slots; by default 20,000 for a `StaleEnv`, and 2,000 for an `Env`.
+        margins_db: those to try. By default they are every quarter of a dB from −10 to 20 for a
+            `StaleEnv`, and every half from 0 to 10 for an `Env`, whose search is slower.
+
+    Returns:
+        The best of them, in dB.
+    """
+    env = _checked(env)
+    grid = np.arange(0, 10.1, 0.5) if isinstance(env, Env) else np.arange(-10, 20.1, 0.25)
+    given = sorted(grid.tolist(), key=abs) if margins_db is None else margins_db  # ties: the least
+    margins = real("margins_db", given, float_dtype(*jax.tree.leaves(env)), MARGIN)
+    if margins.ndim != 1 or not margins.size:
+        raise ValueError(f"margins_db must list one margin or more, not have shape {margins.shape}")
+    if trials is None:
+        trials = 2000 if isinstance(env, Env) else 20_000
+    return _best_margin(key, env, margins, static_count("trials", trials))
+
+
+@kernel(SHARED, SHARED, SHARED, STATIC)
+def _best_margin(key: Array, env: Any, margins: Array, trials: int) -> Array:
+    if isinstance(env, Env):
+        fades = env.net.sample(key, trials)
+
+        def goodputs(margin_db: Array) -> Array:
+            users = as_order(env.net.schedule(fades, margin_db=margin_db).mask)
+            return env.net.decode(fades, in_best_order(env, fades, users)).goodput
+    else:
+        streams = Streams(key)
+        snr = channel.sample_snr(streams[0], env.mean_snr, trials)
+        aged = channel.sample_aged_snr(streams[1], snr, env.mean_snr, env.correlation)
+
+        def goodputs(margin_db: Array) -> Array:
+            found = csi.gius(snr, env.rate, relay_snr=env.relay_snr, margin_db=margin_db)
+            earned = sic.goodput(found.take(aged), env.rate)
+            return jnp.where(jnp.isnan(found.sum_rate + aged.sum(1)), jnp.nan, earned)
+
+    means = lax.map(lambda x: goodputs(x).mean(), lax.stop_gradient(margins))
+    is_bad = jnp.isnan(means).any() | ~MARGIN.holds(margins).all()
+    return jnp.where(is_bad, jnp.nan, margins[means.argmax()])
+
+
+def best_subset(
+    key: Array,
+    env: Env | StaleEnv,
+    obs: SystemObservation | StaleObservation,
+    *,
+    trials: int = 4096,
+    max_users: int | None = None,
+) -> Bool[Array, " users"]:
+    """Of all sets of users, the one with the most goodput over slots drawn given the reports.
+
+    For a `StaleEnv` it tends to the best that any policy can do. An `Env` decodes each set in the
+    best order for its reports. Its sets first meet an eighth of the slots, and the best eighth of
+    them go on. Its slots keep any line of sight as it was drawn, which no policy could know.
+
+    Args:
+        key: a JAX random key. All sets meet the same slots.
+        env: the environment. It may have 65,536 sets at most, which is 16 users.
+        obs: one of its observations.
+        trials: slots, rounded up to a multiple of 32. An `Env` takes far longer over each.
+        max_users: in a set; by default, all.
+
+    Returns:
+        (N,) the users to send.
+    """
+    env, trials = _checked(env), static_count("trials", trials, most=_MOST_FADES)
+    users = env.num_users
+    most = users if max_users is None else min(static_count("max_users", max_users), users)
+    if not isinstance(env, Env):
+        if users > MOST_ENUMERATED_IN_FULL:
+            raise ValueError(
+                f"best_subset takes {MOST_ENUMERATED_IN_FULL} users at most, not {users}"
+            )
+        return best_of_all_sets(key, env, _checked_obs(env, obs).snr, trials, most)
+    if (count := sum(math.comb(users, size) for size in range(most + 1))) > _MOST_SETS:
+        raise ValueError(
+            f"best_subset takes {_MOST_SETS:,} sets at most, not {count:,}; give max_users"
+        )
+    return _best_of_sets(
+        key, env, lax.stop_gradient(_checked_obs(env, obs)), -(-trials // 32), most
+    )
+
+
+@kernel(SHARED, SHARED, SHARED, STATIC, STATIC)
+def _best_of_sets(key: Array, env: Env, obs: SystemObservation, rounds: int, most: int) -> Array:
+    """The smaller sets come first, and so win ties."""
+    sets = [
+        (*members, *[-1] * (most - size))
+        for size in range(most + 1)
+        for members in itertools.combinations(range(env.num_users), size)
+    ]
+    orders = in_best_order(env, obs.reports, jnp.asarray(np.array(sets, np.int32)))
+    keys = jax.random.split(jax.random.fold_in(key, 2), (rounds, 32))
+
+    def goodputs(orders: Array, keys: Array) -> Array:
+        def add(total: Array, keys: Array) -> tuple[Array, None]:
+            fades = jax.vmap(later_fades, (None, None, 0))(env, obs, keys)
+            return total + env.net.decode(fades, orders[:, None]).goodput.sum(1), None
+
+        absent = ((orders >= 0) & (obs.snr[orders] == 0)).any(1)
+        return lax.scan(add, jnp.where(absent, -jnp.inf, 0 * obs.snr[0]), keys)[0]
+
+    if env._is_stale and rounds > 1:
+        heats = goodputs(orders, keys[: -(-rounds // _HEATS)])
+        finalists = lax.top_k(heats, min(len(sets), max(len(sets) // _HEATS, 16)))[1]
+        orders = orders[jnp.sort(finalists)]
+    best = orders[goodputs(orders, keys if env._is_stale else keys[:1, :1]).argmax()]
+    return by_user(best >= 0, best, env.num_users)
