@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 WITH_GPU_COMPILER := PYTHONPATH=$(abspath $(VENV))/gpu-compiler
 
-.PHONY: run test test-slow test-all test-sizes test-gpu test-intervals test-searches test-newest newest-jax gpu-compiler test-oldest lint bench bench-gpu paper studies
+.PHONY: run test test-slow test-all test-sizes test-gpu test-intervals test-gradients test-searches test-newest newest-jax gpu-compiler test-oldest lint bench bench-gpu paper studies
 
 run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
@@ -31,6 +31,9 @@ test-gpu: gpu-compiler
 
 test-intervals: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.cdi.coverage
+
+test-gradients: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.system.gradients
 
 test-searches: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.system.quality schedule select

@@ -1,5 +1,6 @@
 """The learning environment, and the command line on a long trace."""
 
+import functools
 import io
 import operator
 import os
@@ -19,11 +20,11 @@ from jax import lax
 from scipy import stats
 
 from benchmarks import worker
-from benchmarks.harness import OURS, Bench, peer, race, renamed, table
+from benchmarks.harness import OURS, Bench, close, peer, race, renamed, table
 from benchmarks.peers import numpy_env
 from hstc_jax import learn
 
-_SIDE_BY_SIDE = 992
+_SIDE_BY_SIDE, _VECTOR = 992, 64
 _COMMAND_TURNS = 2
 
 
@@ -55,6 +56,37 @@ def environment(bench: Bench) -> Iterator[Any]:
     contenders["NumPy, one at a time"] = peer(numpy_env.play, plain, episodes)
     task = f"SlotEnv, N = 20, {episodes:,} episodes"
     yield race(task, contenders, lambda a, b: stats.ks_2samp(a, b).pvalue > 1e-3)
+
+
+def _through_gymnasium(name: str, steps: int, num_envs: int | None = None) -> float:
+    """The mean reward of so many steps, which take the first user who is allowed."""
+    env = _adapter(name, num_envs)
+    info, earned = env.reset(seed=0)[1], 0.0
+    for _ in range(steps // (num_envs or 1)):
+        _, reward, ended, _, info = env.step(info["action_mask"].argmax(-1))
+        earned += np.sum(reward)
+        if num_envs is None and ended:
+            info = env.reset()[1]
+    return earned / steps
+
+
+@functools.cache
+def _adapter(name: str, num_envs: int | None) -> Any:
+    import gymnasium
+
+    named = f"hstc_jax.learn.gymnasium_envs:hstc_jax/{name}-v0"
+    return gymnasium.make_vec(named, num_envs) if num_envs else gymnasium.make(named).unwrapped
+
+
+def adapter(bench: Bench) -> Iterator[Any]:
+    """Steps through Gymnasium, with their resets. A vector spends a step on each reset."""
+    steps = _VECTOR * bench.size(80)
+    for name in ("Slot", "Stale", "Fair", "System"):
+        ours = bench.only(OURS)
+        contenders = (ours if name == "System" else bench).called(_through_gymnasium, name, steps)
+        vector = ours.called(_through_gymnasium, name, steps, _VECTOR)
+        contenders |= renamed(vector, f"a vector of {_VECTOR}")
+        yield race(f"{steps:,} steps of hstc_jax/{name}-v0", contenders, close(0.3), seconds=8)
 
 
 def long_trace(bench: Bench) -> Iterator[Any]:

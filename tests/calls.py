@@ -104,6 +104,12 @@ def _stale_env(ordered, rate, correlation):
     )
 
 
+def _system_env(ordered, rate, correlation):
+    env = learn.Env(System(Users(ordered, rate, correlation=correlation)), auto_reset=True)
+    obs, state = env.reset(KEY)
+    return env.step(KEY, env.step(KEY, state, obs.snr.argmax())[1], 3)[2], obs.rates
+
+
 def _best_margin(ordered, rate, correlation):
     env = learn.StaleEnv(3, rate, ordered, correlation)
     return learn.best_margin_db(KEY, env, trials=9, margins_db=[0, 3])
@@ -405,6 +411,7 @@ CALLS = {
     ),
     "learn.SlotEnv": _each(_slot_env),
     "learn.FairEnv": _each(_fair_env),
+    "learn.Env": _each(_system_env),
     "learn.best_subset": _each(_stale_env),
     "learn.best_margin_db": _each(_best_margin),
     "learn.sum_rate_labels": _each(lambda snr, rate: learn.sum_rate_labels(KEY, 2, 6, rate, snr)),
@@ -418,9 +425,7 @@ CALLS = {
 }
 WITHOUT_DERIVATIVES = (
     *("cdi.simulate", "channel.fit_shadowed_rician"),
-    *("cdi.estimate_outage over blocks", "mimo.estimate_outage"),
-    *("system.System.estimate_outage", "system.System.simulate"),
-    *("sic.goodput", "learn.best_subset"),
+    *("system.System.simulate", "sic.goodput", "learn.best_subset", "learn.Env"),
 )
 OF_FOUR = ("cdi.select with a size",)  # its counts are a batch of that size
 NOT_BROADCAST = (*OF_FOUR, *(name for name, call in CALLS.items() if hasattr(call, "maps")))

@@ -57,7 +57,8 @@ NO_TABLE = (
     "learn.best_margin_db",
     "mimo.exhaustive",  # its derivatives are those of `mimo.schedule`
     "cdi.second_hop_outage over blocks",  # its own test has a smaller batch
-    "cdi.estimate_outage",  # its slope is an estimate of its own, and has its own tests
+    # Their slopes are estimates of their own, and have their own tests.
+    *(name for name in calls.CALLS if "estimate_outage" in name),
     # Their derivatives are those of `csi.optimal with weights`, `outage_floor` and `max_rate`.
     "csi.exhaustive with weights",
     "cdi.exhaustive with a receiver",

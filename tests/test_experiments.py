@@ -28,14 +28,12 @@ def test_the_quick_paper_run_upholds_the_verdicts(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_power_control_lowers_the_outage_and_simulation_agrees(tmp_path):
+def test_tuned_powers_keep_to_the_budget_and_lower_the_simulated_outage(tmp_path):
     table = power_control.main(tmp_path, quick=True)
-    equal, optimised = (rows for _, rows in table.groupby("powers"))
-    assert np.all(optimised.outage < 0.7 * equal.outage)
-    assert np.all((table.simulated - table.outage).abs() < table.high - table.low)
-    assert (10 ** (table.filter(like="_db") / 10)).sum(axis=1).tolist() == pytest.approx(
-        [5] * 16, 1e-5
-    )
+    equal, tuned = (rows for _, rows in table.groupby("powers"))
+    assert np.all(tuned.high < 0.7 * equal.low)
+    powers = 10 ** (table.filter(like="_db") / 10)
+    assert powers.sum(axis=1).tolist() == pytest.approx([5] * 4, 1e-5)
 
 
 @pytest.mark.slow
@@ -45,11 +43,9 @@ def test_a_few_steps_of_imitation_beat_the_untrained_policy(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
-def test_a_short_training_on_stale_reports_passes_gius_and_not_the_best_subset(tmp_path):
+def test_a_short_training_on_stale_reports_passes_the_schedule_without_a_margin(tmp_path):
     earned = stale_policy.main(tmp_path, quick=True).set_index("scheduler").goodput
-    assert 1.4 * earned["GIUS"] < earned["Learned policy"] < earned["Best subset"]
-    assert 1.4 * earned["GIUS"] < earned[stale_policy.BEST_MARGIN] < earned["Best subset"]
+    assert 1.6 * earned["No margin"] < min(earned["Learned"], earned["Best margin"])
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
-"""Share a power budget among users by gradient descent on the closed-form outage."""
+"""Share a power budget among users by gradient descent, for two antennas and two fading blocks."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -12,63 +13,69 @@ from jax import Array, lax
 
 from experiments import figures
 from experiments.studies.common import options
-from hstc_jax import cdi, channel
+from hstc_jax import channel
+from hstc_jax.system import Relay, System, Users
 
 GAINS_DB = np.array([23.0, 22, 20, 19, 17])  # mean SNRs at unit power, in decoding order
-RATES = np.geomspace(0.01, 0.5, 8)
-LINK = (channel.AVERAGE, 1000.0)
+RATES = np.linspace(0.25, 1.5, 6)
+TRIALS = 20_000  # for each gradient
 
 
-def mean_snrs(logits: Array) -> Array:
-    """Powers are positive, and add up to one unit a user."""
-    return len(GAINS_DB) * jax.nn.softmax(logits) * channel.from_db(GAINS_DB)
+def powers_of(logits: Array) -> Array:
+    """They are positive, and add up to one unit a user."""
+    return len(GAINS_DB) * jax.nn.softmax(logits)
 
 
-def optimised(rate: Array, steps: int = 400) -> Array:
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, steps))
+def system(powers: Any, rate: Any) -> System:
+    mean_snr = channel.from_db(GAINS_DB) * powers
+    return System(Users(mean_snr, rate), Relay(antennas=2), num_blocks=2)
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
-        logits, state = carry
-        # Minimising −log P(success) minimises outage, and keeps a slope where outage is near 1.
-        gradient = jax.grad(lambda x: -cdi.log_success(mean_snrs(x), rate))(logits)
-        change, state = optimiser.update(gradient, state)
-        return (logits + change, state), None
+
+@functools.partial(jax.jit, static_argnums=2)
+def optimised(key: Array, rate: Array, steps: int) -> Array:
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.15, steps))
+
+    def loss(logits: Array, key: Array) -> Array:
+        """In logs, a slope keeps its size as the outage falls."""
+        return jnp.log(system(powers_of(logits), rate).estimate_outage(key, trials=TRIALS).estimate)
+
+    def step(carry: Any, key: Array) -> tuple[Any, None]:
+        logits, memory = carry
+        change, memory = optimiser.update(jax.grad(loss)(logits, key), memory)
+        return (optax.apply_updates(logits, change), memory), None
 
     equal = jnp.zeros(len(GAINS_DB))
-    return mean_snrs(lax.scan(step, (equal, optimiser.init(equal)), length=steps)[0][0])
+    (logits, _), _ = lax.scan(step, (equal, optimiser.init(equal)), jax.random.split(key, steps))
+    return powers_of(logits)
 
 
 def main(folder: Path, quick: bool) -> pd.DataFrame:
-    equal = jnp.tile(channel.from_db(GAINS_DB), (len(RATES), 1))
-    choices = {"Equal powers": equal, "Optimised powers": jax.vmap(optimised)(jnp.asarray(RATES))}
+    rates, steps, trials = (RATES[-2:], 20, 20_000) if quick else (RATES, 80, 4_000_000)
+    tuning, testing = jax.random.split(jax.random.key(0))
+    tuned = np.stack([optimised(tuning, rate, steps) for rate in rates])
     figure, (left, right) = figures.panels(2)
     tables = []
-    for (name, mean_snr), dashes, marker in zip(choices.items(), ["--", "-"], "so", strict=True):
-        exact = cdi.outage(mean_snr, RATES, *LINK)
-        trials = 20_000 if quick else 1_000_000
-        seen = cdi.simulate(jax.random.key(0), mean_snr, RATES, *LINK, trials=trials).outage
-        powers = np.asarray(channel.to_db(mean_snr)) - GAINS_DB
-        columns = {"powers": name, "rate": RATES, "outage": exact, "simulated": seen.estimate}
+    for name, powers, style in (("Equal", np.ones_like(tuned), "ks--"), ("Tuned", tuned, "ko-")):
+        seen = system(powers, rates).simulate(testing, trials=trials).outage
+        decibels = np.asarray(channel.to_db(powers))
+        columns = {"powers": name, "rate": rates, "simulated": seen.estimate}
         columns |= {"low": seen.low, "high": seen.high}
-        tables.append(
-            pd.DataFrame(columns | {f"power_{k + 1}_db": p for k, p in enumerate(powers.T)})
-        )
-        left.loglog(RATES, exact, f"k{dashes}", linewidth=0.9, label=f"{name}, Theorem 2")
-        left.loglog(
-            RATES, seen.estimate, f"k{marker}", mfc="none", ms=3.5, label=f"{name}, simulated"
-        )
-        right.plot(range(1, 6), powers[4], f"k{marker}{dashes}", mfc="none", ms=3.5, linewidth=0.9)
-    left.set(xlabel="Target rate $R$ (bit/s/Hz)", ylabel="Outage probability")
+        columns |= {f"power_{k + 1}_db": x for k, x in enumerate(decibels.T)}
+        tables.append(pd.DataFrame(columns))
+        line = {"mfc": "none", "ms": 3.5, "linewidth": 0.9}
+        left.semilogy(rates, seen.estimate, style, label=f"{name} powers", **line)
+        right.plot(range(1, 6), decibels[len(rates) // 2], style, **line)
+    left.set(xlabel="Target rate $R$ (bit/s/Hz)", ylabel="Simulated outage probability")
     right.set(
-        xlabel=f"Decoding position, at $R$ = {RATES[4]:.2f} bit/s/Hz",
+        xlabel=f"Decoding position, at $R$ = {rates[len(rates) // 2]:g} bit/s/Hz",
         ylabel="Power (dB)",
         xticks=range(1, 6),
     )
     table = pd.concat(tables)
-    figures.save(figure, table, folder, "power_control", columns=4)
+    figures.save(figure, table, folder, "power_control")
     return table
 
 
 if __name__ == "__main__":
     chosen = options(__doc__)
-    print(main(chosen.out, chosen.quick).iloc[:, :6].to_string(index=False))
+    print(main(chosen.out, chosen.quick).to_string(index=False))

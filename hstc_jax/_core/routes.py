@@ -70,7 +70,7 @@ ROUTES = (
         {BLOCKS},
     ),
     Route("mimo", _ESTIMATE, "`mimo.estimate_outage`", {*ARRAY, *ALIKE}, {ANTENNAS}),
-    Route("simulation", _ESTIMATE, "`simulate`, with the link exact if it has a CDF"),
+    Route("simulation", _ESTIMATE, "importance sampling, with the link exact if it has a CDF"),
     Route("cdi", _SELECT, "`cdi.select`", {RECEIVER, *_SELECTED, *LINKS}),
     Route("cdi", _SELECT, "`cdi.select`", {*_SELECTED, *LINKS}, {WHOLE_M}),
     Route("cdi", _SELECT, "`cdi.select`", {RECEIVER, *_SELECTED}, {WEIGHTS}),

@@ -24,6 +24,7 @@ from hstc_jax.learn._system_env import Env, SystemObservation, in_best_order, la
 
 _MOST_FADES = 1_000_000  # their counts of decoded users fit int32
 _MOST_SETS = 2**MOST_ENUMERATED_IN_FULL
+_AGEINGS = 32  # of each set of reports: it costs far more to schedule than to decode
 _HEATS = 8  # all sets meet this share of the fades, and this share of the sets meets them all
 
 
@@ -74,7 +75,8 @@ def best_margin_db(
     Args:
         key: a JAX random key. All margins meet the same slots.
         env: the environment.
-        trials: slots; by default 20,000 for a `StaleEnv`, and 2,000 for an `Env`.
+        trials: sets of reports; by default 20,000 for a `StaleEnv`, and 250 for an `Env`, which
+            ages each of them 32 times.
         margins_db: those to try. By default they are every quarter of a dB from −10 to 20 for a
             `StaleEnv`, and every half from 0 to 10 for an `Env`, whose search is slower.
 
@@ -88,18 +90,20 @@ def best_margin_db(
     if margins.ndim != 1 or not margins.size:
         raise ValueError(f"margins_db must list one margin or more, not have shape {margins.shape}")
     if trials is None:
-        trials = 2000 if isinstance(env, Env) else 20_000
+        trials = 250 if isinstance(env, Env) else 20_000
     return _best_margin(key, env, margins, static_count("trials", trials))
 
 
 @kernel(SHARED, SHARED, SHARED, STATIC)
 def _best_margin(key: Array, env: Any, margins: Array, trials: int) -> Array:
     if isinstance(env, Env):
-        fades = env.net.sample(key, trials)
+        key, *keys = jax.random.split(key, 1 + (_AGEINGS if env._is_stale else 1))
+        fades = jax.vmap(lambda x: env.net.sample(key, trials, ageing_key=x))(jnp.stack(keys))
+        first = jax.tree.map(lambda x: x[0], fades)
 
         def goodputs(margin_db: Array) -> Array:
-            users = as_order(env.net.schedule(fades, margin_db=margin_db).mask)
-            return env.net.decode(fades, in_best_order(env, fades, users)).goodput
+            users = as_order(env.net.schedule(first, margin_db=margin_db).mask)
+            return env.net.decode(fades, in_best_order(env, first, users)).goodput
     else:
         streams = Streams(key)
         snr = channel.sample_snr(streams[0], env.mean_snr, trials)

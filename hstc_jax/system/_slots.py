@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from hstc_jax._core.arguments import batch_shape, checked_mask, real
 from hstc_jax._core.columns import scattered
 from hstc_jax._core.conversion import as_array, numeric
-from hstc_jax._core.derivatives import refuse_derivative
+from hstc_jax._core.derivatives import known_value, refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, SNR
 from hstc_jax._core.kernels import SHARED, STATIC, kernel
 from hstc_jax._core.meshes import by_compiler
@@ -258,7 +258,24 @@ def by_place(
 
 @kernel(own_axes, fades_axes, 1)
 def decoded(paths: Paths, fades: Sequence[Fades], listing: Array | None) -> Decoded:
-    outcome, valid = by_place(paths, fades, listing, differentiable=True)
+    """With antennas, steps that have derivatives are ten times as slow, so only slopes use them."""
+    if all(model.relay.antennas == 1 for model in paths):
+        return _by_user(paths, fades, listing, differentiable=True)
+
+    def numbers(found: Decoded) -> dict[str, Array]:
+        return {name: getattr(found, name) for name in ("sinr", "rate", "target", "sum_rate")}
+
+    found = _by_user(*lax.stop_gradient((paths, fades)), listing, differentiable=False)
+    moving = known_value(
+        lambda *x: numbers(_by_user(*x, differentiable=True)), numbers(found), paths, fades, listing
+    )
+    return replace(found, **moving)
+
+
+def _by_user(
+    paths: Paths, fades: Sequence[Fades], listing: Array | None, *, differentiable: bool
+) -> Decoded:
+    outcome, valid = by_place(paths, fades, listing, differentiable=differentiable)
     stands = all(model.relay._keeps_order for model in paths)
     stands &= listing is None or listing.dtype == bool
 

@@ -3,17 +3,20 @@
 import importlib.util
 import subprocess
 import sys
+import warnings
 
 import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import check_env
 from gymnax import wrappers
 from gymnax.experimental import RolloutWrapper
 
 from hstc_jax import learn
 from hstc_jax.learn import gymnasium_envs  # noqa: F401
+from hstc_jax.system import System, Users
 
 KEY = jax.random.key(0)
 SNR = [17, 10, 9, 7, 5]
@@ -21,6 +24,7 @@ ENVIRONMENTS = {
     "slot": lambda **options: learn.SlotEnv(5, 1.0, 20.0, **options),
     "stale": lambda **options: learn.StaleEnv(3, 0.3, 20.0, 0.99, **options),
     "fair": lambda **options: learn.FairEnv([50, 5, 2], 0.5, num_slots=4, **options),
+    "system": lambda **options: learn.Env(System(Users([50.0, 20, 9], 0.3)), **options),
 }
 
 
@@ -75,8 +79,8 @@ def test_gymnaxs_flattening_rollouts_and_vector_environments(make):
     env = make(auto_reset=True, flat_observation=True)
     flat = wrappers.FlattenObservationWrapper(env)
     obs, state = flat.reset(KEY)
-    fields = vars(make().reset(KEY)[0]).values()
-    np.testing.assert_allclose(obs, np.hstack(list(fields)), rtol=1e-6)
+    fields = make().reset(KEY)[0].values()
+    np.testing.assert_allclose(obs, np.hstack([x.ravel() for x in fields]), rtol=1e-6)
     assert (
         flat.step(KEY, state, 0)[5]["final_observation"].shape == flat.observation_space(env).shape
     )
@@ -90,6 +94,56 @@ def test_gymnaxs_flattening_rollouts_and_vector_environments(make):
     assert np.asarray(vector.step(jnp.zeros(3, int))[0]) in vector.observation_space
     single = wrappers.GymnaxToGymWrapper(env)
     assert np.asarray(single.step(single.action_space.sample())[0]) in single.observation_space
+
+
+def test_observations_and_states_lie_in_gymnaxs_spaces(make):
+    env = make(auto_reset=True)
+    obs, state = env.reset(KEY)
+    assert env.observation_space(env).contains(obs)
+    assert env.state_space(env).contains(env.step(KEY, state, obs.action_mask.argmax())[1])
+
+
+@pytest.mark.slow
+def test_gymnaxs_gymnasium_wrapper_keeps_to_its_own_space(make):
+    env = wrappers.GymnaxToGymWrapper(make(auto_reset=True))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Casting input x to numpy array")
+        assert env.reset(seed=0)[0] in env.observation_space
+        assert env.step(env.action_space.sample())[0] in env.observation_space
+
+
+@pytest.mark.slow
+def test_gymnasiums_checker_on_a_system_with_antennas_and_stale_reports():
+    check_env(gymnasium.make("hstc_jax/System-v0", mean_snr=[20.0] * 3).unwrapped)
+
+
+@pytest.mark.filterwarnings("ignore:.*render_mode")
+@pytest.mark.parametrize("caught", [TypeError, ValueError])
+def test_asking_for_rendering_raises_what_trainers_catch(caught):
+    with pytest.raises(caught, match="draw nothing"):
+        gymnasium.make("hstc_jax/Slot-v0", render_mode="rgb_array")
+
+
+def test_the_native_vector_environment_restarts_on_the_next_step():
+    envs = gymnasium.make_vec("hstc_jax/Slot-v0", 3, num_users=5, rate=1.0)
+    assert type(envs).__name__ == "VectorAdapter"
+    envs = gymnasium.wrappers.vector.RecordEpisodeStatistics(envs)
+    (obs, info), ended, episodes = envs.reset(seed=0), np.zeros(3, bool), 0
+    first = obs["snr"]
+    for _ in range(30):
+        before, was_over = obs["snr"], ended
+        obs, reward, ended, _, info = envs.step(np.where(info["action_mask"], before, -1).argmax(1))
+        assert obs in envs.observation_space
+        assert (obs["snr"] != before).any(1).tolist() == was_over.tolist()
+        assert not np.any([reward[was_over], ended[was_over]])
+        if ended.any():
+            np.testing.assert_allclose(info["episode"]["r"][ended], info["sum_rate"][ended], 1e-5)
+            episodes += ended.sum()
+    assert episodes > 15
+    assert np.array_equal(envs.reset(seed=0)[0]["snr"], first)
+    assert len(np.unique(first)) == first.size
+    with pytest.raises(ValueError, match="action must be 3 integers"):
+        envs.unwrapped.step([0, 1])
 
 
 def test_spaces_without_gymnax(make, monkeypatch):

@@ -1,13 +1,14 @@
 """The estimated gradient against exact values and against the oracle's finite differences.
 
 `python -m tests.system.gradients` prints its error and its intervals' coverage over a spread of
-systems, and fails if one misses its aim at an outage near 0.1.
+systems, at outages near 0.1 and 1e-6. It fails if one misses its aim at 0.1.
 """
 
 import sys
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from tests.oracles import systems as oracle
 from tests.system.assumptions import build, for_users, rate_for, settings_of, targets_of
@@ -27,7 +28,8 @@ SYSTEMS = [
     "own_law+strongest_first+weights",
     "ageing+beams+antennas",
 ]
-STEP = 0.04  # in the log of a field
+TRIALS, SEEDS = 400_000, 20
+STEP = 0.1  # in the log of a field
 
 
 def _scaled(settings, means, rate, field, factor):
@@ -45,23 +47,31 @@ def _scaled(settings, means, rate, field, factor):
     return settings | {field: settings[field] * factor}, means, rate
 
 
-def by_differences(settings, rate, fields, trials, means=MEANS, step=STEP):
+def by_differences(settings, rate, fields, trials, seed=0):
     """The oracle's slopes in the logs of the fields, on shared draws, and their standard errors."""
 
-    def lost(seed, *moved):
-        own, snr, target = _scaled(settings, means, rate, *moved)
-        fades = oracle.sample(np.random.default_rng(seed), own, snr, min(trials, 100_000))[1:]
+    def lost(*moved):
+        own, snr, target = _scaled(settings, MEANS, rate, *moved)
+        fades = oracle.sample(np.random.default_rng(seed), own, snr, trials)[1:]
         targets = targets_of(own, target, len(snr))
         return 1.0 - oracle.decode(own, *fades, ORDER, snr, targets)[1].all(1)
 
     def of_field(field):
-        half = step / 3 if field in ("rate", "correlation", "antenna_correlation") else step
-        seeds = range(-(-trials // 100_000))
-        each = [lost(x, field, np.exp(half)) - lost(x, field, np.exp(-half)) for x in seeds]
-        slopes = np.concatenate(each) / (2 * half)
-        return slopes.mean(), slopes.std() / len(slopes) ** 0.5
+        half = STEP / 4 if field in ("rate", "correlation", "antenna_correlation") else STEP
+        slopes = (lost(field, np.exp(half)) - lost(field, np.exp(-half))) / (2 * half)
+        return slopes.mean(), slopes.std() / trials**0.5
 
     return np.transpose([of_field(field) for field in fields])
+
+
+def _until_sure(settings, rate, fields):
+    """More trials, until the oracle's own error in the means' slopes is 1.5% or less."""
+    each = []
+    while True:
+        each.append(by_differences(settings, rate, fields, 100_000, seed=len(each)))
+        slopes, stderr = np.mean(each, 0) / [[1], [len(each) ** 0.5]]
+        if np.linalg.norm(stderr[:3]) <= 0.015 * np.linalg.norm(slopes[:3]):
+            return slopes, stderr
 
 
 def in_logs(net, slopes, settings, fields):
@@ -85,49 +95,86 @@ def in_logs(net, slopes, settings, fields):
     return np.array([sum(of_path(x, y, field, z) for x, y, z in paths) for field in fields])
 
 
-def _replicated(net, settings, fields, trials, seeds):
-    """Gradients by `jax.grad`, and the limits of `estimate_gradient`, for each seed."""
-
-    @jax.jit
-    def slopes(net, key):
-        return jax.grad(lambda x: x.estimate_outage(key, trials=trials).estimate)(net)
-
-    keys = jax.random.split(jax.random.key(7), 2 * seeds)
-    found = [in_logs(net, slopes(net, key), settings, fields) for key in keys[:seeds]]
-    each = [net.estimate_gradient(key, trials=trials) for key in keys[seeds:]]
-    limits = [[in_logs(net, y, settings, fields) for y in (x.low, x.high)] for x in each]
-    return np.array(found), np.array(limits), np.mean([x.undersampled for x in each])
+@jax.jit
+def _estimate(net, key):
+    return net.estimate_outage(key, trials=TRIALS)
 
 
-def _errors(found, truth):
-    return np.linalg.norm(found - truth, axis=1) / np.linalg.norm(truth)
+@jax.jit
+def _slopes(net, key):
+    return jax.grad(lambda x: _estimate(x, key).estimate)(net)
 
 
-def common(name, trials=400_000, seeds=40):
-    """The means' slopes against the oracle, whose own error is too large to test intervals by.
+def _replicated(net, settings, fields):
+    """Gradients by `jax.grad` for each seed, and how `estimate_gradient` does with other seeds.
 
-    Those are tested against the mean of the other seeds' gradients.
+    No other evidence is exact enough to test an interval by, so each is tested against the mean of
+    those gradients, in every field that has a slope.
     """
-    settings = for_users(settings_of(name), len(MEANS))
+    keys = jax.random.split(jax.random.key(7), (2, SEEDS))
+    slopes = [_slopes(net, key) for key in keys[0]]
+    mean = np.mean([ravel_pytree(x)[0] for x in slopes], 0)
+    each = [net.estimate_gradient(key, trials=TRIALS) for key in keys[1]]
+    covered = [(ravel_pytree(x.low)[0] <= mean) & (mean <= ravel_pytree(x.high)[0]) for x in each]
+    found = np.array([in_logs(net, x, settings, fields) for x in slopes])
+    return found, np.mean(covered, 0)[mean != 0].mean(), np.mean([x.undersampled for x in each])
+
+
+def _compared(settings, rate, fields, truth, stderr):
+    """The error is that of the vector of slopes in the logs of the three means."""
+    found, covered, flagged = _replicated(build(settings, MEANS, rate), settings, fields)
+    size = np.linalg.norm(truth[:3])
+    errors = np.linalg.norm((found - truth)[:, :3], axis=1) / size
+    sigmas = (abs(found.mean(0) - truth) / np.hypot(stderr, found.std(0) / SEEDS**0.5)).max()
+    words = (
+        f"error {errors.mean():.1%}, at most {errors.max():.1%}; the evidence's own "
+        f"{np.linalg.norm(stderr[:3]) / size:.1%}; off by {sigmas:.1f} standard errors; "
+        f"intervals cover {covered:.0%}; undersampled {flagged:.0%}"
+    )
+    return words, errors.mean() <= 0.05 and sigmas < 4 and covered > 0.88
+
+
+def common(settings):
     rate = rate_for(settings, MEANS, ORDER, outage=0.1)
     fields = [0, 1, 2, "rate", *["power"] * ("link" in settings)]
-    found, limits, _ = _replicated(build(settings, MEANS, rate), settings, fields, trials, seeds)
-    (truth, stderr), mean = by_differences(settings, rate, fields, 1_500_000), found.mean(0)
-    errors = _errors(found[:, :3], truth[:3])
-    sigmas = abs(mean - truth) / np.hypot(stderr, found.std(0) / seeds**0.5)
-    # A direct link's fields are sums over the paths, whose limits do not add.
-    covered = ((limits[:, 0] <= mean) & (mean <= limits[:, 1])).mean()
-    words = f"error {errors.mean():.1%}, at most {errors.max():.1%}; the oracle's own "
-    words += f"{np.linalg.norm(stderr[:3]) / np.linalg.norm(truth[:3]):.1%}; off by "
-    words += f"{sigmas.max():.1f} standard errors; intervals cover {covered:.0%}"
-    return words, errors.mean() <= 0.05 and sigmas.max() < 4 and covered > 0.88
+    return _compared(settings, rate, fields, *_until_sure(settings, rate, fields))
+
+
+def rare(settings, outage=1e-6, step=0.25):
+    """The oracle cannot see so rare an outage, so the differences are of our own estimates.
+
+    Each has keys of its own. The log of a rare outage is nearly straight in the logs of the means.
+    """
+    keys = iter(jax.random.split(jax.random.key(8), 200))
+    rate, slope = rate_for(settings, MEANS, ORDER, outage=0.1), 4.0
+    seen = 0.1
+    for _ in range(8):
+        change = np.clip(np.log(outage / seen) / slope, -3, 3)
+        rate, before = float(rate * np.exp(change)), seen
+        seen = max(float(_estimate(build(settings, MEANS, rate), next(keys)).estimate), 1e-12)
+        slope = np.clip(np.log(seen / before) / change, 0.5, 20) if abs(change) > 0.2 else slope
+
+    def log_outage(*moved):
+        net = build(*_scaled(settings, MEANS, rate, *moved))
+        found = np.array([_estimate(net, next(keys)).estimate for _ in range(10)], float)
+        return np.log(found.mean()), found.std(ddof=1) / len(found) ** 0.5 / found.mean()
+
+    middle = log_outage(0, 1.0)
+    up, down = (
+        np.transpose([log_outage(user, np.exp(x)) for user in range(3)]) for x in (step, -step)
+    )
+    truth = np.exp(middle[0]) * (up[0] - down[0]) / (2 * step)
+    stderr = np.hypot(np.exp(middle[0]) * np.hypot(up[1], down[1]) / (2 * step), truth * middle[1])
+    return f"{np.exp(middle[0]):.1e}: " + _compared(settings, rate, [0, 1, 2], truth, stderr)[0]
 
 
 def main(names):
     missed = 0
     for name in names:
-        words, is_good = common(name)
-        print(f"{name}: {words}{'' if is_good else ' MISSED'}", flush=True)
+        settings = for_users(settings_of(name), len(MEANS))
+        words, is_good = common(settings)
+        print(f"{name} at 0.1: {words}{'' if is_good else ' MISSED'}", flush=True)
+        print(f"{name} at {rare(settings)}", flush=True)
         missed += not is_good
         jax.clear_caches()
     return missed
