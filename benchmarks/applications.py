@@ -75,12 +75,15 @@ def _adapter(name: str, num_envs: int | None) -> Any:
     import gymnasium
 
     named = f"hstc_jax.learn.gymnasium_envs:hstc_jax/{name}-v0"
-    return gymnasium.make_vec(named, num_envs) if num_envs else gymnasium.make(named).unwrapped
+    short = {"num_slots": 5} if name == "Fair" else {}  # so that a vector plays whole episodes
+    if num_envs:
+        return gymnasium.make_vec(named, num_envs, **short)
+    return gymnasium.make(named, **short).unwrapped
 
 
 def adapter(bench: Bench) -> Iterator[Any]:
     """Steps through Gymnasium, with their resets. A vector spends a step on each reset."""
-    steps = _VECTOR * bench.size(80)
+    steps = _VECTOR * bench.size(160)
     for name in ("Slot", "Stale", "Fair", "System"):
         ours = bench.only(OURS)
         contenders = (ours if name == "System" else bench).called(_through_gymnasium, name, steps)

@@ -78,7 +78,8 @@ class _Field(NamedTuple):
     dtype: Any
 
     def of(self, packed: np.ndarray) -> np.ndarray:
-        return packed[..., self.place].astype(self.dtype).reshape(packed.shape[:-1] + self.shape)
+        values = packed[..., self.place].astype(self.dtype)
+        return values if len(self.shape) == 1 else values.reshape(packed.shape[:-1] + self.shape)
 
 
 def _fields(example: dict[str, Any], start: int) -> list[_Field]:
@@ -136,20 +137,14 @@ class _Bridge:
             warnings.warn(f"{self._env.name} has no reset option {name!r}", stacklevel=3)
         return {name: value for name, value in (options or {}).items() if name == known}
 
-    def _words(self) -> np.ndarray:
-        return self.np_random.integers(2**32, size=(*self._batch, 2), dtype=np.uint32)
-
-    def _message(self, action: Any) -> np.ndarray:
+    def _checked(self, action: Any) -> np.ndarray:
         if self._state is None:
             raise gymnasium.error.ResetNeeded("call reset before step")
         action = np.asarray(action)
         if action.shape != self._batch or action.dtype.kind not in "iu":
             wanted = f"{self._batch[0]} integers" if self._batch else "one integer"
             raise ValueError(f"action must be {wanted}, not {action.dtype} of shape {action.shape}")
-        message, count = np.empty((*self._batch, 3), np.uint32), self._mask.shape[-1]
-        message[..., :2] = self._words()
-        message[..., 2] = np.where((action >= 0) & (action < count), action, count)
-        return message
+        return action
 
     def _unpacked(self, packed: np.ndarray, info: list[_Field]) -> tuple[dict[str, Any], ...]:
         obs = {field.name: field.of(packed) for field in self._features}
@@ -168,19 +163,27 @@ class Adapter(_Bridge, gymnasium.Env[Any, Any]):
         super().__init__(env, ())
         self.observation_space, self.action_space = self._spaces()
 
+    def _message(self, *more: int) -> np.ndarray:
+        """NumPy draws two numbers far sooner than an array of two."""
+        draw = self.np_random.integers
+        words = draw(2**32, dtype=np.uint32), draw(2**32, dtype=np.uint32)
+        return np.array([*words, *more], np.uint32)
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Start an episode. `options` may give a slot's "snr", or for an `Env` its "fades"."""
         given = self._known_options(options, self._env._reset_option)
         super().reset(seed=seed)
         if given:
-            obs, self._state = self._env.reset(_key(self._words()), **given)
+            obs, self._state = self._env.reset(_key(self._message()), **given)
             packed = _packed(dict(obs))
         else:
-            self._state, packed = _reset(self._env, self._words())
+            self._state, packed = _reset(self._env, self._message())
         return self._unpacked(np.asarray(packed), [])
 
     def step(self, action: int) -> Any:
-        self._state, result = _step(self._env, self._state, self._message(action))
+        action, count = int(self._checked(action)), len(self._mask)
+        message = self._message(action if 0 <= action < count else count)
+        self._state, result = _step(self._env, self._state, message)
         obs, info = self._unpacked(packed := np.asarray(result), self._info)
         return obs, float(packed[-2]), bool(packed[-1]), False, info
 
@@ -197,15 +200,20 @@ class VectorAdapter(_Bridge, gymnasium.vector.VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
+    def _words(self, count: int) -> np.ndarray:
+        return self.np_random.integers(2**32, size=(self.num_envs, count), dtype=np.uint32)
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Start every episode. One `seed` serves them all."""
         self._known_options(options, None)
         super().reset(seed=seed)
-        self._state, packed = _reset_each(self._env, self._words())
+        self._state, packed = _reset_each(self._env, self._words(2))
         return self._unpacked(np.asarray(packed), [])
 
     def step(self, actions: Any) -> Any:
-        self._state, result = _step_each(self._env, self._state, self._message(actions))
+        actions, messages, count = self._checked(actions), self._words(3), self._mask.shape[1]
+        messages[:, 2] = np.where((actions >= 0) & (actions < count), actions, count)
+        self._state, result = _step_each(self._env, self._state, messages)
         obs, info = self._unpacked(packed := np.asarray(result), self._info)
         return (
             obs,
