@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.harness import Bench, peer, race
 from hstc_jax import channel
-from hstc_jax.system import AmplifyForward, BestPath, System, Users
+from hstc_jax.system import AmplifyForward, BestPath, Relay, System, Users
 
 _TRIALS = 400_000
 
@@ -17,7 +17,7 @@ _TRIALS = 400_000
 def _systems() -> dict[str, Any]:
     """Each has an outage of a few tenths or less."""
     net = System(Users(np.float32([150, 40, 12]), 0.6))
-    antennas = net.replace(antennas=2, rate=2.0)
+    antennas = net.replace(relay=Relay(antennas=2), rate=2.0)
     return {
         "2 antennas": antennas,
         "2 blocks": net.replace(num_blocks=2),

@@ -4,7 +4,7 @@ A field can change the outage P in three ways, and the gradient adds up an estim
 
 - It makes some fades likelier. That is the score function: E[(lost − P)·∂ log density].
 - It moves the `headroom` h of a given fade, as the rate does. That is −E[δ(h)·∂h]. A narrow kernel
-  stands for δ, so this has a bias, though one far below its standard error.
+  stands for δ, so this has a bias, though a negligible one where the outage is smooth in h.
 - It changes the order that the relay chooses. A small random change in what the order sees shows
   how much that matters.
 
@@ -45,17 +45,20 @@ class _Plan(NamedTuple):
     width: Array
 
 
-def sampled_outage(words: Array, model: Model, user: Array | None, trials: int) -> Estimate:
+def sampled_outage(
+    words: Array, model: Model, user: Array | None, trials: int, replicates: int = 1
+) -> Estimate:
     """For a checked model's users, whom `user` names, or silences by -1.
 
-    `words` is (*batch, 3) random integers, so that each batch element has a stream of its own.
+    `words` is (*batch, 3) random integers, so that each batch element has a stream of its own. The
+    kernel narrows for all the `replicates` that will be averaged, as its bias would stay.
     """
     if model.users.antennas == 1:  # with no beam to go stale, ageing leaves the law as it is
         model = model._with(users=model.users._with(correlation=None))
     model, refusals = _without_hidden_fields(model._with(num_relays=1))
     numbers = numbers_a_trial(model)
     size = max(trials_at_once(trials, (numbers,)), min(trials, _FEWEST_AT_ONCE))
-    one, batch = functools.partial(_estimate, trials, size), words.shape[:-1]
+    one, batch = functools.partial(_estimate, trials, size, replicates), words.shape[:-1]
     if batch:
         words = flatten(words, batch, 1)
         known_size("a simulation or an estimate", len(words))
@@ -103,7 +106,9 @@ def _without_hidden_fields(model: Model) -> tuple[Model, Array]:
     return model, total
 
 
-def _estimate(trials: int, size: int, words: Array, model: Model, user: Array | None) -> Estimate:
+def _estimate(
+    trials: int, size: int, replicates: int, words: Array, model: Model, user: Array | None
+) -> Estimate:
     held, zero = lax.stop_gradient(model), jnp.zeros_like(model.users.rate, shape=())
     words = jax.random.bits(cipher_key(*words, SPARE_STREAM), (3, 3), jnp.uint32)
     mixture = fitted_mixture(held, user, cipher_key(*words[0], 0), trials)
@@ -119,7 +124,9 @@ def _estimate(trials: int, size: int, words: Array, model: Model, user: Array | 
     (outage, below, above), lost = means.value, Mean(*(x[0] for x in means[:3]))
     events = effective_trials(outage, lost.stderr, trials)
     distance = jnp.fmin(divide(below, outage), divide(above, jnp.abs(1 - outage)))
-    width = jnp.maximum(distance, 1e-3) * jnp.minimum(2 * lax.rsqrt(jnp.sqrt(events)), 0.4)
+    width = jnp.maximum(distance, 1e-3) * jnp.minimum(
+        2 * lax.rsqrt(jnp.sqrt(events * replicates)), 0.4
+    )
 
     # What the tilts cannot reach, only the plain trials can rule out.
     plain_trials = mixture.shares[0] * trials

@@ -70,7 +70,8 @@ def whitened(
 
     Reverse mode cannot pass through `materialised`, so for that, `apart` is `operator.call`.
     """
-    axis = apart(_longest_axis, joining)
+    # Always stored: if XLA worked it out for each reader, rounding could give them different axes.
+    axis = materialised(_longest_axis, lax.stop_gradient(joining))
     mirror, shrink = apart(functools.partial(_mirror, nulled=nulled), joining, axis)
     along = apart(_along, mirror, apart(_inverse_pivot, mirror, axis), vectors)
     return apart(_moved, vectors, mirror, along, shrink)

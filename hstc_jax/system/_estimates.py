@@ -61,17 +61,16 @@ def estimated_first_hop(way: Way, listed: Listed, key: Array, trials: int) -> Es
         settings = {"trials": trials, "correlation": relay.antenna_correlation, "mask": uplink.mask}
         return mimo.estimate_outage(*given[:2], rate, relay.antennas, **settings)
     if way.route == "simulation":
-        return _sampled(
-            key, listed._replace(model=model._with(link=None, num_satellites=1)), trials
-        )
+        unlinked = listed._replace(model=model._with(link=None, num_satellites=1))
+        return _sampled(way, unlinked, key, trials)
     outage = first_hop(way, listed, each=False)
     half = ACCURACY[outage.dtype.name] * outage
     return Estimate(outage, 0 * lax.stop_gradient(outage), outage - half, outage + half, outage < 0)
 
 
-def _sampled(key: Array, listed: Listed, trials: int) -> Estimate:
+def _sampled(way: Way, listed: Listed, key: Array, trials: int) -> Estimate:
     words = jax.random.bits(key, (*listed.valid.shape, 3), jnp.uint32)
-    return sampled_outage(words, listed.model, listed.order, trials)
+    return sampled_outage(words, listed.model, listed.order, trials, way.replicates)
 
 
 @kernel(own_axes, 1, SHARED, STATIC, STATIC, way=by_compiler)
@@ -94,7 +93,7 @@ def _on_path(model: Model, listing: Array | None, key: Array, way: Way, trials: 
 
     def at_relay(key: Array) -> Estimate:
         if not way.link_is_exact:
-            return _sampled(key, listed, trials)
+            return _sampled(way, listed, key, trials)
         first = estimated_first_hop(way, Listed.of(unlinked, listing), key, trials)
         first = jax.tree.map(lambda x: jnp.broadcast_to(x, listed.valid.shape), first)
         second = second_hop(listed, each=False)

@@ -26,7 +26,8 @@ def gradient(net: Any, listing: Array | None, key: Array, trials: int) -> tuple[
         paths = jax.tree.map(
             lambda x, hide: lax.stop_gradient(x) if hide else x, net, hidden
         )._paths()
-        found = estimate(paths, listing, key, tuple(map(judge_of, paths)), -(-trials // REPLICATES))
+        ways = tuple(judge_of(model)._replace(replicates=REPLICATES) for model in paths)
+        found = estimate(paths, listing, key, ways, -(-trials // REPLICATES))
         return found.estimate.sum(), found
 
     def replicate(key: Array) -> tuple[Any, Estimate]:

@@ -27,12 +27,14 @@ from hstc_jax.mimo._zero_forcing import log_chances
 class Way(NamedTuple):
     """A route's name, and the largest m of Nakagami users, which sizes their closed form.
 
-    Unless the `link_is_exact`, a simulation takes in the link too.
+    Unless the `link_is_exact`, a simulation takes in the link too. So many `replicates` of its
+    gradient will be averaged.
     """
 
     route: str
     most_m: int = 0
     link_is_exact: bool = True
+    replicates: int = 1
 
 
 class Listed(NamedTuple):

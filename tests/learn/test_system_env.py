@@ -84,8 +84,11 @@ def test_bad_arguments_are_named():
         _plain().replace(rate=-1)
     with pytest.raises(ValueError, match="one slot's"):
         _plain().reset(KEY, np.ones((2, 4)))
+    wide, obs = _plain().replace(mean_snr=np.full(20, 9.0)), _plain().reset(KEY)[0]
     with pytest.raises(ValueError, match="give max_users"):
-        learn.best_subset(KEY, _plain().replace(mean_snr=np.full(20, 9.0)), None)
+        learn.best_subset(KEY, wide, obs)
+    with pytest.raises(ValueError, match="one SystemObservation of 20 users"):
+        learn.sum_rate_first(wide, obs)
 
 
 @pytest.mark.slow

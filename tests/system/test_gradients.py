@@ -22,6 +22,10 @@ KEY = jax.random.key(0)
 class OnlyASampler(NamedTuple):
     scale: float
 
+    @property
+    def mean(self):
+        return self.scale
+
     def sample(self, key, shape):
         return self.scale * jax.random.exponential(key, shape)
 
@@ -51,10 +55,10 @@ def test_the_other_fields_of_such_a_system_have_slopes_with_standard_errors():
         KEY, trials=400_000
     )
     exact = jax.grad(cdi.first_hop_outage, (0, 1))(means, 0.3)
-    for name, slope in zip(("mean_snr", "rate"), exact, strict=True):
+    for name, value, slope in zip(("mean_snr", "rate"), (means, 0.3), exact, strict=True):
         ours, stderr = (getattr(x.users, name) for x in (found.estimate, found.stderr))
         assert np.all(abs(ours - slope) < 4 * stderr)
-        assert np.all(stderr < 0.05 * abs(slope).max())
+        assert np.all(value * stderr < 0.05 * abs(value * slope).max())
     assert np.isnan(jax.tree.leaves(found.estimate.users.fading)).all()
 
 
@@ -112,13 +116,23 @@ def test_the_estimator_for_blocks_has_the_slopes_of_a_quadrature():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_the_estimator_for_antennas_has_the_slopes_of_its_own_large_differences():
-    def outage(logs, trials=100_000):
-        means, rate, correlation = jnp.split(jnp.exp(logs), [2, 3])
-        return mimo.estimate_outage(
+def test_the_estimator_for_antennas_has_the_slopes_of_its_differences_and_of_its_asymptote():
+    def outage(logs, trials):
+        means, rate, correlation = jnp.split(jnp.exp(logs), [3, 4])
+        found = mimo.estimate_outage(
             KEY, means, rate[0], 2, trials=trials, correlation=correlation[0]
-        ).estimate
+        )
+        return found.estimate
 
-    logs, steps = jnp.log(jnp.array([12.0, 5.0, 1.2, 0.6])), 0.05 * np.eye(4, dtype=np.float32)
+    def asymptote(logs):
+        """γ²/2 times the mean determinant of each user's interference, over its mean squared."""
+        a, b, c, rate, _ = jnp.exp(logs)
+        each = (1 + 2 * b + 2 * c + 2 * b * c) / a**2 + (1 + 2 * c) / b**2 + 1 / c**2
+        return (2**rate - 1) ** 2 / 2 * each
+
+    slopes = jax.jit(jax.grad(lambda logs: outage(logs, 400_000)))
+    logs, steps = jnp.log(jnp.array([30, 12, 5, 1.2, 0.6])), 0.05 * np.eye(5, dtype=np.float32)
     differences = [(outage(logs + x, 10**6) - outage(logs - x, 10**6)) / 0.1 for x in steps]
-    assert_allclose(jax.jit(jax.grad(outage))(logs), differences, rtol=0.05)
+    assert np.linalg.norm(slopes(logs) - np.array(differences)) < 0.03 * np.linalg.norm(differences)
+    logs = jnp.log(jnp.array([150, 40, 12, 0.0077, 1e-4]))
+    assert_allclose(slopes(logs), jax.grad(asymptote)(logs), atol=0.04 * asymptote(logs))
