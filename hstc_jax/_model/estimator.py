@@ -88,7 +88,7 @@ def hidden_fields(model: Model) -> dict[str, str]:
 _LAWS = ("users.fading", "link.fading", "relay.interference.fading", "link.interference.fading")
 
 
-def _field(model: Model, name: str) -> Any:
+def _field(model: Any, name: str) -> Any:
     return functools.reduce(lambda part, x: getattr(part, x, None), name.split("."), model)
 
 
@@ -195,5 +195,5 @@ def _reordered(
 
     held, fades = lax.stop_gradient((model, fades))
     room = headroom(held._with_at(["relay"], decoding=nudged), fades, user)[0]
-    score = sum(x * log(jnp.where(y > 0, y, 1)) for x, y in zip(nudges, seen, strict=True))
+    score: Any = sum(x * log(jnp.where(y > 0, y, 1)) for x, y in zip(nudges, seen, strict=True))
     return room < 0, divide(len(seen) * score.sum(-1)[0, 0], (width / 2) ** 2)

@@ -107,7 +107,7 @@ class Gain(NamedTuple):
 
     def untilted(self, parts: GainParts, tilt: Array) -> GainParts:
         """The `parts` of a draw from `tilted(tilt)`, as a draw from this law would have them."""
-        if parts.log_shadowing is None:
+        if self.m is None or self.omega is None:
             return parts
         share = divide(tilt * self.omega, (1 - 2 * self.b0 * tilt) * self.m)
         return parts._replace(log_shadowing=parts.log_shadowing - log1p(-share))
@@ -117,7 +117,7 @@ class Gain(NamedTuple):
         (b0, m, omega, order), (scattered, lit, log_shadowing) = self, parts
         if omega is None:
             return _log_gamma_density(scattered, order, 2 * b0)
-        direct, density = omega, 0
+        direct, density = omega, jnp.zeros_like(lit)
         if m is not None:
             direct = omega * exp(log_shadowing)
             density = m * (log(m) + log_shadowing - exp(log_shadowing)) - log_gamma(m)

@@ -94,8 +94,10 @@ def _estimate(
     return over_both_hops(first._replace(value=value), trials, second, 1 - second)
 
 
-def _trials(groups: Groups, correlation: Array, *sizes: int, moves: bool = False) -> Trials:
-    chances = functools.partial(_chances, *sizes, moves)
+def _trials(
+    groups: Groups, correlation: Array, antennas: int, size: int, moves: bool = False
+) -> Trials:
+    chances = functools.partial(_chances, antennas, size, moves)
     return lambda keys: each_in_batch(chances, correlation.shape, 1)(keys, groups, correlation)
 
 
