@@ -117,7 +117,7 @@ def _estimate(
         """Its loss, and its distance from the threshold on either side."""
         sample, weight = mixture.drawn(held, key, size)
         room = headroom(held, sample.fades, user)[0]
-        lost = jnp.where(jnp.isnan(room), room, room < 0)
+        lost = jnp.where(jnp.isnan(room), room, (room < 0).astype(room.dtype))
         return (weight[None] * jnp.stack([lost, -room * lost, room * (1 - lost)])).T
 
     means = mean_of(each_trial, words[1], trials, size, jnp.stack([zero] * 3))
@@ -147,10 +147,11 @@ def _slope(trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
         sample, weight = plan.mixture.drawn(model, key, size)
         fades = lax.stop_gradient(sample.fades)
         room = headroom(still, fades, user)[0]
-        terms = ((room < 0) - plan.outage) * sample.log_density(model)
+        lost = (room < 0).astype(room.dtype)
+        terms = (lost - plan.outage) * sample.log_density(model)
         if callable(model.relay.decoding) or model.relay.decoding == "strongest_first":
             reordered, score = _reordered(Streams(key)[8], model, sample.fades, user, plan.width)
-            terms += (reordered.astype(room.dtype) - (room < 0)) * score
+            terms += (reordered.astype(room.dtype) - lost) * score
         crossing = _crossing(model, sample.fades, user, divide(room, plan.width), weight)
         return ((weight * terms).sum() + divide(crossing, plan.width))[None]
 
@@ -165,8 +166,9 @@ def _crossing(model: Model, fades: Fades, user: Any, distance: Array, weight: Ar
     most, count = max(size // _IN_WINDOW, min(size, _FEWEST_AT_ONCE)), is_near.sum(dtype=jnp.int32)
     near = jnp.nonzero(is_near, size=most, fill_value=jnp.abs(distance).argmin())[0]
     # The trials are alike, so the first of them stand for any that find no room.
-    share = jnp.where(jnp.arange(most) < count, jnp.maximum(count / most, 1), 0)
-    kernel = share.astype(weight.dtype) * weight[near] * (9 - 15 * distance[near] ** 2) / 8
+    share = jnp.maximum(count.astype(weight.dtype) / most, 1)
+    share = jnp.where(jnp.arange(most, dtype=jnp.int32) < count, share, 0)
+    kernel = share * weight[near] * (9 - 15 * distance[near] ** 2) / 8
 
     def taken(values: Any, axis: int) -> Any:
         return None if values is None else jnp.take(values, near, axis, mode="clip")

@@ -103,9 +103,9 @@ def _trials(
 
 def _slope(antennas: int, trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
     """A trial's gradient costs six times its value, so it takes a third as many."""
-    (words, *given), zero, trials = moved, jnp.zeros_like(moved[-1]), -(-trials // 3)
+    (words, groups, correlation), zero, trials = moved, jnp.zeros_like(moved[-1]), -(-trials // 3)
     size = min(size, trials)
-    each = _trials(*given, antennas, size, moves=True)
+    each = _trials(groups, correlation, antennas, size, moves=True)
     total = folded(each, words, trials, size, lambda total, x, _: total + x.sum(0), zero)
     return first_order_only("mimo.estimate_outage", total * (1 / trials), held[1:])
 
@@ -137,7 +137,7 @@ def _chances(
         total += jnp.where((weight > 0) & present, weight * chance, 0)
         size = jnp.where(present, jnp.sqrt(mean), 0)
         joining = Vectors(*(size * x[:, None] for x in rows.inner(plain)))
-        weight *= (joining.power[0] >= needed) | ~present
+        weight = jnp.where((joining.power[0] >= needed) | ~present, weight, 0)
         if moves:
             excess = log(jnp.where(weight * size > 0, divide(joining.power[0], needed), 1))
             stretch = lax.stop_gradient(excess) - excess  # of the draw's power, as a log

@@ -59,7 +59,7 @@ class Decoded:
     def goodput(self) -> Array:
         """(...) the sum of the delivered users' targets, in bit/s/Hz. It has no derivative."""
         reason = "goodput counts decoded users, so it has no derivative; use sum_rate or outage"
-        goodput = lax.stop_gradient((self.target * self.delivered).sum(-1))
+        goodput = lax.stop_gradient(jnp.where(self.delivered, self.target, 0 * self.target).sum(-1))
         return refuse_derivative(reason, goodput, (self.sum_rate, self.target))
 
     @property

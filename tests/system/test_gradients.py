@@ -9,12 +9,12 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
-from hstc_jax import cdi, channel, mimo, sic
+from hstc_jax import cdi, channel, learn, mimo, sic
 from hstc_jax.system import AmplifyForward, Relay, System, Users
 from hstc_jax.system._estimates import estimate
 from hstc_jax.system._outage import Way
 from tests.system import gradients
-from tests.system.assumptions import Uniform, build, for_users, rate_for, settings_of
+from tests.system.assumptions import MIXES, Uniform, build, for_users, rate_for, settings_of
 
 KEY = jax.random.key(0)
 
@@ -136,3 +136,21 @@ def test_the_estimator_for_antennas_has_the_slopes_of_its_differences_and_of_its
     assert np.linalg.norm(slopes(logs) - np.array(differences)) < 0.03 * np.linalg.norm(differences)
     logs = jnp.log(jnp.array([150, 40, 12, 0.0077, 1e-4]))
     assert_allclose(slopes(logs), jax.grad(asymptote)(logs), atol=0.04 * asymptote(logs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [MIXES[5], "own_law+own_order+antennas"])
+def test_under_strict_promotion_and_x64_a_float32_system_has_float32_slopes(name):
+    net = build(for_users(settings_of(name), 3), gradients.MEANS, 0.3)
+    net = jax.tree.map(np.float32, net)
+
+    def results(net):
+        env = learn.Env(net)
+        obs, state = env.reset(KEY)
+        earned = env.step_slot(KEY, state, learn.best_subset(KEY, env, obs, trials=64))[2]
+        slopes = jax.grad(lambda x: x.estimate_outage(KEY, trials=99_999).estimate)(net)
+        return slopes, earned, obs.rates, obs.overlap, obs.spare
+
+    with jax.enable_x64(), jax.numpy_dtype_promotion("strict"):
+        found = jax.tree.leaves(jax.eval_shape(results, net))
+    assert {x.dtype.name for x in found} == {"float32"}
