@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.gpu import a100
 from benchmarks.peers import plain_jax
-from hstc_jax import cdi, channel, csi, mimo, sic, sweep
+from hstc_jax import cdi, channel, csi, learn, mimo, sic, sweep
 from hstc_jax.sweep.engine import Team, make_plan
 
 Traced = tuple[Any, int]
@@ -70,10 +70,16 @@ def of_system(method: str) -> Traced:
         net = System(users, relay, DecodeForward(channel.AVERAGE, 1000.0))
         if method == "simulate":
             return net.simulate(key, trials=1000)
+        if method == "estimate_gradient":
+            return net.estimate_gradient(key, trials=1000).estimate.users.mean_snr
+        if method == "environment":
+            env = learn.Env(net.replace(correlation=0.95), auto_reset=True)
+            return env.step(key, env.reset(key)[1], 0)[0].rates
         return net.select(3) if method == "select" else net.schedule(net.sample(key))
 
-    traced, rows = _on_draws(answer, 1000, 8)
-    return traced, rows * (1000 if method == "simulate" else 1)
+    each = jax.vmap(answer, (0, None)) if method == "environment" else answer
+    traced, rows = _on_draws(each, 1000, 8)
+    return traced, rows * (1000 if method in ("simulate", "estimate_gradient") else 1)
 
 
 def relayed(method: str) -> Traced:
@@ -123,6 +129,8 @@ TASKS: dict[str, Callable[[], Traced]] = {
     "outage's gradient, K = 10": outage_gradient,
     **{f"simulate, {n:,} trials": partial(simulation, n) for n in (10**4, 10**8, 2 * 10**9)},
     **{f"System.{x}": partial(of_system, x) for x in ("schedule", "select", "simulate")},
+    "System.estimate_gradient": partial(of_system, "estimate_gradient"),
+    "a reset and a step of learn.Env": partial(of_system, "environment"),
     **{f"amplifying, {x}": partial(relayed, x) for x in ("outage", "simulate")},
     **{f"GIUS sweep, N = {n}": partial(gius_step, n) for n in (20, 100)},
     **{f"{x} example, a million trials": partial(example_step, x) for x in ("sum_rate", "outage")},

@@ -68,17 +68,17 @@ def _checked_obs(env: Any, obs: Any) -> Any:
 
 
 def best_margin_db(
-    key: Array, env: Env | StaleEnv, *, trials: int | None = None, margins_db: Values | None = None
+    key: Array, env: Env | StaleEnv, *, trials: int = 20_000, margins_db: Values | None = None
 ) -> Float[Array, ""]:
     """The margin at which `sum_rate_first` has the most goodput. Test it with another key.
 
     Args:
         key: a JAX random key. All margins meet the same slots.
         env: the environment.
-        trials: sets of reports; by default 20,000 for a `StaleEnv`, and 250 for an `Env`, which
-            ages each of them 32 times.
+        trials: slots on which each margin is tried. In an `Env`, each 32 of them share one set of
+            reports, as its search is slow.
         margins_db: those to try. By default they are every quarter of a dB from −10 to 20 for a
-            `StaleEnv`, and every half from 0 to 10 for an `Env`, whose search is slower.
+            `StaleEnv`, and every half from 0 to 10 for an `Env`.
 
     Returns:
         The best of them, in dB.
@@ -89,8 +89,6 @@ def best_margin_db(
     margins = real("margins_db", given, float_dtype(*jax.tree.leaves(env)), MARGIN)
     if margins.ndim != 1 or not margins.size:
         raise ValueError(f"margins_db must list one margin or more, not have shape {margins.shape}")
-    if trials is None:
-        trials = 250 if isinstance(env, Env) else 20_000
     return _best_margin(key, env, margins, static_count("trials", trials))
 
 
@@ -98,7 +96,8 @@ def best_margin_db(
 def _best_margin(key: Array, env: Any, margins: Array, trials: int) -> Array:
     if isinstance(env, Env):
         key, *keys = jax.random.split(key, 1 + (_AGEINGS if env._is_stale else 1))
-        fades = jax.vmap(lambda x: env.net.sample(key, trials, ageing_key=x))(jnp.stack(keys))
+        reports = -(-trials // _AGEINGS)
+        fades = jax.vmap(lambda x: env.net.sample(key, reports, ageing_key=x))(jnp.stack(keys))
         first = jax.tree.map(lambda x: x[0], fades)
 
         def goodputs(margin_db: Array) -> Array:

@@ -216,7 +216,7 @@ class PickAndStop(Environment):
         return self.step_slot(key, state, scheduler(self, state.obs))[2]
 
 
-class RayleighSlot(Environment):
+class OneSlot(Environment):
     """One slot of the paper's users."""
 
     _static = ("num_users", "auto_reset", "flat_observation")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.slots.request import Request
-from hstc_jax.learn._environment import RayleighSlot, Step, is_allowed
+from hstc_jax.learn._environment import OneSlot, Step, is_allowed
 from hstc_jax.learn._slot import Progress, Slot, begin, observe, open_slot, pick, rate_so_far
 
 
@@ -17,7 +17,7 @@ class SlotState(NamedTuple):
     sum_rate: Array
 
 
-class SlotEnv(RayleighSlot):
+class SlotEnv(OneSlot):
     """Pick the paper's K users of a Rayleigh slot, strongest first. Rewards add up to the sum rate.
 
     A masked-out or out-of-range action ends the episode with no reward and with

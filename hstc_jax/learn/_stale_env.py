@@ -15,7 +15,7 @@ from hstc_jax._core.domains import CORRELATION
 from hstc_jax._core.slots.request import Request, Target, target_of
 from hstc_jax._core.streams import Streams
 from hstc_jax._core.take import either
-from hstc_jax.learn._environment import Features, PickAndStop, RayleighSlot, Step, one_number
+from hstc_jax.learn._environment import Features, OneSlot, PickAndStop, Step, one_number
 from hstc_jax.learn._slot import after_pick
 
 
@@ -46,7 +46,7 @@ class StaleState(NamedTuple):
     over: Array
 
 
-class StaleEnv(RayleighSlot, PickAndStop):
+class StaleEnv(OneSlot, PickAndStop):
     """Pick users by their reports, strongest first, and stop. The one reward is the goodput.
 
     Action i < N decodes user i next, and action N sends the slot, as does a masked-out action
@@ -58,7 +58,7 @@ class StaleEnv(RayleighSlot, PickAndStop):
     after the end, `auto_reset` and `flat_observation` are as in `SlotEnv`.
     """
 
-    _arrays: ClassVar[dict[str, Any]] = RayleighSlot._arrays | {"correlation": CORRELATION}
+    _arrays: ClassVar[dict[str, Any]] = OneSlot._arrays | {"correlation": CORRELATION}
 
     def __init__(
         self,

@@ -137,7 +137,7 @@ def test_the_baselines_against_trying_every_order():
         chosen.append(learn.best_subset(KEY, env, obs, trials=1024))
         return *jax.vmap(goodput)(jnp.stack(chosen)), jax.vmap(goodput)(jnp.array(orders)).max()
 
-    margin_db = learn.best_margin_db(KEY, env)
+    margin_db = learn.best_margin_db(KEY, env, trials=8000)
     keys = jax.random.split(jax.random.key(2), 60)
     plain, with_margin, best, most = np.mean([earned(key, margin_db) for key in keys], 0)
     assert 1.1 * plain < with_margin < best <= most < 1.01 * best

@@ -140,6 +140,17 @@ def system_outages(users, rate, **changes):
     within_noise(net.simulate(KEY, trials=20_000).outage.estimate, decoded.outage.mean(), 3000)
 
 
+def system_gradients(users, rate, **changes):
+    """Along a change of all the means together, which a simulation can difference."""
+    means = np.geomspace(300, 30, users)
+    net = System(Users(means, rate)).replace(**changes)
+    found = net.estimate_gradient(KEY, trials=20_000)
+    both = net.replace(mean_snr=means * np.exp([[0.2], [-0.2]]))
+    up, down = both.simulate(KEY, trials=20_000).outage.estimate
+    assert 0.05 < up < down < 0.95
+    assert_allclose(found.estimate.users.mean_snr @ means, (up - down) / 0.4, 0.15)
+
+
 def amplified_outages(users, rate, points):
     onward = AmplifyForward(channel.AVERAGE, np.geomspace(1e3, 1e6, points, dtype=np.float32))
     net = System(Users(np.geomspace(300, 30, users), rate), link=onward)
@@ -176,6 +187,18 @@ def environments():
     assert learn.best_subset(KEY, stale, obs, trials=64).sum() == csi.max_scheduled(obs.snr, 0.9)
     fair = learn.FairEnv(np.geomspace(5, 300, 32), 1.5, num_slots=200)
     assert jnp.isfinite(fair.utility(fair.evaluate(KEY, learn.greedy_fair)))
+
+
+def system_environment(users, antennas):
+    """On fresh reports, the mask keeps every target."""
+    env = learn.Env(System(Users(np.full(users, 20.0), 2.0), Relay(antennas=antennas)))
+    obs, state = env.reset(KEY)
+    picked = 0
+    while obs.action_mask[:-1].any():
+        obs, state, *_ = env.step(KEY, state, (obs.snr * obs.action_mask[:-1]).argmax())
+        picked += 1
+    assert picked > antennas
+    assert env.step(KEY, state, users)[2] == 2.0 * picked
 
 
 def gius_sweep(users, trials):
@@ -257,6 +280,9 @@ CASES = {
         system_selections, 200, 5, 0.3, decoding="strongest_first"
     ),
     "a search on estimates": partial(system_selections, 40, 5, 1.0, relay=Relay(antennas=2)),
+    "a gradient of 12 users on 4 antennas": partial(
+        system_gradients, 12, 0.55, relay=Relay(antennas=4, receiver=_FLAWED)
+    ),
     "100,000 amplified outages": partial(amplified_outages, 3, 0.1, 100_000),
     "an amplified outage of 100": partial(amplified_outages, 100, 1e-3, 10),
     "joint decoding of 100": partial(system_outages, 100, 0.12, decoding="joint"),
@@ -270,6 +296,7 @@ CASES = {
     "laws": laws,
     "decoders of 200": partial(decoders, 200),
     "environments": environments,
+    "an environment of 64 users on 4 antennas": partial(system_environment, 64, 4),
     **{
         f"a sweep of {users} users, {trials} trials": partial(gius_sweep, users, trials)
         for users, trials in [(32, 1000), (40, 10**6), (100, 10**6), (100_000, 40)]
