@@ -23,8 +23,8 @@ def _systems() -> dict[str, Any]:
         "2 blocks": net.replace(num_blocks=2),
         "2 antennas and 2 blocks": antennas.replace(num_blocks=2),
         "joint decoding": net.replace(decoding="joint"),
-        "Rician users and an amplifier": net.replace(
-            fading=channel.Rician(3.0), link=AmplifyForward(channel.AVERAGE, 100.0)
+        "Rician users and an amplifier": net.replace(fading=channel.Rician(3.0)).replace(
+            link=AmplifyForward(channel.AVERAGE, 100.0)
         ),
         "strongest first, and a direct link": BestPath(
             *(

@@ -141,14 +141,14 @@ def system_outages(users, rate, **changes):
 
 
 def system_gradients(users, rate, **changes):
-    """Along a change of all the means together, which a simulation can difference."""
-    means = np.geomspace(300, 30, users)
+    """In the first users' means together. All at once would hardly move an interference limit."""
+    means, moved = np.geomspace(300, 30, users), np.arange(users) < users // 3
     net = System(Users(means, rate)).replace(**changes)
     found = net.estimate_gradient(KEY, trials=20_000)
-    both = net.replace(mean_snr=means * np.exp([[0.2], [-0.2]]))
+    both = net.replace(mean_snr=means * np.exp([0.2 * moved, -0.2 * moved]))
     up, down = both.simulate(KEY, trials=20_000).outage.estimate
     assert 0.05 < up < down < 0.95
-    assert_allclose(found.estimate.users.mean_snr @ means, (up - down) / 0.4, 0.15)
+    assert_allclose(found.estimate.users.mean_snr @ (means * moved), (up - down) / 0.4, 0.15)
 
 
 def amplified_outages(users, rate, points):
