@@ -27,7 +27,7 @@ def powers_of(logits: Array) -> Array:
 
 
 def system(powers: Any, rate: Any) -> System:
-    mean_snr = channel.from_db(GAINS_DB) * powers
+    mean_snr = powers * np.broadcast_to(10 ** (GAINS_DB / 10), powers.shape)
     return System(Users(mean_snr, rate), Relay(antennas=2), num_blocks=2)
 
 
