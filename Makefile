@@ -86,14 +86,21 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hstc_jax needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-# It is kept apart, where JAX will not take it for a GPU, and must be of JAX's own version.
+# It is kept apart, where JAX will not take it for a GPU. It must be of JAX's own version, but can
+# be published later than JAX. Until it is, the newest one comes with a JAX that matches it.
 gpu-compiler: $(VENV)/.installed-dev
-	version=$$($(BIN)/python -c 'from importlib.metadata import version; print(version("jaxlib"))'); \
-	test -d $(VENV)/gpu-compiler/jax_cuda12_plugin-$$version.dist-info || { \
-		rm -rf $(VENV)/gpu-compiler; \
-		$(BIN)/pip install --quiet --no-deps --target $(VENV)/gpu-compiler \
-			jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version \
-			nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12; }
+	set -e; folder=$(VENV)/gpu-compiler; install="$(BIN)/pip install --quiet --target $$folder"; \
+	version_of() { PYTHONPATH=$$2 $(BIN)/python -c "import importlib.metadata as m; print(m.version('$$1'))"; }; \
+	wanted=$$(version_of jaxlib); \
+	if ! test -f $$folder/for-$$wanted; then \
+		rm -rf $$folder; \
+		$$install "jax-cuda12-plugin<=$$wanted" \
+			nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12; \
+		found=$$(version_of jax-cuda12-plugin $$folder); \
+		test $$found = $$wanted || $$install --no-deps jax==$$found jaxlib==$$found; \
+		touch $$folder/for-$$wanted; \
+	fi; \
+	echo "The GPU's compiler is that of JAX $$(version_of jaxlib $$folder); this environment has $$wanted."
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
