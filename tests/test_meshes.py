@@ -14,7 +14,7 @@ from hstc_jax import cdi, channel, csi, learn, sweep
 from tests import calls
 
 SNR = np.random.default_rng(0).exponential(20, (4, 1200, 6)).astype(np.float32)
-TRACED_ONLY = ("channel.fit_shadowed_rician", *calls.OTHER_BASELINES)
+TRACED_ONLY = ("channel.fit_shadowed_rician", "learn.best_subset", *calls.OTHER_BASELINES)
 
 
 @pytest.fixture
