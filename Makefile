@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 WITH_GPU_COMPILER := PYTHONPATH=$(abspath $(VENV))/gpu-compiler
 
-.PHONY: run test test-slow test-all test-sizes test-gpu test-intervals test-gradients test-searches test-newest newest-jax gpu-compiler test-oldest lint bench bench-gpu paper studies
+.PHONY: run test test-slow test-pairs test-all test-sizes test-gpu test-intervals test-gradients test-searches test-newest newest-jax gpu-compiler test-oldest lint bench bench-gpu paper studies
 
 run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
@@ -18,10 +18,13 @@ test: $(VENV)/.installed-dev
 	$(PYTEST) -m "optimised and not slow"
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m "slow and not optimised" --quick-compile
+	$(PYTEST) -m "slow and not (optimised or in_a_mix)" --quick-compile
 	$(PYTEST) -m "slow and optimised"
 
-test-all: test test-slow
+test-pairs: $(VENV)/.installed-dev
+	$(PYTEST) tests/system/test_pairs.py -m in_a_mix --quick-compile
+
+test-all: test test-slow test-pairs
 
 test-sizes: $(VENV)/.installed-dev
 	$(PYTEST) tests/sizes -m sizes

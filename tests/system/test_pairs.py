@@ -31,8 +31,10 @@ QUICK = ("paper", "weights+receiver", "antennas+receiver", "orthogonal+steady_li
 ALONE = ["paper", *ASSUMPTIONS, *MIXES]
 
 
-def _cases(names):
-    return [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in names]
+def _case(name):
+    is_in_a_mix = name in PAIRS and any({*name.split("+")} <= {*x.split("+")} for x in MIXES)
+    marks = [pytest.mark.slow, *[pytest.mark.in_a_mix] * is_in_a_mix]
+    return pytest.param(name, marks=[] if name in QUICK else marks)
 
 
 def _assert_same_mean(ours, theirs):
@@ -47,7 +49,7 @@ def _assert_chance(found, events, stderr=0):
     np.testing.assert_array_less(abs(found - events.mean(0)), SIGMAS * np.sqrt(spread + stderr**2))
 
 
-@pytest.mark.parametrize("name", _cases(ALONE + PAIRS))
+@pytest.mark.parametrize("name", [_case(x) for x in ALONE + PAIRS])
 def test_against_an_independent_simulation(name):
     settings = for_users(settings_of(name), len(MEANS))
     rate, key = rate_for(settings, MEANS, ORDER, outage=0.2), jax.random.key(0)
