@@ -149,19 +149,16 @@ def by_the_system(snr, rate, system, fades):
 def test_sum_rates_against_plain_enumeration(name):
     scenario, settings = described(name, "sum_rate")
     assert scenario.schedulers == ("system.schedule",)
-    # A second search doubles the compiling, and tests/system checks enumeration itself.
-    own = [by_the_system] * ("relays" in name)
-    results = run(scenario.replace(schedulers=["system.schedule", *own]))
+    results = run(scenario.replace(schedulers=["system.schedule", by_the_system]))
     reported, _, link = oracle.sample(np.random.default_rng(0), settings, MEANS, 2000)
     targets = RATE * settings.get("rate_weights", np.ones(4))
     count, best = oracle.best_schedule(settings, reported, link, MEANS, targets)
-    for found in (results.isel(scheduler=x) for x in range(1 + len(own))):
+    for found in (results.isel(scheduler=0), results.isel(scheduler=1)):
         assert_agrees(found, "users_served", count)
         assert_agrees(found, "sum_rate", best)
         each = sum(found[f"user_{user}_goodput"] for user in range(4))
         assert found.goodput == pytest.approx(each.item(), rel=1e-5)
-    if own:
-        assert results.feasible[1] == 1
+    assert results.feasible[1] == 1
 
 
 @pytest.mark.parametrize(
