@@ -4,6 +4,8 @@ The normal interval fails when a few trials carry the mean. Two signs show that:
 sample size, (Σx)²/Σx², and a skewed mean. The rules here take NumPy and JAX arrays alike.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +26,15 @@ ACCURACY = {"float32": 1e-4, "float64": 1e-10}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Estimate:
-    """An unbiased `estimate` of a probability, its standard error, and its 95% interval.
+    """An unbiased Monte Carlo estimate of a probability, with its error.
 
-    Where it is `undersampled`, too few trials carry the estimate. The interval is then wider than
-    `stderr` suggests, and may still miss: use more trials. Near 1, the estimate can pass 1 by its
-    own error. Derivatives hold `stderr` fixed.
+    Attributes:
+        estimate: (...) the estimate. Near 1, it can pass 1 by its own error.
+        stderr: (...) its standard error, which derivatives hold fixed.
+        low: (...) the lower end of its 95% interval.
+        high: (...) the upper end.
+        undersampled: (...) whether too few trials carry the estimate. The interval is then wider
+            than `stderr` suggests, and may still miss, so use more trials.
     """
 
     estimate: Float[Array, "*batch"]

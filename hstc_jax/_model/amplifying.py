@@ -1,5 +1,7 @@
 """A relay that amplifies what it hears, and leaves the decoding to the satellite."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -13,21 +15,32 @@ from hstc_jax._model.links import Link, LinkNoise
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AmplifyForward(Link):
-    """The relay scales what it hears to its own power, and the satellite decodes the users.
+    r"""A satellite link on which the relay amplifies what it hears, for the satellite to decode.
 
-    Let u be the noise and interference at the relay, S the users' SNRs, and G the link's SNR. Then
-    user k has the SINR S_k/(u + Σ_j A_kj·S_j + (u + ΣS)/G), where A_kj is the share of user j that
-    it hears. The `Relay`'s receiver and decoding are now the satellite's. A relay with L antennas
-    sends L decorrelated streams, each at the SNR G, so its link takes L times the bandwidth.
+    Let u be the noise and interference at the relay, S the users' SNRs, G the link's SNR, and A the
+    share of user j that is left when user k is decoded. User k then has the SINR
+
+    .. math::
+        \gamma_k = \frac{S_k}{u + \sum_j A_{kj} S_j + (u + \sum_j S_j) / G}.
+
+    The `Relay`'s receiver and decoding are now the satellite's. A relay with L antennas sends L
+    decorrelated streams, each at the SNR G, so its link takes L times the bandwidth.
 
     Args:
-        fading: the law of the link's power gain, with its own mean: one of `channel`, or your own
-            with `sample(key, shape)`. None is a steady gain of 1.
-        power: (...) the linear SNR at a gain of 1, the paper's P2.
-        fixed_gain: set the gain by the mean of u + ΣS, and not by its value on each fade.
+        fading: the distribution of the link's power gain, with its own mean. It is one of
+            `channel`, or your own object with `sample(key, shape)`. None is a steady gain of 1.
+        power: (...) the linear SNR at a fading gain of 1, the paper's P2.
+        fixed_gain: set the amplifier's gain by the mean of u + ΣS, and not by its value in each
+            slot.
         distortion: (...) κ², the hardware's noise on this hop as a share of the signal's power.
         interference: an `Interference` at the satellite. With its power I, an SNR of G counts as
             G/(1 + I + κ²·G).
+
+    Example:
+        >>> from hstc_jax.system import AmplifyForward, System, Users
+        >>> net = System(Users([100.0], 1.0), link=AmplifyForward(None, power=10))
+        >>> print(net.decode([9.0]).sinr)  # 9·10/(9 + 10 + 1)
+        [4.5]
     """
 
     _: KW_ONLY

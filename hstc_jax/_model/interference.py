@@ -1,5 +1,7 @@
 """Other transmitters on the same channel, which nobody decodes."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -18,16 +20,22 @@ from hstc_jax._model.part import Part, shape_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Interference(Part):
-    """Co-channel interferers, at a relay or at the satellite.
+    """Co-channel interferers at a relay or at the satellite, which nobody decodes.
 
     They fade independently of each other and of all else, anew in each block and on each path. At a
     relay with several antennas each has a channel like a user's, which the relay knows and rejects.
 
     Args:
-        mean_inr: (..., J) each interferer's linear mean power over the noise, at one antenna.
-            A single number is one interferer.
-        fading: the shape of their fading if it is not Rayleigh's: a law of `channel`, or your own
-            with `sample(key, shape)` and `cdf(x)`. Its parameters have the interferers last.
+        mean_inr: (..., J) each interferer's linear mean power over the noise, at one antenna. A
+            single number is one interferer.
+        fading: their fading, if not Rayleigh, as for `Users`. Its parameters have the interferers
+            on their last axis.
+
+    Example:
+        >>> from hstc_jax.system import Interference, Relay, System, Users
+        >>> net = System(Users([100.0], 1.0), Relay(interference=Interference([2.0, 1.0])))
+        >>> print(f"{net.outage():.3f}")
+        0.039
     """
 
     mean_inr: Any

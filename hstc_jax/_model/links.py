@@ -4,6 +4,8 @@ A link may harm the users in two ways, and has a method for each. `_limit` caps 
 rates, and `_noise` adds to what their decoder hears. All else is common to every kind of link.
 """
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -98,18 +100,31 @@ class Link(Part):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DecodeForward(Link):
-    """The relay decodes the users, and sends their messages on in one codeword.
+    r"""A satellite link on which the relay sends the messages that it has decoded.
 
-    The relay cannot foresee a link that fades or has interference, so that carries all the messages
-    or none. A steady one carries as many as fit, in decoding order.
+    They go in one codeword, so the link's SNR G caps the sum of the users' rates:
+
+    .. math::
+        \sum_k R_k \le \log_2(1 + G).
+
+    The relay cannot foresee a link that fades or has interference, so such a link carries all the
+    messages or none. A steady one carries as many as fit, in decoding order.
 
     Args:
-        fading: the law of the link's power gain, with its own mean: one of `channel`, or your own
-            with `sample(key, shape)` and `cdf(x)`. None is a steady gain of 1.
-        power: (...) the linear SNR at a gain of 1, the paper's P2.
+        fading: the distribution of the link's power gain, with its own mean. It is one of
+            `channel`, or your own object with `sample(key, shape)` and `cdf(x)`. None is a steady
+            gain of 1.
+        power: (...) the linear SNR at a fading gain of 1, the paper's P2.
         distortion: (...) κ², the hardware's noise on this hop as a share of the signal's power.
         interference: an `Interference` at the satellite. With its power I, an SNR of G counts as
             G/(1 + I + κ²·G).
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> from hstc_jax.system import DecodeForward, System, Users
+        >>> net = System(Users([100.0, 10.0], 0.5), link=DecodeForward(channel.HEAVY, power=1000))
+        >>> print(f"{net.outage():.4f}")
+        0.0913
     """
 
     def _domain(self, name: str) -> Domain:

@@ -1,5 +1,7 @@
 """What makes a part of a system a pytree that checks itself, broadcasts and prints."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -61,7 +63,19 @@ class Part:
         """Refuse what the domains cannot."""
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with these fields changed."""
+        """Return a checked copy with some fields changed.
+
+        Args:
+            **changes: new values, by the names of the fields.
+
+        Returns:
+            A part of the same class.
+
+        Example:
+            >>> from hstc_jax.system import Relay
+            >>> Relay(antennas=2).replace(detector="zero_forcing")
+            Relay(antennas=2, detector='zero_forcing')
+        """
         for name in changes.keys() - set(self._names()):
             raise unknown(f"field of {type(self).__name__}", name, self._names())
         return dataclasses.replace(self, **changes)

@@ -1,5 +1,7 @@
 """The users, the relay, and the model that they make together with a link."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self, TypeAlias
 
@@ -43,17 +45,25 @@ def _count(part: Part, name: str, most: int) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Users(Part):
-    """The ground users, or groups of them.
+    """The ground users, or groups of them, and the rates that they ask for.
 
     Args:
         mean_snr: (..., N) linear mean SNRs, between one antenna of a user and one of the relay.
-        rate: (...) each user's target, in bit/s/Hz.
-        rate_weights: (..., N) user k's target is `rate` times its weight.
-        fading: the shape of their fading if it is not Rayleigh's: a law of `channel`, or your own
-            with `sample(key, shape)` and `cdf(x)`. Its parameters have the users last.
-        correlation: ρ, between a reported coefficient and the one that the slot meets. It is one
-            number, or has the users on its last axis. None is for fresh reports.
-        antennas: each user's. They send one beam, on the strongest mode of the reported channel.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        rate_weights: (..., N) factors of `rate`, to give each user its own target.
+        fading: their fading, if not Rayleigh. It gives the shape, and `mean_snr` the mean. It is a
+            distribution of `channel`, whose parameters have the users on their last axis, or your
+            own object with `sample(key, shape)` and `cdf(x)`.
+        correlation: ρ, between a reported channel coefficient and the one that the slot meets. It
+            is one number, or has the users on its last axis. None means that reports are fresh.
+        antennas: how many each user has. They send one beam, on the strongest mode of the reported
+            channel.
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> from hstc_jax.system import Users
+        >>> Users([100.0, 10.0], rate=[0.5, 1.0, 2.0], fading=channel.Rician(3)).shape
+        (3,)
     """
 
     mean_snr: Any
@@ -120,18 +130,25 @@ class Users(Part):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Relay(Part):
-    """How the relay hears and decodes the users.
+    """How the relay hears and decodes the users. The defaults are the paper's relay.
 
     Args:
-        antennas: L. Each has an independent gain from the users' law, and a uniform phase.
-        antenna_correlation: (...) ρ. Antennas i and j are then mixed to a correlation of ρ^|i − j|.
+        antennas: the number L of antennas. Each has an independent gain from the users' fading, and
+            a uniform phase.
+        antenna_correlation: (...) ρ. Antennas i and j are mixed to a correlation of `ρ^|i − j|`.
         detector: "mmse", or "zero_forcing", which can null L − 1 later users and no more.
         receiver: a `sic.Receiver`, for imperfect cancellation, distortion and channel estimates.
-        decoding: "in_order", as the users are listed; "strongest_first" or "best_order", on each
-            fade; "orthogonal", where each of K users is alone for 1/K of the time; "joint", which
-            reaches the capacity region; or your own `decoding(snr, rate, user)`, which gives each
-            user a priority, the highest first.
+        decoding: "in_order" decodes the users as they are listed. "strongest_first" and
+            "best_order" choose the order anew in each slot. With "orthogonal", each of K users is
+            alone for 1/K of the time. "joint" reaches the capacity region. Your own function
+            `decoding(snr, rate, user)` gives each user a priority, and the highest goes first.
         interference: an `Interference`, of transmitters that the relay hears and does not decode.
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> from hstc_jax.system import Relay
+        >>> Relay(antennas=2, receiver=sic.Receiver(residual=0.01)).antennas
+        2
     """
 
     antennas: int = 1
@@ -202,7 +219,7 @@ class Model(Part):
 
     @property
     def num_users(self) -> int:
-        """N, the users or groups to choose from."""
+        """The number N of users or groups to choose from."""
         return self.users.mean_snr.shape[-1]
 
     @property

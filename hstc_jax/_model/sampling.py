@@ -4,6 +4,8 @@ Inside the library, the users' fades are (blocks, relays, *batch, users), with t
 them if they are complex. The link's SNRs are (blocks, satellites, relays, *batch).
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +27,9 @@ from hstc_jax.channel._ageing import aged_coefficient
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Fades:
-    """The channels of some slots. An axis in brackets is there only if the system has several.
+    """The channel realisations of some slots, from `System.sample`.
+
+    An axis in square brackets is there only if the system has more than one of its kind.
 
     Attributes:
         users: (..., [relays], [blocks], N) linear SNRs at the relay. With L antennas there, they
@@ -33,7 +37,7 @@ class Fades:
         link: (..., [relays], [satellites], [blocks]) linear SNRs, over the noise and any
             interference at the satellite. None if the link is steady.
         reported: `users` as the scheduler knows them, or None if the reports are fresh.
-        interference: as `users`, for the relay's J interferers, or None if it has none.
+        interference: like `users`, for the relay's J interferers, or None if it has none.
     """
 
     users: Any

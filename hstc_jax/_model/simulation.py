@@ -1,5 +1,7 @@
 """Monte Carlo outage: sample, decode, and count the failures."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,9 +36,15 @@ from hstc_jax._model.sampling import Fades, draw
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Proportion:
-    """A count of `events`, their share of the trials, and its 95% interval.
+    """How often an event happened in a simulation.
 
     The interval is Wilson's, so with no events it is [0, 3.84/trials] and not a point.
+
+    Attributes:
+        events: the number of trials in which it happened.
+        estimate: their share of all trials.
+        low: the lower end of the 95% interval.
+        high: the upper end.
     """
 
     events: Int[Array, "..."]
@@ -48,7 +56,14 @@ class Proportion:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Simulation:
-    """The simulated counterparts of the functions with these names."""
+    """The failures that a simulation counted, each as a `Proportion`.
+
+    Attributes:
+        outage: (...) slots in which some user's message was lost.
+        first_hop_outage: (...) slots in which the relay failed to decode some user.
+        second_hop_outage: (...) slots that the satellite link could not carry.
+        user_outage: (..., users) slots in which each user's message was lost.
+    """
 
     outage: Proportion
     first_hop_outage: Proportion

@@ -1,23 +1,11 @@
-"""Outage, and the choice of user groups, when only channel statistics are known.
+"""Outage, and the choice of user groups, when only mean SNRs are known.
 
-The functions share these arguments:
+That knowledge is channel distribution information (CDI). An outage is a slot in which some user's
+message is lost. The outage functions take the K users who transmit, in decoding order. The
+selectors take all M groups in any order, and choose K of them. Start with `outage` and `select`.
 
-- `mean_snr` (..., K or M): linear mean SNRs, 2·P1·σ² = 1/λ. Outage functions take the K
-  scheduled users in decoding order; selectors take all M groups in any order.
-- `rate`: the target of each user, in bit/s/Hz.
-- `fading`, `relay_power`: the satellite link's law and the linear P2. A law is one of `channel`'s,
-  or your own object with `sample(key, shape)` and `cdf(x)`.
-- `rate_weights` (..., K or M): user k's target is `rate` times its weight.
-- `receiver`: a `sic.Receiver`, for the relay's imperfections.
-- `user_fading`: the users' law, if it is not Rayleigh's. It gives the shape and `mean_snr` the
-  mean. The last axis of its parameters is for the users. Only Nakagami users of whole m with a
-  perfect receiver have a closed form; `estimate_outage` and `simulate` take any law.
-- `num_scheduled`: K, a plain int. With `size`, the most that it can be, it may be traced or an
-  array, so that one compilation serves every K; results are then `size` long.
-- `num_blocks`: the independent fading blocks that a codeword spans, on both hops; a plain int.
-- `mask`: false for entries of `mean_snr` that are absent. They may hold any value.
-
-`rate`, the link and the receiver broadcast against the leading axes of `mean_snr`.
+A fading distribution is one of `channel`'s, or your own object with `sample(key, shape)` and
+`cdf(x)`. An entry that `mask` leaves out may hold any value.
 """
 
 from hstc_jax._core.estimates import Estimate

@@ -1,5 +1,7 @@
 """Algorithm 3, the alternating-optimisation iterative user scheduler (AOIUS)."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,12 +35,13 @@ _MOST_IN_TURN = 2**17
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class AoiusSelection(Selection):
-    """A `Selection`, with the course of the iteration.
+    """A `Selection` from `aoius`, with the course of its iteration.
 
     Attributes:
-        history: the outage at the start and after each iteration; the last one fills the rest.
-        iterations: how many were run.
-        converged: whether the last changed the outage by `delta` or less.
+        history: (..., max_iterations + 1) the outage at the start and after each iteration. The
+            last one fills the rest.
+        iterations: (...) how many were run.
+        converged: (...) whether the last changed the outage by `delta` or less.
     """
 
     history: Float[Array, "*batch steps"]
@@ -57,13 +60,36 @@ def aoius(
     max_iterations: int = MAX_ITERATIONS,
     mask: Values | None = None,
 ) -> AoiusSelection:
-    """The paper's selector: from a random start, move each group to the nearest to its optimum.
+    """Choose K of the M groups by alternating optimisation (AOIUS, the paper's Algorithm 3).
 
-    The nearest group is not always the better one, so the outage can rise, and the iteration can
-    cycle until `max_iterations`. As in the paper, a start whose outage is within `delta` of 1 is
-    returned as it is. `select` has neither weakness.
+    From a random start, it moves each position in turn to the group nearest its optimum. The
+    nearest group is not always the better one, so the outage can rise, and the iteration can cycle.
+    As in the paper, a start whose outage is within `delta` of 1 is returned as it is. `select` has
+    neither weakness.
 
-    With an array of keys, one for each draw, no start depends on the rest of the batch.
+    Args:
+        key: a JAX random key. With an array of keys, one for each draw, no start depends on the
+            rest of the batch.
+        mean_snr: (..., M) the groups' linear mean SNRs, in any order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        num_scheduled: the number K of groups to choose. It must be a plain int unless you give
+            `size`.
+        size: the most that K can be, a plain int. K may then be traced or an array, so that one
+            compilation serves every K, and the result is `size` long.
+        delta: stop when an iteration changes the outage by this much or less. It is one number.
+        max_iterations: stop after this many in any case, a plain int.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+
+    Returns:
+        An `AoiusSelection`.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import cdi
+        >>> groups = [50.0, 3.0, 200.0, 10.0, 120.0]
+        >>> chosen = cdi.aoius(jax.random.key(0), groups, rate=0.1, num_scheduled=3)
+        >>> print(chosen.order, chosen.converged)
+        [2 0 3] True
     """
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
     delta = real("delta", delta, float_dtype(uplink.rate), NON_NEGATIVE)

@@ -9,6 +9,8 @@ through the faces of the decodable region. Face k, where user k is at its thresh
 change in F_k(T_k) on the draws where all others are then decoded; the gradient is that sum.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Any, NamedTuple
 
@@ -61,14 +63,38 @@ def estimate_outage(
     user_fading: AnyLaw | None = None,
     num_blocks: int = 1,
 ) -> Estimate:
-    """Estimate `outage` for any `user_fading` and `receiver`, however rare it is.
+    """Estimate the outage for any fading and receiver, however rare it is.
 
-    The relative error depends on `trials`, and hardly on the outage. The second hop is exact. The
-    gradient in every argument is unbiased too; a second derivative is refused. Memory does not
-    grow with `trials`. Where they were too few, the result is marked `undersampled`.
+    This is conditional Monte Carlo, so the relative error depends on `trials` and hardly on the
+    outage. The second hop is exact. The gradient in every argument is unbiased too, and a second
+    derivative is refused.
 
-    With `num_blocks` above 1, the receiver must be perfect, and the gradient is that of
-    `System.estimate_outage`'s general estimator.
+    Args:
+        key: a JAX random key.
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        trials: the number of Monte Carlo trials, a plain int. Memory does not grow with it.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. It gives the shape, and `mean_snr` the
+            mean. The last axis of its parameters is for the users.
+        num_blocks: the independent fading blocks that a codeword spans on each hop, a plain int.
+            Above 1, the receiver must be perfect, and the gradient is that of
+            `System.estimate_outage`'s general estimator.
+
+    Returns:
+        An `Estimate` of shape (...).
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import cdi, channel
+        >>> key, rician = jax.random.key(0), channel.Rician(3)
+        >>> found = cdi.estimate_outage(key, [1e6, 1e3], 0.1, trials=10_000, user_fading=rician)
+        >>> print(f"{found.estimate:.1e}", found.undersampled)
+        2.9e-05 False
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked(

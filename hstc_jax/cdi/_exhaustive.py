@@ -1,5 +1,7 @@
 """The optimum of Problem 3, by trying every subset of the groups."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -37,11 +39,39 @@ def exhaustive(
     fading: AnyLaw | None = None,
     relay_power: Values | None = None,
 ) -> Selection:
-    """The best of all C(M, K) subsets, tried in blocks. `optimal` finds it far sooner.
+    """Find the K groups with the least outage by trying every subset.
 
-    With `rate_weights`, a `receiver` or `user_fading`, each of their K! orders is tried and counts
-    as a subset. More than `max_subsets` raises `ValueError` before any is tried, or gives NaN if
-    `num_scheduled` is traced. The satellite link is as in `select`.
+    This is the optimum of the paper's Problem 3, which `optimal` finds far sooner. With
+    `rate_weights`, a `receiver` or `user_fading`, each of a subset's K! orders is tried too, and
+    counts as a subset.
+
+    Args:
+        mean_snr: (..., M) the groups' linear mean SNRs, in any order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        num_scheduled: the number K of groups to choose. It must be a plain int unless you give
+            `size`.
+        size: the most that K can be, a plain int. K may then be traced or an array, so that one
+            compilation serves every K, and the result is `size` long.
+        max_subsets: the most subsets to try for one draw, a plain int.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+
+    Returns:
+        A `Selection`.
+
+    Raises:
+        ValueError: before any subset is tried, if there are more than `max_subsets`. If
+            `num_scheduled` is traced, the outage is NaN.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> print(cdi.exhaustive([50.0, 3.0, 200.0, 10.0, 120.0], rate=0.1, num_scheduled=3).order)
+        [2 0 3]
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model)

@@ -20,8 +20,11 @@ UNROLLED = 16
 
 
 class _Form(NamedTuple):
-    """`include` gathers the x_k. From g·B_K and that, `finish` gives the value, and the slope of
-    its first part in the log chance."""
+    """One way to write the result.
+
+    `include` gathers the x_k. From g·B_K and that, `finish` gives the value, and the slope of its
+    first part in the log chance.
+    """
 
     include: Callable[[Array, Array], Array]
     finish: Callable[[Array, Array], tuple[Any, Array]]

@@ -1,5 +1,7 @@
 """What all selectors share: groups ranked from the strongest, and the way back to a result."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,20 +29,33 @@ from hstc_jax.cdi._uplink import Uplink, checked
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Selection:
-    """The groups that transmit.
+    """The groups that transmit, as a selector chose them.
 
     Attributes:
-        order: group indices in decoding order; with a `size`, then -1.
-        outage: their first-hop outage, or that of both hops if a link was given. It is
-            differentiable in the arguments with the choice held fixed. NaN, with an `order` of
-            -1, marks a bad traced argument.
+        order: (..., K) group indices in decoding order. With a `size`, −1 fills the rest.
+        outage: (...) their first-hop outage, or that of both hops if a link was given. It is
+            differentiable in the arguments with the choice held fixed. NaN, with an `order` of −1,
+            marks a bad traced argument.
     """
 
     order: Int[Array, "*batch scheduled"]
     outage: Float[Array, "*batch"]
 
     def take(self, values: Values) -> Array:
-        """Per-group `values` of the selected groups, in decoding order; 0 where `order` is -1."""
+        """Pick out the selected groups' entries of an array, in decoding order.
+
+        Args:
+            values: (..., M) anything with an entry for each group, such as the mean SNRs.
+
+        Returns:
+            (..., K) the selected entries, and 0 where `order` is −1.
+
+        Example:
+            >>> from hstc_jax import cdi
+            >>> groups = [50.0, 3.0, 200.0, 10.0, 120.0]
+            >>> print(cdi.select(groups, rate=0.1, num_scheduled=3).take(groups))
+            [200.  50.  10.]
+        """
         return take(values, self.order)
 
 

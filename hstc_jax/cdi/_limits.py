@@ -1,5 +1,7 @@
 """The most users, and the highest rate, that meet an outage target."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,13 +32,14 @@ _LOG_RATES = (-70.0, 4.7)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Limit(Selection):
-    """A `Selection` that meets an outage target, with the `outage` of both hops.
+    """A `Selection` that meets an outage target. Its `outage` is that of both hops.
 
     Attributes:
-        num_scheduled: K; `order` is -1 from there on. 0 if even one user misses the target.
-        rate: each user's rate in bit/s/Hz, before its weight.
-        capped: whether a larger answer may lie past a limit of the search: `search_limit`, or
-            with `exact` the capacity of `optimal`.
+        num_scheduled: (...) the number K of groups, after which `order` is −1. It is 0 if even one
+            user misses the target.
+        rate: (...) each user's rate in bit/s/Hz, before its weight.
+        capped: (...) whether a larger answer may lie past a limit of the search, which is
+            `search_limit`, or with `exact` the capacity of `optimal`.
     """
 
     num_scheduled: Int[Array, "*batch"]
@@ -58,11 +61,33 @@ def max_scheduled(
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
 ) -> Limit:
-    """The largest K, up to `search_limit`, whose outage is `max_outage` or less (the paper's K_0).
+    """Find the most groups that can transmit within an outage target, the paper's K₀.
 
-    It bisects on K with `select`, so the answer always meets the target, and falls short of the
-    true K only where `select`'s small loss crosses it. `exact` uses `optimal`, and so needs
-    the paper's model.
+    It bisects on K with `select`. So the answer always meets the target, and falls short of the
+    true K only where `select`'s small loss crosses it.
+
+    Args:
+        mean_snr: (..., M) the groups' linear mean SNRs, in any order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        max_outage: (...) the outage probability that must not be passed.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        exact: choose the groups by `optimal` in place of `select`. It needs the paper's model.
+        search_limit: the largest K to try, a plain int.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+
+    Returns:
+        A `Limit`.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> limit = cdi.max_scheduled([50.0, 3.0, 200.0, 10.0, 120.0], rate=0.1, max_outage=0.05)
+        >>> print(limit.num_scheduled, limit.order)
+        3 [ 2  0  3 -1 -1]
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked(mean_snr, rate, mask, link, model, rates=RATE)
@@ -83,11 +108,31 @@ def max_rate(
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
 ) -> Limit:
-    """The highest rate at which K groups have an outage of `max_outage` or less.
+    """Find the highest rate at which K groups can transmit within an outage target.
 
-    It alternates between the rate that the chosen groups can bear and the best groups for that
-    rate, by `select` or, with `exact`, by `optimal`. The rate is differentiable in the arguments.
-    It is 0 if no positive rate will do.
+    It alternates between the rate that the chosen groups allow and the best groups for that rate.
+
+    Args:
+        mean_snr: (..., M) the groups' linear mean SNRs, in any order.
+        num_scheduled: the number K of groups, a plain int.
+        max_outage: (...) the outage probability that must not be passed.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        exact: choose the groups by `optimal` in place of `select`. It needs the paper's model.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+
+    Returns:
+        A `Limit`. Its `rate` is differentiable in the arguments, and 0 if no positive rate will do.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> limit = cdi.max_rate([50.0, 3.0, 200.0, 10.0, 120.0], num_scheduled=2, max_outage=0.05)
+        >>> print(f"{limit.rate:.2f}", limit.order)
+        0.41 [2 3]
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink, _, size = checked_choice(mean_snr, 1, num_scheduled, None, mask, link, model)

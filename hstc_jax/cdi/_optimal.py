@@ -8,6 +8,8 @@ lower convex hull of (B, cost) can lead to the optimum. Most of those are pruned
 few choices, all are tried, which compiles in a fraction of the time.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from dataclasses import dataclass
@@ -37,7 +39,11 @@ _ROUNDING_ULPS = 32  # that a bound may be too high by, for each position
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OptimalSelection(Selection):
-    """A `Selection`, with `proven` true where every hull fitted its capacity."""
+    """A `Selection` from `optimal`, which also says whether it is proven to be the best.
+
+    Attributes:
+        proven: (...) whether every convex hull of the search fitted its `capacity`.
+    """
 
     proven: Bool[Array, "*batch"]
 
@@ -51,11 +57,30 @@ def optimal(
     capacity: int | None = None,
     mask: Values | None = None,
 ) -> OptimalSelection:
-    """The K groups with the least first-hop outage, decoded strongest first.
+    """Find the K groups with the least first-hop outage, decoded strongest first.
 
-    A hull with more than `capacity` points is thinned, and the result is then not `proven`. The
-    default is 8·M, up to 2048. Time can grow as M·K·capacity, so use `select` for thousands of
-    groups.
+    This is the exact optimum of the paper's Problem 3, by a recursion over convex hulls of partial
+    choices. Time can grow as M·K·capacity, so use `select` for thousands of groups.
+
+    Args:
+        mean_snr: (..., M) the groups' linear mean SNRs, in any order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        num_scheduled: the number K of groups to choose. It must be a plain int unless you give
+            `size`.
+        size: the most that K can be, a plain int. K may then be traced or an array, so that one
+            compilation serves every K, and the result is `size` long.
+        capacity: the most points that a hull keeps, a plain int. A larger hull is thinned, and the
+            result is then not `proven`. The default is 8·M, up to 2048.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+
+    Returns:
+        An `OptimalSelection`.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> best = cdi.optimal([50.0, 3.0, 200.0, 10.0, 120.0], rate=0.1, num_scheduled=3)
+        >>> print(best.order, best.proven)
+        [2 0 3] True
     """
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
     return _optimal(

@@ -35,8 +35,10 @@ class _SecondHop(NamedTuple):
 
 
 def _tabulated(uplink: Uplink, size: int) -> _SecondHop | None:
-    """With unequal targets the second hop depends on the choice, and is too dear to work out for
-    each one."""
+    """Tabulate the second hop's outage, which is too dear to work out for each choice.
+
+    It depends on the choice only with unequal targets.
+    """
     if uplink.link is None or uplink.weights is None:
         return None
     weights = uplink.used_weights()

@@ -1,5 +1,7 @@
 """Theorem 2: the outage of each hop, of the whole uplink, and of each user."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -39,10 +41,30 @@ def first_hop_outage(
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch"]:
-    """Theorem 2(i): the chance that the relay fails to decode some user.
+    r"""Compute the probability that the relay fails to decode some user, by Theorem 2(i).
 
-    In the paper's model it is 1 − exp(−g·B_K) / Π_k (1 + g·B_{k−1}/λ_k), with g = 2^rate − 1,
-    B_0 = 0 and B_k = (1 + g)·B_{k−1} + λ_k.
+    In the paper's model, with g = 2^rate − 1, λ = 1/`mean_snr` and B₀ = 0, it is
+
+    .. math::
+        1 - e^{-g B_K} \prod_{k=1}^{K} \frac{\lambda_k}{\lambda_k + g B_{k-1}}, \quad B_k = (1 + g)
+        B_{k-1} + \lambda_k.
+
+    Args:
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+
+    Returns:
+        (...) the probability.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> print(f"{cdi.first_hop_outage([100.0, 10.0], rate=0.5):.4f}")
+        0.0841
     """
     return total_outage(checked(mean_snr, rate, mask, model=(rate_weights, receiver, user_fading)))
 
@@ -56,10 +78,29 @@ def second_hop_outage(
     rate_weights: Values | None = None,
     num_blocks: int = 1,
 ) -> Float[Array, "*batch"]:
-    """Theorem 2(ii): the chance that P2·|h|² is below 2^(K·rate) − 1.
+    r"""Compute the probability that the satellite link cannot carry K users, by Theorem 2(ii).
 
-    With `rate_weights`, the sum of the first K of them takes the place of K. Over `num_blocks`,
-    the mean of their capacities must reach K·rate, and the chance comes from a quadrature.
+    .. math::
+        \Pr\left(P_2 |h|^2 < 2^{K R} - 1\right)
+
+    Over several blocks, the mean of their capacities must reach K·R, and the probability comes from
+    a quadrature.
+
+    Args:
+        fading: the satellite link's fading distribution.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        num_scheduled: (...) the number K of users. It may be an array.
+        rate_weights: (..., users) factors of `rate`. The sum of the first K takes the place of K.
+        num_blocks: the independent fading blocks that a codeword spans on each hop, a plain int.
+
+    Returns:
+        (...) the probability.
+
+    Example:
+        >>> from hstc_jax import cdi, channel
+        >>> print(cdi.second_hop_outage(channel.HEAVY, 1000.0, 0.5, num_scheduled=[1, 4]).round(3))
+        [0.003 0.023]
     """
     dtype = float_dtype(relay_power, rate, rate_weights, *jax.tree.leaves(fading))
     link = checked_link(fading, relay_power, dtype)
@@ -103,7 +144,33 @@ def outage(
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch"]:
-    """Theorem 2(iii): the chance that either hop fails, which is the last user's outage."""
+    r"""Compute the probability that either hop fails, by Theorem 2(iii).
+
+    This is also the outage of the last user to be decoded. From `first_hop_outage` and
+    `second_hop_outage`, it is
+
+    .. math::
+        1 - (1 - P_{\text{first}}) (1 - P_{\text{second}}).
+
+    Args:
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+
+    Returns:
+        (...) the probability, which is differentiable in every numeric argument.
+
+    Example:
+        >>> from hstc_jax import cdi, channel
+        >>> print(f"{cdi.outage([100.0, 10.0], 0.5, channel.HEAVY, relay_power=1000.0):.4f}")
+        0.0913
+    """
     model = rate_weights, receiver, user_fading
     return _vouched(total_outage, checked(mean_snr, rate, mask, (fading, relay_power), model))
 
@@ -119,7 +186,27 @@ def log_success(
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch"]:
-    """log(1 − outage). Its gradient still points the way where the outage rounds to 1."""
+    """Compute log(1 − outage), whose gradient is still useful where the outage rounds to 1.
+
+    Args:
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+
+    Returns:
+        (...) the natural logarithm of the probability that both hops succeed.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> print(f"{cdi.log_success([20.0, 5.0, 1.0], rate=6.0):.0f}")
+        -13780
+    """
     model = rate_weights, receiver, user_fading
     return _vouched(_log_success, checked(mean_snr, rate, mask, (fading, relay_power), model))
 
@@ -135,10 +222,29 @@ def user_outage(
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch users"]:
-    """Each user's own outage, in O(K²); 0 for a masked entry.
+    """Compute each user's own outage probability.
 
     A user fails if it or an earlier user cannot be decoded under the interference of all later
-    users, or if the second hop fails.
+    users, or if the second hop fails. The cost grows as K².
+
+    Args:
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+
+    Returns:
+        (..., K) the probabilities, which are 0 for a masked entry.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> print(cdi.user_outage([100.0, 10.0], rate=0.5).round(2))
+        [0.04 0.08]
     """
     model = rate_weights, receiver, user_fading
     return _vouched(outage_by_user, checked(mean_snr, rate, mask, (fading, relay_power), model))
@@ -155,10 +261,29 @@ def outage_floor(
     receiver: Receiver | None = None,
     user_fading: AnyLaw | None = None,
 ) -> Float[Array, "*batch"]:
-    """The limit of `outage` as all users' powers grow together, and the relay's stays.
+    """Compute the outage that remains as all users' powers grow without limit.
 
-    Interference, distortion and the estimation error grow with them, so only the ratios of the
-    mean SNRs matter.
+    The relay's power stays as it is. Interference, distortion and the estimation error grow with
+    the users' powers, so only the ratios of the mean SNRs matter.
+
+    Args:
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+
+    Returns:
+        (...) the limit of `outage`.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> print(f"{cdi.outage_floor([100.0, 10.0], rate=0.5):.4f}")
+        0.0398
     """
     model = rate_weights, receiver, user_fading
     return _vouched(_outage_floor, checked(mean_snr, rate, mask, (fading, relay_power), model))

@@ -1,5 +1,7 @@
 """Several relays and satellites on independent links, where any one path can carry the slot."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -27,11 +29,27 @@ _MAX_PASSES = 100
 def best_path_outage(
     first_hop: Values, second_hop: Values, *, visible: Values | None = None
 ) -> Float[Array, "*batch"]:
-    """The chance that no relay both decodes the users and reaches a satellite.
+    r"""Compute the probability that no relay both decodes the users and reaches a satellite.
 
-    It is Π_r [1 − (1 − first_r)·(1 − Π_s second_rs)], for the outages `first_hop` (..., relays) and
-    `second_hop` (..., relays, satellites) of any model. A link that is not `visible` always fails,
-    whatever `second_hop` holds there.
+    All links fade independently. For first-hop outages p and second-hop outages q, of any model, it
+    is
+
+    .. math::
+        \prod_r \left[1 - (1 - p_r) \left(1 - \prod_s q_{r s}\right)\right].
+
+    Args:
+        first_hop: (..., relays) each relay's first-hop outage.
+        second_hop: (..., relays, satellites) each satellite link's outage.
+        visible: (..., relays, satellites) false for a link that is not there. It always fails,
+            whatever `second_hop` holds for it.
+
+    Returns:
+        (...) the probability.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> print(f"{cdi.best_path_outage([0.1, 0.1], [[0.0], [0.5]]):.3f}")
+        0.055
     """
     dtype = float_dtype(first_hop, second_hop)
     first = real("first_hop", first_hop, dtype, _CHANCE)
@@ -81,9 +99,24 @@ def select_for_paths(
 ) -> Selection:
     """Choose K of the M groups for the least `best_path_outage`, in the paper's model.
 
-    `mean_snr` is (..., relays, M), and `second_hop` the links' outages with K users. The same
-    groups transmit to all relays, and each decodes them by its own falling means: `order` is
-    (..., relays, K). It starts from each relay's own `select`, and exchanges one group at a time.
+    The same groups transmit to all relays, and each relay decodes them by its own falling mean
+    SNRs. The search starts from each relay's own `select`, and exchanges one group at a time.
+
+    Args:
+        mean_snr: (..., relays, M) each group's linear mean SNR at each relay.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        num_scheduled: the number K of groups to choose, a plain int.
+        second_hop: (..., relays, satellites) each satellite link's outage with K users.
+        visible: (..., relays, satellites) false for a link that is not there.
+
+    Returns:
+        A `Selection` whose `order` is (..., relays, K).
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> means = [[200.0, 10.0, 50.0], [20.0, 10.0, 300.0]]
+        >>> cdi.select_for_paths(means, 0.5, 2, second_hop=[[0.01], [0.01]]).order.tolist()
+        [[0, 2], [2, 0]]
     """
     dtype = float_dtype(mean_snr, rate, second_hop)
     if numeric("mean_snr", mean_snr).ndim < 2:

@@ -1,5 +1,7 @@
 """Problem 4: the least outage if any mean SNR up to the strongest could be had."""
 
+from __future__ import annotations
+
 import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -28,10 +30,12 @@ _HALVINGS = 8
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RelaxedOptimum:
-    """The best mean SNRs in decoding order (with a `size`, then zeros), and their first-hop outage.
+    """The ideal mean SNRs that `relaxed_optimum` found.
 
-    Where `converged`, no K groups have a lower outage. It is false only where 2^(K·rate)
-    overflows, or for a bad traced argument.
+    Attributes:
+        mean_snr: (..., K) the linear mean SNRs, in decoding order. With a `size`, 0 fills the rest.
+        outage: (...) their first-hop outage. Where `converged`, no K groups have a lower one.
+        converged: (...) false only where 2^(K·rate) overflows, or for a bad traced argument.
     """
 
     mean_snr: Float[Array, "*batch users"]
@@ -42,10 +46,27 @@ class RelaxedOptimum:
 def relaxed_optimum(
     max_mean_snr: Values, rate: Values, num_scheduled: Values, *, size: int | None = None
 ) -> RelaxedOptimum:
-    """Solve Problem 4 under its constraint λ_k ≥ λ_min = 1/`max_mean_snr`.
+    """Find the K mean SNRs with the least outage, if any up to a limit could be had.
 
-    The problem is convex in log λ. Projected Newton steps find the zero of its gradient,
-    and derivatives in the arguments come from the implicit function theorem. K is 1000 at most.
+    This is the paper's Problem 4, which bounds the outage of every selection from below. It is
+    convex in the logarithms of the mean SNRs, and projected Newton steps solve it. Derivatives in
+    the arguments come from the implicit function theorem.
+
+    Args:
+        max_mean_snr: (...) the highest linear mean SNR allowed, the paper's 1/λ_min.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        num_scheduled: the number K of users, 1000 at most. It must be a plain int unless you give
+            `size`.
+        size: the most that K can be, a plain int. K may then be traced or an array, so that one
+            compilation serves every K, and the result is `size` long.
+
+    Returns:
+        A `RelaxedOptimum`.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> print(cdi.relaxed_optimum(200.0, rate=0.1, num_scheduled=3).mean_snr.round())
+        [200.  36.   6.]
     """
     dtype = float_dtype(max_mean_snr, rate)
     strongest = real("max_mean_snr", max_mean_snr, dtype, MEAN_SNR)

@@ -34,8 +34,10 @@ class Search(NamedTuple):
 def searched(
     loop: Callable[[Search], tuple[Any, ...]], uplink: Uplink, target: Array, size: int, exact: bool
 ) -> tuple[Array, ...]:
-    """`loop` returns a choice, its count, whether it is valid, and more. The first two become an
-    order. The uplink's rate and the `target` have the whole batch."""
+    """Run a `loop` that returns a choice, its count, whether it is valid, and more.
+
+    The first two become an order. The uplink's rate and the `target` have the whole batch.
+    """
     if exact and not uplink.is_papers:
         raise ValueError(
             "exact is for the paper's model: equal targets, Rayleigh users, no receiver"

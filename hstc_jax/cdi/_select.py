@@ -1,5 +1,7 @@
 """The recommended selector: AOIUS made monotone, from a start near the relaxed optimum."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -39,15 +41,39 @@ def select(
     fading: AnyLaw | None = None,
     relay_power: Values | None = None,
 ) -> Selection:
-    """Choose K of the M groups for the least first-hop outage (Problem 3), deterministically.
+    """Choose K of the M groups for a low outage. This is the selector to use by default.
 
-    It assigns groups to the relaxed optimum's positions, shifts all positions together while that
-    gains, and then moves one at a time as `aoius` does, but only for the better. Time and memory
-    are about O(M·K).
+    It solves the paper's Problem 3 nearly, and with no randomness. It assigns groups to the
+    positions of `relaxed_optimum`, shifts all positions together while that gains, and then moves
+    one at a time as `aoius` does, but only for the better. Time and memory are about O(M·K).
 
     With `rate_weights`, a `receiver` or `user_fading` it chooses the decoding order too, by
-    exchanging one group at a time from several starts, in O(M·K²). Give the satellite link for the
-    least outage of both hops; it changes the choice only with `rate_weights`.
+    exchanging one group at a time from several starts, in O(M·K²). The satellite link changes the
+    choice only with `rate_weights`.
+
+    Args:
+        mean_snr: (..., M) the groups' linear mean SNRs, in any order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        num_scheduled: the number K of groups to choose. It must be a plain int unless you give
+            `size`.
+        size: the most that K can be, a plain int. K may then be traced or an array, so that one
+            compilation serves every K, and the result is `size` long.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. Only `channel.Nakagami` with a whole m and
+            a perfect receiver has a closed form.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+
+    Returns:
+        A `Selection`.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> chosen = cdi.select([50.0, 3.0, 200.0, 10.0, 120.0], rate=0.1, num_scheduled=3)
+        >>> print(chosen.order, f"{chosen.outage:.4f}")
+        [2 0 3] 0.0440
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     return _select(*checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model))

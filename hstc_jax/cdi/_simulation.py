@@ -1,5 +1,7 @@
 """Monte Carlo outage from the SINR recursions themselves, as a check on Theorem 2."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,13 +35,36 @@ def simulate(
     decoding: str = "in_order",
     num_blocks: int = 1,
 ) -> Simulation:
-    """Draw both hops' fades `trials` times, decode user by user, and count the failures.
+    """Draw both hops' channels, decode user by user, and count the failures.
 
-    `decoding` is one that `system.Relay` names. The relay's codeword carries all the messages
-    together. Memory does not grow with `trials`.
+    This is plain Monte Carlo, and an independent check on `outage`. The relay's codeword carries
+    all the messages together. For a rare outage, `estimate_outage` needs far fewer trials.
 
-    Over `num_blocks`, a codeword needs its rate in the mean, and "strongest_first" goes by a user's
-    total SNR.
+    Args:
+        key: a JAX random key.
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        trials: the number of Monte Carlo trials, a plain int. Memory does not grow with it.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+        rate_weights: factors of `rate` shaped like `mean_snr`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        user_fading: the users' fading, if not Rayleigh. It gives the shape, and `mean_snr` the
+            mean. The last axis of its parameters is for the users.
+        decoding: how the relay orders the users, by one of the names that `system.Relay` takes.
+        num_blocks: the independent fading blocks that a codeword spans on each hop, a plain int. It
+            needs its rate in the mean, and "strongest_first" goes by a user's total SNR.
+
+    Returns:
+        A `Simulation`.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import cdi
+        >>> found = cdi.simulate(jax.random.key(0), [100.0, 10.0], rate=0.5, trials=100_000)
+        >>> print(f"{found.outage.estimate:.2f}")
+        0.08
     """
     trials = checked_trials(trials)
     if decoding not in DECODINGS:

@@ -1,5 +1,7 @@
 """Theorem 3's equations as the paper states them, with no autodiff, to check Problem 4 against."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -13,11 +15,32 @@ from hstc_jax.cdi._uplink import checked
 
 
 def theorem3_residual(mean_snr: Values, rate: Values) -> Float[Array, "*batch users"]:
-    """1 − λ_k/z_k for each position, where Theorem 3's equations read λ_k = z_k.
+    r"""Measure how far mean SNRs are from the optimality equations of Theorem 3.
 
-    For k < K, 1/z_k = Σ_{i≥k} 1/(λ_k + D_{k,i}) + g·(1 + g)^(K−k), so the residual is λ_k·h(λ_k).
-    The last z is the root of z² + g·B_{K−1}·z = B_{K−1}. At the optimum of Problem 4 the residual
-    is 0 where λ_k > λ_min, and negative where λ_k = λ_min, as it always is for k = 1.
+    The equations read λ = z at each position, with λ = 1/`mean_snr` and g = 2^rate − 1. In the
+    paper's notation, for k < K,
+
+    .. math::
+        \frac{1}{z_k} = \sum_{i \ge k} \frac{1}{\lambda_k + D_{k,i}} + g (1 + g)^{K-k},
+
+    and the last z is the root of
+
+    .. math::
+        z^2 + g B_{K-1} z = B_{K-1}.
+
+    Args:
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+
+    Returns:
+        (..., K) the residuals 1 − λ/z. At `relaxed_optimum` they are 0 where the mean SNR is below
+        its limit, and negative where it is at the limit, as the first always is.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> best = cdi.relaxed_optimum(200.0, rate=0.1, num_scheduled=3)
+        >>> print(abs(cdi.theorem3_residual(best.mean_snr, rate=0.1)) < 1e-3)
+        [False  True  True]
     """
     uplink = checked(mean_snr, rate, None, rates=RATE)
     if uplink.mask is not None:

@@ -1,7 +1,12 @@
-"""Units, fading and its fitting.
+"""Decibels, fading distributions, and their fits to measured samples.
 
-`HEAVY`, `AVERAGE` and `LIGHT` are the frequent heavy, average and infrequent light shadowing of
-Abdi, Lau, Alouini and Kaveh (2003).
+A distribution here is that of the power gain `|h|²`, not of the amplitude.
+
+Attributes:
+    HEAVY: frequent heavy shadowing, `ShadowedRician(0.063, 0.739, 8.97e-4)`. The three presets
+        are from Abdi, Lau, Alouini and Kaveh (2003).
+    AVERAGE: average shadowing, `ShadowedRician(0.126, 10.1, 0.835)`.
+    LIGHT: infrequent light shadowing, `ShadowedRician(0.158, 19.4, 1.29)`.
 """
 
 from hstc_jax.channel._ageing import sample_aged_snr

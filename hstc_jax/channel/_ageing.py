@@ -1,5 +1,7 @@
 """What a user's fade has become since it was reported: the scatter ages, a line of sight stays."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -17,14 +19,33 @@ from hstc_jax.channel._gain import Gain
 def sample_aged_snr(
     key: Array, snr: Values, mean_snr: Values, correlation: Values, shape: int | Sequence[int] = ()
 ) -> Array:
-    """Draw the SNRs of a slot for which Rayleigh users reported `snr`.
+    r"""Draw the true SNRs of a slot, given the outdated SNRs that Rayleigh users reported.
 
-    A reported coefficient h has become ρ·h + √(1 − ρ²)·z, where z is a fresh fade with the same
-    `mean_snr`. So ρ is the `correlation` of the coefficients, and that of the SNRs is ρ². At ρ = 1
-    the reports come back unchanged, and an absent user always stays absent.
+    With z a fresh draw of the same mean power, a reported coefficient h has become
 
-    The three broadcast against each other, so each user may have its own ρ, and `shape` goes in
-    front. The draws are differentiable, but at ρ = ±1 their slope in ρ is not finite.
+    .. math::
+        \rho h + \sqrt{1 - \rho^2} z.
+
+    At ρ = 1 the reports come back unchanged, and an absent user always stays absent. The draws are
+    differentiable, but at ρ = ±1 their slope in ρ is not finite.
+
+    Args:
+        key: a JAX random key.
+        snr: the reported linear SNRs, of any shape.
+        mean_snr: the users' linear mean SNRs, which broadcast against `snr`.
+        correlation: ρ, from −1 to 1. It is the correlation of the coefficients, so that of the SNRs
+            is ρ². It broadcasts too, so each user may have its own.
+        shape: the axes of independent draws, which go in front of the result's others.
+
+    Returns:
+        Linear SNRs, whose shape is `shape` and then that of the three arrays broadcast.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import channel
+        >>> aged = channel.sample_aged_snr(jax.random.key(0), 50.0, 10.0, 0.5, 100_000)
+        >>> print(f"{aged.mean():.0f}")  # 0.25·50 + 0.75·10
+        20
     """
     dtype = float_dtype(snr, mean_snr, correlation)
     given = {

@@ -1,5 +1,7 @@
 """A mean SNR from samples."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import jax
@@ -17,7 +19,14 @@ from hstc_jax._core.kernels import kernel
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MeanSnrFit:
-    """The estimate, its 95% interval, and the number of samples behind it."""
+    """A mean SNR that `fit_mean_snr` estimated from samples.
+
+    Attributes:
+        mean_snr: (...) the linear estimate.
+        low: (...) the lower end of its 95% interval.
+        high: (...) the upper end.
+        samples: (...) the number of samples behind it.
+    """
 
     mean_snr: Float[Array, "*batch"]
     low: Float[Array, "*batch"]
@@ -26,9 +35,21 @@ class MeanSnrFit:
 
 
 def fit_mean_snr(snr: Values) -> MeanSnrFit:
-    """The maximum-likelihood mean of linear SNRs, with samples on the last axis.
+    """Estimate a user's mean SNR from samples, by maximum likelihood.
 
-    The interval is exact for independent Rayleigh samples. A 0 or a masked entry is padding.
+    The interval is exact for independent Rayleigh samples.
+
+    Args:
+        snr: (..., samples) linear SNRs. A 0 or a masked entry is padding, and is not counted.
+
+    Returns:
+        A `MeanSnrFit` of shape (...).
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> fit = channel.fit_mean_snr([12.0, 3.0, 25.0, 8.0])
+        >>> print(f"{fit.mean_snr:.1f}, from {fit.low:.1f} to {fit.high:.1f}")
+        12.0, from 5.5 to 44.0
     """
     fit = _fit(per_user("snr", snr, float_dtype(snr), SNR, keep_tiny=True))
     if not is_traced(fit.samples) and not evaluated(lambda x: x.all(), fit.samples):

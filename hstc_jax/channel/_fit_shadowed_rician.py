@@ -4,6 +4,8 @@ Intervals from the curvature at the maximum would mislead here: Ω = 0 with any 
 any split of the power, are all the same Rayleigh channel.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -50,12 +52,16 @@ _TWO_PARAMETERS_95 = -2 * math.log(0.05)  # of chi-squared; Rayleigh fading has 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FadingFit:
-    """A fitted link. `low`, `high` and `pinned` have the attributes `b0`, `m` and `omega`.
+    """The shadowed-Rician parameters that `fit_shadowed_rician` estimated from samples.
+
+    `low`, `high` and `pinned` each have the attributes `b0`, `m` and `omega`, of shape (...).
 
     Attributes:
-        low, high: each parameter's 95% interval; 0 or inf where the data set no limit.
+        fading: the fitted `ShadowedRician`.
+        low: the lower end of each parameter's 95% interval, or 0 where the data set no limit.
+        high: the upper end, or inf where the data set no limit.
         pinned: whether that interval spans less than a factor of 10.
-        log_likelihood: of the samples under `fading`.
+        log_likelihood: (...) that of the samples under `fading`.
     """
 
     fading: ShadowedRician
@@ -66,10 +72,24 @@ class FadingFit:
 
 
 def fit_shadowed_rician(gain: Values) -> FadingFit:
-    """Fit independent samples of the linear power gain |h|², which are on the last axis.
+    """Fit a shadowed-Rician distribution to measured power gains, by maximum likelihood.
 
-    The search covers m from 0.1 to 1000. Past 100,000 samples, use float64. Replace gains that
-    were rounded to 0 by a quarter of the rounding step, or the fit overstates deep fades.
+    The search covers m from 0.1 to 1000, and the intervals come from the profile likelihood. Past
+    100,000 samples, use float64. The fit has no derivative in its samples.
+
+    Args:
+        gain: (..., samples) independent linear power gains, 20 or more. Replace any that were
+            rounded to 0 by a quarter of the rounding step, or the fit overstates deep fades.
+
+    Returns:
+        A `FadingFit` of shape (...).
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import channel
+        >>> gain = channel.AVERAGE.sample(jax.random.key(0), 5000)
+        >>> print(f"{channel.fit_shadowed_rician(gain).fading.mean:.1f}")
+        1.1
     """
     gain = per_user("gain", gain, float_dtype(gain), NON_NEGATIVE)
     if gain.shape[-1] < FEWEST_SAMPLES:

@@ -1,5 +1,7 @@
 """The methods that all our fading laws share."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,9 +32,20 @@ class Fading(Law):
         raise NotImplementedError
 
     def combined(self, antennas: Values) -> "Fading":
-        """The law of the sum of this many independent branches, as MRC or MRT gives it.
+        """Return the distribution of the summed gain of several independent antennas.
 
-        It has the same methods, and `antennas` times the mean.
+        This is the gain under maximum-ratio combining (MRC) or transmission (MRT).
+
+        Args:
+            antennas: the number of branches, 1 or more. It may be an array of ints.
+
+        Returns:
+            A distribution with the same methods, and `antennas` times the mean.
+
+        Example:
+            >>> from hstc_jax import channel
+            >>> print(f"{channel.Nakagami(2).combined(4).mean:.1f}")
+            4.0
         """
         count, fields = whole("antennas", antennas, 1), lined_up(self)
         shape = batch_shape(fading=self.shape, antennas=count.shape)
@@ -45,27 +58,94 @@ class Fading(Law):
 
     @property
     def mean(self) -> Array:
-        """E|h|²."""
+        """The mean power gain, `E|h|²`, in the shape of the parameters."""
         return mean_gain(self._checked())
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws of shape `shape + self.shape`, differentiable in the parameters."""
+        """Draw power gains. The draws are exact, and differentiable in the parameters.
+
+        Args:
+            key: a JAX random key.
+            shape: the axes of independent draws, which go in front of the result's others.
+
+        Returns:
+            Linear gains, of shape `shape + self.shape`.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import channel
+            >>> channel.AVERAGE.sample(jax.random.key(0), 5).shape
+            (5,)
+        """
         return draw_gain(key, self._checked(), sample_shape(shape) + self.shape)
 
     def log_pdf(self, x: Values) -> Array:
-        """The log of the density at `x`."""
+        """Compute the natural logarithm of the probability density of the power gain.
+
+        Args:
+            x: linear power gains, which broadcast against the parameters.
+
+        Returns:
+            The log density, in the broadcast shape.
+
+        Example:
+            >>> from hstc_jax import channel
+            >>> print(f"{channel.Nakagami(1).log_pdf(2.0):.2f}")
+            -2.00
+        """
         return refuse_inaccurate(log_pdf_of(*self._at(x)))
 
     def cdf(self, x: Values) -> Array:
-        """P(|h|² ≤ x), with full relative accuracy however small it is."""
+        """Compute the probability that the power gain is `x` or less.
+
+        It keeps its relative accuracy however small it is.
+
+        Args:
+            x: linear power gains, which broadcast against the parameters.
+
+        Returns:
+            The probabilities, in the broadcast shape.
+
+        Example:
+            >>> from hstc_jax import channel
+            >>> print(f"{channel.AVERAGE.cdf(0.1):.4f}")
+            0.0289
+        """
         return refuse_inaccurate(tails(*self._at(x))[0])
 
     def sf(self, x: Values) -> Array:
-        """P(|h|² > x), with full relative accuracy however small it is."""
+        """Compute the probability that the power gain is above `x`, the survival function.
+
+        It keeps its relative accuracy however small it is, which `1 - cdf(x)` does not.
+
+        Args:
+            x: linear power gains, which broadcast against the parameters.
+
+        Returns:
+            The probabilities, in the broadcast shape.
+
+        Example:
+            >>> from hstc_jax import channel
+            >>> print(f"{channel.AVERAGE.sf(10.0):.1e}")
+            3.7e-09
+        """
         return exp(refuse_inaccurate(tails(*self._at(x))[1]))
 
     def cdf_and_log_sf(self, x: Values) -> tuple[Array, Array]:
-        """`cdf(x)` and the log of `sf(x)` for the cost of one. The log never underflows."""
+        """Compute `cdf(x)` and the logarithm of `sf(x)`, for the cost of one of them.
+
+        Args:
+            x: linear power gains, which broadcast against the parameters.
+
+        Returns:
+            The two arrays, each in the broadcast shape. The logarithm never underflows.
+
+        Example:
+            >>> from hstc_jax import channel
+            >>> cdf, log_sf = channel.AVERAGE.cdf_and_log_sf(100.0)
+            >>> print(f"{cdf:.1f} {log_sf:.0f}")
+            1.0 -272
+        """
         cdf, log_sf = tails(*self._at(x))
         return refuse_inaccurate(cdf), refuse_inaccurate(log_sf)
 

@@ -1,5 +1,7 @@
 """Nakagami fading."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +20,22 @@ from hstc_jax.channel._law import Fading
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class Nakagami(Fading):
-    """The power gain under Nakagami-m fading: gamma, with shape `m` and mean `omega`.
+    r"""Nakagami-m fading, whose power gain has a gamma distribution.
 
-    `m` is 0.5 or more, and 1 is Rayleigh fading. Like `ShadowedRician`, this is a pytree whose
-    parameters may be arrays.
+    .. math::
+        f(x) = \left(\frac{m}{\Omega}\right)^m \frac{x^{m-1}}{\Gamma(m)} e^{-m x / \Omega}
+
+    The parameters may be arrays, which broadcast. This is a pytree, so `jax.grad` gives the
+    derivative in each.
+
+    Args:
+        m: the shape, 0.5 or more. 1 is Rayleigh fading, and a larger m fades less.
+        omega: Ω, the linear mean power gain.
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> print(f"{channel.Nakagami(m=1).cdf(1.0):.3f}")  # 1 − 1/e
+        0.632
     """
 
     m: Any

@@ -1,5 +1,7 @@
 """Rayleigh fading between the users and the relay."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -13,7 +15,25 @@ from hstc_jax._core.streams import unit_exponential
 
 
 def mean_snr(sigma2: Values, power: Values) -> Array:
-    """The mean received SNR 2·P1·σ² = 1/λ of a user with h ~ CN(0, 2σ²) and unit noise."""
+    r"""Compute a user's mean received SNR from the paper's σ² and transmit power.
+
+    The channel is h ~ CN(0, 2σ²) and the noise has unit power, so the mean SNR is
+
+    .. math::
+        \frac{1}{\lambda} = 2 P_1 \sigma^2.
+
+    Args:
+        sigma2: σ², the variance of each of the channel's real and imaginary parts.
+        power: P1, the user's linear transmit power over the noise. It broadcasts against `sigma2`.
+
+    Returns:
+        The linear mean SNRs, in the broadcast shape.
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> print(channel.mean_snr([0.5, 2.5], power=10))
+        [10. 50.]
+    """
     dtype = float_dtype(sigma2, power)
     sigma2 = real("sigma2", sigma2, dtype, NON_NEGATIVE)
     power = real("power", power, dtype, NON_NEGATIVE)
@@ -29,9 +49,24 @@ def _mean_snr(sigma2: Array, power: Array) -> Array:
 
 
 def sample_snr(key: Array, mean_snr: Values, shape: int | Sequence[int] = ()) -> Array:
-    """Draw received SNRs, exponential with the given means, of shape `shape + mean_snr.shape`.
+    """Draw the received SNRs of users in Rayleigh fading.
 
-    The draws are differentiable in `mean_snr`. A mean of 0 gives an absent user.
+    Each SNR is exponential with its user's mean. The draws are differentiable in `mean_snr`.
+
+    Args:
+        key: a JAX random key.
+        mean_snr: linear mean SNRs, of any shape. A mean of 0 gives an absent user.
+        shape: the axes of independent draws, which go in front of the result's others.
+
+    Returns:
+        Linear SNRs, of shape `shape + mean_snr.shape`.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import channel
+        >>> snr = channel.sample_snr(jax.random.key(0), [20.0, 5.0], 100_000)
+        >>> print(snr.shape, snr.mean(0).round())
+        (100000, 2) [20.  5.]
     """
     mean = real("mean_snr", mean_snr, float_dtype(mean_snr), SNR)
     return _sample_snr(key, mean, sample_shape(shape) + mean.shape)

@@ -1,5 +1,7 @@
 """Rician fading."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,10 +24,19 @@ def _one_branch(k: Array, omega: Array) -> Gain:
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class Rician(Fading):
-    """The power gain with a steady line of sight, `k` times as strong as the scattered part.
+    """Rician fading: a steady line of sight, and Rayleigh scatter beside it.
 
-    `k` is linear, and 0 is Rayleigh fading. `omega` is the mean of both parts together. Like
-    `ShadowedRician`, this is a pytree whose parameters may be arrays.
+    The parameters may be arrays, which broadcast. This is a pytree, so `jax.grad` gives the
+    derivative in each.
+
+    Args:
+        k: the linear ratio of the line of sight's power to the scatter's. 0 is Rayleigh fading.
+        omega: the linear mean power gain of both parts together.
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> print(f"{channel.Rician(k=3).cdf(0.1):.4f}")
+        0.0276
     """
 
     k: Any

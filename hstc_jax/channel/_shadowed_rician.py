@@ -1,5 +1,7 @@
 """Shadowed-Rician fading between the relay and the satellite."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -26,13 +28,28 @@ _ELEVATION_FIT = (
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class ShadowedRician(Fading):
-    """The distribution of the power gain |h|² = |√G + z|².
+    r"""Shadowed-Rician fading, the usual model of a land-to-satellite link.
 
-    The scattered part z is complex normal with power 2·`b0`. The line of sight's power G is gamma
-    with shape `m` and mean `omega`, so E|h|² = 2·b0 + Ω. The parameters may be arrays, which
-    broadcast. This is a pytree, so `jax.grad` with respect to it gives all three derivatives.
+    The power gain is `|√G + z|²`. The scatter z is complex normal, and the power G of the line of
+    sight has a gamma distribution. Abdi, Lau, Alouini and Kaveh (2003) give its density:
 
-    A value that cannot be computed accurately raises `ValueError`, or is NaN under `jit`.
+    .. math::
+        f(x) = \frac{e^{-x / (2 b_0)}}{2 b_0} \left(\frac{2 b_0 m}{2 b_0 m + \Omega}\right)^m
+        {}_1F_1\left(m; 1; \frac{\Omega x}{2 b_0 (2 b_0 m + \Omega)}\right).
+
+    The mean is 2·b0 + Ω. The parameters may be arrays, which broadcast. This is a pytree, so
+    `jax.grad` gives the derivative in each. A value that cannot be computed accurately raises
+    `ValueError`, or is NaN under `jit`.
+
+    Args:
+        b0: half the linear mean power of the scatter.
+        m: the shape of G, above 0. A larger m is a steadier line of sight.
+        omega: Ω, the linear mean power of the line of sight.
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> print(f"{channel.ShadowedRician(b0=0.126, m=10.1, omega=0.835).mean:.3f}")
+        1.087
     """
 
     b0: Any
@@ -43,7 +60,19 @@ class ShadowedRician(Fading):
 
     @classmethod
     def from_elevation(cls, degrees: Values) -> Self:
-        """The fit of Abdi, Lau, Alouini and Kaveh (2003), for elevations of 20° to 80°."""
+        """Return the shadowing at an elevation, by the fit of Abdi and others (2003).
+
+        Args:
+            degrees: the satellite's elevation, from 20° to 80°, of any shape.
+
+        Returns:
+            A `ShadowedRician` whose parameters have that shape.
+
+        Example:
+            >>> from hstc_jax import channel
+            >>> print(f"{channel.ShadowedRician.from_elevation(40).mean:.2f}")
+            0.77
+        """
         return cls(*_at_elevation(real("degrees", degrees, float_dtype(degrees), ELEVATION)))
 
     def _gain(self) -> Gain:

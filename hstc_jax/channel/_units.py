@@ -1,5 +1,7 @@
 """Decibels."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -19,7 +21,19 @@ _DECADES = 37
 
 
 def from_db(x: Values) -> Array:
-    """The power ratio 10^(x/10). −inf dB gives 0, an absent user."""
+    """Convert decibels to a linear power ratio, 10^(x/10).
+
+    Args:
+        x: values in dB, of any shape. −inf gives 0, which marks an absent user.
+
+    Returns:
+        The linear ratios, in the same shape.
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> print(channel.from_db([0, 3, 20]).round(1))
+        [  1.   2. 100.]
+    """
     x = real("x", x, float_dtype(x), NUMBER)
     return _from_db_by_decades(x) if on_tpu() else jnp.power(10.0, x / 10)
 
@@ -33,7 +47,19 @@ def _from_db_by_decades(x: Array) -> Array:
 
 
 def to_db(x: Values) -> Array:
-    """The power ratio `x` in decibels, 10·log10(x)."""
+    """Convert a linear power ratio to decibels, 10·log10(x).
+
+    Args:
+        x: linear ratios of 0 or more, of any shape.
+
+    Returns:
+        The values in dB, in the same shape.
+
+    Example:
+        >>> from hstc_jax import channel
+        >>> print(channel.to_db([1, 2, 100]).round(1))
+        [ 0.  3. 20.]
+    """
     return _to_db(real("x", x, float_dtype(x), _POWER_RATIO, keep_tiny=True))
 
 

@@ -1,17 +1,8 @@
-"""Sum-rate scheduling with instantaneous channel state information.
+"""Scheduling for the highest sum rate, when each slot's SNRs are known.
 
-The schedulers share these arguments:
-
-- `snr` (..., N): linear received SNRs in any order; 0 is an absent user.
-- `rate`: the target of each scheduled user, in bit/s/Hz.
-- `relay_snr`: the linear SNR from the relay to the satellite.
-- `num_scheduled`: serve exactly this many users, or nobody if that cannot be done.
-  `None` serves as many as possible, the paper's K.
-- `margin_db`: ask of each user an SINR this much above 2^rate − 1, as for stale reports. The
-  satellite link needs none.
-
-The last four broadcast against the leading axes of `snr`. `gius`, `optimal`, `exhaustive` and
-`max_scheduled` also take `rate_weights` (..., N): user i's target is `rate` times its weight.
+That knowledge is instantaneous channel state information (CSI). Each scheduler first serves as
+many users as can all meet the target rate, and then seeks the highest sum rate among such sets.
+Start with `gius`, which is fast and nearly optimal, and check it against `optimal`.
 """
 
 from hstc_jax.csi._baselines import opportunistic, tdma

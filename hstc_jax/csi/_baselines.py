@@ -1,5 +1,7 @@
 """The orthogonal schemes that the paper compares against."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -21,14 +23,44 @@ from hstc_jax.csi._schedule import Schedule, scheduled_by
 def opportunistic(
     snr: Users, rate: Values, *, relay_snr: Values = math.inf, margin_db: Values | None = None
 ) -> Schedule:
-    """The strongest user alone, or nobody if either hop misses the target."""
+    """Schedule the strongest user alone, or nobody if either hop misses the target.
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        A `Schedule` of one user at most.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> print(csi.opportunistic([5.0, 15.0, 7.0], rate=1.0).order)
+        [ 1 -1 -1]
+    """
     return scheduled_by(lower_bound_picks, checked(snr, rate, relay_snr, 1, margin_db=margin_db))
 
 
 def tdma(snr: Users, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:
-    """The sum rate when the users present take equal turns: the mean of min(C(S_i), C(S_DR)).
+    r"""Compute the sum rate when the users take equal turns (TDMA).
 
-    There is no target and no power boost, and no decoding order, so this returns the rate alone.
+    There is no target rate and no power boost. For the N users who are present, it is
+
+    .. math::
+        \frac{1}{N} \sum_i \log_2\left(1 + \min(S_i, S_{DR})\right).
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+
+    Returns:
+        (...) the sum rate, in bit/s/Hz.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> print(f"{csi.tdma([3.0, 15.0]):.1f}")
+        3.0
     """
     snr = snr.snr if isinstance(snr, Presorted) else snr
     dtype = float_dtype(snr, relay_snr)

@@ -1,5 +1,7 @@
 """Theorem 1: how many users can be served, and bounds on the best sum rate."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -25,7 +27,12 @@ from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Bounds:
-    """Bounds on the best sum rate, in bit/s/Hz. Both are 0 if nobody is served."""
+    """Bounds on the best sum rate, from `bounds`. Both are 0 if nobody is served.
+
+    Attributes:
+        lower: (...) a sum rate that some schedule reaches, in bit/s/Hz.
+        upper: (...) a sum rate that no schedule passes, in bit/s/Hz.
+    """
 
     lower: Float[Array, "*batch"]
     upper: Float[Array, "*batch"]
@@ -39,10 +46,25 @@ def max_scheduled(
     rate_weights: Values | None = None,
     margin_db: Values | None = None,
 ) -> Int[Array, "*batch"]:
-    """The paper's K: the most users that both hops can serve. -1 marks a bad traced argument.
+    """Count the most users that both hops can serve at once, the paper's K.
 
-    With `rate_weights` it is exact unless the satellite link is what limits it and there are more
-    than 12 users. It can then fall short of the true K, which `optimal` proves.
+    With `rate_weights` the count is exact, unless the satellite link is what limits it and there
+    are more than 12 users. It can then fall short of the true K, which `optimal` proves.
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        rate_weights: (..., N) factors of `rate`, to give each user its own target.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        (...) the number of users. −1 marks a bad traced argument.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> print(csi.max_scheduled([17.0, 10.0, 9.0, 7.0, 5.0], rate=1.0))
+        3
     """
     request = checked(snr, rate, relay_snr, None, rate_weights, margin_db)
     if request.weights is None:
@@ -65,7 +87,23 @@ def is_feasible(
     relay_snr: Values = math.inf,
     margin_db: Values | None = None,
 ) -> Bool[Array, "*batch"]:
-    """Theorem 1(i): whether some `num_scheduled` users can all be served at `rate`."""
+    """Test whether some set of this many users can all meet the target, by Theorem 1(i).
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        num_scheduled: (...) the number of users to serve.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        (...) booleans.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> print(csi.is_feasible([17.0, 10.0, 9.0, 7.0, 5.0], 1.0, num_scheduled=[3, 4]))
+        [ True False]
+    """
     return _is_feasible(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
 
 
@@ -85,10 +123,33 @@ def bounds(
     num_scheduled: Values | None = None,
     margin_db: Values | None = None,
 ) -> Bounds:
-    """Theorem 1(ii) and (iii), each capped by C(S_DR).
+    r"""Bound the best sum rate from below and above, by Theorem 1(ii) and (iii).
 
-    The lower bound is C(S_max + W_{K−1}), with W the sums of the weakest chain. The upper bound
-    is C(S_max·(1 + 1/g) − 1) for g = 2^rate − 1, or C(S_max) when K = 1.
+    Let g = 2^rate − 1, and let W be the least total SNR of any K − 1 users who meet the target
+    together. Then the best schedule's total SNR lies within
+
+    .. math::
+        S_{\max} + W \le \sum_k S_k \le S_{\max} \left(1 + \frac{1}{g}\right) - 1.
+
+    When K = 1 both sides are the strongest SNR. Each bound is log2(1 + its side), capped by the
+    satellite link's capacity.
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        A `Bounds` of shape (...).
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> found = csi.bounds([17.0, 10.0, 9.0, 7.0, 5.0], rate=1.0)
+        >>> print(f"{found.lower:.2f} {found.upper:.2f}")
+        4.91 5.09
     """
     return _bounds(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
 

@@ -1,5 +1,7 @@
 """The optimum of Problem 2(a), by trying every subset."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any
@@ -41,11 +43,32 @@ def exhaustive(
     rate_weights: Values | None = None,
     margin_db: Values | None = None,
 ) -> Schedule:
-    """The best of all C(N, K) subsets, tried in blocks. `optimal` finds it far sooner.
+    """Find the schedule with the highest sum rate by trying every subset of K users.
 
-    A draw with more than `max_subsets` subsets raises `ValueError` before any is tried; under
-    `jit` or `vmap`, where K is not known in time, its sum rate is NaN. N can be 1000 at most.
-    With `rate_weights` it tries all 2^N subsets, each in its best order.
+    This is the optimum of the paper's Problem 2(a), which `optimal` finds far sooner. N can be 1000
+    at most. With `rate_weights` it tries all 2^N subsets, each in its best order.
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+        max_subsets: the most subsets to try for one draw, a plain int.
+        rate_weights: (..., N) factors of `rate`, to give each user its own target.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        A `Schedule`.
+
+    Raises:
+        ValueError: before any subset is tried, if a draw has more than `max_subsets`. Under `jit`
+            or `vmap`, where K is not known in time, that draw's sum rate is NaN.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> print(csi.exhaustive([17.0, 10.0, 9.0, 7.0, 5.0], rate=1.0).order)
+        [ 0  2  3 -1 -1]
     """
     request = checked(snr, rate, relay_snr, num_scheduled, rate_weights, margin_db)
     max_subsets = static_count("max_subsets", max_subsets)

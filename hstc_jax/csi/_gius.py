@@ -1,5 +1,7 @@
 """Algorithm 1, the greedy iterative user scheduler (GIUS)."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -26,13 +28,37 @@ def gius(
     rate_weights: Values | None = None,
     margin_db: Values | None = None,
 ) -> Schedule:
-    """The lexicographically largest feasible schedule (Algorithm 1).
+    r"""Greedily schedule as many users as fit, strongest first (GIUS, the paper's Algorithm 1).
 
-    Each step takes the strongest user x with x + W_r + 1 ≤ T, where T is the interference and
-    noise that the earlier picks can still bear, and W_r is the least that the r users still to
-    come can add. That reserve is exact, so the paper's backtracking never happens.
+    Each step takes the strongest user whose SNR S leaves room for the users still to come:
 
-    With `rate_weights`, users are taken by falling S·(1 + 1/g), and K is that of `max_scheduled`.
+    .. math::
+        S + W_r + 1 \le T.
+
+    T is the interference and noise that the earlier picks can still tolerate, and W is the least
+    that the r remaining users can add. That reserve is exact, so the paper's backtracking never
+    happens.
+
+    With `rate_weights`, users are taken by falling S·(1 + 1/g), where g is the user's target SINR,
+    and K is that of `max_scheduled`.
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+        rate_weights: (..., N) factors of `rate`, to give each user its own target.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        A `Schedule`.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> schedule = csi.gius([17.0, 10.0, 9.0, 7.0, 5.0], rate=1.0)
+        >>> print(schedule.order, f"{schedule.sum_rate:.2f}")
+        [ 0  1  4 -1 -1] 5.04
     """
     request = checked(snr, rate, relay_snr, num_scheduled, rate_weights, margin_db)
     return scheduled_by(gius_picks, request) if request.weights is None else greedy(request)

@@ -1,5 +1,7 @@
 """Algorithm 2, the lower-bound based user scheduler (LBUS)."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -28,10 +30,27 @@ def lbus(
     num_scheduled: Values | None = None,
     margin_db: Values | None = None,
 ) -> Schedule:
-    """The strongest user first, the strongest possible user last, and the weakest in between.
+    """Schedule as many users as fit, from the lower bound (LBUS, the paper's Algorithm 2).
 
-    This is Algorithm 2 with the first user's own target checked. Whether a chain of K grows from
-    a given last user is monotone in that user's SNR, so it is found by bisection.
+    It takes the strongest user first, the strongest possible user last, and the weakest that will
+    do in between. The last user is found by bisection. Unlike the paper, it checks the first user's
+    own target.
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        A `Schedule`.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> print(csi.lbus([17.0, 10.0, 9.0, 7.0, 5.0], rate=1.0).order)
+        [ 0  2  3 -1 -1]
     """
     request = checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db)
     return scheduled_by(_lbus_picks, request)

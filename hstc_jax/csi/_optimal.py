@@ -1,5 +1,7 @@
 """The optimum of Problem 2(a), by depth-first branch and bound."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,7 +32,11 @@ TOLERANCE = 1e-6
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OptimalSchedule(Schedule):
-    """A `Schedule`, with `proven` true where the search ended within its node budget."""
+    """A `Schedule` from `optimal`, which also says whether it is proven to be the best.
+
+    Attributes:
+        proven: (...) whether the search ended within `max_nodes`.
+    """
 
     proven: Bool[Array, "*batch"]
 
@@ -46,12 +52,32 @@ def optimal(
     rate_weights: Values | None = None,
     margin_db: Values | None = None,
 ) -> OptimalSchedule:
-    """The schedule of K users with the highest sum rate. It is never worse than `gius`.
+    """Find the schedule of K users with the highest sum rate, by branch and bound.
 
-    Where `proven`, no schedule of K users has a total SNR more than `1 + tolerance` times this
-    one's (or this one already fills the satellite link). Elsewhere it is the best found in
-    `max_nodes` steps of that draw's search. With `rate_weights`, `proven` vouches for K too.
-    Among schedules that fill the link, it seeks the highest sum rate at the relay.
+    This is the optimum of the paper's Problem 2(a), and is never worse than `gius`. Among schedules
+    that fill the satellite link, it seeks the highest sum rate at the relay.
+
+    Args:
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+        max_nodes: (...) the most steps in one draw's search.
+        tolerance: (...) how far from the best total SNR the result may be, as a fraction of it.
+        rate_weights: (..., N) factors of `rate`, to give each user its own target.
+        margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
+
+    Returns:
+        An `OptimalSchedule`. Where it is `proven`, no schedule of K users has more than
+        `1 + tolerance` times its total SNR, or it already fills the satellite link. With
+        `rate_weights`, that vouches for K too. Elsewhere it is the best that the search found.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> best = csi.optimal([17.0, 10.0, 9.0, 7.0, 5.0], rate=1.0)
+        >>> print(best.order, best.proven)
+        [ 0  2  3 -1 -1] True
     """
     request = checked(snr, rate, relay_snr, num_scheduled, rate_weights, margin_db)
     max_nodes = whole("max_nodes", max_nodes)

@@ -1,5 +1,7 @@
 """Several relays and satellites, of which one path carries the slot."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,7 +21,12 @@ from hstc_jax.csi._schedule import Schedule
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PathSchedule(Schedule):
-    """A `Schedule`, with the `relay` and `satellite` that carry it; -1 if nobody is served."""
+    """A `Schedule`, with the path that carries it.
+
+    Attributes:
+        relay: (...) the index of the relay, or −1 if nobody is served.
+        satellite: (...) the index of the satellite, or −1 if nobody is served.
+    """
 
     relay: Int[Array, "*batch"]
     satellite: Int[Array, "*batch"]
@@ -33,11 +40,28 @@ def best_path(
     visible: Values | None = None,
     scheduler: Callable[..., Schedule] = gius,
 ) -> PathSchedule:
-    """The path that serves the most users, and then has the highest sum rate, with its schedule.
+    """Choose the relay and the satellite for a slot, and schedule the users on that path.
 
-    `snr` is (..., relays, N) and `relay_snr` (..., relays, satellites). Each relay uses the best
-    satellite that is `visible`; the others' SNRs may hold any value. The `scheduler` is called as
-    `scheduler(snr, rate, relay_snr=...)`, so `snr` can be an `h` for `mimo.schedule`.
+    The best path serves the most users, and then has the highest sum rate. Each relay uses its best
+    visible satellite.
+
+    Args:
+        snr: (..., relays, N) each user's linear SNR at each relay. For `mimo.schedule`, give the
+            channels, (..., relays, N, L).
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (..., relays, satellites) the linear SNR of each satellite link.
+        visible: (..., relays, satellites) false for a link that is not there, whose SNR may then
+            hold any value.
+        scheduler: a function that is called as `scheduler(snr, rate, relay_snr=...)`.
+
+    Returns:
+        A `PathSchedule`.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> found = csi.best_path([[9.0, 2.0], [3.0, 8.0]], 1.0, relay_snr=[[2.0], [50.0]])
+        >>> print(found.relay, found.order)
+        1 [1 0]
     """
     users = as_array("snr", snr, absent=0)
     own_axes = 1 + jnp.iscomplexobj(users)

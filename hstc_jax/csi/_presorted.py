@@ -1,5 +1,7 @@
 """`presort`, for the programs that use it. The schedulers need no sort, so it gains nothing."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -17,12 +19,28 @@ from hstc_jax._core.slots.request import SortedUsers
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Presorted(SortedUsers):
-    """What `presort` returns. `snr` (..., N) holds the linear SNRs in the caller's own order."""
+    """SNRs from `presort`, which every scheduler takes in place of an array.
+
+    Attributes:
+        snr: (..., N) the linear SNRs, in the caller's own order.
+    """
 
     _ascending: None = field(default=None, repr=False)  # a released argument, with no use
 
     def scaled(self, factor: Values) -> "Presorted":
-        """Every SNR of a draw times `factor`, which broadcasts against the leading axes."""
+        """Multiply every SNR of a draw by a factor.
+
+        Args:
+            factor: (...) a linear factor, such as a mean SNR.
+
+        Returns:
+            A new `Presorted`.
+
+        Example:
+            >>> from hstc_jax import csi
+            >>> print(csi.presort([1.0, 3.0]).scaled(10).snr)
+            [10. 30.]
+        """
         factor = real("factor", factor, float_dtype(self.snr), NON_NEGATIVE)
         batch_shape(snr=self.snr.shape[:-1], factor=factor.shape)
         return Presorted(_times(self.snr, factor))
@@ -32,15 +50,20 @@ Users: TypeAlias = Values | Presorted
 
 
 def presort(snr: Values) -> Presorted:
-    """Hold checked SNRs, for the schedulers to take in place of `snr`.
+    """Hold checked SNRs, for the schedulers to take in place of an array.
 
-    A plain array gives the same results, bit for bit, and is as fast.
+    New programs do not need it. A plain array gives the same results, bit for bit, and is as fast.
 
     Args:
-        snr: (..., N) linear received SNRs.
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
 
     Returns:
         A `Presorted`, which can be `scaled` by a mean SNR.
+
+    Example:
+        >>> from hstc_jax import csi
+        >>> print(csi.gius(csi.presort([17.0, 10.0, 9.0, 7.0, 5.0]), rate=1.0).order)
+        [ 0  1  4 -1 -1]
     """
     return Presorted(per_user("snr", snr, float_dtype(snr), SNR))
 

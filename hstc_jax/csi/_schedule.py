@@ -1,5 +1,7 @@
 """The result of a scheduler, and the way to it from the SNRs that an algorithm picks."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,14 +25,15 @@ from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Schedule:
-    """Who transmits in a slot.
+    """The users who transmit in a slot, as a scheduler chose them.
 
     Attributes:
-        order: user indices in decoding order, then -1. Among equal SNRs the lower index is first.
-        mask: whether each user is scheduled.
-        num_scheduled: K; 0 if nobody is served.
-        sum_rate: min(C(ΣS), C(S_DR)) in bit/s/Hz, differentiable in `snr` and `relay_snr` with
-            the choice of users held fixed. NaN marks a bad traced argument.
+        order: (..., N) user indices in decoding order, then −1. Among equal SNRs the lower index is
+            first.
+        mask: (..., N) whether each user is scheduled.
+        num_scheduled: (...) the number K of scheduled users, which may be 0.
+        sum_rate: (...) the lesser of the two hops' capacities, in bit/s/Hz. It is differentiable in
+            the SNRs with the choice of users held fixed. NaN marks a bad traced argument.
     """
 
     order: Int[Array, "*batch users"]
@@ -39,7 +42,20 @@ class Schedule:
     sum_rate: Float[Array, "*batch"]
 
     def take(self, values: Values) -> Array:
-        """Per-user `values` of the scheduled users, in decoding order, then zeros."""
+        """Pick out the scheduled users' entries of an array, in decoding order.
+
+        Args:
+            values: (..., N) anything with an entry for each user, such as the SNRs.
+
+        Returns:
+            (..., N) the scheduled users' entries, and then zeros.
+
+        Example:
+            >>> from hstc_jax import csi
+            >>> snr = [5.0, 7.0, 9.0, 10.0, 17.0]
+            >>> print(csi.gius(snr, rate=1.0).take(snr))
+            [17. 10.  5.  0.  0.]
+        """
         return take(values, self.order, self.order.shape[-1])
 
 

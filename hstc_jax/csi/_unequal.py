@@ -24,8 +24,11 @@ _FIRST_NODES = 2**13
 
 
 class _Tree(NamedTuple):
-    """Entry [i, r] of a table is about r users after user i: the `least` SNR that a feasible set of
-    them has, and bounds on their `lightest` weight and `strongest` SNR."""
+    """Tables whose entry [i, r] is about r users after user i.
+
+    They hold the `least` SNR that a feasible set of those users has, and bounds on their
+    `lightest` weight and `strongest` SNR.
+    """
 
     queue: Queue
     least: Array

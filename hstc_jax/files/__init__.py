@@ -1,7 +1,17 @@
-"""Users' tables and orbits as plain Python calls: what the commands read and compute.
+"""Read your own measurements and orbits, and compute what the `hstc` commands do.
 
-A table is CSV, TSV, xlsx, MATLAB, NumPy or JSON. Answers are computed in float64, and doubts about
-them are logged as warnings to `hstc_jax.files`.
+Answers are computed in float64. Doubts about them are logged as warnings to `hstc_jax.files`. The
+examples read the folder `samples` of the repository.
+
+The readers of slots, groups and samples take these options, which are the commands' flags too:
+
+- `columns`: for each of our column names, the file's header, a pattern, or a list of them.
+- `where`: for some headers, the value or values whose rows to keep.
+- `exclude`: the same for rows to leave out.
+- `bandwidth_hz`: the bandwidth that turns C/N0 in dB-Hz into an SNR.
+- `noise_dbm`: the noise power that turns received power in dBm into an SNR.
+- `skip_blank`: leave out rows with a blank, where they would be an error.
+- `users_in`: "rows" or "columns", for a matrix in a MATLAB, NumPy or JSON file.
 """
 
 from typing import TYPE_CHECKING

@@ -1,5 +1,7 @@
 """The two kinds of fit, each as a table, a part of a scenario and a figure."""
 
+from __future__ import annotations
+
 import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,10 +27,16 @@ _FEWEST_JUDGED = 30
 
 @dataclass(frozen=True)
 class Fit:
-    """`table` is fit.csv, and `toml` is what a scenario includes. `warnings` are its doubts.
+    """The channel statistics that `fit` estimated, ready to store.
 
-    `laws` has a row for each fading law that was tried, best first: its `parameters`,
-    `log_likelihood` and `bic`, and whether it `fits`. It is empty if the samples are too few.
+    Attributes:
+        table: a DataFrame of the estimates and their 95% intervals, which is stored as fit.csv.
+        toml: the same as text for a scenario to include.
+        figure: a Matplotlib figure of the fit beside the samples.
+        warnings: doubts about the fit, as text.
+        laws: a DataFrame with a row for each fading distribution that was tried, best first. It has
+            the `parameters`, `log_likelihood` and `bic`, and whether the distribution `fits`. It is
+            empty if the samples are too few.
     """
 
     table: pd.DataFrame
@@ -38,9 +46,19 @@ class Fit:
     laws: pd.DataFrame
 
     def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
-        """Write fit.csv, fit.toml and fit.png. Another fit in the folder needs `overwrite`.
+        """Write fit.csv, fit.toml and fit.png.
 
         The first two hold the warnings, so that whatever reads them can repeat those.
+
+        Args:
+            folder: where to write them. It is made if need be.
+            overwrite: replace another fit that the folder holds.
+
+        Example:
+            >>> from hstc_jax import files
+            >>> files.fit(files.read_samples("samples/snr_samples.csv")).save("groups")
+            >>> print(files.read_groups("groups").names[0])
+            coast
         """
         folder, texts = Path(folder), self._texts()
         for name, data in texts.items():
@@ -80,8 +98,19 @@ def _numbers_of(data: bytes, name: str) -> list[Any]:
 def fit(samples: Samples) -> Fit:
     """Estimate each group's mean SNR, or the satellite link's fading, with 95% intervals.
 
-    The groups are taken to have Rayleigh fading and the link shadowed-Rician. Other laws are
-    fitted for comparison.
+    The groups are taken to have Rayleigh fading, and the link shadowed-Rician. Other distributions
+    are fitted for comparison.
+
+    Args:
+        samples: the `Samples`, from `read_samples`.
+
+    Returns:
+        A `Fit`.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> files.fit(files.read_samples("samples/snr_samples.csv")).table.columns.tolist()
+        ['group', 'mean_snr_db', 'low_db', 'high_db', 'samples', 'user']
     """
     with in_float64():
         if samples.group is None or samples.group_names is None:

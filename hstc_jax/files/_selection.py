@@ -1,5 +1,7 @@
 """Choose among named groups, and say what their outage depends on."""
 
+from __future__ import annotations
+
 import itertools
 from typing import Any
 
@@ -29,13 +31,31 @@ def select(
     exact: bool = False,
     system: Any = None,
 ) -> dict[str, Any]:
-    """The `num_scheduled` groups with the least outage, or as many as meet `max_outage`.
+    """Choose among named groups, and report their outage and what it depends on.
 
-    The answer is what `hstc select --format json` prints. `exact` proves the optimum. Leave out
-    `rate` if the table gives each group's; the decoding order is then chosen too.
+    Give one of `num_scheduled` and `max_outage`. If the table gives each group's target, the
+    decoding order is chosen too.
 
-    A `system` with the groups as its users takes the place of `rate`, `fading` and `relay_power`.
-    The answer then has an interval, from `outage_low` to `outage_high`, and no relaxed bound.
+    Args:
+        groups: the `Groups`, from `read_groups`.
+        rate: each user's target, in bit/s/Hz. Leave it out if the table gives each its own.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: the satellite link's linear SNR at a fading gain of 1.
+        num_scheduled: choose this many groups, with the least outage.
+        max_outage: choose as many groups as have this outage probability or less.
+        exact: prove that the choice is the best.
+        system: a `System` with the groups as its users, in place of `rate`, `fading` and
+            `relay_power`. The answer then has an interval, from `outage_low` to `outage_high`, and
+            no relaxed bound.
+
+    Returns:
+        A dict of what `hstc select --format json` prints.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> answer = files.select(files.read_groups("samples/groups.csv"), 0.2, num_scheduled=2)
+        >>> print([row["group"] for row in answer["groups"]], f"{answer['outage']:.4f}")
+        ['harbour', 'mine'] 0.0019
     """
     if (num_scheduled is None) == (max_outage is None):
         raise ValueError("give one of num_scheduled and max_outage")

@@ -1,5 +1,7 @@
 """The groups to serve at each step of a coverage, and their outage."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -46,19 +48,37 @@ def select_along(
     progress: bool = False,
     system: Any = None,
 ) -> Coverage:
-    """`coverage` with what `select` chooses at each step's `relay_power_db`.
+    """Choose the groups to serve at each step of a coverage, as `select` would.
 
-    That is `num_scheduled` groups, or else as many as meet `max_outage`. With both, the first
-    chooses and the second judges. The steps gain `num_scheduled`, `groups` in decoding order,
-    `outage`, `first_hop_outage` and `second_hop_outage`, which are NaN where nobody is served, and
-    with a target `meets_target`.
+    With both `num_scheduled` and `max_outage`, the first chooses and the second judges.
 
-    Without `fading`, each step has the law of its elevation. Outside that fit's 20° to 80° it has
-    that of the nearer end, and `outside_fit` is true. `progress` shows a bar on a terminal.
+    Args:
+        coverage: a `Coverage` from `follow`, whose steps have `relay_power_db`.
+        groups: the `Groups`, from `read_groups`.
+        rate: each user's target, in bit/s/Hz. Leave it out if the table gives each its own.
+        fading: the satellite link's fading. By default each step has that of its elevation. Outside
+            that fit's 20° to 80° it has that of the nearer end, and `outside_fit` is true.
+        num_scheduled: serve this many groups at each step.
+        max_outage: serve as many groups as have this outage probability or less.
+        exact: prove that the choice is the best.
+        progress: show a progress bar, if standard error is a terminal.
+        system: a `System` with the groups as its users, in place of `rate`. Its first link gets
+            each step's power, and its other links, a direct one too, gain and lose as much. If that
+            link has a fading distribution, it stands for `fading`.
 
-    A `system` with the groups as its users takes the place of `rate`. Its first link gets each
-    step's power, and its other links, a direct one too, gain and lose as much. If that link has a
-    law, it stands for `fading`.
+    Returns:
+        A `Coverage` whose steps also have `num_scheduled`, `groups` in decoding order, `outage`,
+        `first_hop_outage` and `second_hop_outage`, and with a target `meets_target`. The outages
+        are NaN where nobody is served.
+
+    Example:
+        >>> from hstc_jax import files, link
+        >>> budget = link.Budget(frequency_ghz=2, eirp_dbw=10, g_over_t_db=1.1, bandwidth_mhz=1)
+        >>> seen = files.follow(files.read_orbits("samples/constellation.tle"), 40, 116, budget)
+        >>> groups = files.read_groups("samples/groups.csv")
+        >>> served = files.select_along(seen, groups, 0.2, num_scheduled=2, max_outage=0.02)
+        >>> print(f"{served.share_met:.0%}")
+        71%
     """
     steps = coverage.steps.drop(columns=[*_ADDED, "meets_target", "outside_fit"], errors="ignore")
     if system is None:

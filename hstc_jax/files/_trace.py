@@ -1,5 +1,7 @@
 """Schedule every slot of a table of SNRs."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +21,13 @@ _SCHEDULERS = ("gius", "lbus", "optimal")
 
 @dataclass(frozen=True)
 class Trace:
-    """A row for each slot, and one for each scheduled user, which points to its slot by `at`."""
+    """The schedules of a table of slots, from `schedule`.
+
+    Attributes:
+        slots: a DataFrame with a row for each slot, and its `sum_rate` in bit/s/Hz.
+        users: a DataFrame with a row for each scheduled user, and its linear `sinr`, its `rate` and
+            its `power_share`. The column `at` is the row of its slot.
+    """
 
     slots: pd.DataFrame
     users: pd.DataFrame
@@ -28,9 +36,22 @@ class Trace:
 def schedule(
     slots: Slots, rate: float | None = None, *, relay_snr: float = math.inf, scheduler: str = "gius"
 ) -> Trace:
-    """Schedule every slot with "gius", "lbus" or "optimal", and split the relay's power.
+    """Schedule every slot of a table, and split the relay's power among the users.
 
-    Leave out `rate` if the table gives each user's.
+    Args:
+        slots: the `Slots`, from `read_slots`.
+        rate: each user's target, in bit/s/Hz. Leave it out if the table gives each its own.
+        relay_snr: the linear SNR from the relay to the satellite. inf sets no limit.
+        scheduler: "gius", "lbus" or "optimal".
+
+    Returns:
+        A `Trace`.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> trace = files.schedule(files.read_slots("samples/terminals.csv"), rate=1.0)
+        >>> trace.users.user.tolist()
+        ['harbour', 'ridge', 'farm', 'clinic']
     """
     if scheduler not in _SCHEDULERS:
         raise unknown("scheduler", str(scheduler), _SCHEDULERS)

@@ -1,8 +1,10 @@
-"""Environments, decoders and labels for learned schedulers.
+"""Environments, baselines, decoders and labels for learned schedulers.
 
-With fresh SNRs the action masks are exact, so no policy can break a rate target. The decoders take
-`scores`: an array (..., N) from any framework's network, or a JAX function from one `Observation`
-to N scores, which is called again for each pick. Their other arguments are as in `csi.gius`.
+An environment lets a policy pick a slot's users one at a time; start with `Env`. A decoder, such
+as `greedy_schedule`, turns a network's scores into a feasible schedule. With fresh SNRs the action
+masks are exact, so no policy can break a rate target.
+
+An environment's `state` is opaque. Pass it back, and read the observation.
 """
 
 import sys

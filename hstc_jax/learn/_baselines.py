@@ -1,5 +1,7 @@
 """What a policy for one slot has to beat: the scheduler, its best margin, and the best set."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from typing import Any
@@ -34,17 +36,25 @@ def sum_rate_first(
     *,
     margin_db: Values | None = None,
 ) -> Bool[Array, " users"]:
-    """The most users, and then the highest sum rate, as if the reports were fresh.
+    """Choose the most users, and then the highest sum rate, as if the reports were fresh.
 
-    That is `net.schedule` for an `Env`, and GIUS for the others. It ignores fairness.
+    This is `net.schedule` for an `Env`, and GIUS for the others. It ignores fairness.
 
     Args:
-        env: the environment.
-        obs: one of its observations.
-        margin_db: ask of each user so much more SINR than its target needs.
+        env: an `Env`, a `FairEnv` or a `StaleEnv`.
+        obs: one of its observations. For a batch, use `jax.vmap`.
+        margin_db: ask each user for this much more SINR than its target needs, in dB.
 
     Returns:
-        (N,) the users to send.
+        (N,) booleans for the users to send.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import learn
+        >>> env = learn.StaleEnv(3, rate=1.0, mean_snr=20.0, correlation=0.99)
+        >>> obs, state = env.reset(jax.random.key(0), snr=[15.0, 7.0, 0.5])
+        >>> print(learn.sum_rate_first(env, obs))
+        [ True  True False]
     """
     if isinstance(env, Env):
         return env.net.schedule(_checked_obs(env, obs).reports, margin_db=margin_db).mask
@@ -70,18 +80,25 @@ def _checked_obs(env: Any, obs: Any) -> Any:
 def best_margin_db(
     key: Array, env: Env | StaleEnv, *, trials: int = 20_000, margins_db: Values | None = None
 ) -> Float[Array, ""]:
-    """The margin at which `sum_rate_first` has the most goodput. Test it with another key.
+    """Find the margin at which `sum_rate_first` earns the most goodput.
 
     Args:
-        key: a JAX random key. All margins meet the same slots.
-        env: the environment.
-        trials: slots on which each margin is tried. In an `Env`, each 32 of them share one set of
-            reports, as its search is slow.
-        margins_db: those to try. By default they are every quarter of a dB from −10 to 20 for a
-            `StaleEnv`, and every half from 0 to 10 for an `Env`.
+        key: a JAX random key. All margins meet the same slots, so test the result with another key.
+        env: an `Env` or a `StaleEnv`.
+        trials: the slots on which each margin is tried. In an `Env`, each 32 of them share one set
+            of reports, as its search is slow.
+        margins_db: the margins to try, in dB. By default they are every quarter of a dB from −10 to
+            20 for a `StaleEnv`, and every half from 0 to 10 for an `Env`.
 
     Returns:
         The best of them, in dB.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import learn
+        >>> env = learn.StaleEnv(10, rate=0.9, mean_snr=20.0, correlation=0.99)
+        >>> print(learn.best_margin_db(jax.random.key(0), env, trials=1000, margins_db=[0, 2, 9]))
+        2.0
     """
     env = _checked(env)
     grid = np.arange(0, 10.1, 0.5) if isinstance(env, Env) else np.arange(-10, 20.1, 0.25)
@@ -126,21 +143,30 @@ def best_subset(
     trials: int = 4096,
     max_users: int | None = None,
 ) -> Bool[Array, " users"]:
-    """Of all sets of users, the one with the most goodput over slots drawn given the reports.
+    """Choose the set of users with the most goodput, by simulating every set given the reports.
 
-    For a `StaleEnv` it tends to the best that any policy can do. An `Env` decodes each set in the
+    For a `StaleEnv` this tends to the best that any policy can do. An `Env` decodes each set in the
     best order for its reports. Its sets first meet an eighth of the slots, and the best eighth of
     them go on. Its slots keep any line of sight as it was drawn, which no policy could know.
 
     Args:
         key: a JAX random key. All sets meet the same slots.
-        env: the environment. It may have 65,536 sets at most, which is 16 users.
-        obs: one of its observations.
-        trials: slots, rounded up to a multiple of 32. An `Env` takes far longer over each.
-        max_users: in a set; by default, all.
+        env: an `Env` or a `StaleEnv`. It may have 65,536 sets at most, which is 16 users.
+        obs: one of its observations. For a batch, use `jax.vmap`.
+        trials: the slots to simulate, rounded up to a multiple of 32. An `Env` takes far longer
+            over each.
+        max_users: the most users in a set; by default, all.
 
     Returns:
-        (N,) the users to send.
+        (N,) booleans for the users to send.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import learn
+        >>> env, key = learn.StaleEnv(3, 2.0, mean_snr=20.0, correlation=0.99), jax.random.key(0)
+        >>> obs, state = env.reset(key, snr=[60.0, 30.0, 8.0])
+        >>> print(learn.best_subset(key, env, obs))
+        [ True False  True]
     """
     env, trials = _checked(env), static_count("trials", trials, most=_MOST_FADES)
     users = env.num_users

@@ -1,5 +1,7 @@
 """From per-user scores to feasible schedules."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -139,9 +141,27 @@ def greedy_schedule(
     relay_snr: Values = math.inf,
     num_scheduled: Values | None = None,
 ) -> Schedule:
-    """At each step, decode next the allowed user with the highest score.
+    """Turn scores into a feasible schedule, by always picking the best allowed user.
 
-    With its first argument bound by `functools.partial`, this is a scheduler for `sweep.run`.
+    Equal scores give GIUS. With its first argument bound by `functools.partial`, this is a
+    scheduler for `sweep.run`.
+
+    Args:
+        scores: (..., N) the users' scores, from any framework's network. Or a JAX function from one
+            `Observation` to N scores, which is called again for each pick.
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+
+    Returns:
+        A `csi.Schedule`.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> print(learn.greedy_schedule([0, 0, 1, 1, 0], [17, 10, 9, 7, 5], rate=1.0).order)
+        [ 0  2  3 -1 -1]
     """
     return _decode(*prepare(scores, checked(snr, rate, relay_snr, num_scheduled), 1), None)
 
@@ -156,9 +176,29 @@ def sample_schedule(
     relay_snr: Values = math.inf,
     num_scheduled: Values | None = None,
 ) -> tuple[Schedule, Array]:
-    """Draw each pick from the softmax of the allowed users' scores over `temperature`.
+    """Draw a feasible schedule, with each pick from the softmax of the allowed users' scores.
 
-    Returns the schedule and its log-probability, which is differentiable in the scores.
+    Args:
+        key: a JAX random key.
+        scores: (..., N) the users' scores, from any framework's network. Or a JAX function from one
+            `Observation` to N scores, which is called again for each pick.
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        temperature: (...) divides the scores before the softmax. A lower one is greedier.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+
+    Returns:
+        A `csi.Schedule`, and (...) its log-probability, which is differentiable in the scores.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import learn
+        >>> key, snr = jax.random.key(0), [17, 10, 9, 7, 5]
+        >>> schedule, log_probability = learn.sample_schedule(key, [0] * 5, snr, rate=1.0)
+        >>> print(schedule.num_scheduled, log_probability < 0)
+        3 True
     """
     scorer, request = prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature)
     schedule = _decode(scorer, request, jax.random.bits(key, (*request.batch, 2), jnp.uint32))
@@ -175,9 +215,27 @@ def log_probability(
     relay_snr: Values = math.inf,
     num_scheduled: Values | None = None,
 ) -> Array:
-    """The log of the chance that `sample_schedule` starts with `order`; −inf if it cannot.
+    """Compute the log of the probability that `sample_schedule` starts with a given order.
 
-    Time grows with the length of `order`, so cut off the columns that hold only -1.
+    Args:
+        scores: (..., N) the users' scores, from any framework's network. Or a JAX function from one
+            `Observation` to N scores, which is called again for each pick.
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        order: (..., places) user indices. Time grows with its length, so cut off the columns that
+            hold only −1.
+        temperature: (...) divides the scores before the softmax. A lower one is greedier.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+
+    Returns:
+        (...) the natural logarithm, which is −inf for an order that cannot be drawn.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> print(f"{learn.log_probability([0, 0], [9, 7], rate=2.0, order=[1]):.3f}")  # log ½
+        -0.693
     """
     order = numeric("order", order)
     if order.ndim == 0 or order.dtype.kind not in "iu":

@@ -1,5 +1,7 @@
 """What all the environments share. They are pytrees, so a new rate or SNR never recompiles."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable
@@ -71,7 +73,7 @@ class Environment:
 
     @property
     def num_actions(self) -> int:
-        """One for each user, and one more if the policy may stop."""
+        """The number of actions: one for each user, and one more if the policy may stop."""
         raise NotImplementedError
 
     @property
@@ -97,41 +99,106 @@ class Environment:
         Args:
             key: a JAX random key.
             state: what `reset` or the last step gave.
-            action: one integer, the user to decode next, or N to stop where that is an action.
+            action: one integer. It is the user to decode next, or N to stop where that is an
+                action.
             params: an environment of this kind to stand in for this one, as gymnax passes it.
 
         Returns:
-            The observation, state, reward, terminated, truncated and info.
+            The observation, state, reward, terminated, truncated and info, as in gymnax.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import learn
+            >>> env, key = learn.SlotEnv(3, rate=1.0, mean_snr=20.0), jax.random.key(0)
+            >>> obs, state = env.reset(key, snr=[15.0, 7.0, 0.5])
+            >>> obs, state, reward, terminated, truncated, info = env.step(key, state, 0)
+            >>> print(f"{reward:.1f}", terminated)
+            4.0 False
         """
         return _step(self._in_use(params), key, state, checked_action(action))
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some of the constructor's arguments changed."""
+        """Return a checked copy with some of the constructor's arguments changed.
+
+        Args:
+            **changes: new values, by the names of the arguments.
+
+        Returns:
+            An environment of the same class.
+
+        Example:
+            >>> from hstc_jax import learn
+            >>> print(learn.SlotEnv(3, rate=1.0, mean_snr=20.0).replace(rate=2.0).rate)
+            2.0
+        """
         settings = {name: getattr(self, name) for name in (*self._static, *self._arrays)}
         for name in changes.keys() - settings.keys():
             raise unknown(f"argument of {self.name}", name, settings)
         return type(self)(**settings | changes)
 
     def action_space(self, params: Self | None = None) -> Any:
-        """gymnax's `Discrete` space of all actions, masked or not."""
+        """Describe the actions, for gymnax.
+
+        Args:
+            params: an environment of this kind to stand in for this one, as gymnax passes it.
+
+        Returns:
+            A `Discrete` space of all actions, masked or not.
+
+        Example:
+            >>> from hstc_jax import learn
+            >>> learn.SlotEnv(3, rate=1.0, mean_snr=20.0).action_space().n
+            3
+        """
         return _spaces.discrete((params or self).num_actions)
 
     def observation_space(self, params: Self | None = None) -> Any:
-        """gymnax's `Dict` of the observation's fields, or a `Box` with `flat_observation`."""
+        """Describe the observations, for gymnax.
+
+        Args:
+            params: an environment of this kind to stand in for this one, as gymnax passes it.
+
+        Returns:
+            A `Dict` space of the observation's fields, or with `flat_observation` a `Box`.
+
+        Example:
+            >>> from hstc_jax import learn
+            >>> learn.SlotEnv(3, rate=1.0, mean_snr=20.0).observation_space().spaces["snr"].shape
+            (3,)
+        """
         return _spaces.holding(_spaces.examples(params or self)[0], signed=False)
 
     def state_space(self, params: Self | None = None) -> Any:
-        """gymnax's `Dict` with the shapes of the state. Not all that lies in it is a state."""
+        """Describe the shapes of the state, for gymnax.
+
+        Args:
+            params: an environment of this kind to stand in for this one, as gymnax passes it.
+
+        Returns:
+            A `Dict` space. Not all that lies in it is a state.
+
+        Example:
+            >>> from hstc_jax import learn
+            >>> len(learn.SlotEnv(3, rate=1.0, mean_snr=20.0).state_space().spaces) > 0
+            True
+        """
         return _spaces.holding(_spaces.examples(params or self)[1], signed=True)
 
     def to_gymnasium(self, num_envs: int | None = None) -> Any:
-        """This behind Gymnasium's interface, with `action_masks()` and `info["action_mask"]`.
+        """Wrap the environment in Gymnasium's interface. It needs the `gymnasium` extra.
+
+        The action mask is in `action_masks()` and in `info["action_mask"]`.
 
         Args:
-            num_envs: so many copies that step together, in one compiled call.
+            num_envs: make this many copies that step together, in one compiled call.
 
         Returns:
             A `gymnasium.Env`, or with `num_envs` a `gymnasium.vector.VectorEnv`.
+
+        Example:
+            >>> from hstc_jax import learn
+            >>> learn.SlotEnv(3, rate=1.0, mean_snr=20.0).to_gymnasium().action_space
+            Discrete(3)
         """
         try:
             from hstc_jax.learn._gymnasium import Adapter, VectorAdapter
@@ -190,27 +257,42 @@ class PickAndStop(Environment):
         return either(allowed & (action < self.num_users), picked, sent)
 
     def step_slot(self, key: Array, state: Any, users: Values) -> Transition:
-        """Send a whole set of users at once; or nobody, if the environment does not allow the set.
+        """Send a whole set of users at once. If the set is not allowed, nobody is sent.
 
         Args:
-            key: a JAX random key. Map over keys to try one set on many fades.
+            key: a JAX random key. Map over keys to try one set on many channel realisations.
             state: what `reset` or the last step gave.
-            users: (N,) booleans. An `Env` also takes an order, with -1 for an empty place.
+            users: (N,) booleans. An `Env` also takes an order, with −1 for an empty place.
 
         Returns:
-            What `step` does.
+            The six values that `step` returns.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import learn
+            >>> env, key = learn.StaleEnv(3, 1.0, mean_snr=20.0, correlation=1.0), jax.random.key(0)
+            >>> obs, state = env.reset(key, snr=[15.0, 7.0, 0.5])
+            >>> print(env.step_slot(key, state, [True, True, False])[2])
+            2.0
         """
         return _step_slot(self._in_use(None), key, state, self._checked_users(users))
 
     def evaluate(self, key: Array, scheduler: Callable[[Any, Any], Array]) -> Array:
-        """Play one episode with `step_slot`.
+        """Play one episode, in which a function of yours chooses the users.
 
         Args:
             key: a JAX random key, for the episode's channels.
-            scheduler: `scheduler(env, obs)` gives the users to send.
+            scheduler: `scheduler(env, obs)` returns the users to send, as `step_slot` takes them.
 
         Returns:
             The goodput, in bit/s/Hz.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import learn
+            >>> env = learn.StaleEnv(3, rate=1.0, mean_snr=20.0, correlation=0.99)
+            >>> print(env.evaluate(jax.random.key(0), learn.sum_rate_first))
+            2.0
         """
         state = new_episode(self._in_use(None), key, None)[1]
         return self.step_slot(key, state, scheduler(self, state.obs))[2]
@@ -243,9 +325,24 @@ class OneSlot(Environment):
     def reset(
         self, key: Array, snr: Values | Self | None = None, params: Self | None = None
     ) -> tuple[Any, Any]:
-        """Start a slot, with fresh fading or with the given `snr`.
+        """Start an episode of one slot.
 
-        `params` may stand in the second place, where gymnax's wrappers put it.
+        Args:
+            key: a JAX random key.
+            snr: (N,) linear SNRs to use in place of new draws. `params` may stand here, where
+                gymnax's wrappers put it.
+            params: an environment of this kind to stand in for this one, as gymnax passes it.
+
+        Returns:
+            The first observation, and the state.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import learn
+            >>> env = learn.SlotEnv(3, rate=1.0, mean_snr=20.0)
+            >>> obs, state = env.reset(jax.random.key(0), snr=[15.0, 7.0, 0.5])
+            >>> print(obs.action_mask)
+            [ True False False]
         """
         if isinstance(snr, Environment):
             return new_episode(self._in_use(snr), key, None)

@@ -1,5 +1,7 @@
 """Many slots of unequal users, with a proportional-fair reward."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -32,14 +34,15 @@ from hstc_jax.system import Relay, System, Users
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FairObservation(Features):
-    """What a policy sees.
+    """What a policy sees in a `FairEnv`.
 
     Attributes:
-        snr: this slot's linear SNRs.
-        action_mask: who may be decoded next. Its last entry, ending the slot, is always true.
-        scheduled: who has been picked in this slot.
-        budget: the noise and interference that they can still bear; at first 1 + ΣS.
-        throughput: each user's rates so far, summed and divided by `num_slots`.
+        snr: (N,) this slot's linear SNRs.
+        action_mask: (N + 1,) who may be decoded next. Its last entry, ending the slot, is always
+            true.
+        scheduled: (N,) who has been picked in this slot.
+        budget: the noise and interference that they can still tolerate; at first 1 + ΣS.
+        throughput: (N,) each user's rates so far, summed and divided by `num_slots`, in bit/s/Hz.
         slot: how many slots are over.
     """
 
@@ -59,14 +62,32 @@ class FairState(NamedTuple):
 
 
 class FairEnv(PickAndStop):
-    """Schedule `num_slots` slots for the largest Σ log(`floor` + throughput).
+    r"""An environment for many slots of unequal users, with a proportional-fair reward.
 
-    Action i < N decodes user i next, and action N ends the slot, as does a masked-out action
-    (which sets `info["invalid_action"]`). Ending a slot earns the rise in that sum. `floor`, in
-    bit/s/Hz, keeps it finite for a starved user. Fading is Gauss-Markov, with `correlation`
-    between the coefficients of successive slots. The satellite link sets no limit. Steps after
-    the last slot change nothing, and `info["rates"]` has each slot's. `step_slot` serves nobody if
-    one would miss the target. `auto_reset` and `flat_observation` are as in `SlotEnv`.
+    Action i < N decodes user i next. Action N ends the slot, as does a masked-out action, which
+    sets `info["invalid_action"]`. With T each user's throughput, ending a slot earns the rise in
+
+    .. math::
+        \sum_i \log(\text{floor} + T_i).
+
+    Fading is Gauss-Markov, and the satellite link sets no limit. `info["rates"]` has each slot's
+    rates. `step_slot` serves nobody if one would miss the target. Steps after the last slot change
+    nothing. The policy sees a `FairObservation`.
+
+    Args:
+        mean_snr: (N,) the users' linear mean SNRs.
+        rate: each user's target rate, in bit/s/Hz.
+        num_slots: the slots in an episode, a plain int.
+        correlation: ρ, between the channel coefficients of successive slots.
+        floor: keeps the reward finite for a starved user, in bit/s/Hz.
+        auto_reset: start a new episode on the last step, as gymnax's wrappers expect.
+            `info["final_observation"]` is then the last observation of the old one.
+        flat_observation: join the observation's arrays, in order, into one vector of floats.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> learn.FairEnv([300.0, 30.0, 3.0], rate=1.5, num_slots=20).max_steps_in_episode
+        80
     """
 
     _static = ("num_slots", "auto_reset", "flat_observation")
@@ -99,6 +120,7 @@ class FairEnv(PickAndStop):
 
     @property
     def num_users(self) -> int:
+        """The number N of users."""
         return self.mean_snr.shape[-1]
 
     @property
@@ -106,20 +128,62 @@ class FairEnv(PickAndStop):
         return self.num_slots * self.num_actions
 
     def utility(self, throughput: Values) -> Array:
-        """Σ log(`floor` + throughput) over the last axis."""
+        """Compute the proportional-fair utility, Σ log(`floor` + throughput).
+
+        Args:
+            throughput: (..., N) each user's mean rate, in bit/s/Hz.
+
+        Returns:
+            (...) the utility.
+
+        Example:
+            >>> from hstc_jax import learn
+            >>> print(f"{learn.FairEnv([30.0, 3.0], rate=1.5).utility([1.99, 0.99]):.2f}")
+            0.69
+        """
         throughput = real(
             "throughput", throughput, float_dtype(throughput, self.floor), NON_NEGATIVE
         )
         return _utility(jnp.asarray(self.floor, throughput.dtype), jnp.atleast_1d(throughput))
 
     def reset(self, key: Array, params: Self | None = None) -> tuple[Any, FairState]:
-        """Start an episode."""
+        """Start an episode.
+
+        Args:
+            key: a JAX random key.
+            params: an environment of this kind to stand in for this one, as gymnax passes it.
+
+        Returns:
+            The first observation, and the state.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import learn
+            >>> obs, state = learn.FairEnv([300.0, 30.0, 3.0], rate=1.5).reset(jax.random.key(0))
+            >>> print(obs.throughput)
+            [0. 0. 0.]
+        """
         return new_episode(self._in_use(params), key, None)
 
     def evaluate(
         self, key: Array, scheduler: Callable[["FairEnv", FairObservation], Array]
     ) -> Array:
-        """Each user's throughput over an episode in which `scheduler(env, obs)` marks the users."""
+        """Play one episode, in which a function of yours chooses each slot's users.
+
+        Args:
+            key: a JAX random key, for the episode's channels.
+            scheduler: `scheduler(env, obs)` returns (N,) booleans for the users to send.
+
+        Returns:
+            (N,) each user's throughput, in bit/s/Hz.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import learn
+            >>> env = learn.FairEnv([300.0, 30.0, 3.0], rate=1.5)
+            >>> print(env.evaluate(jax.random.key(0), learn.round_robin).argmax())
+            0
+        """
 
         def play(state: FairState, key: Array) -> tuple[FairState, Array]:
             _, state, *_, info = self.step_slot(key, state, scheduler(self, state.obs))

@@ -1,5 +1,7 @@
 """A smooth, deterministic stand-in for `greedy_schedule`."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +33,12 @@ from hstc_jax.learn._slot import Slot, begin, observe, pick
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SoftSchedule:
-    """Each user's chance of being scheduled, which adds up to K, and the expected sum rate."""
+    """The mean of a random schedule, from `soft_schedule`.
+
+    Attributes:
+        membership: (..., N) each user's probability of being scheduled. They add up to K.
+        sum_rate: (...) the expected sum rate, in bit/s/Hz.
+    """
 
     membership: Float[Array, "*batch users"]
     sum_rate: Float[Array, "*batch"]
@@ -46,11 +53,30 @@ def soft_schedule(
     relay_snr: Values = math.inf,
     num_scheduled: Values | None = None,
 ) -> SoftSchedule:
-    """The exact mean of a random schedule that tends to `greedy_schedule` as `temperature` falls.
+    """Compute a smooth stand-in for `greedy_schedule`, to differentiate in the scores.
 
+    It is the exact mean of a random schedule, which tends to the greedy one as `temperature` falls.
     Picks are drawn as in `sample_schedule` until one is not the greedy pick, and are greedy from
     there on. Every outcome is feasible, so the sum rate cannot pass the optimum, and its gradient
     sees what a pick does to the later ones. It costs O(N³·K) a draw.
+
+    Args:
+        scores: (..., N) the users' scores, from any framework's network. Or a JAX function from one
+            `Observation` to N scores, which is called again for each pick.
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        temperature: (...) divides the scores before the softmax. A lower one is greedier.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+
+    Returns:
+        A `SoftSchedule`.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> print(learn.soft_schedule([0, 0], [9, 7], rate=2.0).membership)
+        [0.5 0.5]
     """
     return _soft(*prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature))
 

@@ -5,6 +5,8 @@ above the weakest chain's (r+1)-th member, and leaves the budget room for the r 
 Among equal SNRs, the lower index counts as the stronger user.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,17 +27,17 @@ from hstc_jax.learn._environment import Features, entry
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observation(Features):
-    """What a policy sees before a pick.
+    """What a policy sees before a pick, in a `SlotEnv` or a decoder.
 
     Attributes:
-        snr: the users' linear SNRs.
-        action_mask: who may be decoded next. All false once the slot is over.
-        scheduled: who has been picked.
+        snr: (N,) the users' linear SNRs.
+        action_mask: (N,) who may be decoded next. It is all false once the slot is over.
+        scheduled: (N,) who has been picked.
         remaining: the picks still to make, this one included.
-        budget: the noise and interference that the picks so far can still bear. Before the first
-            it is the most that there can be, 1 + ΣS.
+        budget: the noise and interference that the picks so far can still tolerate. Before the
+            first it is the most that there can be, 1 + ΣS.
         reserve: the least SNR that the picks after this one can add up to.
-        target_sinr: 2^rate − 1.
+        target_sinr: the linear SINR that the target needs, 2^rate − 1.
     """
 
     snr: Float[Array, "*batch users"]

@@ -1,5 +1,7 @@
 """One slot as an episode."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,14 +20,26 @@ class SlotState(NamedTuple):
 
 
 class SlotEnv(OneSlot):
-    """Pick the paper's K users of a Rayleigh slot, strongest first. Rewards add up to the sum rate.
+    """An environment for one slot of the paper's model, whose rewards add up to the sum rate.
 
-    A masked-out or out-of-range action ends the episode with no reward and with
-    `info["invalid_action"]` true; the users picked before it keep their targets. If nobody can be
-    served, the mask is empty, and the first step ends the episode with no reward whatever its
-    action. Steps after the end change nothing, unless `auto_reset` starts a new episode at once;
-    `info["final_observation"]` is then the last of the old one. With `flat_observation`, an
-    observation is its fields in order, as one vector of floats.
+    The policy picks the paper's K users, strongest first. A masked-out or out-of-range action ends
+    the episode with no reward and sets `info["invalid_action"]`; the users picked before it keep
+    their targets. If nobody can be served, the mask is empty, and the first step ends the episode
+    with no reward. Steps after the end change nothing. The policy sees an `Observation`.
+
+    Args:
+        num_users: the number N of users, a plain int.
+        rate: each user's target rate, in bit/s/Hz.
+        mean_snr: the users' linear mean SNR, as one number or (N,).
+        relay_snr: the linear SNR from the relay to the satellite. inf sets no limit.
+        auto_reset: start a new episode on the last step, as gymnax's wrappers expect.
+            `info["final_observation"]` is then the last observation of the old one.
+        flat_observation: join the observation's arrays, in order, into one vector of floats.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> learn.SlotEnv(num_users=3, rate=1.0, mean_snr=20.0).num_actions
+        3
     """
 
     @property

@@ -1,5 +1,7 @@
 """One slot that is scheduled on stale reports, and pays what the relay decodes."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -22,14 +24,14 @@ from hstc_jax.learn._slot import after_pick
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StaleObservation(Features):
-    """What a policy sees.
+    """What a policy sees in a `StaleEnv`.
 
     Attributes:
-        snr: the users' reported linear SNRs.
-        action_mask: who may be decoded next. Its last entry, stopping, is always true.
-        scheduled: who has been picked.
-        budget: the noise and interference that they could still bear if the reports held; at
-            first 1 + ΣS, and never below 0.
+        snr: (N,) the users' reported linear SNRs.
+        action_mask: (N + 1,) who may be decoded next. Its last entry, stopping, is always true.
+        scheduled: (N,) who has been picked.
+        budget: the noise and interference that they could still tolerate if the reports held. It is
+            1 + ΣS at first, and never below 0.
     """
 
     snr: Float[Array, "*batch users"]
@@ -47,15 +49,30 @@ class StaleState(NamedTuple):
 
 
 class StaleEnv(OneSlot, PickAndStop):
-    """Pick users by their reports, strongest first, and stop. The one reward is the goodput.
+    """An environment for one slot of the paper's users, scheduled on outdated reports.
 
-    Action i < N decodes user i next, and action N sends the slot, as does a masked-out action
-    (which sets `info["invalid_action"]`). The channel then ages by `channel.sample_aged_snr`, with
-    that step's key, and `info["snr"]` shows it. The reward is `sic.goodput`.
+    Action i < N decodes user i next, and users must be picked strongest first. Action N sends the
+    slot, as does a masked-out action, which sets `info["invalid_action"]`. The channel then ages by
+    `channel.sample_aged_snr`, with that step's key, and `info["snr"]` shows it. The one reward is
+    `sic.goodput`. Steps after the end change nothing. The policy sees a `StaleObservation`.
 
-    The mask keeps to the order and to what the satellite link carries, which is known. It does not
-    keep to the targets, since a user who misses one on the reports may meet it in the slot. Steps
-    after the end, `auto_reset` and `flat_observation` are as in `SlotEnv`.
+    The mask keeps to the order and to what the satellite link carries. It does not keep to the
+    targets, since a user who misses one on the reports may meet it in the slot.
+
+    Args:
+        num_users: the number N of users, a plain int.
+        rate: each user's target rate, in bit/s/Hz.
+        mean_snr: the users' linear mean SNR, as one number or (N,).
+        correlation: ρ, between a reported channel coefficient and the one that the slot meets.
+        relay_snr: the linear SNR from the relay to the satellite. inf sets no limit.
+        auto_reset: start a new episode on the last step, as gymnax's wrappers expect.
+            `info["final_observation"]` is then the last observation of the old one.
+        flat_observation: join the observation's arrays, in order, into one vector of floats.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> learn.StaleEnv(num_users=3, rate=1.0, mean_snr=20.0, correlation=0.99).num_actions
+        4
     """
 
     _arrays: ClassVar[dict[str, Any]] = OneSlot._arrays | {"correlation": CORRELATION}

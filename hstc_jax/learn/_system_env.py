@@ -1,5 +1,7 @@
 """One slot of any system as an episode."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -59,20 +61,28 @@ class SystemState(NamedTuple):
 
 
 class Env(PickAndStop):
-    """One slot of any system: pick users by their reports, and stop. The reward is the goodput.
+    """An environment for one slot of any system, whose reward is the goodput.
 
-    Action i < N decodes user i next, unless the relay chooses its own order. Action N sends the
-    slot, as does a masked-out action (which sets `info["invalid_action"]`). The channels then age,
-    with that step's key, and the one reward is the goodput of `net.decode`. `info["delivered"]`
-    says whose it is. Steps after the end change nothing.
+    The policy picks users by their reports. Action i < N decodes user i next, unless the relay
+    chooses its own order. Action N sends the slot, as does a masked-out action, which sets
+    `info["invalid_action"]`. The channels then age, with that step's key, and the one reward is the
+    goodput of `net.decode`. `info["delivered"]` says whose it is. Steps after the end change
+    nothing. The policy sees a `SystemObservation`.
 
-    With fresh reports, the mask allows only what keeps every target. With stale ones it allows all
-    that the link can carry, since a user who misses its target on the reports may yet meet it.
+    With fresh reports, the mask allows only what keeps every target. With outdated ones it allows
+    all that the link can carry, since a user who misses its target on the reports may yet meet it.
 
     Args:
         net: a `System` or a `BestPath`, with no batch axes.
         auto_reset: start a new episode on the last step, as gymnax's wrappers expect.
-        flat_observation: join the `SystemObservation`'s arrays into one vector.
+            `info["final_observation"]` is then the last observation of the old one.
+        flat_observation: join the observation's arrays, in order, into one vector of floats.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> from hstc_jax.system import System, Users
+        >>> learn.Env(System(Users([80.0, 20.0], rate=1.5, correlation=0.95))).num_actions
+        3
     """
 
     _static = ("auto_reset", "flat_observation")
@@ -92,26 +102,48 @@ class Env(PickAndStop):
 
     @property
     def num_users(self) -> int:
-        """N."""
+        """The number N of users."""
         return self.net.num_users
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some arguments changed, or fields of its system, as `rate=2`."""
+        """Return a checked copy with some arguments, or fields of its system, changed.
+
+        Args:
+            **changes: new values by name, for the constructor or for `System.replace`.
+
+        Returns:
+            An `Env`.
+
+        Example:
+            >>> from hstc_jax import learn
+            >>> from hstc_jax.system import System, Users
+            >>> learn.Env(System(Users([80.0, 20.0], rate=1.5))).replace(rate=2).net.users.rate
+            2.0
+        """
         own = {name: changes.pop(name) for name in (*self._static, "net") if name in changes}
         env = super().replace(**own)
         return env.replace(net=env.net.replace(**changes)) if changes else env
 
     def reset(self, key: Array, fades: Any = None, params: Self | None = None) -> tuple[Any, Any]:
-        """Start a slot.
+        """Start an episode of one slot.
 
         Args:
             key: a JAX random key, for the reports.
             fades: one slot's reported and true `Fades`, as `net.sample` gives them, to use in place
                 of new ones. `params` may stand here, where gymnax's wrappers put it.
-            params: an `Env` to stand in for this one.
+            params: an environment of this kind to stand in for this one, as gymnax passes it.
 
         Returns:
-            A `SystemObservation`, and the state.
+            The first observation, and the state.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax import learn
+            >>> from hstc_jax.system import System, Users
+            >>> env = learn.Env(System(Users([80.0, 20.0], rate=1.5)))
+            >>> obs, state = env.reset(jax.random.key(0), fades=[30.0, 1.0])
+            >>> print(obs.action_mask)
+            [ True False  True]
         """
         if isinstance(fades, Environment):
             return new_episode(self._in_use(fades), key, None)

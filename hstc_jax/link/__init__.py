@@ -1,6 +1,7 @@
-"""From distances and powers to SNRs: the satellite link's budget, and a cell round the relay.
+"""From distances and powers to SNRs, for the satellite link and for a cell round the relay.
 
-No result includes fading. It belongs to the laws of `channel`, which hold their own mean loss.
+No result includes fading. That belongs to the distributions of `channel`, which hold their own
+mean loss. All arguments may be arrays, which broadcast against each other.
 """
 
 from hstc_jax.link._budget import Budget, slant_range_km, thermal_noise_dbm

@@ -1,5 +1,7 @@
 """The satellite's range, a receiver's noise, and the SNR that a budget leaves."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -21,9 +23,24 @@ _STANDARD_K = 290.0
 
 
 def slant_range_km(altitude_km: Values, elevation: Values) -> Array:
-    """The distance to a satellite seen `elevation` degrees up, on a sphere of R = 6371 km.
+    r"""Compute the distance to a satellite from its altitude and its elevation.
 
-    It is √(R²·sin²ε + h² + 2·R·h) − R·sin ε (3GPP TR 38.811, 6.6-3).
+    The Earth is a sphere of radius R = 6371 km, as in 3GPP TR 38.811, equation 6.6-3:
+
+    .. math::
+        d = \sqrt{R^2 \sin^2 \varepsilon + h^2 + 2 R h} - R \sin \varepsilon.
+
+    Args:
+        altitude_km: the satellite's altitude h, in km.
+        elevation: its angle ε above the horizon, in degrees.
+
+    Returns:
+        The distance in km, in the arguments' broadcast shape.
+
+    Example:
+        >>> from hstc_jax import link
+        >>> print(link.slant_range_km(600, [90, 30]).round())
+        [ 600. 1075.]
     """
     return computed(_slant_range, altitude_km=altitude_km, elevation=elevation)
 
@@ -38,7 +55,24 @@ def _slant_range(altitude_km: Array, elevation: Array) -> Array:
 def thermal_noise_dbm(
     bandwidth_mhz: Values, *, noise_figure_db: Values = 0.0, antenna_temperature_k: Values = 290.0
 ) -> Array:
-    """k·T·B, where T is the antenna's temperature plus the receiver's (F − 1)·290 K."""
+    r"""Compute the thermal noise power of a receiver.
+
+    .. math::
+        N = k \left(T_a + (F - 1) T_0\right) B, \quad T_0 = 290 \text{ K}
+
+    Args:
+        bandwidth_mhz: the bandwidth B, in MHz.
+        noise_figure_db: the receiver's noise figure F, in dB.
+        antenna_temperature_k: the antenna's noise temperature, in kelvin.
+
+    Returns:
+        The noise power in dBm, in the arguments' broadcast shape.
+
+    Example:
+        >>> from hstc_jax import link
+        >>> print(f"{link.thermal_noise_dbm(1, noise_figure_db=5):.1f}")
+        -109.0
+    """
     return computed(
         _thermal_noise,
         bandwidth_mhz=bandwidth_mhz,
@@ -57,15 +91,22 @@ def _thermal_noise(
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True)
 class Budget(Fields):
-    """The link from the relay to the satellite, apart from its length and its fading.
+    """The link budget from the relay to the satellite, apart from distance and fading.
 
     This is a pytree, and its fields may be arrays, which broadcast.
 
-    Attributes:
+    Args:
+        frequency_ghz: the carrier frequency f, in GHz.
         eirp_dbw: the relay's power with its antenna's gain, in this bandwidth. 0 dBW is 30 dBm.
         g_over_t_db: the satellite's gain over its noise temperature, in dB/K.
-        losses_db: all others, such as gas, rain, pointing and polarisation. Leave out a margin
-            for shadowing: a shadowed-Rician law holds its own mean loss.
+        bandwidth_mhz: the bandwidth B, in MHz.
+        losses_db: all other losses in dB, such as gas, rain, pointing and polarisation. Leave out a
+            margin for shadowing, as a shadowed-Rician distribution holds its own mean loss.
+
+    Example:
+        >>> from hstc_jax import link
+        >>> link.Budget(frequency_ghz=2, eirp_dbw=[0, 10], g_over_t_db=1.1, bandwidth_mhz=1).shape
+        (2,)
     """
 
     frequency_ghz: Any
@@ -77,9 +118,22 @@ class Budget(Fields):
     _DOMAINS = BUDGET
 
     def snr_db(self, range_km: Values) -> Array:
-        """EIRP + G/T + 228.6 − free-space and other losses − 10·log10(bandwidth in Hz).
+        """Compute the SNR at the satellite when the fading gain is 1.
 
-        That is the SNR at a fading gain of 1, which is `relay_power` in decibels.
+        It is EIRP + G/T + 228.6 − free-space loss − other losses − 10·log10(bandwidth in Hz).
+        `channel.from_db` turns it into the `relay_power` that the outage functions take.
+
+        Args:
+            range_km: the distance d to the satellite, in km.
+
+        Returns:
+            The SNR in dB, in the broadcast shape of `range_km` and the budget.
+
+        Example:
+            >>> from hstc_jax import link
+            >>> budget = link.Budget(frequency_ghz=2, eirp_dbw=10, g_over_t_db=1.1, bandwidth_mhz=1)
+            >>> print(f"{budget.snr_db(600):.1f}")
+            25.7
         """
         return computed(_snr, range_km=range_km, **dict(zip(BUDGET, lined_up(self), strict=True)))
 

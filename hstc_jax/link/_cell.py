@@ -1,5 +1,7 @@
 """Users dropped round the relay, and the shadowing between them and it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax
@@ -19,9 +21,25 @@ _WIDTH = Domain("0 or more", 0, includes_low=True)
 def sample_distance_m(
     key: Array, inner_radius_m: Values, radius_m: Values, shape: int | Sequence[int] = ()
 ) -> Array:
-    """How far from the relay users are, if they are spread evenly over the area of a ring.
+    """Draw the distances of users who are spread evenly over a ring round the relay.
 
-    The draws have `shape` and then that of the radii, in which they are differentiable.
+    The draws are differentiable in the radii.
+
+    Args:
+        key: a JAX random key.
+        inner_radius_m: the ring's inner radius, in metres.
+        radius_m: its outer radius, in metres.
+        shape: the axes of independent draws, which go in front of the result's others.
+
+    Returns:
+        Distances in metres, whose shape is `shape` and then that of the radii.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import link
+        >>> distance = link.sample_distance_m(jax.random.key(0), 10, 500, 1000)
+        >>> print(distance.shape, 10 <= distance.min() < distance.max() <= 500)
+        (1000,) True
     """
     given = {"radius_m": radius_m, "inner_radius_m": inner_radius_m}
     ring = checked(**given)
@@ -50,9 +68,29 @@ def sample_path_loss_db(
     *,
     reference_m: Values = 1.0,
 ) -> Array:
-    """`path_loss_db` with log-normal shadowing, drawn apart for each entry of the result.
+    """Draw the path loss on the ground, with log-normal shadowing.
 
-    `shadowing_db` is its standard deviation, and its median is 0 dB.
+    The median is `path_loss_db`, and each entry of the result has its own independent shadowing.
+
+    Args:
+        key: a JAX random key.
+        distance_m: the distance d from the user to the relay, in metres.
+        frequency_ghz: the carrier frequency f, in GHz.
+        path_loss_exponent: n, which is 2 in free space and about 2.7 to 3.5 in a town.
+        shadowing_db: the standard deviation of the shadowing, in dB.
+        reference_m: the reference distance d₀, in metres.
+
+    Returns:
+        Losses in dB, in the arguments' broadcast shape.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from hstc_jax import link
+        >>> distance = jnp.full(10_000, 100.0)
+        >>> loss = link.sample_path_loss_db(jax.random.key(0), distance, 2, 3, shadowing_db=8)
+        >>> print(f"{loss.std():.0f}")
+        8
     """
     paths = checked(
         distance_m=distance_m,

@@ -1,5 +1,7 @@
 """How much of a fade is left after a user has moved."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -14,10 +16,27 @@ _NODES, _FAR, _TERMS = 16, 25.0, 16  # either form is good to 1e-14 at `_FAR`
 
 
 def doppler_correlation(speed_m_s: Values, frequency_ghz: Values, delay_ms: Values) -> Array:
-    """Clarke's correlation of a fading coefficient with itself after a delay: J₀(2π·f_D·τ).
+    r"""Compute how well a moving user's channel is still known after a delay.
 
-    The Doppler shift f_D is v·f/c, and the scatterers lie evenly round the user. Past 0.38
-    wavelengths of travel the correlation swings about 0; its sign changes no SNR's law.
+    This is Clarke's model, in which the scatterers lie evenly round the user:
+
+    .. math::
+        \rho = J_0(2 \pi f_D \tau), \quad f_D = \frac{v f}{c}.
+
+    Past 0.38 wavelengths of travel ρ swings about 0. Its sign changes no SNR's distribution.
+
+    Args:
+        speed_m_s: the user's speed v, in m/s.
+        frequency_ghz: the carrier frequency f, in GHz.
+        delay_ms: the delay τ between a report and its slot, in ms.
+
+    Returns:
+        The correlation ρ of the channel's coefficients, in the arguments' broadcast shape.
+
+    Example:
+        >>> from hstc_jax import link
+        >>> print(f"{link.doppler_correlation(speed_m_s=3, frequency_ghz=2, delay_ms=2):.3f}")
+        0.984
     """
     return computed(_clarke, speed_m_s=speed_m_s, frequency_ghz=frequency_ghz, delay_ms=delay_ms)
 

@@ -1,8 +1,8 @@
 """Scheduling and outage for a relay with L antennas.
 
-A channel `h` is complex, (..., users, antennas), and scaled so that its squared length is an SNR.
-A row of zeros is an absent user. The other arguments are those of `csi` and `cdi`, and broadcast
-against the axes before the users'. For antennas on the satellite link, use a law's `combined`.
+The relay uses MMSE-SIC unless a function says otherwise. That is, it hears each user through a
+minimum mean square error filter, and cancels that user before it decodes the next. For antennas on
+the satellite link, use a fading distribution's `combined`.
 """
 
 from hstc_jax.mimo._channels import beamform, sample_channel

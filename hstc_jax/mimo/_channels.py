@@ -1,5 +1,7 @@
 """Rayleigh channels to several antennas, and a user's beam."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -30,11 +32,28 @@ def sample_channel(
     correlation: Values = 0.0,
     user_antennas: int = 1,
 ) -> Array:
-    """Draw Rayleigh channels, of shape `shape + mean_snr.shape + (antennas,)`.
+    """Draw Rayleigh channels from the users to a relay with several antennas.
 
-    `mean_snr` is that between one antenna and another. The relay's antennas i and j have the
-    `correlation` ρ^|i − j|, and ρ broadcasts against `mean_snr`. A user with several antennas,
-    which are independent, sends one stream by `beamform`. The draws are differentiable.
+    The draws are differentiable in `mean_snr` and `correlation`.
+
+    Args:
+        key: a JAX random key.
+        mean_snr: linear mean SNRs between one antenna and another, of any shape.
+        antennas: the number L of the relay's antennas, a plain int.
+        shape: the axes of independent draws, which go in front of the result's others.
+        correlation: ρ, where the relay's antennas i and j have the correlation `ρ^|i − j|`. It
+            broadcasts against `mean_snr`.
+        user_antennas: each user's independent antennas, a plain int. They send one stream, by
+            `beamform`.
+
+    Returns:
+        Complex channels, of shape `shape + mean_snr.shape + (antennas,)`.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import mimo
+        >>> mimo.sample_channel(jax.random.key(0), [20.0, 10.0, 5.0], antennas=2, shape=100).shape
+        (100, 3, 2)
     """
     dtype = float_dtype(mean_snr, correlation)
     mean = real("mean_snr", mean_snr, dtype, SNR)
@@ -54,10 +73,21 @@ def _sample(key: Array, mean: Array, correlation: Array, sizes: tuple[int, int])
 
 
 def beamform(h: Values) -> Array:
-    """The channel of one stream on the strongest singular vector, with the user's whole power.
+    """Reduce a user with several antennas to one stream, sent on its best beam.
 
-    `h` is (..., antennas, user antennas), and the result (..., antennas). Its squared length is the
-    largest singular value's square. Its phase is arbitrary, and no SINR depends on it.
+    The beam is the strongest singular vector, and has the user's whole power.
+
+    Args:
+        h: (..., L, user antennas) the user's complex channel matrix.
+
+    Returns:
+        (..., L) the stream's channel. Its squared length is the square of the largest singular
+        value. Its phase is arbitrary, and no SINR depends on it.
+
+    Example:
+        >>> from hstc_jax import mimo
+        >>> print(abs(mimo.beamform([[3, 4j], [0, 0]])).round(2))
+        [5. 0.]
     """
     return as_complex(_beamform(checked_channel(h, axes=("antennas", "user antennas"))))
 

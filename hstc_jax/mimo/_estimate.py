@@ -17,6 +17,8 @@ target, by a change in the length of its draw, and the trial is weighed by how m
 length has become.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 import operator
@@ -62,12 +64,32 @@ def estimate_outage(
     correlation: Values = 0.0,
     mask: Values | None = None,
 ) -> Estimate:
-    """The chance that either hop fails under MMSE-SIC, for any number of Rayleigh users.
+    """Estimate the probability that either hop fails under MMSE-SIC, for Rayleigh users.
 
-    `mean_snr` is each user's at one antenna, in decoding order, and the antennas' `correlation` is
-    that of `sample_channel`. The estimate is unbiased, and its relative error hardly depends on how
-    rare the outage is. The second hop is exact. The gradient in every argument is unbiased too; a
-    second derivative is refused.
+    It takes any number of users. Importance sampling makes the estimate unbiased, with a relative
+    error that hardly depends on how rare the outage is. The second hop is exact. The gradient in
+    every argument is unbiased too, and a second derivative is refused.
+
+    Args:
+        key: a JAX random key.
+        mean_snr: (..., K) each user's linear mean SNR at one antenna, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        antennas: the number L of the relay's antennas, a plain int.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        trials: the number of Monte Carlo trials, a plain int. Memory does not grow with it.
+        correlation: (...) the correlation of neighbouring antennas, as in `sample_channel`.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+
+    Returns:
+        An `Estimate` of shape (...).
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import mimo
+        >>> found = mimo.estimate_outage(jax.random.key(0), [100.0, 10.0], 1.0, 2, trials=10_000)
+        >>> print(f"{found.estimate:.3f}")
+        0.006
     """
     groups = checked_groups(mean_snr, rate, mask, fading, relay_power)
     correlation = real("correlation", correlation, groups.rate.dtype, ANTENNA_CORRELATION)

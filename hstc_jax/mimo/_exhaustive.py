@@ -1,5 +1,7 @@
 """The optimum for several antennas, from every feasible set."""
 
+from __future__ import annotations
+
 import functools
 import math
 
@@ -30,11 +32,31 @@ def exhaustive(
     num_scheduled: Values | None = None,
     max_sets: int = MOST_SETS,
 ) -> Schedule:
-    """The most users, and the highest sum rate of so many, under MMSE-SIC.
+    """Find the most users, and then the highest sum rate, by trying every feasible set.
 
-    Subsets of a feasible set are feasible, so only feasible sets are extended. It takes up to 27
-    users, and holds up to `max_sets` sets of one size, which by default is all for N ≤ 16. Time
-    and memory grow with that room. A draw that needs more raises `ValueError`, or is NaN in `jit`.
+    The relay uses MMSE-SIC. Subsets of a feasible set are feasible, so only feasible sets are
+    extended. It takes up to 27 users.
+
+    Args:
+        h: (..., N, L) complex channels of N users to L antennas, scaled so that a row's squared
+            length is its user's SNR. A row of zeros marks an absent user.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+        max_sets: the most sets of one size to hold, a plain int. The default holds all of them for
+            N ≤ 16. Time and memory grow with it.
+
+    Returns:
+        A `csi.Schedule`.
+
+    Raises:
+        ValueError: if a draw needs more than `max_sets`. Under `jit`, its sum rate is NaN.
+
+    Example:
+        >>> from hstc_jax import mimo
+        >>> print(mimo.exhaustive([[3, 0], [0, 2j], [0.5, 0.5]], rate=2.0).mask)
+        [ True  True False]
     """
     parts, request = checked_request(h, rate, relay_snr, num_scheduled)
     users = parts.shape[-3]

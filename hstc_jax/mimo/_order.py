@@ -1,5 +1,7 @@
 """The order that decodes a set of users if any does."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any
@@ -19,10 +21,24 @@ from hstc_jax.mimo._sinr import stage_sinr
 
 
 def decoding_order(h: Values, *, mask: Values | None = None) -> Int[Array, "*batch users"]:
-    """The order with the greatest least MMSE SINR, then -1 for users absent or outside `mask`.
+    """Find the decoding order that gives the worst user the best MMSE SINR.
 
-    It always decodes the user with the best SINR, which is optimal because cancelling a user lowers
-    nobody's. So it meets a common target if any order does. A bad traced `h` gives all -1.
+    It always decodes the user with the best SINR next, which is optimal because cancelling a user
+    lowers nobody's. So it meets a common target if any order does.
+
+    Args:
+        h: (..., N, L) complex channels of N users to L antennas, scaled so that a row's squared
+            length is its user's SNR. A row of zeros marks an absent user.
+        mask: (..., N) false for users to leave out.
+
+    Returns:
+        (..., N) user indices in that order, then −1 for users who are absent or left out. A bad
+        traced `h` gives all −1.
+
+    Example:
+        >>> from hstc_jax import mimo
+        >>> print(mimo.decoding_order([[0, 2j], [3, 0], [0.5, 0.5]]))
+        [1 0 2]
     """
     return _decoding_order(*_checked_set(h, mask))
 
@@ -30,9 +46,22 @@ def decoding_order(h: Values, *, mask: Values | None = None) -> Int[Array, "*bat
 def is_feasible(
     h: Values, rate: Values, *, relay_snr: Values = math.inf, mask: Values | None = None
 ) -> Bool[Array, "*batch"]:
-    """Whether some order gives `rate` to every user that is present and in `mask`, on both hops.
+    """Test whether some decoding order gives every user its target, on both hops.
 
-    A bad traced argument gives false.
+    Args:
+        h: (..., N, L) complex channels of N users to L antennas, scaled so that a row's squared
+            length is its user's SNR. A row of zeros marks an absent user.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        mask: (..., N) false for users to leave out.
+
+    Returns:
+        (...) booleans. A bad traced argument gives false.
+
+    Example:
+        >>> from hstc_jax import mimo
+        >>> print(mimo.is_feasible([[3, 0], [0, 2j]], rate=[2.0, 3.0]))
+        [ True False]
     """
     parts, mask = _checked_set(h, mask, rate, relay_snr)
     rate, link = (

@@ -1,5 +1,7 @@
 """The most users, and then the highest sum rate, for a relay with several antennas."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -22,13 +24,32 @@ BEAM = 8
 def schedule(
     h: Values, rate: Values, *, relay_snr: Values = math.inf, num_scheduled: Values | None = None
 ) -> csi.Schedule:
-    """Serve as many users as it can under MMSE-SIC, and then raise their sum rate, as GIUS aims to.
+    r"""Schedule as many users as fit under MMSE-SIC, and then raise their sum rate.
 
-    It grows the eight feasible sets that interfere least, which is the paper's weakest chain made
-    wider, and then swaps members. That takes O((K + 32)·K·N·L) a draw. Every schedule is feasible,
-    but K and the sum rate can fall short of `exhaustive`'s. With one antenna this is `csi.gius`.
+    It grows the eight feasible sets that interfere least, and then swaps members, in O((K +
+    32)·K·N·L) a draw. Every schedule is feasible, but K and the sum rate can fall short of
+    `exhaustive`'s. With one antenna this is `csi.gius`. Up to the satellite link's capacity, the
+    sum rate is
 
-    The sum rate is min(log2 det(I + Σ h·hᴴ), C(relay_snr)). For the SINRs, give `sinr` the `order`.
+    .. math::
+        \log_2 \det\left(I + \sum_k h_k h_k^H\right).
+
+    Args:
+        h: (..., N, L) complex channels of N users to L antennas, scaled so that a row's squared
+            length is its user's SNR. A row of zeros marks an absent user.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+
+    Returns:
+        A `csi.Schedule`. For the users' SINRs, give its `order` to `sinr`.
+
+    Example:
+        >>> from hstc_jax import mimo
+        >>> found = mimo.schedule([[3, 0], [0, 2j], [0.5, 0.5]], rate=2.0)
+        >>> print(found.mask, f"{found.sum_rate:.2f}")
+        [ True  True False] 5.64
     """
     return search_sets(*checked_request(h, rate, relay_snr, num_scheduled))
 

@@ -1,5 +1,7 @@
 """SINRs under successive cancellation."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -22,14 +24,31 @@ from hstc_jax._model.whitening import Vectors
 def sinr(
     h: Values, *, order: Values | None = None, detector: str = "mmse"
 ) -> Float[Array, "*batch users"]:
-    """Each user's SINR, once those before it are decoded and cancelled.
+    r"""Compute each user's SINR, once the users before it are decoded and cancelled.
 
-    For "mmse" that is h_kᴴ·(I + Σ_{j>k} h_j·h_jᴴ)⁻¹·h_k, and the rates add up to
-    log2 det(I + Σ h·hᴴ). For "zero_forcing" it is the power of h_k at right angles to the later
-    users, and there can be no more users than antennas.
+    The MMSE detector gives
 
-    Users are decoded as they stand, or in an `order` such as a schedule's. The result is then by
-    place in that order, and 0 where it is -1.
+    .. math::
+        \gamma_k = h_k^H \left(I + \sum_{j > k} h_j h_j^H\right)^{-1} h_k.
+
+    Zero forcing gives the power of the user's channel at right angles to those of the later users.
+    It takes no more users than antennas.
+
+    Args:
+        h: (..., N, L) complex channels of N users to L antennas, scaled so that a row's squared
+            length is its user's SNR. A row of zeros marks an absent user.
+        order: (..., places) user indices in decoding order, such as a schedule's, with −1 for an
+            empty place. None decodes the users as they stand.
+        detector: "mmse" or "zero_forcing".
+
+    Returns:
+        Linear SINRs with one for each place in the order on the last axis, and 0 for an empty
+        place.
+
+    Example:
+        >>> from hstc_jax import mimo
+        >>> print(mimo.sinr([[2, 2j], [0, 1]]).round(2))
+        [6. 1.]
     """
     if detector not in DETECTORS:
         raise unknown("detector", str(detector), DETECTORS)

@@ -1,5 +1,7 @@
 """The exact outage under zero forcing with successive cancellation."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -25,11 +27,27 @@ def zero_forcing_outage(
     *,
     mask: Values | None = None,
 ) -> Float[Array, "*batch"]:
-    """The chance that either hop fails, for K ≤ L Rayleigh users and independent antennas.
+    """Compute the exact probability that either hop fails under zero forcing with SIC.
 
-    `mean_snr` is each user's at one antenna, in decoding order. The stages' SINRs are independent
-    gammas, of shape L − K + k and scale `mean_snr`. MMSE-SIC never fails where this succeeds, so
-    this bounds its outage from above.
+    The users have Rayleigh fading, and the antennas are independent. The k-th user's SINR then has
+    a gamma distribution of shape L − K + k and scale `mean_snr`, independent of the others.
+    MMSE-SIC never fails where this succeeds, so this bounds its outage from above.
+
+    Args:
+        mean_snr: (..., K) each user's linear mean SNR at one antenna, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        antennas: (...) the number L of the relay's antennas, which is K or more.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        mask: (..., K) false for users who are absent.
+
+    Returns:
+        (...) the probability.
+
+    Example:
+        >>> from hstc_jax import mimo
+        >>> print(mimo.zero_forcing_outage([100.0, 10.0], 1.0, antennas=[2, 3]).round(4))
+        [0.0146 0.0002]
     """
     groups = checked_groups(mean_snr, rate, mask, fading, relay_power)
     with jax.ensure_compile_time_eval():

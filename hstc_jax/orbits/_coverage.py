@@ -1,5 +1,7 @@
 """The steps at which a site has a satellite, and what they add up to."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING
@@ -12,11 +14,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Coverage:
-    """`steps` has a row for each of the window's `num_steps` at which a satellite is in view.
+    """Which satellite a site uses at each step of a window of time, from `follow`.
 
-    Its columns are `time` in UTC, `satellite`, `elevation` in degrees, `range_km`,
-    `relay_power_db` if there is a budget, and `handover`, which is true where the step before had
-    another satellite. `select_along` adds more, and may set the target `max_outage`.
+    Attributes:
+        steps: a DataFrame with a row for each step at which a satellite is in view. Its columns are
+            `time` in UTC, `satellite`, `elevation` in degrees, `range_km`, `relay_power_db` if
+            there is a budget, and `handover`, which is true where the step before had another
+            satellite. `select_along` adds more.
+        start: when the window starts, in UTC.
+        step_seconds: the time between steps.
+        num_steps: the steps in the whole window, gaps included.
+        warnings: doubts about the orbits or the results, as text.
+        max_outage: the outage target that `select_along` was given, or None.
     """
 
     steps: pd.DataFrame = field(repr=False)
@@ -44,10 +53,12 @@ class Coverage:
 
     @property
     def handovers(self) -> int:
+        """How often the satellite changes from one step to the next."""
         return int(self.steps.handover.sum())
 
     @property
     def share_in_view(self) -> float:
+        """The share of the window in which some satellite is in view."""
         return len(self.steps) / self.num_steps
 
     @property
@@ -58,7 +69,16 @@ class Coverage:
         return int(self.steps.meets_target.sum()) / self.num_steps
 
     def plot(self) -> "Figure":
-        """Elevation, SNR, outage and groups served against time, as far as the steps have them."""
+        """Draw the elevation, SNR, outage and groups served against time, where they are known.
+
+        Returns:
+            A Matplotlib figure, with a panel for each.
+
+        Example:
+            >>> from hstc_jax import files
+            >>> orbits = files.read_orbits("samples/constellation.tle")
+            >>> files.follow(orbits, 40, 116, minutes=10).plot().savefig("pass.png")
+        """
         from hstc_jax.orbits._figure import of_coverage
 
         return of_coverage(self, after_a_gap(self).to_numpy())

@@ -1,5 +1,7 @@
 """Follow the best satellite of a file over a site, for a window of time."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING
@@ -46,11 +48,30 @@ def follow(
     best: str = "nearest",
     progress: bool = False,
 ) -> Coverage:
-    """At each step, the `best` satellite that is `min_elevation` degrees up or more.
+    """Follow the best satellite over a site, step by step through a window of time.
 
-    That is the "nearest", whose link is the strongest, or the "highest". A `budget` adds the
-    link's SNR. `start` is by default the file's newest epoch, to the minute, and without a zone it
-    is UTC. The window includes its start and not its end. `progress` shows a bar on a terminal.
+    Args:
+        orbits: the satellites, from `read_orbits`.
+        latitude: the site's, in degrees north.
+        longitude: the site's, in degrees east.
+        budget: a `link.Budget`, to add the link's SNR at each step.
+        height_m: the site's height over the WGS 84 ellipsoid, in metres.
+        start: when the window starts; without a zone it is UTC. The default is the file's newest
+            epoch, to the minute.
+        minutes: the window's length. It includes its start and not its end.
+        step_seconds: the time between steps.
+        min_elevation: the lowest elevation at which a satellite is in view, in degrees.
+        best: "nearest", whose link is the strongest, or "highest".
+        progress: show a progress bar, if standard error is a terminal.
+
+    Returns:
+        A `Coverage`.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> seen = files.follow(files.read_orbits("samples/constellation.tle"), 40, 116, minutes=40)
+        >>> print(seen.handovers, f"{seen.share_in_view:.0%}")
+        5 100%
     """
     if not isinstance(orbits, Orbits):
         raise ValueError(f"orbits must be what read_orbits returns, not {type(orbits).__name__}")

@@ -1,5 +1,7 @@
 """An orbit file, of whichever kind it turns out to be."""
 
+from __future__ import annotations
+
 import fnmatch
 import itertools
 import re
@@ -30,7 +32,11 @@ _KINDS = "two-line or three-line elements, or OMM as CSV or JSON"
 
 @dataclass(frozen=True)
 class Orbits:
-    """The satellites of a file, for `follow`."""
+    """The satellites of an orbit file, from `read_orbits`, for `follow`.
+
+    Attributes:
+        path: the file that they came from.
+    """
 
     path: Path
     _sets: dict[str, list[ElementSet]] = field(repr=False)
@@ -43,9 +49,20 @@ class Orbits:
 
 
 def read_orbits(path: FilePath, *, satellites: str | Sequence[str] = ()) -> Orbits:
-    """Read two-line or three-line elements, or OMM as CSV or JSON. Nothing is downloaded.
+    """Read satellites' orbits from a file. Nothing is downloaded.
 
-    `satellites` keeps those of these names or catalogue numbers. A name may hold * and ?.
+    Args:
+        path: a file of two-line or three-line elements, or of OMM as CSV or JSON.
+        satellites: keep only those of these names or catalogue numbers. A name may hold the
+            wildcards `*` and `?`.
+
+    Returns:
+        The `Orbits`.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> len(files.read_orbits("samples/constellation.tle").names)
+        24
     """
     try:
         data = read_bytes(Path(path), _MAX_BYTES, "an orbit file")

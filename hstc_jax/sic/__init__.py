@@ -1,6 +1,7 @@
-"""Successive interference cancellation at the relay and at the satellite.
+"""SINRs and rates under successive interference cancellation (SIC).
 
-Users lie on the last axis in decoding order. An SNR of 0 is an absent user.
+The relay decodes one user, subtracts that signal, and goes on to the next. Every function here
+takes the users in that decoding order.
 """
 
 from hstc_jax.sic._goodput import goodput

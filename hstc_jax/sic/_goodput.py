@@ -1,5 +1,7 @@
 """What arrives of a schedule that the slot's true SNRs may not bear."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -29,11 +31,28 @@ def goodput(
     receiver: Receiver | None = None,
     mean_snr: Values | None = None,
 ) -> Float[Array, "*batch"]:
-    """`rate` times the users who are decoded before the first failure, in bit/s/Hz.
+    """Compute the rate that a schedule delivers when its CSI was outdated.
 
-    `snr` holds the slot's true SNRs in decoding order, as `Schedule.take` gives them. Users who are
-    never reached still interfere, and one whom the satellite link has no room for is a failure.
-    The other arguments are those of `power_split`; with weights, the users' targets are added up.
+    The goodput is the sum of the targets of the users decoded before the first failure. Users who
+    are never reached still interfere, and one for whom the satellite link has no room is a failure.
+    It counts users, so it has no derivative.
+
+    Args:
+        snr: (..., K) the slot's true linear SNRs in decoding order, as `Schedule.take` gives them.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        rate_weights: (..., K) factors of `rate`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        mean_snr: (..., K) the users' linear mean SNRs. Only a receiver's estimation error needs
+            them.
+
+    Returns:
+        (...) the goodput, in bit/s/Hz.
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> print(sic.goodput([20.0, 2.0, 3.0], rate=1.0))  # the second user fails
+        1.0
     """
     load = checked_load(snr, rate, relay_snr, rate_weights, receiver, mean_snr)
     return refuse_derivative(_NO_DERIVATIVE, _goodput(lax.stop_gradient(load)), load)

@@ -1,5 +1,7 @@
 """Problem 2(b): how the relay shares its power among the messages."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -23,7 +25,12 @@ from hstc_jax.sic._sinr import sinr_of
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PowerSplit:
-    """Per user, in decoding order: the `share` of the relay's power and the end-to-end `rate`."""
+    """How the relay shares its power among the users' messages, from `power_split`.
+
+    Attributes:
+        share: (..., K) each message's fraction of the relay's power, in decoding order.
+        rate: (..., K) each user's end-to-end rate, in bit/s/Hz.
+    """
 
     share: Float[Array, "*batch users"]
     rate: Float[Array, "*batch users"]
@@ -38,15 +45,39 @@ def power_split(
     receiver: Receiver | None = None,
     mean_snr: Values | None = None,
 ) -> PowerSplit:
-    """Split the relay's power so that a schedule's whole sum rate reaches the satellite.
+    r"""Split the relay's power so that a schedule's whole sum rate reaches the satellite.
 
-    `snr` is a feasible schedule in decoding order, as `Schedule.take(snr)` gives it. Each user
-    keeps the target `rate`. If the satellite link is the narrower hop, all give up the same
-    fraction of their surplus. The shares are α_k ∝ (2^{r_k} − 1)·2^{Σ_{j>k} r_j}, and the
-    satellite decodes in the relay's order. An empty schedule gets no power.
+    This solves the paper's Problem 2(b). Each user keeps its target. If the satellite link is the
+    narrower hop, all give up the same fraction of their surplus. For end-to-end rates r, the shares
+    are
 
-    `rate_weights` multiply each user's target, and are in decoding order too. `receiver` and
-    `mean_snr` are those of `sinr`; the satellite's receiver is perfect.
+    .. math::
+        \alpha_k \propto (2^{r_k} - 1) \prod_{j > k} 2^{r_j}.
+
+    The satellite has a perfect receiver, and decodes in the relay's order. An empty schedule gets
+    no power.
+
+    Args:
+        snr: (..., K) the linear SNRs of a feasible schedule in decoding order, as `Schedule.take`
+            gives them.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        rate_weights: (..., K) factors of `rate`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        mean_snr: (..., K) the users' linear mean SNRs. Only a receiver's estimation error needs
+            them.
+
+    Returns:
+        A `PowerSplit`.
+
+    Raises:
+        ValueError: if either hop cannot carry the targets.
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> split = sic.power_split([12.0, 3.0], rate=1.0, relay_snr=7.0)
+        >>> print(split.share.round(2), split.rate.round(2))
+        [0.74 0.26] [1.5 1.5]
     """
     load = checked_load(snr, rate, relay_snr, rate_weights, receiver, mean_snr)
     split, decodable, carried = _split(load)

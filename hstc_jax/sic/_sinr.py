@@ -1,5 +1,7 @@
 """The SINR recursions of the two hops."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax
@@ -56,11 +58,28 @@ def checked(snr: Any, receiver: Any, mean_snr: Any, *others: Any) -> Heard:
 def sinr(
     snr: Values, *, receiver: Receiver | None = None, mean_snr: Values | None = None
 ) -> Float[Array, "*batch users"]:
-    """Each user's SINR at the relay: γ_k = S_k / (1 + Σ_{i>k} S_i).
+    r"""Compute each user's SINR at the relay, under successive interference cancellation.
 
-    A `receiver` adds ε·Σ_{i<k} S_i and κ²·ΣS below the line. Its estimation error depends on the
-    users' `mean_snr`, which is needed for that alone; without them it is held at 0, in
-    derivatives too.
+    A user is heard against the noise and the users decoded after it. A receiver's residual ε and
+    distortion κ² add to those:
+
+    .. math::
+        \gamma_k = \frac{S_k}{1 + \sum_{i > k} S_i + \varepsilon \sum_{i < k} S_i + \kappa^2 \sum_i
+        S_i}.
+
+    Args:
+        snr: (..., K) linear received SNRs, in decoding order. 0 marks an absent user.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        mean_snr: (..., K) the users' linear mean SNRs. Only a receiver's estimation error needs
+            them. Without them it is held at 0, in derivatives too.
+
+    Returns:
+        (..., K) the linear SINRs.
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> print(sic.sinr([10.0, 4.0]))
+        [2. 4.]
     """
     return sinr_of(checked(snr, receiver, mean_snr))
 
@@ -86,17 +105,44 @@ def sinr_of(heard: Heard) -> Array:
 def rates(
     snr: Values, *, receiver: Receiver | None = None, mean_snr: Values | None = None
 ) -> Float[Array, "*batch users"]:
-    """Each user's rate to the relay, log2(1 + γ_k), in bit/s/Hz.
+    """Compute each user's rate to the relay, log2(1 + SINR).
 
-    With a perfect receiver they add up to C(ΣS).
+    With a perfect receiver the rates add up to log2(1 + ΣS), in any decoding order.
+
+    Args:
+        snr: (..., K) linear received SNRs, in decoding order. 0 marks an absent user.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        mean_snr: (..., K) the users' linear mean SNRs. Only a receiver's estimation error needs
+            them.
+
+    Returns:
+        (..., K) the rates, in bit/s/Hz.
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> print(sic.rates([12.0, 3.0]).round(2))
+        [2. 2.]
     """
     return capacity(sinr(snr, receiver=receiver, mean_snr=mean_snr))
 
 
 def satellite_sinr(share: Values, relay_snr: Values) -> Float[Array, "*batch users"]:
-    """Each message's SINR at the satellite: α_k / (Σ_{i>k} α_i + 1/S_DR).
+    r"""Compute each message's SINR at the satellite, for a given split of the relay's power.
 
-    `share` holds the fractions α of the relay's power, in the satellite's decoding order.
+    .. math::
+        \gamma_k = \frac{\alpha_k}{\sum_{i > k} \alpha_i + 1 / S_{DR}}
+
+    Args:
+        share: (..., K) the fractions α of the relay's power, in the satellite's decoding order.
+        relay_snr: (...) the linear SNR from the relay to the satellite.
+
+    Returns:
+        (..., K) the linear SINRs.
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> print(sic.satellite_sinr([0.75, 0.25], relay_snr=4.0))
+        [1.5 1. ]
     """
     dtype = float_dtype(share, relay_snr)
     share = per_user("share", share, dtype, NON_NEGATIVE)

@@ -1,4 +1,8 @@
-"""Monte Carlo sweeps over a grid of parameters, on every visible device."""
+"""Monte Carlo sweeps over a grid of parameters, on every visible device.
+
+A `Scenario` says what to sweep, `run` computes it, and `plot` draws the results. To sweep a
+function of your own, wrap it in a `Study`.
+"""
 
 from typing import TYPE_CHECKING
 

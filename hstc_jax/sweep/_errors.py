@@ -1,5 +1,7 @@
 """How a sweep reports, and ends early. A bad scenario is a plain `ValueError`."""
 
+from __future__ import annotations
+
 import logging
 from typing import TYPE_CHECKING
 
@@ -11,11 +13,16 @@ LOG = logging.getLogger("hstc_jax.sweep")
 
 
 class SweepError(RuntimeError):
-    """A sweep cannot go on. What it had stored is whole."""
+    """Raised when a sweep cannot go on. What it had stored is whole."""
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM stopped a sweep. `results` holds what was done, marked as partial."""
+    """Raised when Ctrl-C or SIGTERM stops a sweep. Its arguments are its attributes.
+
+    Args:
+        results: the Dataset of what was done, marked as partial.
+        signal_number: the signal that arrived.
+    """
 
     def __init__(self, results: "xr.Dataset", signal_number: int) -> None:
         super().__init__("the sweep was interrupted")

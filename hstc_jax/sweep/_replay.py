@@ -1,5 +1,7 @@
 """Single trials of a sweep, run again to look into them."""
 
+from __future__ import annotations
+
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -45,9 +47,24 @@ def replay(
     schedulers: Mapping[str, Callable[..., Any]] | None = None,
     **point: Any,
 ) -> Replay:
-    """Run one trial again, or several at once. `point` gives a value for each axis of the grid.
+    """Run one trial of a sweep again, or several at once, to look into them.
 
-    Results, or their folder, can stand for a scenario that has none of your own code.
+    Args:
+        scenario: a `Scenario` or its file. Results, or their folder, will do if it has none of your
+            own code.
+        trial: the trial's index from 0, or a list of them.
+        schedulers: your own schedulers by name, as `run` was given them.
+        **point: a value for each axis of the grid.
+
+    Returns:
+        A `Replay`.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> parameters = {"num_users": 5, "rate": [1, 2], "mean_snr": 20}
+        >>> scenario = sweep.Scenario(schedulers=["gius"], parameters=parameters)
+        >>> sweep.replay(scenario, 7, rate=2).draws["snr"].shape
+        (5,)
     """
     scenario = _scenario_of(scenario)
     numbers = np.asarray(trial)

@@ -1,5 +1,7 @@
 """A sweep from start to finish: resume, work, checkpoint, stop on a signal, store."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import json
@@ -61,27 +63,38 @@ def run(
     progress: bool = False,
     accept_changed_code: bool = False,
 ) -> xr.Dataset:
-    """Run a scenario and return each metric's mean and standard error at every grid point.
+    """Run a scenario, and return each metric's mean and standard error at every grid point.
 
     Args:
         scenario: a `Scenario`, or the path of a scenario file.
-        out: a folder for the results, figure and checkpoint. Work stored there is resumed, and
-            only what the scenario adds to it is computed.
-        schedulers: your own JAX functions by name, to run beside the scenario's on the same
-            draws. Each is called on one draw, like `csi.gius` in a sum-rate study and like
-            `cdi.select` in an outage study. It may also ask for `key`, or any parameter, by name.
-            Its users are rechecked, and a warning says if any miss the target.
+        out: a folder for the results, figure and checkpoint. Work stored there is resumed, and only
+            what the scenario adds to it is computed.
+        schedulers: your own JAX functions by name, to run beside the scenario's on the same draws.
+            Each is called on one draw, like `csi.gius` in a sum-rate study and like `cdi.select` in
+            an outage study. It may also ask for `key`, or any parameter, by name. Its users are
+            rechecked, and a warning says if any miss the target.
         overwrite: discard what `out` holds.
         devices: the JAX devices to use; by default all, on every process.
-        block_size: trials that a device works on at once; by default chosen for the device.
+        block_size: the trials that a device works on at once; by default chosen for the device.
         checkpoint_seconds: the least time between checkpoints.
         progress: show a progress bar, while compiling too, if standard error is a terminal.
         accept_changed_code: go on with stored work although your study or scheduler has changed.
 
+    Returns:
+        An xarray Dataset with an axis for each swept parameter, and one for the schedulers. A
+        metric X comes with `X_stderr`.
+
     Raises:
-        ValueError: the scenario or an argument is bad.
-        SweepError: `out` cannot be used, or a metric was not finite.
-        Interrupted: Ctrl-C or SIGTERM arrived; partial results are stored and attached.
+        ValueError: if the scenario or an argument is bad.
+        SweepError: if `out` cannot be used, or a metric was not finite.
+        Interrupted: if Ctrl-C or SIGTERM arrived. Partial results are stored and attached.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> parameters = {"num_users": 5, "rate": [1, 2], "mean_snr": 20}
+        >>> results = sweep.run(sweep.Scenario(schedulers=["gius"], parameters=parameters))
+        >>> print(results.sum_rate.sel(scheduler="gius").values.round(1))
+        [6.1 5.6]
     """
     if not isinstance(scenario, Scenario):
         scenario = Scenario.from_file(scenario)

@@ -34,11 +34,30 @@ _LISTS = ("user_gains_db", "group_mean_snr", "group_mean_snr_db")
 
 
 class Scenario(BaseModel):
-    """What to sweep. The keywords are the keys of a scenario file.
+    """A checked description of a sweep. The keywords are the keys of a scenario file.
 
-    In `parameters`, a list or a range `{"start": ..., "stop": ..., "count": ...}` is an axis.
-    From Python, `study` may be a `Study`, and `schedulers` may list functions, or dicts of them
-    by name, among the names.
+    Args:
+        **keys: the keys below. Only `parameters` is needed.
+        study: "sum_rate", which is the default, "outage", or your own `Study`.
+        parameters: the study's parameters by name. A list, or a range such as
+            `{"start": 1, "stop": 3, "count": 5}`, makes an axis of the grid.
+        schedulers: the names of those to compare. Your own functions, or dicts of them by name, may
+            stand among the names.
+        trials: the draws for each grid point; 5000 by default.
+        seed: from 0, which is the default, to 2³² − 1.
+        precision: "float32", which is the default, or "float64".
+        baseline: the scheduler that the others are compared with, trial by trial.
+        together: axes of equal length that move as one, or a list of such lists.
+        stop: a dict with an `absolute` or `relative` precision at which a point ends early.
+        histograms: for each metric that is to have one, a dict with its `start` and `stop`.
+        user_gains_db: each user's offset from the mean SNR, in the sum-rate study.
+        group_mean_snr: a list of the groups' linear mean SNRs, in the outage study.
+        group_mean_snr_db: the same in dB.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> sweep.Scenario(parameters={"num_users": 5, "rate": [1, 2], "mean_snr_db": 13}).trials
+        5000
     """
 
     model_config = ConfigDict(frozen=True, extra="allow", ser_json_inf_nan="constants")
@@ -68,7 +87,22 @@ class Scenario(BaseModel):
     def from_file(
         cls, path: str | os.PathLike[str], *, code: str | os.PathLike[str] | None = None
     ) -> Self:
-        """Read a TOML scenario. It may name studies and schedulers in the Python file `code`."""
+        """Read a scenario file.
+
+        Args:
+            path: the TOML file.
+            code: a Python file to run, whose studies and schedulers the scenario may name.
+
+        Returns:
+            A `Scenario`.
+
+        Example:
+            >>> from hstc_jax import sweep
+            >>> with open("my.toml", "w") as file:
+            ...     print("parameters = { num_users = 5, rate = [1, 2], mean_snr = 20 }", file=file)
+            >>> sweep.Scenario.from_file("my.toml").parameters["rate"]
+            (1.0, 2.0)
+        """
         loaded = None if code is None else load_code(code)
         try:
             return cls(**{"code": loaded} | _toml.read_with_includes(Path(path)))
@@ -76,7 +110,20 @@ class Scenario(BaseModel):
             raise ValueError(f"{path}: {error}") from None
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some keys changed."""
+        """Return a checked copy with some keys changed.
+
+        Args:
+            **changes: new values, by the names of the keys. `parameters` is replaced whole.
+
+        Returns:
+            A `Scenario`.
+
+        Example:
+            >>> from hstc_jax import sweep
+            >>> scenario = sweep.Scenario(parameters={"num_users": 5, "rate": 1, "mean_snr": 20})
+            >>> scenario.replace(trials=100).trials
+            100
+        """
         return type(self)(**{name: x for name, x in self if x is not None} | changes)
 
     @model_validator(mode="before")

@@ -1,5 +1,7 @@
 """A study: what one trial computes. Ours are written with this class, as users' are."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import inspect
@@ -52,6 +54,14 @@ class Study:
     n-th, and `streams.fast_key(n)` a quicker one that must not be split. `draw` can ask for
     `shared`, a dict of the parameters that are the same at all the points that it draws for.
     `trial` can ask for `system`, the `System` that the scenario's parameters describe.
+
+    Example:
+        >>> from hstc_jax import channel, sweep
+        >>> def trial(key, mean_snr):
+        ...     return {"deep_fade": channel.sample_snr(key, mean_snr) < 1}
+        >>> scenario = sweep.Scenario(study=sweep.Study(trial), parameters={"mean_snr": [1, 10]})
+        >>> print(sweep.run(scenario).deep_fade.values.round(1))
+        [0.6 0.1]
     """
 
     trial: Callable[..., Mapping[str, Any]]

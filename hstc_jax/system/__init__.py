@@ -1,4 +1,4 @@
-"""One model whose assumptions compose: `Users`, a `Relay` and a link make a `System`.
+"""One model whose assumptions can be combined: `Users`, a `Relay` and a link make a `System`.
 
 A system is a pytree, so it passes through `jit`, `vmap` and `grad`. Its arrays broadcast against
 each other, with the users on the last axis of those that have them. A bad value raises

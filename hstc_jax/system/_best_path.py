@@ -1,5 +1,7 @@
 """`BestPath`: several systems with the same users, of which the best carries each slot."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -22,13 +24,19 @@ _ROUNDING = 1e-6  # by which two paths' targets may differ
 class BestPath(Network, Part):
     """Independent paths to the satellite. The one that delivers the most carries each slot.
 
-    It has the methods of a `System`, whose fades are here a tuple with those of each path. A
-    schedule's `relay` counts through the relays of all the paths, in their order.
+    It has the methods of a `System`. Its channel realisations are a tuple, with the `Fades` of each
+    path. A schedule's `relay` counts through the relays of all the paths, in their order.
 
     Args:
-        paths: two or more `System`s, whose users are as many and have the same targets. All else
-            may differ. A direct link is a system with no `link`, whose users have their mean SNRs
-            and their fading at the satellite.
+        *paths: two or more `System` objects, whose users are as many and have the same targets. All
+            else may differ. A direct link is a system with no `link`, whose users have their mean
+            SNRs and their fading at the satellite.
+
+    Example:
+        >>> from hstc_jax.system import BestPath, System, Users
+        >>> relayed, direct = System(Users([100.0, 10.0], 0.5)), System(Users([10.0, 2.0], 0.5))
+        >>> print(f"{BestPath(relayed, direct).outage():.4f}")
+        0.0246
     """
 
     # As a chain of parts it broadcasts, stacks and pickles as a `System` does.
@@ -56,11 +64,24 @@ class BestPath(Network, Part):
 
     @property
     def num_users(self) -> int:
-        """N, the users or groups to choose from."""
+        """The number N of users or groups to choose from."""
         return self._first.num_users
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with the same change on every path, as in `net.replace(rate=2)`."""
+        """Return a checked copy with the same change on every path.
+
+        Args:
+            **changes: new values by name, as for `System.replace`.
+
+        Returns:
+            A `BestPath`.
+
+        Example:
+            >>> from hstc_jax.system import BestPath, System, Users
+            >>> both = BestPath(System(Users([100.0], 0.5)), System(Users([10.0], 0.5)))
+            >>> [path.users.rate for path in both.replace(rate=2).paths]
+            [2.0, 2.0]
+        """
         return type(self)(*(path.replace(**changes) for path in self.paths))
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """The methods of a `System` and a `BestPath`, which check their arguments and take a route."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -53,16 +55,23 @@ class Network:
     def sample(
         self, key: Array, shape: int | Sequence[int] = (), *, ageing_key: Array | None = None
     ) -> Any:
-        """Draw the channels of `shape + self.shape` slots. They are differentiable.
+        """Draw the channels of some slots. The draws are differentiable in the system's fields.
 
         Args:
             key: a JAX random key.
-            shape: so many slots for each element of the batch.
-            ageing_key: ages the reports in place of `key`. Map over it to see what one set of
-                reports, with its lines of sight, may become.
+            shape: the axes of independent slots, which go in front of the system's own.
+            ageing_key: a key that ages the reports, in place of `key`. Map over it to see what one
+                set of reports, with its lines of sight, may become.
 
         Returns:
-            The `Fades`. A `BestPath` gives a tuple of them, with one for each path.
+            The `Fades` of `shape + self.shape` slots. A `BestPath` gives a tuple of them, with one
+            for each path.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax.system import System, Users
+            >>> System(Users([100.0, 30.0, 10.0], 1.0)).sample(jax.random.key(0), 500).users.shape
+            (500, 3)
         """
         keys = key, key if ageing_key is None else ageing_key
         fades = sampled(self._paths(), keys, sample_shape(shape))
@@ -71,11 +80,25 @@ class Network:
     def decode(
         self, fades: Fades | Sequence[Fades] | Values, order: Values | None = None
     ) -> Decoded:
-        """Each user's SINR and rate on these true fades, and whether its message is delivered.
+        """Compute each user's SINR and rate on given channels, and whether its message arrives.
 
-        `fades` may be the users' array alone, unless the link fades or the relay has interferers.
-        Cancellation ends at the first failure. A user passes within a part in 10⁵ of its rate, so
-        rounding fails no schedule.
+        It uses the true channels, not the reported ones. Cancellation ends at the first failure. A
+        user passes within a part in 10⁵ of its target, so rounding fails no schedule.
+
+        Args:
+            fades: channel realisations, as `sample` gives them. The users' array alone will do,
+                unless the link fades or the relay has interferers.
+            order: who sends, as (..., places) user indices in decoding order with −1 for an empty
+                place, or as a boolean mask (..., N). None is all users, as they stand.
+
+        Returns:
+            A `Decoded`, with the users in their own order.
+
+        Example:
+            >>> from hstc_jax.system import System, Users
+            >>> slot = System(Users([100.0, 10.0], rate=1.0)).decode([10.0, 0.25])
+            >>> print(slot.sinr, slot.delivered)
+            [8.   0.25] [ True False]
         """
         paths, each = checked_slots(self, fades, reported=False)
         return decoded(paths, each, checked_listing(paths[0], order))
@@ -88,16 +111,26 @@ class Network:
         margin_db: Values | None = None,
         exhaustive: bool = False,
     ) -> csi.Schedule:
-        """The most users who meet their targets on the reported fades, then the highest sum rate.
+        """Schedule the most users who meet their targets, and then seek the highest sum rate.
+
+        It uses the reported channels, which are the true ones unless the users have a
+        `correlation`.
 
         Args:
-            fades: as for `decode`.
-            num_scheduled: (...) serve exactly so many, or nobody if that cannot be done.
-            margin_db: (...) ask of each user so much more SINR than its target needs.
+            fades: channel realisations, as `sample` gives them. The users' array alone will do,
+                unless the link fades or the relay has interferers.
+            num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done.
+            margin_db: (...) ask each user for this much more SINR than its target needs, in dB.
             exhaustive: try every order, for the true optimum. The default may fall a little short.
 
         Returns:
             A `csi.Schedule`, or with several relays, satellites or paths a `csi.PathSchedule`.
+
+        Example:
+            >>> from hstc_jax.system import System, Users
+            >>> net = System(Users([20.0] * 5, rate=1.0))
+            >>> print(net.schedule([17.0, 10.0, 9.0, 7.0, 5.0]).order)
+            [ 0  1  4 -1 -1]
         """
         paths, each = checked_slots(self, fades, reported=True)
         _check_rate(self)
@@ -116,14 +149,48 @@ class Network:
         return found
 
     def outage(self, order: Values | None = None) -> Array:
-        """(...) the exact probability that some user's message is lost. It is differentiable.
+        """Compute the exact probability that some user's message is lost.
 
-        A system with no closed form raises `ValueError`, which names the part to blame.
+        Args:
+            order: who sends, as (..., places) user indices in decoding order with −1 for an empty
+                place, or as a boolean mask (..., N). None is all users, as they stand.
+
+        Returns:
+            (...) the probability, which is differentiable in the system's fields.
+
+        Raises:
+            ValueError: if the system has no closed form. The message names the part that prevents
+                it, and `estimate_outage` will work.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax.system import System, Users
+            >>> net = System(Users([10.0, 100.0], rate=0.5))
+            >>> print(f"{net.outage([1, 0]):.4f}")
+            0.0841
+            >>> print(f"{jax.grad(System.outage)(net, [1, 0]).users.rate:.3f}")
+            0.192
         """
         return self._exactly("outage", order)
 
     def user_outage(self, order: Values | None = None) -> Array:
-        """(..., N) each user's exact outage, as for `outage`; 0 for one that does not send."""
+        """Compute the exact probability that each user's own message is lost.
+
+        Args:
+            order: who sends, as (..., places) user indices in decoding order with −1 for an empty
+                place, or as a boolean mask (..., N). None is all users, as they stand.
+
+        Returns:
+            (..., N) the probabilities in the users' own order, with 0 for one that does not send.
+
+        Raises:
+            ValueError: if the system has no closed form for it. `simulate` will work.
+
+        Example:
+            >>> from hstc_jax.system import System, Users
+            >>> print(System(Users([100.0, 10.0], rate=0.5)).user_outage().round(2))
+            [0.04 0.08]
+        """
         return self._exactly("user_outage", order)
 
     def _exactly(self, method: str, order: Any) -> Array:
@@ -143,19 +210,28 @@ class Network:
     def estimate_outage(
         self, key: Array, *, trials: int, order: Values | None = None
     ) -> cdi.Estimate:
-        """Estimate `outage` for any system, without bias. `jax.grad` gives its gradient.
+        """Estimate the outage of any system, without bias.
 
-        It is exact where `outage` is. Elsewhere it uses importance sampling, in memory that does
-        not grow with the trials. The gradient is an estimate of its own, in every field but those
-        of your own law that has no `cdf`, which raise `TypeError`.
+        The result is exact where `outage` is. Elsewhere it comes from importance sampling, in
+        memory that does not grow with the trials. `jax.grad` gives an estimate of the gradient in
+        every field, but raises `TypeError` for those of your own fading if that has no `cdf`.
 
         Args:
             key: a JAX random key.
-            trials: for each relay and each element of the batch.
-            order: (..., places) user indices, or (..., N) a mask. None is all, as they stand.
+            trials: the number of trials for each relay and each element of the batch, a plain int.
+            order: who sends, as (..., places) user indices in decoding order with −1 for an empty
+                place, or as a boolean mask (..., N). None is all users, as they stand.
 
         Returns:
-            A `cdi.Estimate` of shape (...). Check its `undersampled`.
+            A `cdi.Estimate` of shape (...). Check its `undersampled` before you use it.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax.system import Relay, System, Users
+            >>> net = System(Users([100.0, 10.0], rate=1.0), Relay(antennas=2))
+            >>> found = net.estimate_outage(jax.random.key(0), trials=10_000)
+            >>> print(f"{found.estimate:.3f}", found.undersampled)
+            0.006 False
         """
         paths = self._paths()
         listing, trials = checked_listing(paths[0], order), checked_trials(trials, 2)
@@ -166,19 +242,28 @@ class Network:
     def estimate_gradient(
         self, key: Array, *, trials: int, order: Values | None = None
     ) -> cdi.Estimate:
-        """Estimate the gradient of `outage` in every field, with its standard error.
+        """Estimate the gradient of the outage in every field, with its standard error.
 
-        It is the mean of 16 independent gradients of `estimate_outage`, which share the trials.
-        For a batch it is the gradient of the outages' sum. A field that has none is NaN.
+        It is the mean of 16 independent gradients of `estimate_outage`, which share the trials. For
+        a batch it is the gradient of the outages' sum. A field that has no gradient is NaN.
 
         Args:
             key: a JAX random key.
-            trials: for each relay and each element of the batch; 32 or more.
-            order: as for `estimate_outage`.
+            trials: the number of trials for each relay and each element of the batch, 32 or more.
+            order: who sends, as (..., places) user indices in decoding order with −1 for an empty
+                place, or as a boolean mask (..., N). None is all users, as they stand.
 
         Returns:
             A `cdi.Estimate` whose `estimate`, `stderr`, `low` and `high` are each like this system,
-            with a slope in each field, as in `.stderr.users.mean_snr`. Its `undersampled` is (...).
+            with a derivative in each field. Its `undersampled` is (...).
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax.system import System, Users
+            >>> net = System(Users([100.0, 10.0], rate=0.5))
+            >>> found = net.estimate_gradient(jax.random.key(0), trials=1000)
+            >>> print(f"{found.estimate.users.rate:.3f}")
+            0.192
         """
         paths = self._paths()
         listing, trials = checked_listing(paths[0], order), checked_trials(trials, 2 * REPLICATES)
@@ -187,10 +272,26 @@ class Network:
         return found
 
     def simulate(self, key: Array, *, trials: int, order: Values | None = None) -> cdi.Simulation:
-        """`sample` and `decode` so many `trials`, and count the failures, in constant memory.
+        """Draw and decode many slots, and count the failures.
 
-        The `cdi.Simulation` has the outage of the system and of each user, and that of the first
-        relay's hops. If it amplifies, its second hop has the losses that a perfect link would save.
+        Args:
+            key: a JAX random key.
+            trials: the number of slots, a plain int. Memory does not grow with it.
+            order: who sends, as (..., places) user indices in decoding order with −1 for an empty
+                place, or as a boolean mask (..., N). None is all users, as they stand.
+
+        Returns:
+            A `cdi.Simulation`, with the outage of the system and of each user, and that of the
+            first relay's hops. If that relay amplifies, its second hop has the losses that a
+            perfect link would save.
+
+        Example:
+            >>> import jax
+            >>> from hstc_jax.system import System, Users
+            >>> net = System(Users([100.0, 10.0], rate=0.5))
+            >>> found = net.simulate(jax.random.key(0), trials=100_000)
+            >>> print(f"{found.outage.estimate:.2f}")
+            0.08
         """
         paths = self._paths()
         listing, trials = checked_listing(paths[0], order), checked_trials(trials)
@@ -205,20 +306,25 @@ class Network:
         exhaustive: bool = False,
         trials: int | None = None,
     ) -> cdi.Selection:
-        """The K groups, in decoding order, with the least outage in this very system.
+        """Choose the K groups, and their decoding order, with the least outage in this system.
 
         Args:
-            num_scheduled: K, a plain int unless there is a `size`.
-            key: for a system with no closed form, whose orders are judged on random numbers. By
-                default they are always the same.
-            size: the most that K can be. K may then be traced or an array, and -1 fills the order.
+            num_scheduled: the number K of groups. It must be a plain int unless you give `size`.
+            key: a JAX random key, for a system with no closed form, whose orders are judged on
+                random numbers. By default those are always the same.
+            size: the most that K can be. K may then be traced or an array, and −1 fills the order.
             exhaustive: try every order. Otherwise it exchanges groups, if that is less work.
-            trials: to judge each order by. The default is 256 for an estimator, and for a
-                simulation 4,096, or down to 512 with many blocks or antennas; times the relays,
-                up to eight.
+            trials: the trials by which each order is judged. The default is 256 for an estimator.
+                For a simulation it is 4,096, or down to 512 with many blocks or antennas. Either is
+                multiplied by the number of relays, up to eight.
 
         Returns:
             A `cdi.Selection`. Its `outage` is that of `estimate_outage` on other random numbers.
+
+        Example:
+            >>> from hstc_jax.system import System, Users
+            >>> print(System(Users([50.0, 3.0, 200.0, 10.0, 120.0], rate=0.1)).select(3).order)
+            [2 0 3]
         """
         paths, key = self._paths(), jax.random.key(0) if key is None else key
         _check_rate(self)

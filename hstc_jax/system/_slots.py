@@ -1,5 +1,7 @@
 """`sample` and `decode`: between the shapes that users see and those of `_model`."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -39,13 +41,14 @@ class Decoded:
     """What became of each user in a slot, at the relay that delivered the most.
 
     Attributes:
-        sinr: (..., N) linear; over blocks, the one whose capacity is their mean. 0 if it is silent.
-            Under joint decoding, the one whose capacity is the user's share of the sum capacity.
+        sinr: (..., N) linear SINRs, and 0 for a silent user. Over several blocks, it is the SINR
+            whose capacity is their mean. Under joint decoding, its capacity is the user's share of
+            the sum capacity.
         rate: (..., N) what that SINR could carry in the user's share of the time, in bit/s/Hz.
-        delivered: (..., N) whether its message reached the satellite.
-        target: (..., N) the rate of its message, or 0 if it is silent.
+        delivered: (..., N) whether the user's message reached the satellite.
+        target: (..., N) the rate of its message in bit/s/Hz, or 0 if it is silent.
         sum_rate: (...) the sum of `rate`, or the link's capacity if that is less.
-        order: (..., places) the users as they were decoded, with -1 for an empty place.
+        order: (..., places) the users as they were decoded, with −1 for an empty place.
     """
 
     sinr: Float[Array, "*batch users"]
@@ -57,14 +60,14 @@ class Decoded:
 
     @property
     def goodput(self) -> Array:
-        """(...) the sum of the delivered users' targets, in bit/s/Hz. It has no derivative."""
+        """The sum of the delivered users' targets, (...) in bit/s/Hz. It has no derivative."""
         reason = "goodput counts decoded users, so it has no derivative; use sum_rate or outage"
         goodput = lax.stop_gradient(jnp.where(self.delivered, self.target, 0 * self.target).sum(-1))
         return refuse_derivative(reason, goodput, (self.sum_rate, self.target))
 
     @property
     def outage(self) -> Array:
-        """(...) whether any user's message was lost."""
+        """Whether any user's message was lost, as booleans of shape (...)."""
         return ((self.target != 0) & ~self.delivered).any(-1)
 
 

@@ -1,5 +1,7 @@
 """`System`: one path from the users to the satellite."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 from typing import Any, Self
@@ -11,7 +13,10 @@ from hstc_jax.system._network import Network
 
 
 class System(Network, Model):
-    """Users, the relay that hears them, and its link to the satellite.
+    """One model of the uplink: the users, the relay that hears them, and its satellite link.
+
+    Every number may be an array. They broadcast to the system's `shape`, which is the (...) of its
+    results.
 
     Args:
         users: a `Users`.
@@ -19,20 +24,35 @@ class System(Network, Model):
         link: a `DecodeForward` or an `AmplifyForward`, or None for a link that never fails. It may
             be your own object with `sample(key, shape)` for its SNRs, and `capacity(snr)` if that
             is not Shannon's.
-        num_relays: alike and independent. The one that delivers the most carries the slot.
-        num_satellites: alike and independent. Each relay uses its best.
+        num_relays: how many relays there are, alike and independent. The one that delivers the most
+            carries the slot.
+        num_satellites: how many satellites there are, alike and independent. Each relay uses its
+            best.
         num_blocks: the independent fading blocks that a codeword spans, on both hops.
         time_share: (...) τ, the share of a slot in which each hop sends; 0.5 is half duplex. A rate
             R then needs the SINR 2^(R/τ) − 1, and all rates are means over the whole slot.
 
-    An `order` is (..., places) user indices, with -1 for an empty place, or a boolean mask
-    (..., N). Only those users send. None is all of them, as they stand.
+    Example:
+        >>> from hstc_jax.system import System, Users
+        >>> net = System(Users([100.0, 10.0], rate=0.5), num_relays=2)
+        >>> print(f"{net.outage():.4f}")
+        0.0071
     """
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed: its own, or those that only one part has.
+        """Return a checked copy with some fields changed, its own or those of its parts.
 
-        So `net.replace(rate=2)` changes the users' rate, and `net.replace(link=None)` the link.
+        Args:
+            **changes: new values by name. A part's field can be named directly if no other part has
+                one of that name.
+
+        Returns:
+            A `System`.
+
+        Example:
+            >>> from hstc_jax.system import System, Users
+            >>> System(Users([100.0, 10.0], rate=0.5)).replace(rate=2, num_blocks=3)
+            System(users=Users(mean_snr=[100, 10], rate=2), num_blocks=3)
         """
         own = {name: x for name, x in changes.items() if name in self._names()}
         parts = {name: own.get(name, getattr(self, name)) for name in self._names()}

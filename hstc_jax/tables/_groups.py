@@ -1,5 +1,7 @@
 """Tables of channel statistics: groups of users, and a satellite link."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +23,14 @@ _FIT_FIRST = "; if the rows are samples, hstc fit makes a table of their means"
 
 @dataclass(frozen=True)
 class Groups:
-    """`mean_snr` is linear. Each group's `users` and target `rate` are None if not listed."""
+    """Named groups of users and their channel statistics, from `read_groups`.
+
+    Attributes:
+        names: (M,) the groups' names.
+        mean_snr: (M,) their linear mean SNRs.
+        users: a list of each group's users, or None if the table lists none.
+        rate: (M,) each group's target in bit/s/Hz, or None if the table gives none.
+    """
 
     names: np.ndarray
     mean_snr: np.ndarray
@@ -30,10 +39,24 @@ class Groups:
 
 
 def read_groups(path: FilePath, *, rates: bool = True, **options: Unpack[Options]) -> Groups:
-    """Read the columns `group`, `mean_snr_db` or `mean_snr`, and perhaps `user` or `users`.
+    """Read a table of groups and their mean SNRs.
 
-    With `rates`, a column `rate` holds the groups' targets. `path` may be a fit's folder. The
-    `options` say how to read a table with other names, units or rows.
+    It needs the columns `group`, and `mean_snr_db` or `mean_snr`. It may have `user` or `users`.
+
+    Args:
+        path: the file, or the folder of a fit.
+        rates: read the groups' targets from a column `rate`, if there is one.
+        **options: how to read a table with other names, units or rows. They are `columns`, `where`,
+            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank` and `users_in`, and the help of
+            `files` describes them.
+
+    Returns:
+        The `Groups`.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> print(files.read_groups("samples/groups.csv").names[:2])
+        ['harbour' 'ridge']
     """
     columns = ["group", "user", "users", *[TARGET] * rates, FIT_WARNINGS]
     wanted = Wanted(columns, ["mean_snr"], owners=["group"], has_common_rate=not rates)
@@ -98,7 +121,21 @@ def _members(table: Table, group: np.ndarray, count: int) -> list[list[str]]:
 
 
 def read_link(path: FilePath) -> "ShadowedRician":
-    """Read one row of `b0`, `m` and `omega`, as in a link's fit.csv. `path` may be its folder."""
+    r"""Read a satellite link's fading from a table with one row of `b0`, `m` and `omega`.
+
+    Args:
+        path: the file, such as a link's fit.csv, or the folder of that fit.
+
+    Returns:
+        A `channel.ShadowedRician`.
+
+    Example:
+        >>> from hstc_jax import files, link
+        >>> with open("link.csv", "w") as file:
+        ...     print("b0,m,omega", "0.126,10.1,0.835", sep="\n", file=file)
+        >>> files.read_link("link.csv")
+        ShadowedRician(b0=0.126, m=10.1, omega=0.835)
+    """
     wanted = Wanted([*DOMAINS, FIT_WARNINGS], required=list(DOMAINS))
     table = read_table(_file_or_fit(path), wanted, {})
     if len(table) > 1:

@@ -8,16 +8,7 @@ from typing import Any, TypedDict
 
 
 class Options(TypedDict, total=False):
-    """The keywords for reading slots, groups and samples. Each is a flag of the commands too.
-
-    Attributes:
-        columns: for each of our names, the file's header, a pattern, or a list of them.
-        where, exclude: for some headers, the value or values whose rows to keep, or to leave out.
-        bandwidth_hz: turns C/N0 in dB-Hz into an SNR.
-        noise_dbm: turns received power in dBm into an SNR.
-        skip_blank: leave out rows with a blank, where they would be an error.
-        users_in: "rows" or "columns", for a matrix in a MATLAB, NumPy or JSON file.
-    """
+    """The keywords for reading slots, groups and samples, which the help of `files` describes."""
 
     columns: Mapping[str, str | Iterable[str]] | None
     where: Mapping[str, Any] | None

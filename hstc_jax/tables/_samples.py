@@ -1,5 +1,7 @@
 """A table of samples: users' SNRs, or the satellite link's power gain."""
 
+from __future__ import annotations
+
 import dataclasses
 from dataclasses import dataclass
 from typing import Unpack
@@ -16,10 +18,18 @@ _OWNERS = ("user", "group")
 
 @dataclass(frozen=True)
 class Samples:
-    """Each sample's linear value, and the places of its group and user among the names.
+    """Measured samples of users' SNRs or of a link's gain, from `read_samples`.
 
-    A link's samples have neither. Where a table lists users alone, each is a group, and `by` is
-    "user" in place of "group". `warnings` are doubts about the rows, which a fit keeps.
+    A link's samples have only `values` and `warnings`.
+
+    Attributes:
+        values: (samples,) the linear values.
+        by: "group", or "user" where the table lists users alone and each is its own group.
+        group: (samples,) each sample's index in `group_names`.
+        group_names: the groups' names.
+        user: (samples,) each sample's index in `user_names`.
+        user_names: the users' names.
+        warnings: doubts about the rows, which a fit keeps.
     """
 
     values: np.ndarray
@@ -31,7 +41,16 @@ class Samples:
     warnings: tuple[str, ...] = ()
 
     def to_array(self) -> np.ndarray:
-        """Of shape (groups, samples) and padded with 0, for `channel.fit_mean_snr`; or a link's."""
+        """Lay the samples out as `channel`'s fits take them.
+
+        Returns:
+            (groups, samples) linear SNRs, padded with 0. For a link, its (samples,) gains.
+
+        Example:
+            >>> from hstc_jax import files
+            >>> files.read_samples("samples/snr_samples.csv").to_array().shape
+            (6, 180)
+        """
         if self.group is None:
             return self.values
         counts = np.bincount(self.group)
@@ -43,10 +62,26 @@ class Samples:
 
 
 def read_samples(path: FilePath, *, as_link: bool = False, **options: Unpack[Options]) -> Samples:
-    """Read `snr_db` or `snr` beside `user`, `group` or both; or a link's `gain_db` or `gain`.
+    """Read a table with a measured sample in each row, for `fit`.
 
-    With `as_link`, all the SNRs are the satellite link's, and stand for its gain at a relay power
-    of 0 dB. The `options` say how to read a table with other names, units or rows.
+    For users it has `snr_db` or `snr`, beside `user`, `group` or both. For the satellite link it
+    has `gain_db` or `gain`.
+
+    Args:
+        path: the file, which may be CSV, TSV, xlsx, MATLAB, NumPy or JSON.
+        as_link: take all the SNRs as the satellite link's. They then stand for its gain at a relay
+            power of 0 dB.
+        **options: how to read a table with other names, units or rows. They are `columns`, `where`,
+            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank` and `users_in`, and the help of
+            `files` describes them.
+
+    Returns:
+        The `Samples`.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> files.read_samples("samples/link_samples.csv").values.shape
+        (3000,)
     """
     if as_link:
         wanted = Wanted([], ["snr", "gain"], unused=["slot", *_OWNERS])

@@ -1,5 +1,7 @@
 """A table of SNRs, slot by slot."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -16,11 +18,18 @@ MAX_USERS = 100_000
 
 @dataclass(frozen=True)
 class Slots:
-    """Each row's linear SNR, and the places of its user and slot among the names.
+    """Users' SNRs slot by slot, from `read_slots`.
 
-    A table with a column for each user gives such a row for each cell, with 0 for a blank. `named`
-    is false for any other table with no `slot` column, which is one slot. `rate` holds each row's
-    target, if the table gives them.
+    A table with a column for each user gives a row here for each of its cells, with 0 for a blank.
+
+    Attributes:
+        snr: (rows,) linear SNRs.
+        user: (rows,) each row's index in `user_names`.
+        user_names: the users' names.
+        slot: (rows,) each row's index in `slot_names`.
+        slot_names: the slots' names.
+        named: false for a table of users in rows with no `slot` column, which is one slot.
+        rate: (rows,) each row's target in bit/s/Hz, or None if the table gives none.
     """
 
     snr: np.ndarray
@@ -32,16 +41,41 @@ class Slots:
     rate: np.ndarray | None = None
 
     def to_array(self) -> np.ndarray:
-        """SNRs of shape (slots, users) for `csi`, with 0 where a slot does not list a user."""
+        """Lay the SNRs out as the schedulers of `csi` take them.
+
+        Returns:
+            (slots, users) linear SNRs, with 0 where a slot does not list a user.
+
+        Example:
+            >>> from hstc_jax import files
+            >>> files.read_slots("samples/trace.csv").to_array().shape
+            (4, 6)
+        """
         snr = np.zeros((len(self.slot_names), len(self.user_names)))
         snr[self.slot, self.user] = self.snr
         return snr
 
 
 def read_slots(path: FilePath, *, rates: bool = True, **options: Unpack[Options]) -> Slots:
-    """Read the columns `user`, `snr_db` or `snr`, and perhaps `slot` and, with `rates`, `rate`.
+    """Read a table of users' SNRs, for one slot or many.
 
-    The `options` say how to read a table with other names, units or rows.
+    It needs the columns `user`, and `snr_db` or `snr`. It may have `slot`.
+
+    Args:
+        path: the file, which may be CSV, TSV, xlsx, MATLAB, NumPy or JSON.
+        rates: read the users' targets from a column `rate`, if there is one.
+        **options: how to read a table with other names, units or rows. They are `columns`, `where`,
+            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank` and `users_in`, and the help of
+            `files` describes them.
+
+    Returns:
+        The `Slots`.
+
+    Example:
+        >>> from hstc_jax import files
+        >>> slots = files.read_slots("samples/gateway.csv", columns={"snr_db": "SNR_*"})
+        >>> print(slots.user_names)
+        ['SNR_north' 'SNR_ridge' 'SNR_shore']
     """
     columns = ["user", "slot", *[TARGET] * rates]
     table = read_table(

@@ -1,5 +1,7 @@
 """The arguments that all schedulers share, checked and laid out for the searches."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """A sweep's figure."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -40,15 +42,24 @@ def plot(
     """Draw a metric with its 95% bands. If `simulated_<metric>` exists, it is drawn as markers.
 
     Args:
-        results: from `run` or `load`. Choose among its values with `results.sel`.
+        results: a Dataset from `run` or `load`. Choose among its values with `results.sel`.
         x: the axis to draw along; by default the longest.
-        metric: by default the study's first. It may be a `_difference`, `_cdf` or percentile.
-            With `report_users`, "user_outage" and "user_goodput" have an axis "user".
+        metric: by default the study's first. It may be a `_difference`, `_cdf` or percentile. With
+            `report_users`, "user_outage" and "user_goodput" have an axis "user".
         lines: the axes whose values share a panel. By default, as many as stay readable.
         panels: the axes whose values each get a panel, up to 12. "scheduler" is an axis too.
         log: whether y is logarithmic; by default it is for an outage, and for rare events.
         width: "single" or "double" for IEEE's columns, or inches. The figure then has no caption.
         ax: draw on these axes, one for each panel, in place of a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> parameters = {"num_users": 5, "rate": [1, 2], "mean_snr": 20}
+        >>> results = sweep.run(sweep.Scenario(schedulers=["gius"], parameters=parameters))
+        >>> sweep.plot(results, width="single").savefig("sum_rate.pdf")
     """
     # Matplotlib is a second of start-up that most imports do not need.
     from hstc_jax.sweep.figures._page import LEGEND, add_legend, new_page, wrapped

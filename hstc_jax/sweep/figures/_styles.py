@@ -1,5 +1,7 @@
 """How curves are told apart, and the legend that says so."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -33,7 +35,19 @@ _SPARE_MARKERS = ("*", "<", ">", "h", "d", "P", "X")
 
 
 def line_style(scheduler: str) -> dict[str, Any]:
-    """Matplotlib keywords that draw a scheduler the same way in every figure."""
+    """Return the Matplotlib keywords that draw a scheduler the same way in every figure.
+
+    Args:
+        scheduler: its name, which may be one of your own.
+
+    Returns:
+        A dict of keywords for `Axes.plot`, with a label.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> sweep.line_style("gius")["label"]
+        'GIUS'
+    """
     code = zlib.crc32(scheduler.encode())
     spare = (figure_text(scheduler), _SPARE_COLOURS[code % 5], _SPARE_MARKERS[code % 7], "-")
     label, colour, marker, dashes = _STYLES.get(scheduler, spare)

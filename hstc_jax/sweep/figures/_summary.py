@@ -1,5 +1,7 @@
 """Results as text that fits a terminal."""
 
+from __future__ import annotations
+
 import itertools
 import re
 import textwrap
@@ -22,7 +24,21 @@ _UNDERSAMPLED = "?"
 
 
 def summary(results: xr.Dataset) -> str:
-    """The headline metrics, their differences from a baseline, and percentiles, in 80 columns."""
+    """Lay out the headline metrics as text, with any differences and percentiles.
+
+    Args:
+        results: a Dataset from `run` or `load`.
+
+    Returns:
+        The tables that `hstc sweep` prints, in 80 columns.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> parameters = {"num_users": 5, "rate": [1, 2], "mean_snr": 20}
+        >>> results = sweep.run(sweep.Scenario(schedulers=["gius"], parameters=parameters))
+        >>> print(sweep.summary(results).splitlines()[0])
+        Sum rate (bit/s/Hz); standard errors up to 0.011
+    """
     metrics = headline(results)
     metrics += [f"{name}_difference" for name in metrics if f"{name}_difference" in results]
     percentiles = (str(name) for name in results if re.search(r"_p\d+(_\d+)?$", str(name)))

@@ -1,5 +1,7 @@
 """A metric's counts as a histogram and a CDF, and percentiles from them."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,9 +60,29 @@ def _bracket(
 
 
 def percentile(results: xr.Dataset, metric: str, percent: float) -> xr.DataArray:
-    """The value below which `percent` of a metric's trials lie, from its histogram.
+    """Compute a percentile of a metric over the trials, from its histogram.
 
     It is interpolated within a bin. One that lies outside the histogram is NaN, with a warning.
+
+    Args:
+        results: a Dataset from `run` or `load`.
+        metric: the name of a metric that the scenario lists under `histograms`.
+        percent: the share of the trials that lie below the value, in per cent.
+
+    Returns:
+        A DataArray over the grid, in the metric's unit.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> results = sweep.run(
+        ...     sweep.Scenario(
+        ...         schedulers=["gius"],
+        ...         parameters={"num_users": 5, "rate": 1, "mean_snr": 20},
+        ...         histograms={"sum_rate": {"start": 0, "stop": 10}},
+        ...     )
+        ... )
+        >>> print(f"{sweep.percentile(results, 'sum_rate', 5).item():.1f}")
+        4.8
     """
     if f"{metric}_cdf" not in results:
         raise ValueError(f"the results keep no histogram of {metric}; list it under [histograms]")

@@ -1,5 +1,7 @@
 """Results as a tidy table, and as files."""
 
+from __future__ import annotations
+
 import io
 import os
 from pathlib import Path
@@ -15,9 +17,21 @@ RESULTS, CHECKPOINT = "results.nc", "checkpoint.npz"
 
 
 def to_table(results: xr.Dataset) -> pd.DataFrame:
-    """A row for each grid point and scheduler: the parameters, `scheduler`, `trials`, metrics.
+    """Convert results to a table, with a row for each grid point and scheduler.
 
-    Histograms and CDFs are left out.
+    Args:
+        results: a Dataset from `run` or `load`.
+
+    Returns:
+        A DataFrame of the parameters, `scheduler`, `trials` and the metrics. Histograms and CDFs
+        are left out.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> parameters = {"num_users": 5, "rate": [1, 2], "mean_snr": 20}
+        >>> results = sweep.run(sweep.Scenario(schedulers=["gius"], parameters=parameters))
+        >>> sweep.to_table(results).sum_rate.round(1).tolist()
+        [6.1, 5.6]
     """
     counted = [str(name).removesuffix("_cdf") for name in results if str(name).endswith("_cdf")]
     bins = [f"{metric}_{axis}" for metric in counted for axis in ("edge", "bin")]
@@ -34,7 +48,21 @@ def to_netcdf(results: xr.Dataset) -> bytes:
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read stored results, given their folder or the `results.nc` in it."""
+    """Read the stored results of a sweep, from this release or any earlier one.
+
+    Args:
+        path: their folder, or the `results.nc` in it.
+
+    Returns:
+        The Dataset that `run` returned.
+
+    Example:
+        >>> from hstc_jax import sweep
+        >>> parameters = {"num_users": 5, "rate": [1, 2], "mean_snr": 20}
+        >>> _ = sweep.run(sweep.Scenario(schedulers=["gius"], parameters=parameters), out="first")
+        >>> sweep.load("first").attrs["status"]
+        'complete'
+    """
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     stored = file.with_name(RESULTS)
     beside = file.name == CHECKPOINT or (file.stem == stored.stem and file != stored)
