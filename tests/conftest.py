@@ -87,10 +87,10 @@ def float64():
 @pytest.fixture
 def hstc(monkeypatch, capsys, tmp_path):
     """Run the command in an empty folder. Returns its exit status, output and remarks."""
-    from hstc_jax.cli import _cache, main
+    from hstc_jax.cli import _runtime, main
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_cache, "_own_folder", lambda: None)
+    monkeypatch.setattr(_runtime, "_own_folder", lambda: None)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["hstc", *map(str, arguments)])

@@ -6,14 +6,42 @@ sample size, (Σx)²/Σx², and a skewed mean. The rules here take NumPy and JAX
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from hstc_jax._core.elementary import divide
 from hstc_jax._core.intervals import Z95
+
+# From here on, Wilson and Hilferty's quantile is within 1e-5.
+_MANY = 200
+
+
+@functools.cache
+def _gamma_quantiles(chance: float) -> np.ndarray:
+    from scipy.special import gammaincinv  # start-up that only a fit needs
+
+    return gammaincinv(np.arange(_MANY), chance)
+
+
+@jax.jit
+def mean_and_limits(total: Array, count: Array) -> tuple[Array, Array, Array]:
+    """The total over the true mean is gamma with shape `count`."""
+    n = count.astype(total.dtype)
+
+    def limit(chance: float, z: float) -> Array:
+        exact = jnp.asarray(_gamma_quantiles(chance), n.dtype)[jnp.minimum(count, _MANY - 1)]
+        approximate = n * (1 - 1 / (9 * n) + z / (3 * jnp.sqrt(n))) ** 3
+        return divide(total, jnp.where(count < _MANY, exact, approximate))
+
+    return divide(total, n), limit(0.975, Z95), limit(0.025, -Z95)
+
 
 _LEAST_EFFECTIVE_TRIALS = 40
 _MOST_SKEWNESS = 0.2  # Cochran's rule, n > 25·skewness², for the mean of n trials

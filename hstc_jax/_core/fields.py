@@ -1,16 +1,16 @@
-"""What makes a fading law or a receiver a pytree of checked fields."""
+"""What makes a fading distribution or a receiver a pytree of checked fields."""
 
 import functools
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, check, narrowed
-from hstc_jax._core.conversion import numeric
+from hstc_jax._core.arguments import batch_shape, check, narrowed, numeric, shows_nan
 from hstc_jax._core.domains import Domain
+from hstc_jax._core.platform import float64_advice
 
 
 class MixedRanks(tuple[int, ...]):
@@ -123,3 +123,22 @@ def optional_fields(name: str, given: Any, kind: type[AnyFields], dtype: Any) ->
 def beside_users(record: AnyFields, batch: tuple[int, ...]) -> AnyFields:
     """The record in the shape of `batch`, with an axis of 1 for the users."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, batch)[..., None], record)
+
+
+# One of `channel`'s laws, or a user's object with `sample(key, shape)` and `cdf(x)`.
+AnyLaw: TypeAlias = Any
+
+
+class Law(Fields):
+    """The mark of `channel`'s own laws, whose fields are a batch of parameters."""
+
+
+def refuse_inaccurate(values: Array, num_blocks: int = 1) -> Array:
+    if shows_nan(values):
+        raise ValueError(
+            f"the fading's distribution cannot be computed accurately in {values.dtype} here: m "
+            "is too small, the line of sight too strong, or a cdf of your own not from 0 to 1"
+            + (f"; or {num_blocks} blocks are too many for its quadrature" * (num_blocks != 1))
+            + (f"; {float64_advice()}" if values.dtype == np.float32 else "")
+        )
+    return values

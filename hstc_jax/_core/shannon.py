@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.columns import over_first_axis, running
 from hstc_jax._core.elementary import LN2, accurate_expm1, divide, expm1, log1p, power_of_two
+from hstc_jax._core.rows import over_first_axis, running
 
 
 def capacity(snr: Array) -> Array:

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import check, static_count
-from hstc_jax._core.conversion import as_array, float_dtype, is_traced
+from hstc_jax._core.arguments import as_array, check, float_dtype, is_traced, static_count
 from hstc_jax._core.domains import MOST_ANTENNAS, Domain
 from hstc_jax._core.elementary import divide, power_of
 from hstc_jax.channel._ageing import renewed

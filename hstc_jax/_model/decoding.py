@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.columns import least, lowest, of_each, over_first_axis, running
 from hstc_jax._core.domains import joint_work
 from hstc_jax._core.elementary import divide
+from hstc_jax._core.rows import least, lowest, of_each, over_first_axis, running
 from hstc_jax._core.shannon import capacity, carried, effective_snr, required_snr
-from hstc_jax._core.slots.request import NEARLY, target_sinr
+from hstc_jax._core.slots import NEARLY, target_sinr
 from hstc_jax._model.joint import joint_sinr
 from hstc_jax._model.ordering import in_decoding_order
 from hstc_jax._model.parts import Model, Relay

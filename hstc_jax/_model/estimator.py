@@ -18,11 +18,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.blocks import block_size, flatten, known_size, map_blocks, unflatten
+from hstc_jax._core.blocks import block_size, each_row, flatten, known_size, map_blocks, unflatten
 from hstc_jax._core.derivatives import first_order_only, moving_as, refuse_derivative
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.estimates import RULE_OF_THREE, Estimate, effective_trials
-from hstc_jax._core.searches import each_row
 from hstc_jax._core.streams import SPARE_STREAM, Streams, cipher_key
 from hstc_jax._core.trials import FEW_EVENTS, Mean, folded, mean_of, over_both_hops, trials_at_once
 from hstc_jax._model.decoding import headroom, signals_of

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from hstc_jax._core.domains import SNR
 from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.laws import Law
+from hstc_jax._core.fields import Law
 from hstc_jax._core.streams import (
     SPARE_STREAM,
     Streams,

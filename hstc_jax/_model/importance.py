@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import divide, exp, expm1, log, log_sum_exp
-from hstc_jax._core.laws import Law
+from hstc_jax._core.fields import Law
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import Streams
 from hstc_jax._model.decoding import headroom

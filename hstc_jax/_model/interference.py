@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import float_dtype
 from hstc_jax._core.domains import MEAN_INR
-from hstc_jax._core.laws import Law
+from hstc_jax._core.fields import Law
 from hstc_jax._model.gains import UnitFades, draw_unit_fades
 from hstc_jax._model.own_law import checked_law
 from hstc_jax._model.part import Part, shape_of

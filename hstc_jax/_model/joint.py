@@ -15,10 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.columns import least, of_each, over_first_axis
 from hstc_jax._core.domains import joint_work
 from hstc_jax._core.elementary import divide, expm1, log1p
-from hstc_jax._core.rows import materialised
+from hstc_jax._core.rows import least, materialised, of_each, over_first_axis
 from hstc_jax._model.receiving import Signals, against, joined
 from hstc_jax._model.whitening import Vectors
 

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import float_dtype
 from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.laws import Law
+from hstc_jax._core.fields import Law
 from hstc_jax._core.shannon import effective_snr, required_snr
 from hstc_jax._core.streams import SPARE_STREAM, Streams
 from hstc_jax._model.gains import gains

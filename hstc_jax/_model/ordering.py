@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.columns import by_falling, least, of_each, over_first_axis
 from hstc_jax._core.elementary import divide
+from hstc_jax._core.rows import by_falling, least, of_each, over_first_axis
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._model.parts import Relay
 from hstc_jax._model.receiving import Signals, stage_sinr

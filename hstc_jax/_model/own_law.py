@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import sample_shape
-from hstc_jax._core.conversion import is_traced
+from hstc_jax._core.arguments import is_traced, sample_shape
+from hstc_jax._core.batched import Whole
 from hstc_jax._core.derivatives import moving_as
 from hstc_jax._core.elementary import divide, exp, log, log1p
-from hstc_jax._core.fields import checked_fields
-from hstc_jax._core.kernels import Whole
-from hstc_jax._core.laws import Law
+from hstc_jax._core.fields import Law, checked_fields
 
 _TRIED = (2, 3)  # the shape that a method is tried on
 _MEAN_NODES = 8192

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, check, narrowed
-from hstc_jax._core.conversion import numeric
+from hstc_jax._core.arguments import batch_shape, check, narrowed, numeric
 from hstc_jax._core.domains import Domain
 from hstc_jax._core.fields import (
     Fields,

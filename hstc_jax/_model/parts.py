@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.arguments import static_count
+from hstc_jax._core.arguments import float_dtype, static_count
+from hstc_jax._core.batched import Whole, is_whole
 from hstc_jax._core.blocks import flatten
-from hstc_jax._core.conversion import float_dtype
 from hstc_jax._core.domains import (
     ANTENNA_CORRELATION,
     CORRELATION,
@@ -26,10 +26,8 @@ from hstc_jax._core.domains import (
     TIME_SHARE,
 )
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.fields import checked_fields
-from hstc_jax._core.kernels import Whole, is_whole
-from hstc_jax._core.laws import Law
-from hstc_jax._core.take import gather
+from hstc_jax._core.fields import Law, checked_fields
+from hstc_jax._core.orders import gather
 from hstc_jax._core.text import unknown
 from hstc_jax._model.interference import check_interference
 from hstc_jax._model.links import Link, OwnLink

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.columns import of_each, over_first_axis
 from hstc_jax._core.elementary import amplitude, divide
-from hstc_jax._core.rows import materialised
+from hstc_jax._core.rows import materialised, of_each, over_first_axis
 from hstc_jax._core.shannon import effective_snr, sic_sinr, sum_after
 from hstc_jax._model.links import LinkNoise
 from hstc_jax._model.parts import Relay

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from hstc_jax._core.columns import over_first_axis, scattered
-from hstc_jax._core.conversion import shows_nan
+from hstc_jax._core.arguments import shows_nan
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.intervals import binomial_interval
-from hstc_jax._core.rows import materialised
+from hstc_jax._core.rows import materialised, over_first_axis, scattered
 from hstc_jax._core.streams import SPARE_STREAM, Streams
 from hstc_jax._core.trials import trials_at_once
 from hstc_jax._model.decoding import (

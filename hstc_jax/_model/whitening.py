@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.columns import first_true, lowest, of_each, over_first_axis
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.rows import materialised
+from hstc_jax._core.rows import first_true, lowest, materialised, of_each, over_first_axis
 
 _sum = functools.partial(over_first_axis, jnp.add)
 

@@ -25,10 +25,9 @@ from hstc_jax.cdi._outage import (
     user_outage,
 )
 from hstc_jax.cdi._paths import best_path_outage, select_for_paths
-from hstc_jax.cdi._relaxed import RelaxedOptimum, relaxed_optimum
+from hstc_jax.cdi._relaxed import RelaxedOptimum, relaxed_optimum, theorem3_residual
 from hstc_jax.cdi._select import select
 from hstc_jax.cdi._simulation import simulate
-from hstc_jax.cdi._theorem3 import theorem3_residual
 
 __all__ = [
     "AoiusSelection",

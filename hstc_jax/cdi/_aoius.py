@@ -13,19 +13,79 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._core.arguments import Values, real, static_count
-from hstc_jax._core.blocks import is_small
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, float_dtype, real, static_count
+from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.blocks import each_row, is_small
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.rows import to_bits, to_float
-from hstc_jax.cdi._coordinates import coordinate
-from hstc_jax.cdi._cost import Positions, cost, places, positions
+from hstc_jax._core.rows import reduce_together, to_bits, to_float
+from hstc_jax.cdi._cost import Positions, coordinate, cost, places, positions
 from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_choice, outage_of, pooled
-from hstc_jax.cdi._unsorted import around, keys_at
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+
+
+def around(pool: Pool, key: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """The least key at or above `key`, the greatest below it, and how many groups are `counted`.
+
+    Unsigned differences wrap round, so a side with no group gives a key from the other.
+    """
+    up, down, count = reduce_together(
+        [
+            (jnp.minimum, pool.keys - key),
+            (jnp.minimum, (key - 1) - pool.keys),
+            (jnp.add, counted.astype(jnp.int32)),
+        ]
+    )
+    return key + up, (key - 1) - down, count
+
+
+class _Bracket(NamedTuple):
+    """Two groups' keys, and how many groups are at or above `low`, and above `high`."""
+
+    low: Array
+    high: Array
+    from_low: Array
+    past_high: Array
+    steps: Array
+
+
+def keys_at(pool: Pool, ranks: Array) -> Array:
+    """The keys of the groups with these ranks, counted from the strongest."""
+    gap, top = reduce_together([(jnp.minimum, pool.keys - 1), (jnp.minimum, ~pool.keys)])
+    zero = jnp.zeros_like(pool.available)
+    everyone = _Bracket(gap + 1, ~top, pool.available, zero, jnp.int32(0))
+
+    def key_at(rank: Array) -> Array:
+        def narrow(bracket: _Bracket) -> _Bracket:
+            low, high, from_low, past_high, steps = bracket
+            weak, strong = to_float(low), to_float(high)
+            ahead, among = (
+                x.astype(weak.dtype) for x in (rank - past_high, from_low - past_high - 1)
+            )
+            guess = to_bits(strong - (strong - weak) * (ahead / among))
+            # Interpolation is quick on evenly spread groups, and halving bounds the worst case.
+            guess = jnp.where(steps % 4 == 3, high - ((high - low) >> 1), guess)
+            guess = jnp.clip(guess, low + 1, high)
+            above, below, count = around(pool, guess, pool.keys >= guess)
+            rises, falls = count > rank, count <= rank
+            return _Bracket(
+                jnp.where(rises, above, low),
+                jnp.where(falls, below, high),
+                jnp.where(rises, count, from_low),
+                jnp.where(falls, count, past_high),
+                steps + 1,
+            )
+
+        def is_open(bracket: _Bracket) -> Array:
+            inside = (rank > bracket.past_high) & (rank < bracket.from_low - 1)
+            return inside & (bracket.low < bracket.high)
+
+        end = lax.while_loop(is_open, narrow, everyone)
+        return jnp.where(rank > end.past_high, end.low, end.high)
+
+    return each_row(key_at, ranks)
+
 
 MAX_ITERATIONS = 200
 # Past so many mean SNRs, a CPU gains more by taking draws together than it loses in compiling.

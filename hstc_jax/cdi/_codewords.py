@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import static_count
+from hstc_jax._core.batched import map_batch
 from hstc_jax._core.blocks import block_size, flatten, known_size, map_blocks, unflatten
 from hstc_jax._core.domains import MOST_BLOCKS
 from hstc_jax._core.elementary import LN2, divide, exp, expm1, log, log1p
-from hstc_jax._core.kernels import map_batch
 
 _FEWEST_CELLS, _CELLS_A_BLOCK = 1024, 64
 _RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-3, 1e-15

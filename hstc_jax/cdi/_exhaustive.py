@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.arguments import Values, is_traced, static_count
+from hstc_jax._core.batched import STATIC, kernel
 from hstc_jax._core.blocks import block_size
-from hstc_jax._core.conversion import is_traced
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_subsets
 from hstc_jax._core.elementary import divide, log1p
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.laws import AnyLaw
+from hstc_jax._core.fields import AnyLaw
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.subsets import Enumeration, binomials, check_limit, pop_largest
 from hstc_jax.cdi._closed_forms import width_of
+from hstc_jax.cdi._exchange import Candidates, each_order
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
-from hstc_jax.cdi._orders import Candidates, each_order
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
 from hstc_jax.sic import Receiver
 

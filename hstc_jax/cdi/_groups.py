@@ -12,14 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt
 
-from hstc_jax._core.arguments import Values, batch_shape
-from hstc_jax._core.blocks import flatten, unflatten
-from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.arguments import Values, batch_shape, evaluated, is_traced
+from hstc_jax._core.blocks import each_search, flatten, unflatten
 from hstc_jax._core.domains import MEAN_SNR, RATE
 from hstc_jax._core.elementary import divide
+from hstc_jax._core.orders import take
 from hstc_jax._core.rows import reduce_together, to_bits, to_float
-from hstc_jax._core.searches import each_search
-from hstc_jax._core.take import take
 from hstc_jax.cdi._cost import places
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._relaxed import checked_count

@@ -12,22 +12,164 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from hstc_jax._core.arguments import Values, static_count
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.searches import each_row
-from hstc_jax.cdi._cost import cost, positions
+from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.blocks import each_row
+from hstc_jax._core.elementary import divide, exp, log, log1p
+from hstc_jax.cdi._cost import Positions, cost, positions
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
-from hstc_jax.cdi._hulls import Hull, Point, merge
-from hstc_jax.cdi._outlook import added_cost, follow, outlook
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+
+
+class Point(NamedTuple):
+    """`source` is the point's place in the two hulls that were merged, laid end to end."""
+
+    load: Array
+    cost: Array
+    source: Array
+
+
+class Hull(NamedTuple):
+    """The first `size` points count, and their loads rise."""
+
+    points: Point
+    size: Array
+
+
+class _Merging(NamedTuple):
+    """How far each hull has been read, and the new one as a stack with its top two at hand."""
+
+    first: Array
+    second: Array
+    stack: Hull
+    top: Point
+    under_top: Point
+
+
+def _at(points: Point, place: Array) -> Point:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, place, 0, False), points)
+
+
+def merge(
+    first: Hull, second: Hull, moved: Callable[[Point], Point], hopeless: Callable[[Point], Array]
+) -> tuple[Hull, Array]:
+    """The hull of `first` and of `second` when `moved`, and whether it fitted with no thinning.
+
+    This is Andrew's monotone chain. Each turn drops a point or takes one, so the time follows the
+    hulls' sizes and not their capacity.
+    """
+    capacity = len(first.points.load)
+
+    def turn(state: _Merging) -> _Merging:
+        i, j, (stack, size), top, left = state
+        own = _at(first.points, i)._replace(source=i)
+        other = moved(_at(second.points, j))._replace(source=capacity + j)
+        is_own = (j == second.size) | ((i < first.size) & (own.load <= other.load))
+        point = jax.tree.map(lambda a, b: jnp.where(is_own, a, b), own, other)
+
+        useful = (point.cost < jnp.where(size > 0, top.cost, jnp.inf)) & ~hopeless(point)
+        # As a fraction of the chord, so that tiny loads and costs do not underflow in a product.
+        along = divide(top.load - left.load, point.load - left.load)
+        pop = useful & (size > 1) & (top.cost - left.cost > along * (point.cost - left.cost))
+        stack = jax.tree.map(
+            lambda x, y: lax.dynamic_update_index_in_dim(x, y, size, 0), stack, point
+        )
+        size = jnp.where(pop, size - 1, jnp.where(useful, size + 1, size))
+        i, j = jnp.where(~pop & is_own, i + 1, i), jnp.where(~pop & ~is_own, j + 1, j)
+        return _Merging(i, j, Hull(stack, size), _at(stack, size - 1), _at(stack, size - 2))
+
+    def unread(state: _Merging) -> Array:
+        return (state.first < first.size) | (state.second < second.size)
+
+    def thinned(x: Array) -> Array:
+        return jnp.where(size <= capacity, x[:capacity], jnp.where(size % 2 > 0, x[::2], x[1::2]))
+
+    zero, room = (
+        jnp.zeros_like(first.size),
+        jax.tree.map(lambda x: jnp.zeros_like(x, shape=2 * capacity), first.points),
+    )
+    start = _Merging(zero, zero, Hull(room, zero), _at(room, zero), _at(room, zero))
+    stack, size = lax.while_loop(unread, turn, start).stack
+    fits = size <= capacity
+    return Hull(jax.tree.map(thinned, stack), jnp.where(fits, size, (size + 1) // 2)), fits
+
+
+# A lower bound on what the rest of a partial choice must cost, for `optimal` to prune with.
+#
+# The least cost of the later positions is concave and rising in the load so far, Σ λ_k·growth_k. So
+# it lies above its chords, and a recursion on a grid of loads can only fall short of it.
+
+
+def added_cost(load: Array, share: Array, where: Positions) -> Array:
+    """Of a group whose λ·growth is `share`, decoded after others whose sum of those is `load`."""
+    return where.sinr * share + log1p(where.ratio * divide(load, share))
+
+
+class Grid(NamedTuple):
+    """Loads that rise by a factor of exp(1/`density`) each."""
+
+    loads: Float[Array, " nodes"]
+    density: Array
+
+    def under(self, values: Float[Array, " nodes"], load: Array) -> Array:
+        """A concave, rising function with these `values` is at least this at `load`."""
+        place = log(divide(load, self.loads[0])) * self.density
+        node = jnp.clip(place, 0, len(values) - 2).astype(jnp.int32)
+        low, high = self.loads[node], self.loads[node + 1]
+        along = jnp.clip(divide(load - low, high - low), 0, 1)
+        return (1 - along) * values[node] + along * values[node + 1]
+
+
+def outlook(groups: Groups, where: Positions, nodes: int) -> tuple[Grid, Array]:
+    """Entry [r, k] bounds the positions after k, when filled from the groups after rank r."""
+    lowest, size = groups.lam[0] * where.growth[0], len(where.used)
+    span = log(divide(groups.lam[-1], groups.lam[0])) + jnp.log1p(size).astype(lowest.dtype)
+    density = divide(nodes - 1, span)
+    grid = Grid(lowest * exp(divide(jnp.arange(nodes, dtype=span.dtype), density)), density)
+
+    def add_group(later: Array, group: tuple[Array, Array]) -> tuple[Array, Array]:
+        lam, present = group
+        share, loads = (lam * where.growth[1:])[:, None], grid.loads[None]
+        taken = added_cost(loads, share, where) + jax.vmap(grid.under)(later[1:], loads + share)
+        taken = jnp.pad(taken, ((0, 1), (0, 0)))
+        return jnp.where(present, jnp.minimum(later, taken), later), later
+
+    complete = jnp.arange(size, dtype=jnp.int32) >= where.num_used - 1
+    never = jnp.full_like(lowest, jnp.finfo(lowest.dtype).max / 4, shape=(size, nodes))
+    present = jnp.arange(len(groups.lam), dtype=jnp.int32) < groups.available
+    start = jnp.where(complete[:, None], 0, never)
+    return grid, lax.scan(add_group, start, (groups.lam, present), reverse=True)[1]
+
+
+def follow(groups: Groups, where: Positions, grid: Grid, bounds: Array) -> tuple[Array, Array]:
+    """A good choice and its cost: take each group if the bound then is no worse than without."""
+    place = jnp.arange(len(where.used), dtype=jnp.int32)
+
+    def consider(rank: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        ranks, k, load, cost = state
+        share = groups.lam[rank] * where.growth[k]
+        added = added_cost(load, share, where)
+        with_it = added + grid.under(bounds[rank, k], load + share)
+        needed = where.num_used - k >= groups.available - rank
+        take = (k < where.num_used) & (needed | (with_it <= grid.under(bounds[rank, k - 1], load)))
+        longer = (jnp.where(place == k, rank, ranks), k + 1, load + share, cost + added)
+        return jax.tree.map(lambda new, old: jnp.where(take, new, old), longer, state)
+
+    none = jnp.zeros_like(groups.available)
+    start = (none + 0 * place, none + 1, grid.loads[0], jnp.zeros_like(grid.loads[0]))
+    ranks, _, _, cost = lax.fori_loop(jnp.int32(1), groups.available, consider, start)
+    return ranks, cost
+
 
 _MOST_NUMBERS = 2**28
 _MOST_LISTED = 128

@@ -11,12 +11,21 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, check, per_user, real, weights_of, whole
-from hstc_jax._core.conversion import float_dtype, numeric
+from hstc_jax._core.arguments import (
+    Values,
+    batch_shape,
+    check,
+    float_dtype,
+    numeric,
+    per_user,
+    real,
+    weights_of,
+    whole,
+)
+from hstc_jax._core.batched import kernel, map_batch
 from hstc_jax._core.domains import OUTAGE_RATE, POSITIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide, exp, expm1, log1p
-from hstc_jax._core.kernels import kernel, map_batch
-from hstc_jax._core.laws import AnyLaw, refuse_inaccurate
+from hstc_jax._core.fields import AnyLaw, refuse_inaccurate
 from hstc_jax.cdi import _closed_forms
 from hstc_jax.cdi._codewords import Blocks, checked_blocks, link_outage
 from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user

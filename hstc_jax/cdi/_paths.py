@@ -10,13 +10,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, check, checked_mask, real
+from hstc_jax._core.arguments import (
+    Values,
+    batch_shape,
+    check,
+    checked_mask,
+    float_dtype,
+    numeric,
+    real,
+)
+from hstc_jax._core.batched import STATIC, kernel
 from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
-from hstc_jax._core.conversion import float_dtype, numeric
 from hstc_jax._core.domains import MEAN_SNR, RATE, between
 from hstc_jax._core.elementary import log
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.take import either
+from hstc_jax._core.orders import either
 from hstc_jax.cdi._groups import Selection, checked_choice, outage_of
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._select import good_order

@@ -12,15 +12,25 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._core.arguments import Values, batch_shape, check, real, static_count, whole
-from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
-from hstc_jax._core.conversion import float_dtype, is_traced, numeric
+from hstc_jax._core.arguments import (
+    Values,
+    batch_shape,
+    check,
+    float_dtype,
+    is_traced,
+    numeric,
+    real,
+    static_count,
+    whole,
+)
+from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.blocks import block_size, each_search, flatten, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_root
 from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, RATE, Domain
-from hstc_jax._core.elementary import divide, exp, expm1, log
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.searches import each_search
+from hstc_jax._core.elementary import LN2, divide, exp, expm1, log
+from hstc_jax._core.shannon import required_snr
 from hstc_jax.cdi._cost import Positions, cost, positions, sum_before
+from hstc_jax.cdi._uplink import checked
 
 _MAX_ITERATIONS = 100
 _LONGEST_STEP = 3.0
@@ -226,3 +236,60 @@ def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
     end = lax.while_loop(unsettled, improve, start)
     converged = (end.change <= 2 * jnp.sqrt(eps)) & jnp.isfinite(objective(end.x))
     return end.x, end.bound, converged
+
+
+def theorem3_residual(mean_snr: Values, rate: Values) -> Float[Array, "*batch users"]:
+    r"""Measure how far mean SNRs are from the optimality equations of Theorem 3.
+
+    The equations read λ = z at each position, with λ = 1/`mean_snr` and g = 2^rate − 1. In the
+    paper's notation, for k < K,
+
+    .. math::
+        \frac{1}{z_k} = \sum_{i \ge k} \frac{1}{\lambda_k + D_{k,i}} + g (1 + g)^{K-k},
+
+    and the last z is the root of
+
+    .. math::
+        z^2 + g B_{K-1} z = B_{K-1}.
+
+    Args:
+        mean_snr: (..., K) the users' linear mean SNRs, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+
+    Returns:
+        (..., K) the residuals 1 − λ/z. At `relaxed_optimum` they are 0 where the mean SNR is below
+        its limit, and negative where it is at the limit, as the first always is.
+
+    Example:
+        >>> from hstc_jax import cdi
+        >>> best = cdi.relaxed_optimum(200.0, rate=0.1, num_scheduled=3)
+        >>> print(abs(cdi.theorem3_residual(best.mean_snr, rate=0.1)) < 1e-3)
+        [False  True  True]
+    """
+    uplink = checked(mean_snr, rate, None, rates=RATE)
+    if uplink.mask is not None:
+        raise ValueError("mean_snr has masked entries; fill them in, or leave them out")
+    return _theorem3_residuals(uplink.mean_snr, uplink.rate)
+
+
+@kernel(1, 0)
+def _theorem3_residuals(mean_snr: Array, rate: Array) -> Array:
+    mean_snr, rate = jnp.broadcast_arrays(mean_snr, rate[..., None])
+    return jnp.vectorize(_theorem3_residual, signature="(k),()->(k)")(mean_snr, rate[..., 0])
+
+
+def _theorem3_residual(mean_snr: Array, rate: Array) -> Array:
+    lam, g, size = divide(1, mean_snr), required_snr(rate), len(mean_snr)
+    _, before = lax.scan(lambda b, own: ((1 + g) * b + own, b), jnp.zeros_like(g), lam)
+    k = jnp.arange(size, dtype=lam.dtype)
+    gap = k[None] - k[:, None]
+    # Row k, column i holds λ_k + D_{k,i}.
+    divisor = jnp.where(gap > 0, g * exp(LN2 * rate * jnp.maximum(gap - 1, 0)), 1)
+    shifted = divide((g * before + lam)[None], divisor)
+    inverse_z = jnp.where(gap >= 0, divide(1, shifted), 0).sum(1) + g * exp(
+        LN2 * rate * (size - 1 - k)
+    )
+    if size > 1:
+        inverse_z = inverse_z.at[-1].set(0.5 * (g + jnp.sqrt(g * g + divide(4, before[-1]))))
+    valid = MEAN_SNR.holds(mean_snr).all() & RATE.holds(rate)
+    return jnp.where(valid, 1 - lam * inverse_z, jnp.nan)

@@ -11,14 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
+from hstc_jax._core.batched import STATIC, kernel
 from hstc_jax._core.blocks import flatten, unflatten
 from hstc_jax._core.elementary import divide, exp, log, log1p
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.laws import AnyLaw
+from hstc_jax._core.fields import AnyLaw
 from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi import _relaxed
-from hstc_jax.cdi._coordinates import coordinate
-from hstc_jax.cdi._cost import Positions, cost, positions, slopes
+from hstc_jax.cdi._cost import Positions, coordinate, cost, positions, slopes
 from hstc_jax.cdi._exchange import by_exchanges
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
 from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink

@@ -7,10 +7,9 @@ from jax import Array, lax
 
 from hstc_jax import sic
 from hstc_jax._core.arguments import Values
+from hstc_jax._core.batched import SHARED, STATIC, by_compiler, kernel
 from hstc_jax._core.domains import DECODINGS
-from hstc_jax._core.kernels import SHARED, STATIC, kernel
-from hstc_jax._core.laws import AnyLaw
-from hstc_jax._core.meshes import by_compiler
+from hstc_jax._core.fields import AnyLaw
 from hstc_jax._core.orders import as_order
 from hstc_jax._core.text import unknown
 from hstc_jax._core.trials import checked_trials

@@ -8,8 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, masked_means, real, weights_of
-from hstc_jax._core.conversion import float_dtype, is_traced
+from hstc_jax._core.arguments import (
+    batch_shape,
+    float_dtype,
+    is_traced,
+    masked_means,
+    real,
+    weights_of,
+)
+from hstc_jax._core.batched import map_batch
 from hstc_jax._core.domains import (
     MEAN_SNR,
     MOST_EXACT_M,
@@ -20,9 +27,8 @@ from hstc_jax._core.domains import (
     has_closed_form,
 )
 from hstc_jax._core.fields import all_valid, optional_fields
-from hstc_jax._core.kernels import map_batch
+from hstc_jax._core.orders import gather
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.take import gather
 from hstc_jax._model.own_law import checked_law
 from hstc_jax.cdi._codewords import Blocks, checked_blocks
 from hstc_jax.channel import Nakagami

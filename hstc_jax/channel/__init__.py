@@ -10,12 +10,9 @@ Attributes:
 """
 
 from hstc_jax.channel._ageing import sample_aged_snr
-from hstc_jax.channel._fit_rayleigh import MeanSnrFit, fit_mean_snr
+from hstc_jax.channel._fading import AVERAGE, HEAVY, LIGHT, Nakagami, Rician, ShadowedRician
 from hstc_jax.channel._fit_shadowed_rician import FadingFit, fit_shadowed_rician
-from hstc_jax.channel._nakagami import Nakagami
-from hstc_jax.channel._rayleigh import mean_snr, sample_snr
-from hstc_jax.channel._rician import Rician
-from hstc_jax.channel._shadowed_rician import AVERAGE, HEAVY, LIGHT, ShadowedRician
+from hstc_jax.channel._rayleigh import MeanSnrFit, fit_mean_snr, mean_snr, sample_snr
 from hstc_jax.channel._units import from_db, to_db
 
 __all__ = [

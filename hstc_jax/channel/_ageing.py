@@ -7,11 +7,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, batch_shape, real, sample_shape
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, batch_shape, float_dtype, real, sample_shape
+from hstc_jax._core.batched import sampler
 from hstc_jax._core.domains import CORRELATION, SNR
 from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.kernels import sampler
 from hstc_jax._core.streams import Streams, complex_normal
 from hstc_jax.channel._gain import Gain
 

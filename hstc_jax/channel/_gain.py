@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._core.batched import kernel, sampler
 from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.fields import all_valid
-from hstc_jax._core.kernels import kernel, sampler
 from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
 from hstc_jax.channel._gamma import log_gamma, unit_gamma
 from hstc_jax.channel._inversion import Shape, cdf_and_log_sf, log_density, shape_of

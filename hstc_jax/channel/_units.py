@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import Values, real
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, float_dtype, real
+from hstc_jax._core.batched import kernel
 from hstc_jax._core.domains import NUMBER, Domain
 from hstc_jax._core.elementary import exp, log
-from hstc_jax._core.kernels import kernel
 from hstc_jax._core.platform import on_tpu
 
 _POWER_RATIO = Domain("0 or more", 0, includes_low=True, includes_high=True)

@@ -4,8 +4,8 @@ import subprocess
 from collections.abc import Iterator
 
 from hstc_jax._core.text import printable
+from hstc_jax.cli._cluster import report_gpus
 from hstc_jax.cli._runtime import configure
-from hstc_jax.cli._slurm import report_gpus
 from hstc_jax.cli._terminal import print_table
 
 # From JAX's installation guide: our extra, JAX's, the least compute capability and Linux driver.

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from hstc_jax._core.domains import DOMAINS
 from hstc_jax._core.text import csv_text
 from hstc_jax._progress import progress_bar
-from hstc_jax.cli._reading import (
+from hstc_jax.cli._flags import (
     BandwidthOption,
     ColumnOption,
     NoiseOption,

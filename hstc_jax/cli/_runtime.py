@@ -1,10 +1,80 @@
-"""JAX settings for a process that the command owns. The library itself never changes any."""
+"""JAX's settings and compilation cache, for a process that the command owns.
+
+The library itself never changes any setting. The cache mends itself and does not grow for ever.
+"""
 
 import atexit
+import contextlib
 import gc
+import glob
 import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
 
-from hstc_jax.cli._cache import use_cache
+from hstc_jax.cli._terminal import remark
+
+# Compiled code kept between runs, in a folder that mends itself and does not grow for ever.
+#
+# JAX's own size limit takes a file lock for every entry, which some cluster file systems lack.
+
+
+MAX_BYTES = 500_000_000
+_FAILURE = r"Error (reading|writing) persistent compilation cache entry for '(.+?)': (.*)"
+
+
+def use_cache() -> None:
+    """Turn JAX's compilation cache on, and leave alone whatever the user has set."""
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] is None and (own := _own_folder()):
+        trim(own, MAX_BYTES)
+        jax.config.update("jax_compilation_cache_dir", str(own))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if folder := jax.config.values["jax_compilation_cache_dir"]:
+        _drop_unreadable_entries(Path(folder))
+
+
+def _own_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hstc_jax"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def trim(folder: Path, most_bytes: int) -> None:
+    """Delete the entries that were read longest ago, until the rest fit."""
+    with contextlib.suppress(OSError):  # another run may be trimming too
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):
+            most_bytes -= status.st_size
+            if most_bytes < 0:
+                path.unlink()
+
+
+def _drop_unreadable_entries(folder: Path) -> None:
+    """JAX warns of a damaged entry and compiles again, but never writes over the entry."""
+    show, told = warnings.showwarning, set()
+
+    def show_or_mend(message: Any, *details: Any, **options: Any) -> None:
+        failure = re.match(_FAILURE, str(message))
+        if failure is None:
+            return show(message, *details, **options)
+        action, program, cause = failure.groups()
+        if action == "reading":
+            with contextlib.suppress(OSError):
+                for entry in folder.glob(f"{glob.escape(program)}-*-cache"):
+                    entry.unlink()
+        elif action not in told:
+            told.add(action)
+            remark(f"Compiled code cannot be kept in {folder}: {cause}")
+
+    warnings.filterwarnings("always", _FAILURE)
+    warnings.showwarning = show_or_mend
 
 
 def configure(*, device_for_each_core: bool = False) -> None:

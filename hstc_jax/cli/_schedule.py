@@ -11,7 +11,7 @@ from typer import Argument, Option
 from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import printable
 from hstc_jax._progress import progress_bar
-from hstc_jax.cli._reading import (
+from hstc_jax.cli._flags import (
     BandwidthOption,
     ColumnOption,
     NoiseOption,

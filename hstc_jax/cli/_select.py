@@ -8,21 +8,19 @@ from typer import Argument, Option
 
 from hstc_jax._core.domains import RATE, check_number
 from hstc_jax._core.text import csv_text
-from hstc_jax.cli._link import (
+from hstc_jax.cli._flags import (
     B0Option,
+    BandwidthOption,
+    ColumnOption,
     ElevationOption,
     LinkOption,
     MOption,
+    NoiseOption,
     OmegaOption,
     ShadowingOption,
-    chosen_fading,
-)
-from hstc_jax.cli._reading import (
-    BandwidthOption,
-    ColumnOption,
-    NoiseOption,
     SkipBlankOption,
     WhereOption,
+    chosen_fading,
     reading_options,
 )
 from hstc_jax.cli._runtime import configure

@@ -9,9 +9,8 @@ from typer import Argument, Option
 
 from hstc_jax._core.files import figure_bytes, write_atomically
 from hstc_jax._core.text import unknown
-from hstc_jax.cli._cluster import joined
+from hstc_jax.cli._cluster import joined, report_gpus
 from hstc_jax.cli._runtime import configure
-from hstc_jax.cli._slurm import report_gpus
 from hstc_jax.cli._terminal import remark
 
 _EXAMPLES = Path(__file__).parents[1] / "sweep" / "examples"

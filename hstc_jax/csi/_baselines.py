@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, per_user, real
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, batch_shape, float_dtype, per_user, real
+from hstc_jax._core.batched import kernel
 from hstc_jax._core.domains import LINK_SNR, SNR
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.kernels import kernel
 from hstc_jax._core.shannon import capacity
-from hstc_jax._core.slots.request import checked
+from hstc_jax._core.slots import checked
 from hstc_jax.csi._bounds import lower_bound_picks
 from hstc_jax.csi._presorted import Presorted, Users
 from hstc_jax.csi._schedule import Schedule, scheduled_by

@@ -11,15 +11,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values
+from hstc_jax._core.batched import kernel
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.kernels import kernel
 from hstc_jax._core.rows import reduce_rows
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.slots.found import sum_rate
-from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked, with_margin
+from hstc_jax._core.slots import REQUEST_AXES, Request, checked, sum_rate, with_margin
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import Problem, each_block
 from hstc_jax.csi._schedule import Picks, scheduled_by
+from hstc_jax.csi._search import Problem, each_block
 from hstc_jax.csi._unequal import greedy
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 

@@ -11,23 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, static_count
-from hstc_jax._core.blocks import known_size
-from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.arguments import Values, evaluated, is_traced, static_count
+from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.blocks import each_row, known_size
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_sets
-from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.orders import either
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.rows import row_of, to_bits, to_float
-from hstc_jax._core.searches import each_row
-from hstc_jax._core.slots.found import Found
-from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
+from hstc_jax._core.slots import REQUEST_AXES, Found, Request, checked
 from hstc_jax._core.subsets import binomials, check_limit, pop_largest
-from hstc_jax._core.take import either
 from hstc_jax.csi._bounds import served
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import Problem, each_block
-from hstc_jax.csi._queue import Choice, Queue, schedule_queues
 from hstc_jax.csi._schedule import Picks, Schedule, finish, locate
+from hstc_jax.csi._search import Problem, each_block
+from hstc_jax.csi._unequal import Choice, Queue, schedule_queues
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 _MAX_USERS = 1000

@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.rows import over_draws
-from hstc_jax._core.slots.request import checked
+from hstc_jax._core.slots import checked
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import Problem
 from hstc_jax.csi._schedule import Picks, Schedule, scheduled_by
-from hstc_jax.csi._search import Pick, strongest_at_most
+from hstc_jax.csi._search import Pick, Problem, strongest_at_most
 from hstc_jax.csi._unequal import greedy
 from hstc_jax.csi._weakest_chain import Chain
 

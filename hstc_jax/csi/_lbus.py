@@ -10,12 +10,11 @@ from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.rows import over_draws
-from hstc_jax._core.slots.request import checked
+from hstc_jax._core.slots import checked
 from hstc_jax.csi._bounds import lower_bound_picks
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import Problem
 from hstc_jax.csi._schedule import Picks, Schedule, scheduled_by
-from hstc_jax.csi._search import Pick, largest_budget, strongest_at_most, weakest_at_least
+from hstc_jax.csi._search import Pick, Problem, largest_budget, strongest_at_most, weakest_at_least
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 _SPARSE_SINR = 0.9  # from about here on, each user must be stronger than the next in any case

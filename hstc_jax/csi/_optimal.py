@@ -12,16 +12,15 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax._core.arguments import Values, batch_shape, real, whole
+from hstc_jax._core.batched import kernel
+from hstc_jax._core.blocks import until_finished
 from hstc_jax._core.domains import NON_NEGATIVE
-from hstc_jax._core.kernels import kernel
 from hstc_jax._core.rows import to_bits, to_float
-from hstc_jax._core.searches import until_finished
-from hstc_jax._core.slots.found import Found
-from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
+from hstc_jax._core.slots import REQUEST_AXES, Found, Request, checked
 from hstc_jax.csi._gius import gius_picks
 from hstc_jax.csi._presorted import Users
-from hstc_jax.csi._problem import Problem, each_block
 from hstc_jax.csi._schedule import Picks, Schedule, finish, locate
+from hstc_jax.csi._search import Problem, each_block
 from hstc_jax.csi._unequal import walked
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 

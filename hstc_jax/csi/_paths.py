@@ -10,10 +10,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
-from hstc_jax._core.arguments import Values, batch_shape, check, checked_mask, real
-from hstc_jax._core.conversion import as_array, float_dtype, numeric
+from hstc_jax._core.arguments import (
+    Values,
+    as_array,
+    batch_shape,
+    check,
+    checked_mask,
+    float_dtype,
+    numeric,
+    real,
+)
+from hstc_jax._core.batched import kernel
 from hstc_jax._core.domains import LINK_SNR, RATE
-from hstc_jax._core.kernels import kernel
 from hstc_jax.csi._gius import gius
 from hstc_jax.csi._schedule import Schedule
 

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._core.arguments import Values, batch_shape, per_user, real
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, batch_shape, float_dtype, per_user, real
+from hstc_jax._core.batched import kernel
 from hstc_jax._core.domains import NON_NEGATIVE, SNR
-from hstc_jax._core.kernels import kernel
-from hstc_jax._core.slots.request import SortedUsers
+from hstc_jax._core.slots import SortedUsers
 
 
 @jax.tree_util.register_dataclass

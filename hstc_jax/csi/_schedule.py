@@ -12,13 +12,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.kernels import STATIC, kernel
+from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.orders import take
 from hstc_jax._core.rows import over_draws, row_of
-from hstc_jax._core.slots.found import Found, with_sum_rate
-from hstc_jax._core.slots.request import REQUEST_AXES, Request
-from hstc_jax._core.take import take
-from hstc_jax.csi._problem import Problem, each_block
-from hstc_jax.csi._search import index_of
+from hstc_jax._core.slots import REQUEST_AXES, Found, Request, with_sum_rate
+from hstc_jax.csi._search import Problem, each_block, index_of
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from hstc_jax._core.slots.request import Request
-from hstc_jax.csi._problem import Problem, each_block
-from hstc_jax.csi._search import Pick, index_of, weakest_at_least
+from hstc_jax._core.slots import Request
+from hstc_jax.csi._search import Pick, Problem, each_block, index_of, weakest_at_least
 
 
 class Chain(NamedTuple):

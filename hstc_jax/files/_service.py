@@ -19,7 +19,7 @@ from hstc_jax._core.domains import (
     RATE,
     check_number,
 )
-from hstc_jax._core.laws import AnyLaw
+from hstc_jax._core.fields import AnyLaw
 from hstc_jax._core.platform import in_float64
 from hstc_jax._progress import progress_bar
 from hstc_jax.files._any_system import along, checked_system, law_of

@@ -11,16 +11,16 @@ import sys
 
 from hstc_jax.learn._baselines import best_margin_db, best_subset, sum_rate_first
 from hstc_jax.learn._decoding import greedy_schedule, log_probability, sample_schedule
-from hstc_jax.learn._fair_baselines import (
+from hstc_jax.learn._fair_env import (
+    FairEnv,
+    FairObservation,
     greedy_fair,
     round_robin,
     single_user_fair,
 )
-from hstc_jax.learn._fair_env import FairEnv, FairObservation
 from hstc_jax.learn._labels import Labels, outage_labels, sum_rate_labels
 from hstc_jax.learn._relaxation import SoftSchedule, soft_schedule
-from hstc_jax.learn._slot import Observation
-from hstc_jax.learn._slot_env import SlotEnv
+from hstc_jax.learn._slot import Observation, SlotEnv
 from hstc_jax.learn._stale_env import StaleEnv, StaleObservation
 from hstc_jax.learn._system_env import Env, SystemObservation
 

@@ -10,15 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, batch_shape, per_user, real
+from hstc_jax._core.arguments import (
+    Values,
+    batch_shape,
+    check_fits,
+    indices,
+    numeric,
+    per_user,
+    real,
+)
+from hstc_jax._core.batched import SHARED, by_vmap, call_as_written, kernel, on_explicit_mesh
 from hstc_jax._core.blocks import flatten, unflatten
-from hstc_jax._core.conversion import check_fits, indices, numeric
 from hstc_jax._core.domains import NUMBER, POSITIVE
 from hstc_jax._core.elementary import divide, exp, log
-from hstc_jax._core.kernels import SHARED, kernel
-from hstc_jax._core.meshes import by_vmap, call_as_written, on_explicit_mesh
-from hstc_jax._core.slots.found import Found, with_sum_rate
-from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
+from hstc_jax._core.slots import REQUEST_AXES, Found, Request, checked, with_sum_rate
 from hstc_jax.csi import Schedule
 from hstc_jax.learn._environment import is_allowed
 from hstc_jax.learn._slot import (

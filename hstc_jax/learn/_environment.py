@@ -12,12 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, check, real, static_count
-from hstc_jax._core.conversion import float_dtype, indices, numeric
+from hstc_jax._core.arguments import (
+    Values,
+    check,
+    float_dtype,
+    indices,
+    numeric,
+    real,
+    static_count,
+)
+from hstc_jax._core.batched import SHARED, kernel
 from hstc_jax._core.domains import LINK_SNR, RATE, SNR, Domain
-from hstc_jax._core.kernels import SHARED, kernel
+from hstc_jax._core.orders import either
 from hstc_jax._core.streams import Streams
-from hstc_jax._core.take import either
 from hstc_jax._core.text import unknown
 from hstc_jax.channel import sample_snr
 from hstc_jax.learn import _spaces

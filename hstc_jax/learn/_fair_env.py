@@ -1,4 +1,4 @@
-"""Many slots of unequal users, with a proportional-fair reward."""
+"""Many slots of unequal users with a proportional-fair reward, and its baseline schedulers."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._core.arguments import Values, per_user, real, static_count
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, float_dtype, per_user, real, static_count
+from hstc_jax._core.batched import SHARED, kernel
 from hstc_jax._core.domains import CORRELATION, MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE
 from hstc_jax._core.elementary import divide, log, log1p
-from hstc_jax._core.kernels import kernel
-from hstc_jax._core.slots.request import Request, Target, target_of
+from hstc_jax._core.orders import either
+from hstc_jax._core.shannon import capacity
+from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
-from hstc_jax._core.take import either
 from hstc_jax.learn._environment import (
     Features,
     PickAndStop,
@@ -254,3 +254,93 @@ def _end_slot(env: FairEnv, key: Array, state: FairState, rates: Array, invalid:
     reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
     info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
     return Step(new.obs, new, reward, new.obs.slot >= env.num_slots, info)
+
+
+@kernel(SHARED, SHARED)
+def round_robin(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
+    """Serve one user a slot, in turn. One who misses the target passes the turn to the next.
+
+    Args:
+        env: a `FairEnv`.
+        obs: one of its observations. For a batch, use `jax.vmap`.
+
+    Returns:
+        (N,) booleans for the users to send.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import learn
+        >>> env = learn.FairEnv([300.0, 30.0, 3.0], rate=1.5)
+        >>> print(learn.round_robin(env, env.reset(jax.random.key(0))[0]))
+        [ True False False]
+    """
+    servable = obs.snr >= target(env).sinr
+    wait = (jnp.arange(env.num_users, dtype=jnp.int32) - obs.slot) % env.num_users
+    return servable & (wait == jnp.where(servable, wait, env.num_users).min())
+
+
+@kernel(SHARED, SHARED)
+def single_user_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
+    """Serve the one user with the highest ratio of rate to throughput (proportional fair).
+
+    Args:
+        env: a `FairEnv`.
+        obs: one of its observations. For a batch, use `jax.vmap`.
+
+    Returns:
+        (N,) booleans for the users to send.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import learn
+        >>> env = learn.FairEnv([300.0, 30.0, 3.0], rate=1.5)
+        >>> print(learn.single_user_fair(env, env.reset(jax.random.key(0))[0]).sum())
+        1
+    """
+    servable = obs.snr >= target(env).sinr
+    best = jnp.where(servable, gains(env, obs, capacity(obs.snr)), -1).argmax()
+    return servable & (jnp.arange(env.num_users) == best)
+
+
+@kernel(SHARED, SHARED)
+def greedy_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
+    """Add or drop the user who raises this slot's reward most, until none does.
+
+    It climbs from each user as the first, and keeps the best result. A step costs O(N⁴).
+
+    Args:
+        env: a `FairEnv`.
+        obs: one of its observations. For a batch, use `jax.vmap`.
+
+    Returns:
+        (N,) booleans for the users to send.
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import learn
+        >>> env = learn.FairEnv([300.0, 30.0, 3.0], rate=1.5)
+        >>> print(learn.greedy_fair(env, env.reset(jax.random.key(0))[0]))
+        [ True  True  True]
+    """
+    alone = jnp.eye(env.num_users, dtype=bool)
+
+    def reward(users: Array) -> Array:
+        rates, feasible = rates_of(env, obs.snr, users)
+        return jnp.where(feasible, gains(env, obs, rates).sum(), -1)
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        users, value, _ = state
+        changed = users[None] ^ alone
+        values = jax.vmap(reward)(changed)
+        better = values.max() > value
+        return (
+            jnp.where(better, changed[values.argmax()], users),
+            jnp.maximum(values.max(), value),
+            better,
+        )
+
+    def climb(users: Array) -> tuple[Array, ...]:
+        return lax.while_loop(lambda state: state[2], improve, (users, reward(users), users.any()))
+
+    found, values, _ = jax.vmap(climb)(alone)
+    return found[values.argmax()]

@@ -14,7 +14,7 @@ from gymnasium.vector.utils import batch_space
 from jax import Array
 
 from hstc_jax._core.arguments import static_count
-from hstc_jax._core.take import either
+from hstc_jax._core.orders import either
 from hstc_jax.learn._spaces import examples
 
 

@@ -12,8 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax import cdi, channel, csi
-from hstc_jax._core.arguments import Values, sample_shape, static_count
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, float_dtype, sample_shape, static_count
 from hstc_jax._core.domains import MEAN_SNR, SNR
 from hstc_jax.learn._environment import for_each_user, one_number
 

@@ -12,11 +12,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values
+from hstc_jax._core.batched import by_vmap, kernel
 from hstc_jax._core.elementary import exp
-from hstc_jax._core.kernels import kernel
-from hstc_jax._core.meshes import by_vmap
-from hstc_jax._core.slots.found import sum_rate
-from hstc_jax._core.slots.request import REQUEST_AXES, Request, checked
+from hstc_jax._core.slots import REQUEST_AXES, Request, checked, sum_rate
 from hstc_jax.learn._decoding import (
     SCORER_AXES,
     Scorer,

@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float
 from hstc_jax import channel, sic
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.domains import CORRELATION
-from hstc_jax._core.slots.request import Request, Target, target_of
+from hstc_jax._core.orders import either
+from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
-from hstc_jax._core.take import either
 from hstc_jax.learn._environment import Features, OneSlot, PickAndStop, Step, one_number
 from hstc_jax.learn._slot import after_pick
 

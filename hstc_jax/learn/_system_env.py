@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._core.conversion import numeric
+from hstc_jax._core.arguments import numeric
 from hstc_jax._core.elementary import divide, power_of
-from hstc_jax._core.orders import as_order, checked_order, is_valid_order
-from hstc_jax._core.slots.request import NEARLY
+from hstc_jax._core.orders import as_order, checked_order, either, is_valid_order
+from hstc_jax._core.slots import NEARLY
 from hstc_jax._core.streams import Streams
-from hstc_jax._core.take import either
 from hstc_jax.learn._environment import Environment, Features, PickAndStop, Step, new_episode
 from hstc_jax.system import BestPath, Fades, System
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hstc_jax.learn._fair_env import FairEnv
 from hstc_jax.learn._gymnasium import Adapter, VectorAdapter
-from hstc_jax.learn._slot_env import SlotEnv
+from hstc_jax.learn._slot import SlotEnv
 from hstc_jax.learn._stale_env import StaleEnv
 from hstc_jax.learn._system_env import Env
 from hstc_jax.sic import Receiver

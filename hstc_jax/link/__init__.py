@@ -4,10 +4,14 @@ No result includes fading. That belongs to the distributions of `channel`, which
 mean loss. All arguments may be arrays, which broadcast against each other.
 """
 
-from hstc_jax.link._budget import Budget, slant_range_km, thermal_noise_dbm
-from hstc_jax.link._cell import sample_distance_m, sample_path_loss_db
-from hstc_jax.link._doppler import doppler_correlation
-from hstc_jax.link._losses import free_space_loss_db, path_loss_db
+from hstc_jax.link._budget import (
+    Budget,
+    free_space_loss_db,
+    path_loss_db,
+    slant_range_km,
+    thermal_noise_dbm,
+)
+from hstc_jax.link._cell import doppler_correlation, sample_distance_m, sample_path_loss_db
 
 __all__ = [
     "Budget",

@@ -8,11 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, real
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import batch_shape, float_dtype, real
+from hstc_jax._core.batched import STATIC, kernel
 from hstc_jax._core.domains import PHYSICAL
 from hstc_jax._core.elementary import log
-from hstc_jax._core.kernels import STATIC, kernel
 
 Quantities = dict[str, Array]
 DB_A_NEPER = 10 / math.log(10)

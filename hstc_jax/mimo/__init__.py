@@ -8,10 +8,9 @@ the satellite link, use a fading distribution's `combined`.
 from hstc_jax.mimo._channels import beamform, sample_channel
 from hstc_jax.mimo._estimate import estimate_outage
 from hstc_jax.mimo._exhaustive import exhaustive
-from hstc_jax.mimo._order import decoding_order, is_feasible
+from hstc_jax.mimo._outage import zero_forcing_outage
 from hstc_jax.mimo._schedule import schedule
-from hstc_jax.mimo._sinr import sinr
-from hstc_jax.mimo._zero_forcing import zero_forcing_outage
+from hstc_jax.mimo._sinr import decoding_order, is_feasible, sinr
 
 __all__ = [
     "beamform",

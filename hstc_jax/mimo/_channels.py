@@ -7,12 +7,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._core.arguments import Values, batch_shape, real, sample_shape
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import Values, batch_shape, float_dtype, real, sample_shape
+from hstc_jax._core.batched import SHARED, STATIC, by_compiler, kernel
 from hstc_jax._core.domains import ANTENNA_CORRELATION, SNR
 from hstc_jax._core.elementary import amplitude
-from hstc_jax._core.kernels import SHARED, STATIC, kernel
-from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.streams import complex_normal
 from hstc_jax._model.antennas import (
     as_complex,

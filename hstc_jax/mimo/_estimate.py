@@ -30,12 +30,12 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, real
+from hstc_jax._core.batched import STATIC, kernel
 from hstc_jax._core.derivatives import first_order_only, moving_as
 from hstc_jax._core.domains import ANTENNA_CORRELATION
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.estimates import Estimate
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.laws import AnyLaw
+from hstc_jax._core.fields import AnyLaw
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.streams import cipher_key, complex_normal, in_one_row
 from hstc_jax._core.trials import (
@@ -49,7 +49,7 @@ from hstc_jax._core.trials import (
 )
 from hstc_jax._model.antennas import checked_antennas, correlated
 from hstc_jax._model.whitening import Vectors, whitened
-from hstc_jax.mimo._groups import GROUPS_AXES, Groups, checked_groups
+from hstc_jax.mimo._outage import GROUPS_AXES, Groups, checked_groups
 
 
 def estimate_outage(

@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, static_count
+from hstc_jax._core.arguments import Values, shows_nan, static_count
+from hstc_jax._core.batched import STATIC, kernel
 from hstc_jax._core.blocks import block_size
-from hstc_jax._core.conversion import shows_nan
 from hstc_jax._core.domains import MOST_ENUMERATED, MOST_SETS
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.slots.request import REQUEST_AXES, Request
+from hstc_jax._core.slots import REQUEST_AXES, Request
 from hstc_jax.csi import Schedule
-from hstc_jax.mimo._request import checked_request, scheduled
-from hstc_jax.mimo._sets import largest_set
+from hstc_jax.mimo._sets import checked_request, largest_set, scheduled
 
 _USER_BITS = 32 - MOST_ENUMERATED
 _NO_SET = np.uint32(2**32 - 1)

@@ -81,7 +81,8 @@ class Coverage:
         """
         from hstc_jax.orbits._figure import of_coverage
 
-        return of_coverage(self, after_a_gap(self).to_numpy())
+        seconds = self.num_steps * self.step_seconds
+        return of_coverage(self, after_a_gap(self).to_numpy(), self.start, seconds)
 
 
 def after_a_gap(coverage: Coverage) -> pd.Series:

@@ -1,7 +1,7 @@
 """A site's coverage against time."""
 
-from datetime import UTC, timedelta
-from typing import TYPE_CHECKING, Any
+from datetime import UTC, datetime, timedelta
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hstc_jax._core.text import figure_text
-
-if TYPE_CHECKING:
-    from hstc_jax.orbits._coverage import Coverage
 
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#999999"
 _LABELS = {
@@ -24,7 +21,22 @@ _LABELS = {
 _MOST_NAMED, _MOST_MARKED = 12, 60
 
 
-def of_coverage(coverage: "Coverage", after_a_gap: np.ndarray) -> Figure:
+class Drawable(Protocol):
+    """What the figure reads of a `Coverage`."""
+
+    @property
+    def steps(self) -> pd.DataFrame: ...
+    @property
+    def passes(self) -> pd.DataFrame: ...
+    @property
+    def handovers(self) -> int: ...
+    @property
+    def max_outage(self) -> float | None: ...
+
+
+def of_coverage(
+    coverage: Drawable, after_a_gap: np.ndarray, start: datetime, seconds: float
+) -> Figure:
     steps = coverage.steps
     shown = [name for name in _LABELS if name in steps and (len(steps) or name == "elevation")]
     if "num_scheduled" in shown and coverage.max_outage is None:
@@ -51,7 +63,7 @@ def of_coverage(coverage: "Coverage", after_a_gap: np.ndarray) -> Figure:
     if "num_scheduled" in panels:
         panels["num_scheduled"].yaxis.set_major_locator(MaxNLocator(4, integer=True))
         panels["num_scheduled"].set_ylim(-0.3, max(steps.num_scheduled.max(), 1) + 0.3)
-    _time_axis(column[-1], coverage)
+    _time_axis(column[-1], start, seconds)
     if any(panel.get_legend_handles_labels()[1] for panel in column):
         figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.align_ylabels()
@@ -71,7 +83,7 @@ def _draw(panel: Any, x: np.ndarray, y: np.ndarray, gaps: np.ndarray, *, stepwis
     panel.plot(x[alone], y[alone], ".", color=_BLUE, markersize=3)
 
 
-def _name_satellites(panel: Any, coverage: "Coverage") -> None:
+def _name_satellites(panel: Any, coverage: Drawable) -> None:
     passes = coverage.passes
     panel.set(ylim=(0, 90), yticks=range(0, 91, 30))
     if passes.empty:
@@ -83,17 +95,17 @@ def _name_satellites(panel: Any, coverage: "Coverage") -> None:
         top.set_ticks((_days(passes.start) + _days(passes.end)) / 2, names, fontsize=7, **slant)
 
 
-def _mark_outage(panel: Any, coverage: "Coverage") -> None:
+def _mark_outage(panel: Any, coverage: Drawable) -> None:
     if coverage.max_outage is not None:
         panel.axhline(coverage.max_outage, color="k", linestyle="--", linewidth=0.8, label="Target")
     if (coverage.steps.outage > 0).any() or coverage.max_outage is not None:
         panel.set_yscale("log")
 
 
-def _time_axis(panel: Any, coverage: "Coverage") -> None:
+def _time_axis(panel: Any, start: datetime, seconds: float) -> None:
     ticks = dates.AutoDateLocator(UTC, minticks=3, maxticks=9)
     panel.xaxis.set_major_locator(ticks)
     panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, UTC, show_offset=False))
-    length = timedelta(seconds=max(coverage.num_steps * coverage.step_seconds, 1))
-    panel.set_xlim(dates.date2num([coverage.start, coverage.start + length]))
-    panel.set_xlabel(f"Time (UTC), from {coverage.start:%Y-%m-%d %H:%M}")
+    length = timedelta(seconds=max(seconds, 1))
+    panel.set_xlim(dates.date2num([start, start + length]))
+    panel.set_xlabel(f"Time (UTC), from {start:%Y-%m-%d %H:%M}")

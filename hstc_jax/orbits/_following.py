@@ -15,8 +15,7 @@ from hstc_jax._progress import progress_bar
 from hstc_jax.orbits._coverage import Coverage
 from hstc_jax.orbits._elements import ElementSet
 from hstc_jax.orbits._reading import Orbits, nearest_sets, newest_epoch
-from hstc_jax.orbits._satellite import Satellite
-from hstc_jax.orbits._sky import Site, best_in_view
+from hstc_jax.orbits._sky import Satellite, Site, best_in_view
 from hstc_jax.orbits._times import Window, in_utc, parsed_time, time_text
 from hstc_jax.tables import LOG
 

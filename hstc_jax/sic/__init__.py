@@ -4,9 +4,7 @@ The relay decodes one user, subtracts that signal, and goes on to the next. Ever
 takes the users in that decoding order.
 """
 
-from hstc_jax.sic._goodput import goodput
-from hstc_jax.sic._power_split import PowerSplit, power_split
-from hstc_jax.sic._receiver import Receiver
-from hstc_jax.sic._sinr import rates, satellite_sinr, sinr
+from hstc_jax.sic._delivery import PowerSplit, goodput, power_split
+from hstc_jax.sic._sinr import Receiver, rates, satellite_sinr, sinr
 
 __all__ = ["PowerSplit", "Receiver", "goodput", "power_split", "rates", "satellite_sinr", "sinr"]

@@ -1,7 +1,8 @@
-"""The SINR recursions of the two hops."""
+"""The relay's receiver, and the SINR recursions of the two hops."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,40 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, check, per_user, real
-from hstc_jax._core.conversion import float_dtype
-from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, SNR, Domain
+from hstc_jax._core.arguments import Values, batch_shape, check, float_dtype, per_user, real
+from hstc_jax._core.batched import kernel
+from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RECEIVER, SNR, Domain
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.fields import all_valid, beside_users, optional_fields
-from hstc_jax._core.kernels import kernel
+from hstc_jax._core.fields import Fields, all_valid, beside_users, optional_fields
 from hstc_jax._core.shannon import capacity, estimated_share, sic_sinr, sum_after
-from hstc_jax.sic._receiver import Receiver
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True)
+class Receiver(Fields):
+    """The imperfections of the relay's receiver. With all of them 0 it is the paper's.
+
+    This is a pytree, and its fields may be arrays, which broadcast against the batch.
+
+    Args:
+        residual: ε, the share of a decoded user's power that cancellation leaves, from 0 to 1.
+        distortion: κ², the hardware's noise as a share of all received power, the user's own too.
+            It is the square of the error vector magnitude.
+        estimation_error: e, the share of each channel's mean power that its estimate misses, from 0
+            to 1. It counts as noise, so each SNR is scaled by (1 − e)/(1 + e·Σ mean SNR).
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> print(sic.sinr([10.0, 4.0], receiver=sic.Receiver(residual=0.1)))
+        [2. 2.]
+    """
+
+    residual: Any = 0.0
+    distortion: Any = 0.0
+    estimation_error: Any = 0.0
+
+    _DOMAINS = RECEIVER
+
 
 _WITHOUT_MEANS = Domain("0 unless you give the users' mean_snr", 0, 0, True, True)
 

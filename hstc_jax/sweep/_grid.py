@@ -1,14 +1,119 @@
-"""A scenario's parameters as a grid of points, flattened in C order."""
+"""The values, lists and ranges of a scenario's parameters, and the grid that they make."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hstc_jax._core.domains import Domain, between, check_number
 from hstc_jax._core.text import unknown
-from hstc_jax.sweep._values import MAX_GRID_POINTS
+
+MAX_GRID_POINTS = 100_000
+
+Value = bool | int | float | str
+_INT32 = between(-(2**31), 2**31 - 1)
+
+
+def parse(name: str, given: Any, kind: Any, static: bool) -> Value | tuple[Value, ...]:
+    """One value, or a tuple of them for an axis. A `kind` of None takes what it is given."""
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    if isinstance(given, Mapping):
+        ends = (given.get(key, 1) for key in ("start", "stop", "step"))
+        whole = kind is int or (static and kind is None and all(map(_is_int, ends)))
+        given = _expand_range(name, given, whole)
+        given = [round(x) for x in given] if whole and all(x % 1 == 0 for x in given) else given
+    listed = isinstance(given, list | tuple | range)
+    if listed and not 0 < len(given) <= MAX_GRID_POINTS:
+        raise ValueError(f"{name} needs 1 to {MAX_GRID_POINTS:,} values, not {len(given):,}")
+    given = list(given) if listed else [given]
+    if kind is None:
+        for plain in (str, bool):
+            if all(isinstance(value, plain) for value in given):
+                return tuple(given) if listed else given[0]
+        kind = int if static and all(map(_is_int, given)) else float
+    values = tuple(_of_kind(name, value, kind) for value in given)
+    return values if listed else values[0]
+
+
+def parse_list(name: str, given: Any) -> tuple[float, ...]:
+    values = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(values, list | tuple) or not values:
+        raise ValueError(f"{name} must be a list of one number or more")
+    return tuple(number(name, value) for value in values)
+
+
+def _is_int(given: Any) -> bool:
+    return isinstance(given, int | np.integer) and not isinstance(given, bool)
+
+
+def _of_kind(name: str, given: Any, kind: Any) -> Value:
+    if isinstance(kind, tuple):
+        return choice(name, given, kind)
+    if kind is bool:
+        if not isinstance(given, bool):
+            raise ValueError(f"{name} must be true or false, but it is {given!r}")
+        return given
+    return whole_number(name, given, _INT32) if kind is int else number(name, given)
+
+
+def choice(name: str, given: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(given, str) or given not in choices:
+        raise unknown(name, str(given), choices)
+    return str(given)
+
+
+def number(name: str, given: Any, domain: Domain | None = None) -> float:
+    if not (_is_int(given) or isinstance(given, float | np.floating)):
+        raise ValueError(f"{name} must be a number, but it is {given!r}")
+    try:
+        value = float(given)
+    except OverflowError:
+        raise ValueError(f"{name} is too large") from None
+    return value if domain is None else check_number(name, value, domain)
+
+
+def whole_number(name: str, given: Any, domain: Domain) -> int:
+    value = number(name, given, domain)
+    if value % 1:
+        raise ValueError(f"{name} must be a whole number, but it is {given}")
+    return round(value)
+
+
+def check_keys(kind: str, given: Mapping[Any, Any], known: Collection[str]) -> None:
+    for key in given.keys() - set(known):
+        raise unknown(kind, str(key), known)
+
+
+def _expand_range(name: str, given: Mapping[str, Any], whole: bool) -> list[float]:
+    keys = ("start", "stop", "count", "step", "spacing")
+    check_keys(f"key in the range of {name}", given, keys)
+    if not {"start", "stop"} <= given.keys() or ("count" in given) == ("step" in given):
+        raise ValueError(f"the range of {name} needs start, stop, and either count or step")
+    start, stop = (number(f"{name}.{end}", given[end], Domain("finite")) for end in keys[:2])
+    spacing = choice("spacing", given.get("spacing", "linear"), ("linear", "log"))
+    if "step" in given:
+        step = number(f"{name}.step", given["step"], Domain("finite"))
+        if step == 0 or (stop - start) / step < 0 or spacing == "log":
+            raise ValueError(f"{name}.step must lead from start to stop, with linear spacing")
+        steps = math.floor(min((stop - start) / step, 2.0**53) + 1e-9)
+        given, stop = {"count": steps + 1}, start + steps * step
+    most = between(1, MAX_GRID_POINTS)
+    count = whole_number(f"the number of values of {name}", given["count"], most)
+    if spacing == "log" and min(start, stop) <= 0:
+        raise ValueError(f"a log range of {name} needs a positive start and stop")
+    values = spaced(start, stop, count, spacing)
+    return list(dict.fromkeys(map(round, values))) if whole and spacing == "log" else values
+
+
+def spaced(start: float, stop: float, count: int, spacing: str) -> list[float]:
+    """0.1 + 0.2 comes out as the 0.3 that users will select by."""
+    if spacing == "log":
+        return [float(f"{value:.13g}") for value in np.geomspace(start, stop, count).tolist()]
+    places = 12 - math.floor(math.log10(max(abs(start), abs(stop)) or 1))
+    return [round(value, places) for value in np.linspace(start, stop, count).tolist()]
 
 
 @dataclass(frozen=True)

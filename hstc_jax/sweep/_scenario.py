@@ -12,9 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError, 
 
 from hstc_jax._core.text import unknown
 from hstc_jax.sweep import _toml
-from hstc_jax.sweep._code import Code, Own, load_code
-from hstc_jax.sweep._grid import Grid
-from hstc_jax.sweep._names import find_schedulers, find_study
+from hstc_jax.sweep._grid import Grid, parse, parse_list
+from hstc_jax.sweep._names import Code, Own, find_schedulers, find_study, load_code
 from hstc_jax.sweep._study import (
     BuiltIn,
     Study,
@@ -27,7 +26,6 @@ from hstc_jax.sweep._study import (
     without_parameters,
 )
 from hstc_jax.sweep._tables import MAX_TRIALS, Histogram, Stop, count
-from hstc_jax.sweep._values import parse, parse_list
 from hstc_jax.sweep.studies import with_system
 
 _LISTS = ("user_gains_db", "group_mean_snr", "group_mean_snr_db")

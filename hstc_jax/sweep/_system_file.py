@@ -8,8 +8,8 @@ import numpy as np
 from hstc_jax._core.text import printable, unknown
 from hstc_jax.sweep import _toml
 from hstc_jax.sweep._errors import LOG
+from hstc_jax.sweep._grid import parse, parse_list
 from hstc_jax.sweep._scenario import Scenario
-from hstc_jax.sweep._values import parse, parse_list
 from hstc_jax.sweep.studies import NETWORK, STUDIES, system_of_groups
 
 

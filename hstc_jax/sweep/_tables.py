@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from hstc_jax._core.domains import Domain, between
-from hstc_jax.sweep._values import check_keys, number, spaced, whole_number
+from hstc_jax.sweep._grid import check_keys, number, spaced, whole_number
 
 MAX_TRIALS = 2_000_000_000
 MAX_BINS = 10_000

@@ -10,9 +10,8 @@ from hstc_jax._model.interference import Interference
 from hstc_jax._model.links import DecodeForward
 from hstc_jax._model.parts import Relay, Users
 from hstc_jax._model.sampling import Fades
-from hstc_jax.system._best_path import BestPath
 from hstc_jax.system._slots import Decoded
-from hstc_jax.system._system import System
+from hstc_jax.system._system import BestPath, System
 
 __all__ = [
     "AmplifyForward",

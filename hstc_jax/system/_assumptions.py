@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from hstc_jax._core import routes
-from hstc_jax._core.conversion import is_traced
+from hstc_jax._core.arguments import is_traced
 from hstc_jax._core.domains import MOST_EXACT_M, has_closed_form
-from hstc_jax._core.laws import Law
+from hstc_jax._core.fields import Law
 from hstc_jax._model.amplifying import AmplifyForward
 from hstc_jax._model.links import DecodeForward, Link
 from hstc_jax._model.part import Part

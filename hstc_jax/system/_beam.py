@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import divide
+from hstc_jax._core.orders import either
 from hstc_jax._core.shannon import capacity
-from hstc_jax._core.slots.request import targets_carried
+from hstc_jax._core.slots import targets_carried
 from hstc_jax._core.subsets import Enumeration
-from hstc_jax._core.take import either
 from hstc_jax._model.decoding import receive, total
 from hstc_jax._model.parts import Relay
 from hstc_jax._model.receiving import Signals

@@ -12,10 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax import cdi, csi
-from hstc_jax._core.arguments import Values, check, real, sample_shape, whole
-from hstc_jax._core.conversion import is_traced, numeric, shows_nan
+from hstc_jax._core.arguments import (
+    Values,
+    check,
+    is_traced,
+    numeric,
+    real,
+    sample_shape,
+    shows_nan,
+    whole,
+)
 from hstc_jax._core.domains import MARGIN, MAX_SUBSETS, MOST_SEARCHED, RATE, refuse_many_subsets
-from hstc_jax._core.laws import refuse_inaccurate
+from hstc_jax._core.fields import refuse_inaccurate
 from hstc_jax._core.routes import RELAYS, is_papers, route_of
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.parts import Model, Paths
@@ -23,8 +31,7 @@ from hstc_jax._model.sampling import Fades
 from hstc_jax._model.simulation import vouched
 from hstc_jax.cdi._relaxed import checked_count
 from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
-from hstc_jax.system._estimates import estimate, judge_of, simulation
-from hstc_jax.system._gradient import REPLICATES, gradient
+from hstc_jax.system._estimates import REPLICATES, estimate, gradient, judge_of, simulation
 from hstc_jax.system._outage import Way, exact_outage
 from hstc_jax.system._scheduling import scheduled
 from hstc_jax.system._selection import (

@@ -6,22 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from hstc_jax._core.batched import STATIC, kernel
 from hstc_jax._core.derivatives import moving_as
 from hstc_jax._core.domains import has_closed_form
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.kernels import STATIC, kernel
 from hstc_jax._core.orders import as_order, by_user, is_valid_order
 from hstc_jax._core.shannon import estimated_share, required_snr, sum_before
-from hstc_jax._core.slots.request import NEARLY
+from hstc_jax._core.slots import NEARLY
 from hstc_jax._model.parts import Model, Paths, own_axes
 from hstc_jax.cdi._amplified import amplified_outage
 from hstc_jax.cdi._closed_forms import needed_sinr
 from hstc_jax.cdi._codewords import checked_blocks
-from hstc_jax.cdi._given_noise import interfered_outage
-from hstc_jax.cdi._interference import gain_cdf
+from hstc_jax.cdi._interference import gain_cdf, interfered_outage
 from hstc_jax.cdi._outage import outage_by_user, second_hop_of, total_outage
 from hstc_jax.cdi._uplink import Link, Uplink, WholeShapes, bounded_snr
-from hstc_jax.mimo._zero_forcing import log_chances
+from hstc_jax.mimo._outage import log_chances
 
 
 class Way(NamedTuple):

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax import csi
-from hstc_jax._core.blocks import block_size, flatten, unflatten
-from hstc_jax._core.columns import scattered
+from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.blocks import block_size, each_search, flatten, unflatten
 from hstc_jax._core.domains import MARGIN, MAX_SUBSETS, MOST_ENUMERATED, MOST_SETS, RATE
-from hstc_jax._core.kernels import STATIC, kernel
-from hstc_jax._core.searches import each_search
-from hstc_jax._core.slots.request import Request
+from hstc_jax._core.rows import scattered
+from hstc_jax._core.slots import Request
 from hstc_jax._core.subsets import Enumeration
 from hstc_jax._model.decoding import best_satellite, decode, link_snr, numbers_a_fade, signals_of
 from hstc_jax._model.parts import Model, Paths, own_axes

@@ -12,14 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._core.arguments import batch_shape, checked_mask, real
-from hstc_jax._core.columns import scattered
-from hstc_jax._core.conversion import as_array, numeric
+from hstc_jax._core.arguments import as_array, batch_shape, checked_mask, numeric, real
+from hstc_jax._core.batched import SHARED, STATIC, by_compiler, kernel
 from hstc_jax._core.derivatives import known_value, refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, SNR
-from hstc_jax._core.kernels import SHARED, STATIC, kernel
-from hstc_jax._core.meshes import by_compiler
 from hstc_jax._core.orders import as_order, checked_order, is_valid_order
+from hstc_jax._core.rows import scattered
 from hstc_jax._model.antennas import as_complex, checked_channel, valid_users
 from hstc_jax._model.decoding import (
     Outcome,

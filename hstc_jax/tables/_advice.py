@@ -10,10 +10,9 @@ import numpy as np
 
 from hstc_jax.tables._arrays import columns_of, rows_of, usable
 from hstc_jax.tables._cells import Cells, collect
-from hstc_jax.tables._filters import filters_of, kept_by
+from hstc_jax.tables._filters import filters_of, kept_by, names_a_system, parting, telling_columns
 from hstc_jax.tables._headers import DB, LINEAR, QUANTITIES, is_number, kind_of, matching, unit_in
 from hstc_jax.tables._layout import CN0, OWNERS, POWER, Layout, Wanted, listed, locate, score
-from hstc_jax.tables._namesakes import names_a_system, parting, telling_columns
 from hstc_jax.tables._numbers import blanks, is_empty
 from hstc_jax.tables._options import Reading
 from hstc_jax.tables._rows import Rows, Sheet, find_header

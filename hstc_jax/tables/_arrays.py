@@ -9,9 +9,8 @@ import numpy as np
 
 from hstc_jax.tables._headers import canonical, kind_of, matching
 from hstc_jax.tables._layout import OWNERS, TARGET, Layout, NoSuchColumn, Wanted, listed, locate
-from hstc_jax.tables._limits import check_columns, check_values
 from hstc_jax.tables._options import Reading
-from hstc_jax.tables._rows import Row, Rows, Sheet
+from hstc_jax.tables._rows import Row, Rows, Sheet, check_columns, check_values
 from hstc_jax.tables._units import column_flag
 from hstc_jax.tables._variables import Unreadable, Variables, texts
 

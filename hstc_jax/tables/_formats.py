@@ -7,9 +7,8 @@ import zipfile
 from pathlib import Path
 
 from hstc_jax._core.text import decode, encoding_of
-from hstc_jax.tables import _array_files, _json, _workbook
-from hstc_jax.tables._limits import MAX_BYTES, MAX_COLUMNS, check_size
-from hstc_jax.tables._rows import Sheet, split
+from hstc_jax.tables import _array_files, _workbook
+from hstc_jax.tables._rows import MAX_BYTES, MAX_COLUMNS, Sheet, check_size, split
 from hstc_jax.tables._variables import Variables, variables_in
 
 # A file of one column splits the same way under each, and its commas are decimal marks.
@@ -52,8 +51,8 @@ def open_table(path: Path) -> list[Sheet] | Variables:
     if _array_files.is_mat(data, path.suffix):
         return variables_in(_array_files.from_mat(data), name)
     sheets = sheets_in(data)
-    if sheets and _json.begins_as_json(text := sheets[0].text):
-        if (document := _json.document_in(text, path.suffix)) is not None:
+    if sheets and _array_files.begins_as_json(text := sheets[0].text):
+        if (document := _array_files.document_in(text, path.suffix)) is not None:
             return variables_in(document, name)
         _check_width(text)
     return sheets
@@ -73,7 +72,7 @@ def sheets_in(data: bytes) -> list[Sheet]:
         check_size(_workbook.unpacked_size(data))
         return [Sheet(rows, name) for name, rows in _workbook.visible_sheets(data)]
     text, encoding = decode(data), encoding_of(data)
-    if not _json.begins_as_json(text):
+    if not _array_files.begins_as_json(text):
         _check_width(text)
     return [
         Sheet(functools.partial(split, text, mark), delimiter=mark, text=text, encoding=encoding)

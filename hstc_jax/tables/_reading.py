@@ -8,6 +8,7 @@ from hstc_jax.tables import _filters, _units
 from hstc_jax.tables._advice import refusal, refusal_of_arrays
 from hstc_jax.tables._arrays import Arranged, arrange
 from hstc_jax.tables._cells import collect
+from hstc_jax.tables._filters import merged_users, telling_columns
 from hstc_jax.tables._formats import open_table
 from hstc_jax.tables._headers import canonical
 from hstc_jax.tables._layout import (
@@ -21,7 +22,6 @@ from hstc_jax.tables._layout import (
     quoted,
     score,
 )
-from hstc_jax.tables._namesakes import merged_users, telling_columns
 from hstc_jax.tables._numbers import is_empty
 from hstc_jax.tables._options import Options, Reading, checked
 from hstc_jax.tables._rows import WINDOWS_NOTICE, Rows, Sheet, find_header

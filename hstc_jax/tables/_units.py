@@ -13,7 +13,9 @@ from hstc_jax.tables._headers import (
     DB,
     DB_HZ,
     DBM,
+    DECIBELS,
     LINEAR,
+    QUALIFIERS,
     QUANTITIES,
     canonical,
     kind_of,
@@ -24,8 +26,60 @@ from hstc_jax.tables._headers import (
 from hstc_jax.tables._layout import CN0, POWER, Layout, Wanted, quoted, unit_of
 from hstc_jax.tables._numbers import UNIT_SUFFIX, blanks
 from hstc_jax.tables._options import Reading
-from hstc_jax.tables._prose import OTHER_QUANTITIES, units_stated
 from hstc_jax.tables._rows import Row, Rows
+
+# The unit that a title or a comment states for a column.
+#
+# Only plain statements count. What is missed here still gets the notice for a column with no unit.
+
+
+_UNIT = re.compile(
+    rf"(?<![a-z])(?:{DECIBELS}|decibels?|(?<!non-)linear"
+    r"(?= *(?:$|[^\w -]|scale|unit|ratio|power|value|terms|not |snr|gain|and |to )))(?![a-z0-9])"
+)
+# "3 dB", "not dB", "from dB"; and "dB: 20", "dB/10", "dB to linear"
+_NO_STATEMENT_AFTER = re.compile(r"(?:(?<![\w/])\d[\d.,]*|\b(?:not|from|than|of|no)(?: in)?) ?$")
+_NO_STATEMENT_BEFORE = re.compile(r"\W*[:=,] *[-+]?[\d.,]+\W*$|/|\W*(?:converted )?(?:to|into) ")
+_DATABASE = re.compile(r"(?<=\w[ .])(?<!\b[Ii][Nn] )(?<![Ss][Nn][Rr] )(?:db|DB)\b")
+OTHER_QUANTITIES = (
+    rf"(?:antenna|tx|transmit|{QUALIFIERS})\w*(?: (?:snr|gain|power))?"
+    rf"|{'|'.join(QUANTITIES.values())}"
+    r"|gains?|loss(?:es)?|power|noise|attenuation|sinr|fading|shadowing|eirp|rsrp|rsrq"
+)
+_EVERYTHING = re.compile(
+    r"^\W*(?:in\W*)?$|\b(?:values?|units?|all|data|figures|numbers|readings|samples|scale|levels"
+    r"|measured|measurements?|survey|results)\b"
+)
+
+
+def units_stated(line: str, subject: str) -> Iterator[str]:
+    """`subject` is a pattern for what the column is called, in lower case."""
+    ours = rf"(?<![a-z])(?:{subject})(?![a-z])"
+    text = _DATABASE.sub("", " ".join(line[:1000].split())).casefold()
+    for sentence in re.split(r";|\. ", text):
+        start = 0
+        for unit in _UNIT.finditer(sentence):
+            before, after = sentence[start : unit.start()], sentence[unit.end() :]
+            if _NO_STATEMENT_AFTER.search(before) or _NO_STATEMENT_BEFORE.match(after):
+                continue
+            leads = not re.search(r"\w", before) and re.match(rf" {ours}", after)
+            if leads or _is_about(before, ours, first=start == 0):
+                yield unit_named(unit[0]) or unit[0]
+            start = unit.end()
+
+
+def _is_about(clause: str, ours: str, *, first: bool) -> bool:
+    """Whether the last thing that it names is ours, or is listed with ours."""
+    other = rf"\b(?:{OTHER_QUANTITIES})\b"
+    named = list(re.finditer(rf"(?P<ours>{ours})|{other}", clause))
+    if not named:
+        return first and bool(_EVERYTHING.search(clause))
+    while not named[-1]["ours"] and len(named) > 1:
+        last = named.pop()
+        if not re.fullmatch(r" ?(?:and|&|/) ?", clause[named[-1].end() : last.start()]):
+            return False
+    return bool(named[-1]["ours"])
+
 
 _MOST_UNITS = 100  # more spellings than that must hold a contradiction
 _OTHER_UNIT = re.compile(r"[\[(].*[\])]|[mµn]?s|sec|UTC|[kM]?Hz|k?m|°?C|deg|%|hPa|-")

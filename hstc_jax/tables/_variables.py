@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hstc_jax.tables._limits import check_columns, check_depth, check_values
+from hstc_jax.tables._rows import check_columns, check_depth, check_values
 
 _NUMERAL = re.compile(r"[-+]?(\d[\d.eE+-]*|NaN|Infinity)")
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from hstc_jax.cli import _cache
-from hstc_jax.cli._slurm import Process, describe
+from hstc_jax.cli import _runtime
+from hstc_jax.cli._cluster import Process, describe
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_the_cache_keeps_the_entries_read_last(tmp_path):
     for read_at, name in enumerate(["old-cache", "other", "middle-cache", "new-cache"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (read_at, 0))
-    _cache.trim(tmp_path, 25)
+    _runtime.trim(tmp_path, 25)
     assert sorted(os.listdir(tmp_path)) == ["middle-cache", "new-cache", "other"]
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from hstc_jax import files
-from hstc_jax.cli._reading import reading_options
+from hstc_jax.cli._flags import reading_options
 from tests.files.tables import CASES, written
 
 

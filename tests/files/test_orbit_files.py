@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from sgp4.api import Satrec
 
-from hstc_jax.orbits._satellite import Satellite
+from hstc_jax.orbits._sky import Satellite
 from hstc_jax.orbits._times import Window
 from tests.files.orbit_files import (
     CLEAN,

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from hstc_jax import channel, files
-from hstc_jax.cli._reading import reading_options
+from hstc_jax.cli._flags import reading_options
 from tests.files.tables import CASES, decibels, written
 
 WIDE = "time,SNR_a,SNR_b,SNR_c\n7,4,,\n8,NaN,NA, \n9,2,6,\n"

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hstc_jax import files
-from hstc_jax.tables import _cells, _formats, _limits, _rows
+from hstc_jax.tables import _cells, _formats, _rows
 from tests.files.tables import CASES, decibels, workbook, written
 
 SHEET = "xl/worksheets/sheet2.xml"
@@ -131,12 +131,12 @@ def test_a_lone_bad_cell_is_not_taken_for_a_blank_row_or_a_comment(cell):
 
 def test_large_files_are_refused_before_they_are_read(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(_limits.MAX_BYTES + 1)
+        file.truncate(_rows.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="200 MB at most"):
         files.read_slots(tmp_path / "huge")
     packed = io.BytesIO(workbook(ROWS))
     with zipfile.ZipFile(packed, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/worksheets/sheet9.xml", bytes(_limits.MAX_BYTES))
+        archive.writestr("xl/worksheets/sheet9.xml", bytes(_rows.MAX_BYTES))
     with pytest.raises(ValueError, match="200 MB at most"):
         read(packed.getvalue())
 

@@ -92,7 +92,7 @@ def test_catching_up_can_be_interrupted_again_and_again(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(_run, "work_through", signalled)
-        patch.setattr("hstc_jax.sweep.engine._team.usable_cores", lambda: 2)
+        patch.setattr("hstc_jax.sweep.engine._devices.usable_cores", lambda: 2)
         while "complete" not in statuses:
             with pytest.raises(sweep.Interrupted) as caught:
                 sweep.run(grown, out=tmp_path, **OPTIONS)

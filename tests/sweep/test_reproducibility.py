@@ -7,7 +7,7 @@ import xarray as xr
 
 from hstc_jax import csi, sweep
 from hstc_jax.sweep import Scenario
-from hstc_jax.sweep.engine import _team
+from hstc_jax.sweep.engine import _devices
 from tests.sweep import own_study
 
 SUM_RATE = Scenario(
@@ -51,20 +51,20 @@ def test_devices_and_block_sizes_do_not_change_results(scenario, count):
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_spare_cores_share_the_trials_and_change_no_digit(monkeypatch, precision):
-    callers, fetch = set(), _team.Team.fetch
+    callers, fetch = set(), _devices.Team.fetch
 
     def noting(team, sums):
         callers.add(threading.current_thread())
         return fetch(team, sums)
 
     def run(cores):
-        monkeypatch.setattr(_team, "usable_cores", lambda: cores)
+        monkeypatch.setattr(_devices, "usable_cores", lambda: cores)
         return sweep.run(
             SUM_RATE.replace(precision=precision), devices=jax.devices()[:2], block_size=64
         )
 
     alone = run(1)
-    monkeypatch.setattr(_team.Team, "fetch", noting)
+    monkeypatch.setattr(_devices.Team, "fetch", noting)
     xr.testing.assert_equal(run(6), alone)
     assert len(callers) > 1
 

@@ -85,7 +85,7 @@ def test_a_signal_leaves_partial_results_that_resume(finished, monkeypatch, numb
     longer = SMALL.replace(trials=5000)
     with monkeypatch.context() as patch, pytest.raises(sweep.Interrupted) as caught:  # noqa: PT012
         patch.setattr(_run, "work_through", signalled)
-        patch.setattr("hstc_jax.sweep.engine._team.usable_cores", lambda: 1)
+        patch.setattr("hstc_jax.sweep.engine._devices.usable_cores", lambda: 1)
         sweep.run(longer, out=finished, **OPTIONS)
     partial = sweep.load(finished)
     xr.testing.assert_identical(partial, caught.value.results)

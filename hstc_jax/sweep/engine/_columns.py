@@ -1,15 +1,91 @@
-"""The columns that a sweep adds up: each metric, its difference from a baseline, its histogram."""
+"""From what a trial returned to the columns that a sweep adds up.
 
-from collections.abc import Collection
-from typing import NamedTuple
+Those are each metric, its difference from a baseline, and its histogram.
+"""
 
+import operator
+from collections import OrderedDict
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.text import unknown
 from hstc_jax.sweep._events import Events
-from hstc_jax.sweep.engine._metrics import Metric, Metrics
+
+# By scheduler and metric. A trial without schedulers has one named "". JAX keeps this dict's order.
+Metric = Array | Events | Estimate
+Metrics = OrderedDict[tuple[str, str], Metric]
+_FORMS = "a trial must return {metric: value} or {scheduler: {metric: value}}"
+
+
+def checked_metrics(returned: Any, shape: tuple[int, ...], wanted: tuple[str, ...]) -> Metrics:
+    """The metrics of the `wanted` schedulers, or of all, each of this `shape`."""
+    if not isinstance(returned, Mapping):
+        raise ValueError(
+            f"{_FORMS}, not {'an array' if hasattr(returned, 'shape') else type(returned).__name__}"
+        )
+    entries = {name: value for name, value in returned.items() if name != "draws"}
+    nested = [isinstance(value, Mapping) for value in entries.values()]
+    if not entries or any(nested) != all(nested):
+        raise ValueError(f"{_FORMS}, but this one returns {'both forms' if entries else 'none'}")
+    if wanted and not all(nested):
+        raise ValueError(
+            "the scenario has schedulers, so the trial must return {scheduler: {metric: value}}"
+        )
+    for name in entries if all(nested) else ():
+        if not isinstance(name, str) or not name or not entries[name]:
+            raise ValueError(f"a scheduler needs a name and a metric, unlike {name!r}")
+    for name in wanted:
+        if name not in entries:
+            raise unknown("scheduler", name, entries)
+    schedulers = (
+        {name: entries[name] for name in wanted or entries} if all(nested) else {"": entries}
+    )
+    return OrderedDict(
+        ((scheduler, name), _checked(name, value, shape))
+        for scheduler, metrics in schedulers.items()
+        for name, value in metrics.items()
+    )
+
+
+def _checked(name: Any, value: Any, shape: tuple[int, ...]) -> Metric:
+    if not isinstance(name, str) or not name.isidentifier():
+        raise ValueError(f"a metric is named like a variable, not {name!r}; its words go in labels")
+    if isinstance(value, Estimate):
+        return jax.tree.map(lambda x: _one_number(name, x, shape), value)
+    if not isinstance(value, Events):
+        return _one_number(name, value, shape)
+    count = _one_number(name, value.count, shape)
+    try:
+        tries = operator.index(value.out_of)
+    except TypeError:
+        tries = 0
+    if tries < 1 or count.dtype.kind not in "biu":
+        raise ValueError(
+            f"metric {name} needs an integer count, out of a plain positive int such as a static "
+            "parameter"
+        )
+    return Events(count, tries, bool(value.independent))
+
+
+def _one_number(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+        raise ValueError(f"metric {name} must be one number, not {type(value).__name__}")
+    if np.shape(value) not in ((), shape):
+        raise ValueError(
+            f"metric {name} must be one number for a trial, a scalar, but has shape "
+            f"{np.shape(value)}; reduce it, or give each entry a name"
+        )
+    dtype = getattr(value, "dtype", np.dtype(type(value)))
+    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise ValueError(f"metric {name} must be a real number or a boolean, not {dtype}")
+    return jnp.broadcast_to(jnp.asarray(value), shape)
+
 
 DIFFERENCE = "_difference"
 

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax.sweep._blame import blaming_users_code
-from hstc_jax.sweep._errors import LOG
+from hstc_jax.sweep._errors import LOG, blaming_users_code
 from hstc_jax.sweep._streams import DRAW_STREAM, TRIAL_STREAM, Streams
 from hstc_jax.sweep._study import (
     Study,
@@ -21,7 +20,7 @@ from hstc_jax.sweep._study import (
     takes_any_parameter,
     takes_schedulers,
 )
-from hstc_jax.sweep.engine._metrics import Metrics, checked_metrics
+from hstc_jax.sweep.engine._columns import Metrics, checked_metrics
 
 Point = Mapping[str, Any]
 _EACH_TRIAL = Streams(None, 0)  # type: ignore[arg-type]

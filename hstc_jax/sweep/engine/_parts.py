@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hstc_jax._core.platform import NO_FLOAT64, on_tpu
-from hstc_jax.sweep._blame import blaming_users_code
+from hstc_jax.sweep._errors import blaming_users_code
 from hstc_jax.sweep._names import check_own, is_ours
 from hstc_jax.sweep._scenario import Scenario, arrays_of, grid_of, own_schedulers, study_of
 from hstc_jax.sweep._study import (

@@ -13,11 +13,11 @@ from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._scenario import Scenario, grid_of, study_of
 from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.engine._columns import Column, Kind, check_baseline, check_named
+from hstc_jax.sweep.engine._devices import Team
 from hstc_jax.sweep.engine._inspection import Fingerprint, inspect, joined
 from hstc_jax.sweep.engine._parts import Points, lay_out
 from hstc_jax.sweep.engine._step import Layout, most_blocks, step
 from hstc_jax.sweep.engine._tally import Tally
-from hstc_jax.sweep.engine._team import Team
 
 MAX_COUNTS = 10_000_000
 

@@ -1,22 +1,112 @@
 """Work through a plan's trials in calls of about a second, between which a sweep can stop."""
 
+import atexit
+import contextlib
 import dataclasses
+import os
+import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.stages import Compiled
+from jax import Array
+from jax.stages import Compiled, Lowered
 
-from hstc_jax.sweep.engine._compiling import compile_steps
+from hstc_jax.sweep._errors import SweepError
+from hstc_jax.sweep._streams import Streams
+from hstc_jax.sweep.engine._columns import Column, columns_of
+from hstc_jax.sweep.engine._devices import Team
 from hstc_jax.sweep.engine._estimates import next_look, precise_enough
-from hstc_jax.sweep.engine._faults import not_finite
+from hstc_jax.sweep.engine._experiment import Point
 from hstc_jax.sweep.engine._plan import Part, Plan
-from hstc_jax.sweep.engine._sums import in_float64
+from hstc_jax.sweep.engine._step import in_float64
 from hstc_jax.sweep.engine._tally import Tally
-from hstc_jax.sweep.engine._team import Team
+
+
+def not_finite(plan: Plan, part: Part, place: int, column: Column, trials: range) -> SweepError:
+    (layout, points), seed = part, plan.scenario.seed
+    experiment, point = layout.experiment, jax.device_put(points.at(place))
+
+    @jax.jit
+    def values_of(streams: Streams, point: Point) -> Array:
+        metrics = experiment.run(streams, point).metrics
+        return columns_of(metrics, layout.dtype, layout.baseline, ())[
+            column._replace(histogram=False)
+        ][0]
+
+    values = np.asarray(
+        values_of(Streams(jnp.uint32(seed), jnp.asarray(trials, jnp.uint32)), point)
+    )
+    cause = f"its sums are past the range of {layout.dtype}; rescale it"
+    for index in np.flatnonzero(~np.isfinite(values))[:1]:
+        cause = f"trial {trials[index]} gives {values[index]}, and sweep.replay shows its draws"
+        try:
+            experiment.run(experiment.one_trial(seed, trials[index]), point)
+        except ValueError as error:
+            cause = f"in trial {trials[index]}, {error}"
+    who = f"scheduler {column.scheduler!r}" if column.scheduler else "the trial"
+    where = plan.describe(points.rows[place])
+    return SweepError(f"{who} gave no finite {column.metric} at {where}: {cause}")
+
+
+_COMPILERS = 4
+_POLL_SECONDS = 0.1
+_LAST_WAIT_SECONDS = 2
+_THREAD = "hstc_jax compiler"
+
+
+def compile_steps(parts: list[Part], team: Team, meanwhile: Callable[[], None]) -> list[Compiled]:
+    """Each shape compiles while the next is lowered, which needs this thread's JAX settings.
+
+    `meanwhile` is called ten times a second. If it raises, the compilers are left running.
+    """
+    jobs: list[Future[Compiled]] = []
+
+    def wait_until_running(most: int) -> None:
+        while len(running := [job for job in jobs if not job.done()]) > most:
+            meanwhile()
+            wait(running, _POLL_SECONDS, "FIRST_COMPLETED")
+
+    for part in parts:
+        jobs.append(_started(part.traced(team).lower()))
+        # Processes must compile in one order.
+        wait_until_running(0 if team.spans_processes else _COMPILERS - 1)
+    wait_until_running(0)
+    return [job.result() for job in jobs]
+
+
+def _started(lowered: Lowered) -> Future[Compiled]:
+    """XLA cannot be stopped, and Python would wait at its exit for a pool's threads."""
+    job: Future[Compiled] = Future()
+
+    def work() -> None:
+        try:
+            job.set_result(lowered.compile())
+        except Exception as error:
+            job.set_exception(error)
+
+    threading.Thread(target=work, name=_THREAD, daemon=True).start()
+    return job
+
+
+def abandon_compilers(status: int) -> None:
+    """If one still runs when Python exits, which would crash, leave at once with this status."""
+    compilers = [thread for thread in threading.enumerate() if thread.name == _THREAD]
+
+    @atexit.register
+    def leave() -> None:
+        for thread in compilers:
+            thread.join(_LAST_WAIT_SECONDS)
+            if thread.is_alive():
+                with contextlib.suppress(OSError, ValueError):
+                    sys.stdout.flush()
+                os._exit(status)
+
 
 _CALL_SECONDS = 1.0
 _MOST_GROWTH = 16

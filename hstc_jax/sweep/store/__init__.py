@@ -2,11 +2,10 @@
 
 from hstc_jax.sweep.store._checkpoint import resume
 from hstc_jax.sweep.store._code_check import check_stored_work
-from hstc_jax.sweep.store._dataset import to_dataset
 from hstc_jax.sweep.store._folder import Folder, load_writers
 from hstc_jax.sweep.store._histograms import percentile
 from hstc_jax.sweep.store._identity import WAY_OUT, identity_of
-from hstc_jax.sweep.store._results import load, to_table
+from hstc_jax.sweep.store._results import load, to_dataset, to_table
 
 __all__ = [
     "WAY_OUT",

@@ -10,9 +10,9 @@ import xarray as xr
 
 from hstc_jax._core.intervals import Z95
 from hstc_jax.sweep._errors import LOG
+from hstc_jax.sweep._grid import number
 from hstc_jax.sweep._labels import reworded
 from hstc_jax.sweep._tables import PERCENT, Histogram
-from hstc_jax.sweep._values import number
 
 
 def distribution(

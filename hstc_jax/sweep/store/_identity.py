@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hstc_jax._core.platform import platform
-from hstc_jax.sweep._code import Code
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._grid import Grid
-from hstc_jax.sweep._names import is_ours
+from hstc_jax.sweep._names import Code, is_ours
 from hstc_jax.sweep._scenario import own_schedulers, to_json, written_study
 from hstc_jax.sweep.engine import Fingerprint, Plan, fingerprint_of
 

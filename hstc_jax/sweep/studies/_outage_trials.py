@@ -15,8 +15,7 @@ from hstc_jax._model.sampling import at_unit_mean
 from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, numbers_a_fade
 from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
 from hstc_jax.sweep.studies._outage import SCHEDULERS, groups_of, is_searched
-from hstc_jax.sweep.studies._outage_choices import choice_of, listed_groups, solved_ahead
-from hstc_jax.sweep.studies._outage_scores import Scores
+from hstc_jax.sweep.studies._outage_scores import Scores, choice_of, listed_groups, solved_ahead
 from hstc_jax.sweep.studies._own_schedulers import takes
 from hstc_jax.sweep.studies._parameters import Grid, users_reported
 from hstc_jax.sweep.studies._relaying import num_paths

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.columns import by_falling
-from hstc_jax._core.conversion import indices
+from hstc_jax._core.arguments import indices
 from hstc_jax._core.orders import by_user
+from hstc_jax._core.rows import by_falling
 from hstc_jax.sweep._study import asked_by, takes_any
 from hstc_jax.system import BestPath
 

@@ -1,25 +1,55 @@
-"""Problem 2(b): how the relay shares its power among the messages."""
+"""What a schedule delivers over both hops: the relay's power split, and the goodput."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values
-from hstc_jax._core.conversion import evaluated, is_traced
+from hstc_jax._core.arguments import Values, batch_shape, evaluated, is_traced, real, weights_of
+from hstc_jax._core.batched import kernel
+from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
 from hstc_jax._core.elementary import LN2, divide, exp, expm1
-from hstc_jax._core.kernels import kernel
-from hstc_jax._core.shannon import capacity, sum_before
-from hstc_jax._core.slots.request import NEARLY
-from hstc_jax.sic._load import LOAD_AXES, Load, checked_load
-from hstc_jax.sic._receiver import Receiver
-from hstc_jax.sic._sinr import sinr_of
+from hstc_jax._core.shannon import capacity, required_snr, sum_before
+from hstc_jax._core.slots import NEARLY
+from hstc_jax.sic._sinr import HEARD_AXES, Heard, Receiver, checked, sinr_of
+
+
+class Load(NamedTuple):
+    heard: Heard
+    rate: Array
+    relay_snr: Array
+    weights: Array | None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return batch_shape(
+            snr=self.heard.batch,
+            rate=self.rate.shape,
+            relay_snr=self.relay_snr.shape,
+            rate_weights=getattr(self.weights, "shape", ())[:-1],
+        )
+
+
+LOAD_AXES = Load._make((HEARD_AXES, 0, 0, 1))
+
+
+def checked_load(
+    snr: Any, rate: Any, relay_snr: Any, rate_weights: Any, receiver: Any, mean_snr: Any
+) -> Load:
+    heard = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
+    rate = real("rate", rate, heard.snr.dtype, RATE)
+    relay_snr = real("relay_snr", relay_snr, heard.snr.dtype, LINK_SNR)
+    weights = None if rate_weights is None else weights_of(rate_weights, heard.snr, heard.snr > 0)
+    load = Load(heard, rate, relay_snr, weights)
+    _ = load.batch
+    return load
 
 
 @jax.tree_util.register_dataclass
@@ -119,3 +149,64 @@ def _split(load: Load) -> tuple[PowerSplit, Array, Array]:
     valid &= POSITIVE.holds(weights).all(-1, keepdims=True)
     split = PowerSplit(jnp.where(valid, share, jnp.nan), jnp.where(valid, delivered, jnp.nan))
     return split, decodable, carried
+
+
+_NO_DERIVATIVE = "goodput counts decoded users, so it has no derivative; use a policy gradient"
+
+
+def goodput(
+    snr: Values,
+    rate: Values,
+    *,
+    relay_snr: Values = math.inf,
+    rate_weights: Values | None = None,
+    receiver: Receiver | None = None,
+    mean_snr: Values | None = None,
+) -> Float[Array, "*batch"]:
+    """Compute the rate that a schedule delivers when its CSI was outdated.
+
+    The goodput is the sum of the targets of the users decoded before the first failure. Users who
+    are never reached still interfere, and one for whom the satellite link has no room is a failure.
+    It counts users, so it has no derivative.
+
+    Args:
+        snr: (..., K) the slot's true linear SNRs in decoding order, as `Schedule.take` gives them.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        rate_weights: (..., K) factors of `rate`, to give each user its own target.
+        receiver: a `sic.Receiver` with the relay's imperfections, or None for a perfect one.
+        mean_snr: (..., K) the users' linear mean SNRs. Only a receiver's estimation error needs
+            them.
+
+    Returns:
+        (...) the goodput, in bit/s/Hz.
+
+    Example:
+        >>> from hstc_jax import sic
+        >>> print(sic.goodput([20.0, 2.0, 3.0], rate=1.0))  # the second user fails
+        1.0
+    """
+    load = checked_load(snr, rate, relay_snr, rate_weights, receiver, mean_snr)
+    return refuse_derivative(_NO_DERIVATIVE, _goodput(lax.stop_gradient(load)), load)
+
+
+@kernel(LOAD_AXES)
+def _goodput(load: Load) -> Array:
+    shape = load.batch + load.heard.snr.shape[-1:]
+    rate, link = (lax.broadcast_to_rank(x[..., None], len(shape)) for x in load[1:3])
+    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr_of(load.heard), load.heard.snr))
+    valid = RATE.holds(rate) & LINK_SNR.holds(link) & ~jnp.isnan(sinr)
+    room = divide(capacity(link), rate * NEARLY)  # in targets
+    if load.weights is None:
+        worth, fails = (snr > 0).astype(snr.dtype), sinr < required_snr(rate * NEARLY)
+    else:
+        worth = jnp.where(snr > 0, jnp.broadcast_to(load.weights, shape), 0)
+        valid &= POSITIVE.holds(worth) | (snr == 0)
+        fails = (sinr < required_snr(rate * worth * NEARLY)) | (sum_before(worth) + worth > room)
+    place = lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
+    first_failure = jnp.where(fails & (snr > 0), place, shape[-1]).min(-1, keepdims=True)
+    # Counting first makes K users worth R·K to the bit.
+    count = jnp.where(place < first_failure, worth, 0).sum(-1, keepdims=True)
+    if load.weights is None:
+        count = jnp.minimum(count, jnp.floor(room))
+    return jnp.where(valid.all(-1), (rate * count)[..., 0], jnp.nan)

@@ -1,4 +1,4 @@
-"""The arguments that all schedulers share, checked and laid out for the searches."""
+"""What is asked of a slot, checked once, and the sum rate of what a scheduler finds."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import batch_shape, per_user, real, weights_of, whole
-from hstc_jax._core.conversion import float_dtype
+from hstc_jax._core.arguments import batch_shape, float_dtype, per_user, real, weights_of, whole
+from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.domains import LINK_SNR, MARGIN, MOST_WEIGHTED, RATE, SNR
 from hstc_jax._core.elementary import LN2, accurate_divide, accurate_exp, accurate_log1p
-from hstc_jax._core.shannon import required_snr
+from hstc_jax._core.shannon import capacity, required_snr
 
 # To schedule: whole-dB SNRs meet targets with equality, and rounding must not turn those away.
 _SLACK_ULPS = 4
@@ -132,3 +132,29 @@ def target_of(request: Request) -> Target:
     if asked is not None:
         valid, fewest, most = valid & (asked >= 0), asked, jnp.minimum(most, asked)
     return Target(sinr, accurate_divide(1, sinr), fewest, most, relay_snr, valid)
+
+
+class Found(NamedTuple):
+    """A block's schedules with draws on the first axis."""
+
+    order: Array
+    mask: Array
+    num_scheduled: Array
+    total: Array
+    valid: Array
+
+
+def _masked_sum(snr: Array, mask: Array) -> Array:
+    return jnp.where(mask, snr, 0).sum(-1)
+
+
+def sum_rate(total: Array, relay_snr: Array, valid: Array) -> Array:
+    return jnp.where(valid, capacity(jnp.where(total <= relay_snr, total, relay_snr)), jnp.nan)
+
+
+def with_sum_rate(request: Request, found: Found) -> tuple[Array, Array, Array, Array]:
+    """The fields of a `csi.Schedule`."""
+    snr = jnp.broadcast_to(request.snr, found.mask.shape)
+    total = known_value(_masked_sum, found.total, snr, found.mask)
+    rate = sum_rate(total, jnp.broadcast_to(request.relay_snr, total.shape), found.valid)
+    return found.order, found.mask, found.num_scheduled, rate
