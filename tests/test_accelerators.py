@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from benchmarks.peers import numpy_csi
 from hstc_jax import cdi, channel, csi, learn, link, mimo, sic, sweep
 from hstc_jax._core import platform
-from hstc_jax.sweep.engine import Team, make_plan
+from hstc_jax.sweep.engine import DeviceGroup, make_plan
 from hstc_jax.sweep.engine._step import step
 from hstc_jax.sweep.studies import STUDIES
 from tests import calls
@@ -93,7 +93,7 @@ def test_a_symbolic_batch_is_exported_or_refused_by_name(name):
 
 
 def step_of(scenario):
-    team = Team(None)
+    team = DeviceGroup(None)
     (part,) = make_plan(scenario, {}, team).parts
     function = jax.jit(lambda *given: step(part.layout, team.mesh, *given))
     rows, varying, fixed = part.points
@@ -155,7 +155,7 @@ def test_grid_points_in_one_batch_give_what_they_give_in_turn(study):
 
 @pytest.mark.usefixtures("as_on_an_accelerator")
 def test_an_accelerator_takes_as_many_points_as_fit():
-    share_out = Team(jax.devices()[:1]).share_out
+    share_out = DeviceGroup(jax.devices()[:1]).share_out
     assert share_out(40, 4, 5000, 16, None) == (8192, 16)
     block, points = share_out(400, 4, 10**9, 100_000, None)
     assert 1 < points < 100_000

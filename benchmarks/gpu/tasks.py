@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.gpu import a100
 from benchmarks.peers import plain_jax
 from hstc_jax import cdi, channel, csi, learn, mimo, sic, sweep
-from hstc_jax.sweep.engine import Team, make_plan
+from hstc_jax.sweep.engine import DeviceGroup, make_plan
 
 Traced = tuple[Any, int]
 DRAWS = 100_000
@@ -101,7 +101,7 @@ def relayed(method: str) -> Traced:
 
 
 def step(scenario: sweep.Scenario) -> Traced:
-    team = Team([a100.device()])
+    team = DeviceGroup([a100.device()])
     part = make_plan(scenario, {}, team).parts[-1]
     return part.traced(team), part.layout.blocks * part.layout.block_size * len(part.points.rows)
 

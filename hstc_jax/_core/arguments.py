@@ -102,7 +102,7 @@ def as_array(name: str, value: Any, absent: float | None = None) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def evaluated(summary: Callable[..., Any], *arrays: Any) -> Any:
+def concrete_value(summary: Callable[..., Any], *arrays: Any) -> Any:
     """The number `summary(*arrays)` of concrete arrays, with no copy from other devices."""
     if all(not isinstance(x, jax.Array) or _platforms(x) == ["cpu"] for x in arrays):
         return summary(*map(np.asarray, arrays)).item()
@@ -110,9 +110,9 @@ def evaluated(summary: Callable[..., Any], *arrays: Any) -> Any:
         return summary(*arrays).item()
 
 
-def shows_nan(values: Array) -> bool:
+def has_concrete_nan(values: Array) -> bool:
     """Whether a result holds a NaN that can be seen, which no traced one can."""
-    return not is_traced(values) and evaluated(lambda x: (x != x).any(), values)
+    return not is_traced(values) and concrete_value(lambda x: (x != x).any(), values)
 
 
 def first_wrong(name: str, wrong: np.ndarray, values: np.ndarray) -> str:
@@ -181,7 +181,7 @@ def check(name: str, array: Any, domain: Domain, where: Any = None) -> None:
         return (domain.holds(values) | ~where[0] if where else domain.holds(values)).all()
 
     given = (array,) if where is None else (array, where)
-    if is_traced(given) or array.size == 0 or evaluated(all_hold, *given):
+    if is_traced(given) or array.size == 0 or concrete_value(all_hold, *given):
         return
     host = np.asarray(array)
     wrong = ~domain.holds(host) & np.asarray(True if where is None else where)
@@ -189,7 +189,7 @@ def check(name: str, array: Any, domain: Domain, where: Any = None) -> None:
         raise ValueError(f"{name} must be {domain.wanted}, but {first_wrong(name, wrong, host)}")
 
 
-def narrowed(name: str, value: Any, dtype: Any, domain: Domain | None) -> Any:
+def checked_cast(name: str, value: Any, dtype: Any, domain: Domain | None) -> Any:
     """`value` checked and in `dtype`, but not yet moved to a device."""
     array = given = numeric(name, value, None if domain is None else domain.absent)
     if not isinstance(array, jax.Array):
@@ -210,7 +210,7 @@ def real(
     """`value` as a JAX array. `keep_tiny` is for callers to whom a tiny number and 0 differ."""
     if keep_tiny and (given := numeric(name, value, absent=0)).dtype.kind == "f":
         check_fits(name, given, dtype, tiny=True)
-    return jnp.asarray(narrowed(name, value, dtype, domain))
+    return jnp.asarray(checked_cast(name, value, dtype, domain))
 
 
 def per_user(name: str, value: Any, dtype: Any, domain: Domain | None, **options: bool) -> Array:

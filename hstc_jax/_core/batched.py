@@ -1,7 +1,7 @@
 """What a compiled function needs beyond `jit`: to share its batch out over a mesh, and true NaNs.
 
-A kernel is told, for each argument, how many of its last axes belong to one batch element: a
-number, a pytree of them, or a function that gives such a pytree for the arguments. Its results have
+`core_ndim` says, for each argument, how many of its last axes belong to one batch element: a
+number, a pytree of them, or a function that gives such a pytree for the arguments. The results have
 the whole batch on their first axes.
 """
 
@@ -25,7 +25,7 @@ from hstc_jax._core.derivatives import nan_where_nan
 # JAX then wants a sharding for every gather and loop. The ways below spare the mathematics that.
 
 
-Way = Callable[[Any, Sequence[Array], Sequence[int], PartitionSpec], Any]
+Spread = Callable[[Any, Sequence[Array], Sequence[int], PartitionSpec], Any]
 
 
 def by_compiler(function: Any, arrays: Sequence[Array], _: Any, batch: PartitionSpec) -> Any:
@@ -76,7 +76,7 @@ def over_mesh(
     function: Callable[..., Any],
     arrays: Sequence[Array],
     ranks: Sequence[int],
-    way: Way = by_device,
+    spread: Spread = by_device,
 ) -> Any:
     """`function(*arrays)`, whose results have the whole batch on their first axes.
 
@@ -92,7 +92,7 @@ def over_mesh(
             jax.sharding.reshard(x, _own_spec(batch, x.shape[:rank]))
             for x, rank in zip(arrays, ranks, strict=True)
         ]
-        return way(function, placed, ranks, PartitionSpec(*batch))
+        return spread(function, placed, ranks, PartitionSpec(*batch))
 
 
 def _batch_spec(shardings: Sequence[NamedSharding], ranks: Sequence[int]) -> list[Any]:
@@ -119,23 +119,23 @@ SHARED = 64  # more axes than any array has, so the whole argument serves every 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Whole:
+class Unbatched:
     """Arrays that have no batch axes, wherever in an argument they stand."""
 
     arrays: list[Array]
 
 
-def is_whole(node: Any) -> bool:
-    return isinstance(node, Whole)
+def is_unbatched(node: Any) -> bool:
+    return isinstance(node, Unbatched)
 
 
 def map_batch(function: Callable[[Array], Array], tree: Any) -> Any:
-    return jax.tree.map(lambda x: x if is_whole(x) else function(x), tree, is_leaf=is_whole)
+    return jax.tree.map(lambda x: x if is_unbatched(x) else function(x), tree, is_leaf=is_unbatched)
 
 
-def _axis_counts(own_axes: Any, arguments: Any) -> list[int]:
-    nodes = jax.tree.leaves(jax.tree.broadcast(own_axes, arguments), is_whole)
-    return [n for x in nodes for n in ([SHARED] * len(x.arrays) if is_whole(x) else [x])]
+def _axis_counts(core_ndim: Any, arguments: Any) -> list[int]:
+    nodes = jax.tree.leaves(jax.tree.broadcast(core_ndim, arguments), is_unbatched)
+    return [n for x in nodes for n in ([SHARED] * len(x.arrays) if is_unbatched(x) else [x])]
 
 
 def _never_folded(leaves: Sequence[Array], ranks: Sequence[int]) -> list[Array]:
@@ -146,7 +146,7 @@ def _never_folded(leaves: Sequence[Array], ranks: Sequence[int]) -> list[Array]:
     pairs = list(zip(leaves, ranks, strict=True))
     try:
         batch = jnp.broadcast_shapes(*(x.shape[:rank] for x, rank in pairs))
-    except ValueError:  # the kernel will name the arguments
+    except ValueError:  # the function will name the arguments
         return list(leaves)
     if all(is_small(math.prod(batch + x.shape[rank:]), _FEW_NUMBERS) for x, rank in pairs):
         return list(leaves)
@@ -156,9 +156,11 @@ def _never_folded(leaves: Sequence[Array], ranks: Sequence[int]) -> list[Array]:
     ]
 
 
-def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]], Any]:
-    """Compile a function of a batch. `way` is how a mesh shares the batch out."""
-    static = [place for place, axes in enumerate(own_axes) if axes is STATIC]
+def batched_jit(
+    core_ndim: tuple[Any, ...], spread: Spread = by_device
+) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function of a batch. `spread` is how a mesh shares the batch out."""
+    static = [place for place, axes in enumerate(core_ndim) if axes is STATIC]
 
     def decorate(function: Callable[..., Any]) -> Any:
         @functools.wraps(function)
@@ -166,7 +168,7 @@ def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]
             arguments = inspect.signature(function).bind(*arguments, **named).args
             given = tuple(None if i in static else x for i, x in enumerate(arguments))
             leaves, structure = jax.tree.flatten(given)
-            axes = tuple(x(*arguments) if callable(x) else x for x in own_axes)
+            axes = tuple(x(*arguments) if callable(x) else x for x in core_ndim)
             counts = _axis_counts(axes, given)
 
             def ranks_of(leaves: Sequence[Array]) -> list[int]:
@@ -179,7 +181,7 @@ def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]
                 results = function(*(arguments[i] if i in static else x for i, x in rebuilt))
                 return nan_where_nan(results, leaves, ranks_of(leaves))
 
-            return over_mesh(on_leaves, leaves, ranks_of(leaves), way)
+            return over_mesh(on_leaves, leaves, ranks_of(leaves), spread)
 
         return jax.jit(traced, static_argnums=static)
 
@@ -188,9 +190,9 @@ def kernel(*own_axes: Any, way: Way = by_device) -> Callable[[Callable[..., Any]
 
 def sampler(draw: Callable[[Array, Any], Array]) -> Callable[[Array, Any, tuple[int, ...]], Array]:
     """Compile `draw(key, parameters)` for a shape, to which the parameters are broadcast."""
-    on_batch = kernel(SHARED, 0, way=by_compiler)(draw)
+    on_batch = batched_jit(core_ndim=(SHARED, 0), spread=by_compiler)(draw)
 
-    def widened(key: Array, parameters: Any, shape: tuple[int, ...]) -> Array:
+    def broadcast_fields(key: Array, parameters: Any, shape: tuple[int, ...]) -> Array:
         return on_batch(key, jax.tree.map(lambda x: jnp.broadcast_to(x, shape), parameters))
 
-    return jax.jit(widened, static_argnums=2)
+    return jax.jit(broadcast_fields, static_argnums=2)

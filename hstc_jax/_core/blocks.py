@@ -111,7 +111,7 @@ def search_blocks(kernel: Callable[..., Any], size: int, *arguments: Any) -> Any
 
 
 _LANES = 2**14
-_STEPS_A_TURN = 32
+_STEPS_PER_TURN = 32
 
 
 def _can_take_turns() -> bool:
@@ -148,7 +148,7 @@ def until_finished(
         return jax.vmap(running)(fixed, state)
 
     def side_by_side(fixed: Any, state: Any) -> Any:
-        return lax.fori_loop(0, _STEPS_A_TURN, lambda _, x: jax.vmap(step)(fixed, x), state)
+        return lax.fori_loop(0, _STEPS_PER_TURN, lambda _, x: jax.vmap(step)(fixed, x), state)
 
     def alone(fixed: Any, state: Any) -> Any:
         return lax.while_loop(partial(running, fixed), partial(step, fixed), state)

@@ -45,7 +45,7 @@ ad.primitive_jvps[_found] = _found_jvp
 batching.primitive_batchers[_found] = _found_vmap
 
 
-def moving_as(model: Callable[[Any, Any, Any], Any], value: Any, arguments: Any) -> Any:
+def with_derivative_of(model: Callable[[Any, Any, Any], Any], value: Any, arguments: Any) -> Any:
     """`value`, whose slope in `arguments` is that of `model(value, arguments, moved)` in `moved`.
 
     Only derivatives call `model`. It must not close over traced values.
@@ -66,7 +66,7 @@ def moving_as(model: Callable[[Any, Any, Any], Any], value: Any, arguments: Any)
 
 def known_value(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
     """`function(*arguments)`, which a search has found to be `value`."""
-    return moving_as(lambda _, __, moved: function(*moved), value, arguments)
+    return with_derivative_of(lambda _, __, moved: function(*moved), value, arguments)
 
 
 def known_root(residual: Any, solve: Any, root: Array, *arguments: Any) -> Array:
@@ -78,7 +78,7 @@ def known_root(residual: Any, solve: Any, root: Array, *arguments: Any) -> Array
     def newton_step(x: Array, held: Any, moved: Any) -> Array:
         return -solve(lambda x: residual(x, *held), x, residual(x, *moved))
 
-    return moving_as(newton_step, root, arguments)
+    return with_derivative_of(newton_step, root, arguments)
 
 
 def _is_float(leaf: Any) -> bool:
@@ -110,7 +110,7 @@ def refuse_derivative(reason: str, results: Any, arguments: Any) -> Any:
 
 
 def first_order_only(name: str, surrogate: Array, held: Any) -> Array:
-    """For a model of `moving_as` whose slope is right, but not the slope of that."""
+    """For a model of `with_derivative_of` whose slope is right, but not the slope of that."""
     reason = f"{name} has an estimate of its first derivative, and no second"
     return surrogate * refuse_derivative(reason, jnp.ones_like(surrogate), held)
 
@@ -123,7 +123,7 @@ def nan_where_nan(results: Any, arguments: Sequence[Array], ranks: Sequence[int]
     """
     floats = {i: argument for i, argument in enumerate(arguments) if _is_float(argument)}
 
-    def spoilt(value: Array, result: Array, floats: dict[int, Array]) -> Array:
+    def nan_if_invalid(value: Array, result: Array, floats: dict[int, Array]) -> Array:
         total, bad = jnp.zeros_like(value), jnp.isnan(value)
         for i, argument in floats.items():
             own = argument.sum(range(ranks[i], argument.ndim)).astype(value.dtype)
@@ -133,6 +133,8 @@ def nan_where_nan(results: Any, arguments: Sequence[Array], ranks: Sequence[int]
         return result + jnp.where(bad, jnp.where(bad, value, 0) * total, 0)
 
     def marked(result: Array) -> Array:
-        return moving_as(lambda value, _, moved: spoilt(value, *moved), result, (result, floats))
+        return with_derivative_of(
+            lambda value, _, moved: nan_if_invalid(value, *moved), result, (result, floats)
+        )
 
     return jax.tree.map(lambda leaf: marked(leaf) if _is_float(leaf) else leaf, results)

@@ -94,32 +94,32 @@ PHYSICAL = BUDGET | {
     "shadowing_db": _LOSS,
 }
 MAX_SCHEDULED = 1000
-MOST_EXACT_M = 32
-MOST_ANTENNAS = 256
-MOST_BLOCKS = 64
-MOST_ENUMERATED = 27  # users with several antennas: a set of them and one index share a word
-MOST_ENUMERATED_IN_FULL = 16
-MOST_SETS = math.comb(MOST_ENUMERATED_IN_FULL, MOST_ENUMERATED_IN_FULL // 2)
-MOST_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
-MOST_SEARCHED = 256  # users in a general search for a schedule, whose work grows as N·K²
-MOST_JOINT = 12  # users decoded jointly with antennas or blocks, where every subset is tested
+MAX_EXACT_M = 32
+MAX_ANTENNAS = 256
+MAX_BLOCKS = 64
+MAX_ENUMERATED = 27  # users with several antennas: a set of them and one index share a word
+MAX_ENUMERATED_IN_FULL = 16
+MAX_SETS = math.comb(MAX_ENUMERATED_IN_FULL, MAX_ENUMERATED_IN_FULL // 2)
+MAX_WEIGHTED = 2000  # the tables of a draw with unequal targets grow as N²
+MAX_SEARCHED = 256  # users in a general search for a schedule, whose work grows as N·K²
+MAX_JOINT = 12  # users decoded jointly with antennas or blocks, where every subset is tested
 MAX_SUBSETS = 10_000_000
-MOST_PATHS = 64  # relays, and satellites. Changing it changes a sweep's random streams.
+MAX_PATHS = 64  # relays, and satellites. Changing it changes a sweep's random streams.
 
 
 def has_closed_form(m: Any, perfect_receiver: Any) -> Any:
     """Whether the outage of users with this Nakagami m has one."""
-    return (m == 1) | ((m % 1 == 0) & (m <= MOST_EXACT_M) & perfect_receiver)
+    return (m == 1) | ((m % 1 == 0) & (m <= MAX_EXACT_M) & perfect_receiver)
 
 
 def joint_work(users: int, antennas: int, blocks: int) -> int:
     """How many sums joint decoding takes. Too many are refused."""
     if antennas == blocks == 1:
         return users * users
-    if users > MOST_JOINT:
+    if users > MAX_JOINT:
         raise ValueError(
             f"with several antennas or blocks, joint decoding tests every subset of the users, so "
-            f"it takes {MOST_JOINT} at most, not {users}; list fewer, or use best_order"
+            f"it takes {MAX_JOINT} at most, not {users}; list fewer, or use best_order"
         )
     return 2**users
 

@@ -24,10 +24,10 @@ _MANY = 200
 
 
 @functools.cache
-def _gamma_quantiles(chance: float) -> np.ndarray:
+def _gamma_quantiles(probability: float) -> np.ndarray:
     from scipy.special import gammaincinv  # start-up that only a fit needs
 
-    return gammaincinv(np.arange(_MANY), chance)
+    return gammaincinv(np.arange(_MANY), probability)
 
 
 @jax.jit
@@ -35,8 +35,8 @@ def mean_and_limits(total: Array, count: Array) -> tuple[Array, Array, Array]:
     """The total over the true mean is gamma with shape `count`."""
     n = count.astype(total.dtype)
 
-    def limit(chance: float, z: float) -> Array:
-        exact = jnp.asarray(_gamma_quantiles(chance), n.dtype)[jnp.minimum(count, _MANY - 1)]
+    def limit(probability: float, z: float) -> Array:
+        exact = jnp.asarray(_gamma_quantiles(probability), n.dtype)[jnp.minimum(count, _MANY - 1)]
         approximate = n * (1 - 1 / (9 * n) + z / (3 * jnp.sqrt(n))) ** 3
         return divide(total, jnp.where(count < _MANY, exact, approximate))
 
@@ -44,7 +44,7 @@ def mean_and_limits(total: Array, count: Array) -> tuple[Array, Array, Array]:
 
 
 _LEAST_EFFECTIVE_TRIALS = 40
-_MOST_SKEWNESS = 0.2  # Cochran's rule, n > 25·skewness², for the mean of n trials
+_MAX_SKEWNESS = 0.2  # Cochran's rule, n > 25·skewness², for the mean of n trials
 _WIDENING = 3
 RULE_OF_THREE = 3  # an event that n trials missed has a probability below 3/n, with 95% confidence
 # By precision, the relative error of the CDFs that an estimate is made of.
@@ -81,11 +81,11 @@ def effective_trials(mean: Any, stderr: Any, trials: Any) -> Any:
 def is_undersampled(mean: Any, stderr: Any, skewness: Any, trials: Any, rounding: Any) -> Any:
     """`skewness` is the mean's. A standard error below `rounding` tells nothing of the tail."""
     xp, effective = mean.__array_namespace__(), effective_trials(mean, stderr, trials)
-    # Trials that miss a long tail look less skewed than they are. So where a log-normal law of
-    # their spread would be twice past the limit, they must be twice within it.
+    # Trials that miss a long tail look less skewed than they are. So where a log-normal
+    # distribution of their spread would be twice past the limit, they must be twice within it.
     spread = xp.sqrt(xp.maximum(trials / xp.maximum(effective, 1) - 1, 0))
-    is_wide = spread**3 + 3 * spread > 2 * _MOST_SKEWNESS * trials**0.5
-    is_symmetric = xp.where(is_wide, 2 * abs(skewness), abs(skewness)) <= _MOST_SKEWNESS
+    is_wide = spread**3 + 3 * spread > 2 * _MAX_SKEWNESS * trials**0.5
+    is_symmetric = xp.where(is_wide, 2 * abs(skewness), abs(skewness)) <= _MAX_SKEWNESS
     return (stderr > rounding) & ((effective < _LEAST_EFFECTIVE_TRIALS) | ~is_symmetric)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, check, narrowed, numeric, shows_nan
+from hstc_jax._core.arguments import batch_shape, check, checked_cast, has_concrete_nan, numeric
 from hstc_jax._core.domains import Domain
 from hstc_jax._core.platform import float64_advice
 
@@ -63,14 +63,14 @@ class Fields:
     @property
     def shape(self) -> tuple[int, ...]:
         """The broadcast shape of the parameters."""
-        return batch_shape(**dict(zip(self._DOMAINS, _lined_up_shapes(self), strict=True)))
+        return batch_shape(**dict(zip(self._DOMAINS, _aligned_shapes(self), strict=True)))
 
 
 def _fields(record: Fields) -> list[Any]:
     return [getattr(record, name) for name in record._DOMAINS]
 
 
-def lined_up_shapes(shapes: list[Any], ranks: list[int], made_with: Any) -> list[tuple[int, ...]]:
+def aligned_shapes(shapes: list[Any], ranks: list[int], made_with: Any) -> list[tuple[int, ...]]:
     """The shapes, with the axes that all have gained in front.
 
     Their first `ranks` axes are their batch now, and so many were when they were `made_with`.
@@ -85,17 +85,17 @@ def lined_up_shapes(shapes: list[Any], ranks: list[int], made_with: Any) -> list
     return [shape[:new] + (1,) * (max(ranks) - rank) + shape[new:] for shape, rank in pairs]
 
 
-def _lined_up_shapes(record: Fields) -> list[tuple[int, ...]]:
+def _aligned_shapes(record: Fields) -> list[tuple[int, ...]]:
     shapes = [np.shape(field) for field in _fields(record)]
-    return lined_up_shapes(shapes, list(map(len, shapes)), record._ranks)
+    return aligned_shapes(shapes, list(map(len, shapes)), record._ranks)
 
 
 AnyFields = TypeVar("AnyFields", bound=Fields)
 
 
-def lined_up(record: Fields) -> list[Any]:
+def aligned(record: Fields) -> list[Any]:
     """The fields, in shapes that broadcast against each other. Python numbers stay so."""
-    pairs = zip(_fields(record), _lined_up_shapes(record), strict=True)
+    pairs = zip(_fields(record), _aligned_shapes(record), strict=True)
     return [x if np.shape(x) == shape else x.reshape(shape) for x, shape in pairs]
 
 
@@ -104,8 +104,8 @@ def checked_fields(record: AnyFields, dtype: Any) -> AnyFields:
 
     An optimiser's update makes one without its constructor, so every use checks again.
     """
-    pairs = zip(record._DOMAINS.items(), lined_up(record), strict=True)
-    return record.tree_unflatten(None, [narrowed(name, x, dtype, d) for (name, d), x in pairs])
+    pairs = zip(record._DOMAINS.items(), aligned(record), strict=True)
+    return record.tree_unflatten(None, [checked_cast(name, x, dtype, d) for (name, d), x in pairs])
 
 
 def all_valid(record: Fields) -> Array:
@@ -125,16 +125,16 @@ def beside_users(record: AnyFields, batch: tuple[int, ...]) -> AnyFields:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, batch)[..., None], record)
 
 
-# One of `channel`'s laws, or a user's object with `sample(key, shape)` and `cdf(x)`.
-AnyLaw: TypeAlias = Any
+# One of `channel`'s distributions, or a user's object with `sample(key, shape)` and `cdf(x)`.
+FadingLike: TypeAlias = Any
 
 
-class Law(Fields):
-    """The mark of `channel`'s own laws, whose fields are a batch of parameters."""
+class Distribution(Fields):
+    """The mark of `channel`'s own distributions, whose fields are a batch of parameters."""
 
 
 def refuse_inaccurate(values: Array, num_blocks: int = 1) -> Array:
-    if shows_nan(values):
+    if has_concrete_nan(values):
         raise ValueError(
             f"the fading's distribution cannot be computed accurately in {values.dtype} here: m "
             "is too small, the line of sight too strong, or a cdf of your own not from 0 to 1"

@@ -4,7 +4,7 @@ from typing import Any
 
 Z95 = 1.959963984540054
 
-# The Poisson means at which 1, 2 or 3 events (or more) have a 5% chance.
+# The Poisson means at which 1, 2 or 3 events (or more) have a 5% probability.
 _POISSON_FLOORS = (0.051293294387550536, 0.3553615106986621, 0.8176914471639535)
 
 

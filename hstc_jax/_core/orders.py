@@ -11,7 +11,7 @@ from hstc_jax._core.arguments import (
     batch_shape,
     check,
     check_fits,
-    evaluated,
+    concrete_value,
     is_traced,
     masked_entries,
     numeric,
@@ -22,7 +22,7 @@ from hstc_jax._core.domains import between
 from hstc_jax._core.rows import scattered
 
 
-def either(flag: Array, new: Any, old: Any) -> Any:
+def tree_where(flag: Array, new: Any, old: Any) -> Any:
     """For each batch element, all of `new` or all of `old`. A leaf's own axes follow the batch."""
 
     def one(a: Array, b: Array) -> Array:
@@ -54,7 +54,7 @@ def take(values: Any, order: Array, length: int | None = None) -> Array:
     if (
         length is None
         and not is_traced(order)
-        and evaluated(lambda x: x.max(initial=0), order) >= array.shape[-1]
+        and concrete_value(lambda x: x.max(initial=0), order) >= array.shape[-1]
     ):
         raise ValueError(f"values has too few groups on its last axis: {array.shape}")
     batch_shape(values=array.shape[:-1], order=order.shape[:-1])

@@ -32,14 +32,14 @@ WHOLE_M, ANY_CDF = "users.fading=whole_m", "users.fading=with_cdf"
 TIME, PATHS, AMPLIFYING = "time_share", "paths", "link=amplifying"
 INTERFERENCE, IMPAIRED_LINK = "relay.interference", {"link.distortion", "link.interference"}
 EXACT_LINKS = {"link=steady", "link=with_cdf", "num_satellites", *IMPAIRED_LINK}
-# These mark a user's own law where only a Laplace transform would do.
+# These mark a user's own distribution where only a Laplace transform would do.
 LINKS = {*EXACT_LINKS, "link=sampled", "link.fading=own", "link.interference.fading=own"}
 LAWS = {WHOLE_M, ANY_CDF}
 ARRAY = {ANTENNAS, "relay.antenna_correlation"}
 # A scheduler sees the channels themselves, so it need not know how they were drawn.
 DRAWS = {*LAWS, "users.fading=sampled", "users.antennas", AGEING, *LINKS, RELAYS, TIME, PATHS}
 DRAWS |= {INTERFERENCE, "relay.interference.fading=own"}
-# Reports do not change the law of the fades, and independent relays' outages multiply.
+# Reports do not change the distribution of the fades, and independent relays' outages multiply.
 ALIKE = {AGEING, *EXACT_LINKS, RELAYS, TIME}
 
 _EXACT, _ESTIMATE = ("outage", "user_outage", "estimate_outage"), ("estimate_outage",)
@@ -104,14 +104,14 @@ def link_is_exact(assumptions: Set[str]) -> bool:
     return {x for x in assumptions if x.startswith("link")} <= exact
 
 
-def is_papers(assumptions: Set[str]) -> bool:
+def is_paper_model(assumptions: Set[str]) -> bool:
     """Whether the paper's choice of groups is the best for a system, whatever its link."""
     return assumptions <= {*ALIKE, *LINKS}
 
 
 def in_every_order(assumptions: Set[str]) -> bool:
     """Whether an exhaustive choice of groups must try the orders of each set, on one path."""
-    return not is_papers(assumptions) and not any("relay.decoding" in x for x in assumptions)
+    return not is_paper_model(assumptions) and not any("relay.decoding" in x for x in assumptions)
 
 
 _WORDS = {

@@ -13,7 +13,7 @@ from jax import Array, lax
 from hstc_jax._core.platform import on_cpu
 
 _ROWS_AT_ONCE = 32
-_MOST_PIECES = 8
+_MAX_PIECES = 8
 _SLABS = 16
 
 
@@ -92,7 +92,7 @@ def reduce_rows(operation: Any, term: Callable[..., Array], *arrays: Array) -> A
     count = -(-rows // _ROWS_AT_ONCE)
     if count == 1 or not on_cpu():
         return reduced(term(*arrays))
-    if count <= _MOST_PIECES:
+    if count <= _MAX_PIECES:
         return functools.reduce(operation, map(reduced, pieces(-(-rows // count))))
     slabs = pieces(rows // _SLABS)  # the last may be a short one
     folded = [functools.reduce(operation, slabs[:_SLABS]), *slabs[_SLABS:]]

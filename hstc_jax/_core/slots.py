@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from hstc_jax._core.arguments import batch_shape, float_dtype, per_user, real, weights_of, whole
 from hstc_jax._core.derivatives import known_value
-from hstc_jax._core.domains import LINK_SNR, MARGIN, MOST_WEIGHTED, RATE, SNR
+from hstc_jax._core.domains import LINK_SNR, MARGIN, MAX_WEIGHTED, RATE, SNR
 from hstc_jax._core.elementary import LN2, accurate_divide, accurate_exp, accurate_log1p
 from hstc_jax._core.shannon import capacity, required_snr
 
@@ -50,7 +50,7 @@ class Request(NamedTuple):
         )
 
 
-REQUEST_AXES = Request._make((1, 0, 0, 0, 1, 0))
+REQUEST_NDIM = Request._make((1, 0, 0, 0, 1, 0))
 
 
 def checked(
@@ -64,10 +64,8 @@ def checked(
     snr = snr.snr if isinstance(snr, SortedUsers) else snr
     dtype = float_dtype(snr, rate, relay_snr, rate_weights, margin_db)
     snr = per_user("snr", snr, dtype, SNR)
-    if rate_weights is not None and snr.shape[-1] > MOST_WEIGHTED:
-        raise ValueError(
-            f"rate_weights take {MOST_WEIGHTED:,} users at most, not {snr.shape[-1]:,}"
-        )
+    if rate_weights is not None and snr.shape[-1] > MAX_WEIGHTED:
+        raise ValueError(f"rate_weights take {MAX_WEIGHTED:,} users at most, not {snr.shape[-1]:,}")
     return Request(
         snr,
         real("rate", rate, dtype, RATE),
@@ -81,8 +79,8 @@ def checked(
 class Target(NamedTuple):
     """What is asked of a draw: an SINR for each user, and between `fewest` and `most` users.
 
-    A user bears noise and interference of `inverse_sinr` times its SNR. With that at hand a search
-    only adds and multiplies, which every device rounds alike.
+    A user tolerates noise and interference of `inverse_sinr` times its SNR. With that at hand a
+    search only adds and multiplies, which every device rounds alike.
     """
 
     sinr: Array
@@ -107,7 +105,7 @@ def target_sinr(rate: Array, margin_db: Array | None = None) -> Array:
     return with_margin(required_snr(rate) * (1 - _slack(rate)), margin_db)
 
 
-def good_target(rate: Array, relay_snr: Array, margin_db: Array | None) -> Array:
+def is_valid_target(rate: Array, relay_snr: Array, margin_db: Array | None) -> Array:
     valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
     return valid if margin_db is None else valid & MARGIN.holds(margin_db)
 
@@ -125,7 +123,7 @@ def target_of(request: Request) -> Target:
     rate, relay_snr, asked, margin_db = jax.tree.map(
         lambda x: lax.broadcast_to_rank(x, rank) if x.ndim else x, given
     )
-    valid = good_target(rate, relay_snr, margin_db)
+    valid = is_valid_target(rate, relay_snr, margin_db)
     sinr, carried = target_sinr(rate, margin_db), jnp.floor(targets_carried(rate, relay_snr))
     most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
     fewest = jnp.int32(0)

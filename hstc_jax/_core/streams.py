@@ -13,7 +13,7 @@ from hstc_jax._core.elementary import log
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.rows import materialised
 
-SPARE_STREAM = 2**31 - 1  # one that no law's sampler reaches
+SPARE_STREAM = 2**31 - 1  # one that no distribution's sampler reaches
 
 
 def cipher_key(*words: ArrayLike) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
-MOST_SUBSETS = 2**30
+MAX_SUBSETS = 2**30
 
 
 def binomials(items: int, largest: int) -> Int[Array, "sizes counts"]:
@@ -17,7 +17,7 @@ def binomials(items: int, largest: int) -> Int[Array, "sizes counts"]:
     table = np.zeros((largest + 1, items + 1), np.int64)
     table[0] = 1
     for size in range(1, largest + 1):
-        table[size, 1:] = np.minimum(np.cumsum(table[size - 1, :-1]), MOST_SUBSETS + 1)
+        table[size, 1:] = np.minimum(np.cumsum(table[size - 1, :-1]), MAX_SUBSETS + 1)
     return jnp.asarray(table, jnp.int32)
 
 
@@ -92,5 +92,5 @@ class Enumeration(NamedTuple):
 
 
 def check_limit(max_subsets: int) -> None:
-    if max_subsets > MOST_SUBSETS:
-        raise ValueError(f"max_subsets can be {MOST_SUBSETS:,} at most, but it is {max_subsets:,}")
+    if max_subsets > MAX_SUBSETS:
+        raise ValueError(f"max_subsets can be {MAX_SUBSETS:,} at most, but it is {max_subsets:,}")

@@ -97,7 +97,7 @@ def over_both_hops(first: Mean, trials: int, second: Array, passed: Array) -> Es
 
 
 def norm(values: Array) -> Array:
-    """Along the first axis. The square of a rare event's chance would underflow."""
+    """Along the first axis. The square of a rare event's probability would underflow."""
     largest = jnp.abs(values).max(0)
     scaled = divide(values, jnp.where(largest > 0, largest, 1)[None])
     return largest * jnp.sqrt((scaled * scaled).sum(0))

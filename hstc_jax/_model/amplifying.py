@@ -46,7 +46,7 @@ class AmplifyForward(Link):
     _: KW_ONLY
     fixed_gain: bool = False
 
-    _fails_apart: ClassVar[bool] = False
+    _is_independent: ClassVar[bool] = False
 
     def _check(self) -> None:
         if not isinstance(self.fixed_gain, bool | np.bool_):

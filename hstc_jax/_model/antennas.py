@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import as_array, check, float_dtype, is_traced, static_count
-from hstc_jax._core.domains import MOST_ANTENNAS, Domain
+from hstc_jax._core.domains import MAX_ANTENNAS, Domain
 from hstc_jax._core.elementary import divide, power_of
 from hstc_jax.channel._ageing import renewed
 
@@ -46,7 +46,7 @@ def valid_users(parts: Array) -> Array:
 
 
 def checked_antennas(name: str, count: Any) -> int:
-    return static_count(name, count, most=MOST_ANTENNAS)
+    return static_count(name, count, most=MAX_ANTENNAS)
 
 
 def as_complex(parts: Array) -> Array:

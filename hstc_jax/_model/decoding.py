@@ -52,7 +52,7 @@ def signals_of(model: Model, fades: Fades, user: Array | None = None) -> Signals
         background = Background(
             interferers, total(places_first(model.relay.interference.mean_inr, rank))
         )
-    if not model._hops_fail_apart:
+    if not model._hops_are_independent:
         noise = model.link._noise(lax.broadcast_to_rank(useful_snr(model, fades), rank))
         background = background._replace(link=noise)
     mean_snr = model.users.mean_snr * model.users.antennas  # as each of its channels is estimated
@@ -82,7 +82,7 @@ def link_snr(model: Model, fades: Fades) -> Array | None:
     return None if model.link is None else model.link._limit(useful_snr(model, fades))
 
 
-def numbers_a_fade(model: Model, places: int) -> int:
+def floats_per_draw(model: Model, places: int) -> int:
     """About how many one relay's decoder holds for so many users, to size blocks of work by."""
     relay, blocks = model.relay, model.num_blocks
     sets = joint_work(places, relay.antennas, blocks) if relay.decoding == "joint" else 0

@@ -19,19 +19,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.blocks import block_size, each_row, flatten, known_size, map_blocks, unflatten
-from hstc_jax._core.derivatives import first_order_only, moving_as, refuse_derivative
+from hstc_jax._core.derivatives import first_order_only, refuse_derivative, with_derivative_of
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.estimates import RULE_OF_THREE, Estimate, effective_trials
 from hstc_jax._core.streams import SPARE_STREAM, Streams, cipher_key
 from hstc_jax._core.trials import FEW_EVENTS, Mean, folded, mean_of, over_both_hops, trials_at_once
 from hstc_jax._model.decoding import headroom, signals_of
 from hstc_jax._model.importance import Mixture, fitted_mixture, tilts_reach_every_failure
-from hstc_jax._model.own_law import OwnLaw
+from hstc_jax._model.own_distribution import OwnDistribution
 from hstc_jax._model.parts import Model
 from hstc_jax._model.sampling import Fades
-from hstc_jax._model.simulation import numbers_a_trial
+from hstc_jax._model.simulation import floats_per_trial
 
-_FEWEST_AT_ONCE = 64
+_MIN_AT_ONCE = 64
 _IN_WINDOW = 8  # at most one trial in so many is differentiated
 
 
@@ -52,11 +52,13 @@ def sampled_outage(
     `words` is (*batch, 3) random integers, so that each batch element has a stream of its own. The
     kernel narrows for all the `replicates` that will be averaged, as its bias would stay.
     """
-    if model.users.antennas == 1:  # with no beam to go stale, ageing leaves the law as it is
+    if (
+        model.users.antennas == 1
+    ):  # with no beam to go stale, ageing leaves the distribution as it is
         model = model._with(users=model.users._with(correlation=None))
     model, refusals = _without_hidden_fields(model._with(num_relays=1))
-    numbers = numbers_a_trial(model)
-    size = max(trials_at_once(trials, (numbers,)), min(trials, _FEWEST_AT_ONCE))
+    numbers = floats_per_trial(model)
+    size = max(trials_at_once(trials, (numbers,)), min(trials, _MIN_AT_ONCE))
     one, batch = functools.partial(_estimate, trials, size, replicates), words.shape[:-1]
     if batch:
         words = flatten(words, batch, 1)
@@ -74,10 +76,16 @@ def hidden_fields(model: Model) -> dict[str, str]:
 
     A sampler's slope would miss a parameter that weighs a random choice, as in a mixture.
     """
-    laws = {name: _field(model, name) for name in _LAWS}
-    laws["link"] = getattr(model.link, "law", None)
-    own = {name: law for name, law in laws.items() if isinstance(law, OwnLaw)}
-    found = {name: "it has no cdf" for name, law in own.items() if not law.has("cdf")}
+    distributions = {name: _field(model, name) for name in _LAWS}
+    distributions["link"] = getattr(model.link, "distribution", None)
+    own = {
+        name: distribution
+        for name, distribution in distributions.items()
+        if isinstance(distribution, OwnDistribution)
+    }
+    found = {
+        name: "it has no cdf" for name, distribution in own.items() if not distribution.has("cdf")
+    }
     if "users.fading" in own and model.users.correlation is not None and model.users.antennas > 1:
         reason = "the beams go stale by your own age method"
         found |= {"users.fading": reason, "users.correlation": reason}
@@ -134,7 +142,7 @@ def _estimate(
     unseen = jnp.where(is_sure, 0, divide(RULE_OF_THREE, plain_trials))
 
     plan = _Plan(words[2], mixture, outage, width)
-    value = moving_as(functools.partial(_slope, trials, size), outage, (model, user, plan))
+    value = with_derivative_of(functools.partial(_slope, trials, size), outage, (model, user, plan))
     return over_both_hops(lost._replace(value=value, unseen=unseen), trials, zero, zero + 1)
 
 
@@ -162,7 +170,7 @@ def _slope(trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
 def _crossing(model: Model, fades: Fades, user: Any, distance: Array, weight: Array) -> Array:
     """−Σ weight·K(distance)·headroom, for the fourth-order kernel K of least variance."""
     is_near, size = jnp.abs(distance) < 1, len(distance)
-    most, count = max(size // _IN_WINDOW, min(size, _FEWEST_AT_ONCE)), is_near.sum(dtype=jnp.int32)
+    most, count = max(size // _IN_WINDOW, min(size, _MIN_AT_ONCE)), is_near.sum(dtype=jnp.int32)
     near = jnp.nonzero(is_near, size=most, fill_value=jnp.abs(distance).argmin())[0]
     # The trials are alike, so the first of them stand for any that find no room.
     share = jnp.maximum(count.astype(weight.dtype) / most, 1)

@@ -1,4 +1,4 @@
-"""Draws of one law at a mean of 1, as power gains or as coefficients between antennas."""
+"""Draws of one distribution at a mean of 1, as power gains or as coefficients between antennas."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from hstc_jax._core.domains import SNR
 from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.fields import Law
+from hstc_jax._core.fields import Distribution
 from hstc_jax._core.streams import (
     SPARE_STREAM,
     Streams,
@@ -17,7 +17,7 @@ from hstc_jax._core.streams import (
     unit_exponential,
     unit_phase,
 )
-from hstc_jax._model.part import widened
+from hstc_jax._model.part import broadcast_fields
 from hstc_jax.channel._ageing import draw_then_aged, with_phases
 from hstc_jax.channel._gain import usable_gain
 
@@ -34,17 +34,20 @@ class UnitFades(NamedTuple):
     fresh: Array | None = None
 
 
-def gains(law: Any, key: Array, shape: tuple[int, ...]) -> Array:
-    """Draws of this `shape`, whose last axes are the law's own. A bad one is NaN."""
-    drawn = law.sample(key, shape[: len(shape) - len(law.shape)])
+def gains(distribution: Any, key: Array, shape: tuple[int, ...]) -> Array:
+    """Draws of this `shape`, whose last axes are the distribution's own. A bad one is NaN."""
+    drawn = distribution.sample(key, shape[: len(shape) - len(distribution.shape)])
     return jnp.where(SNR.holds(drawn), drawn, jnp.nan)
 
 
-def unit_gains(law: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Power gains of mean 1, whose last axes are the law's own. With no law they are Rayleigh's."""
-    if law is None:
+def unit_gains(distribution: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """Power gains of mean 1, with the fading's own axes last. None is Rayleigh fading."""
+    if distribution is None:
         return in_one_row(unit_exponential, key, shape, like)
-    return divide(gains(widened(law, shape), key, shape), widened(law.mean, shape))
+    return divide(
+        gains(broadcast_fields(distribution, shape), key, shape),
+        broadcast_fields(distribution.mean, shape),
+    )
 
 
 def draw_unit_fades(
@@ -55,7 +58,7 @@ def draw_unit_fades(
     shape: tuple[int, ...],
     antennas: tuple[int, ...],
 ) -> UnitFades:
-    """Any axes of the law and the correlation are the last of `shape`. The second key ages them."""
+    """The fading's and the correlation's axes are the last of `shape`. The second key ages."""
     (key, ageing_key), full = keys, shape + antennas
     if fading is None:
         reported = in_one_row(complex_normal if antennas else unit_exponential, key, full, like)
@@ -64,24 +67,25 @@ def draw_unit_fades(
         return UnitFades(reported, fresh=in_one_row(complex_normal, ageing_key, full, like))
 
     def for_each_pair(value: Any) -> Any:
-        if not isinstance(value, Law | jax.Array):
+        if not isinstance(value, Distribution | jax.Array):
             return value
         return jax.tree.map(
-            lambda x: lax.broadcast_in_dim(x, full, range(len(shape))), widened(value, shape)
+            lambda x: lax.broadcast_in_dim(x, full, range(len(shape))),
+            broadcast_fields(value, shape),
         )
 
-    law, mean = for_each_pair(fading), for_each_pair(fading.mean)
+    distribution, mean = for_each_pair(fading), for_each_pair(fading.mean)
     if correlation is None:
-        gain = divide(gains(law, key, full), mean)
+        gain = divide(gains(distribution, key, full), mean)
         if not antennas:
             return UnitFades(gain)
         pair: Any = [jnp.where(jnp.isnan(gain), gain, amplitude(gain))]
-    elif isinstance(law, Law):
-        family = usable_gain(law)[0].with_mean(jnp.ones_like(mean))
+    elif isinstance(distribution, Distribution):
+        family = usable_gain(distribution)[0].with_mean(jnp.ones_like(mean))
         pair = draw_then_aged(family, keys, for_each_pair(jnp.asarray(correlation)))
     else:
-        gain, correlation = gains(law, key, full), for_each_pair(jnp.asarray(correlation))
-        later = law.age(ageing_key, gain, correlation)
+        gain, correlation = gains(distribution, key, full), for_each_pair(jnp.asarray(correlation))
+        later = distribution.age(ageing_key, gain, correlation)
         unit = divide(gain, mean), divide(later, mean)
         pair = with_phases(Streams(ageing_key)[SPARE_STREAM], *unit, correlation)
         pair = [jnp.where((gain >= 0) & (later >= 0), x, jnp.nan) for x in pair]

@@ -1,9 +1,10 @@
-"""Importance sampling for one relay of any model, by a mixture of tilted laws.
+"""Importance sampling for one relay of any model, by a mixture of tilted distributions.
 
 Each user, each interferer and the link is a source of gains, one for each block and antenna. A tilt
-t multiplies a source's density by exp(t·gain), which keeps our laws in their family. The mixture
-has a component for each user and for the link, in which that one fades, and a plain component that
-bounds the weights. Pilot trials fit it by the cross-entropy method (Rubinstein, 1997).
+t multiplies a source's density by exp(t·gain), which keeps our distributions in their family. The
+mixture has a component for each user and for the link, in which that one fades, and a plain
+component that bounds the weights. Pilot trials fit it by the cross-entropy method (Rubinstein,
+1997).
 """
 
 import functools
@@ -16,12 +17,12 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import divide, exp, expm1, log, log_sum_exp
-from hstc_jax._core.fields import Law
+from hstc_jax._core.fields import Distribution
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import Streams
 from hstc_jax._model.decoding import headroom
 from hstc_jax._model.links import Link
-from hstc_jax._model.part import widened
+from hstc_jax._model.part import broadcast_fields
 from hstc_jax._model.parts import Model
 from hstc_jax._model.sampling import Fades, draw
 from hstc_jax.channel._gain import Gain, GainParts, usable_gain
@@ -36,24 +37,24 @@ _BISECTIONS = 20
 
 
 class Source(NamedTuple):
-    """Some transmitters' laws at a mean of 1, their true means, and the gains of each in a trial.
+    """Some transmitters' fading at a mean of 1, their true means, and their gains in a trial.
 
     The arrays have the transmitters on their only axis. `path` leads from a model to their part,
     whose field `scale` holds the means.
     """
 
-    law: Gain
+    distribution: Gain
     mean: Array
     repeats: int
     path: tuple[str, ...]
     scale: str
 
     def tilt_at(self, depth: Array) -> Array:
-        return divide(-expm1(depth), jnp.broadcast_to(self.law.tail_length, depth.shape))
+        return divide(-expm1(depth), jnp.broadcast_to(self.distribution.tail_length, depth.shape))
 
     def tilted(self, depth: Array) -> tuple[Gain, Array]:
-        law = jax.tree.map(lambda x: jnp.broadcast_to(x, depth.shape), self.law)
-        return law.tilted(self.tilt_at(depth))
+        distribution = jax.tree.map(lambda x: jnp.broadcast_to(x, depth.shape), self.distribution)
+        return distribution.tilted(self.tilt_at(depth))
 
     def depth_for(self, mean: Array) -> Array:
         def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,18 +79,20 @@ def _candidates(model: Model) -> list[tuple[tuple[str, ...], Any, str, int]]:
 
 
 def sources_of(model: Model) -> list[Source]:
-    """Those with one of our laws, whose density we know. A stale beam's we do not."""
+    """Those with one of our distributions, whose density we know. A stale beam's we do not."""
     found = []
     for path, part, scale, repeats in _candidates(model):
-        has_our_law = isinstance(getattr(part, "fading", part), Law | None)
-        if not has_our_law or getattr(part, "correlation", None) is not None:
+        has_our_distribution = isinstance(getattr(part, "fading", part), Distribution | None)
+        if not has_our_distribution or getattr(part, "correlation", None) is not None:
             continue
         mean = jnp.atleast_1d(getattr(part, scale))
-        law = Gain(jnp.full_like(mean, 0.5))
+        distribution = Gain(jnp.full_like(mean, 0.5))
         if part.fading is not None:
-            law = usable_gain(widened(part.fading, mean.shape))[0]
-        mean *= law.mean if isinstance(part, Link) else 1
-        found.append(Source(law.with_mean(jnp.ones_like(mean)), mean, repeats, path, scale))
+            distribution = usable_gain(broadcast_fields(part.fading, mean.shape))[0]
+        mean *= distribution.mean if isinstance(part, Link) else 1
+        found.append(
+            Source(distribution.with_mean(jnp.ones_like(mean)), mean, repeats, path, scale)
+        )
     return found
 
 
@@ -102,13 +105,13 @@ def tilts_reach_every_failure(model: Model) -> bool:
     shares_time = model.num_users == 1 or relay.decoding == "orthogonal"
     can_line_up = relay.antennas > 1 and not (shares_time and relay.interference is None)
     all_are_tilted = len(sources_of(model)) == len(_candidates(model))
-    can_take_turns = model.num_blocks > 1 and not model._hops_fail_apart
+    can_take_turns = model.num_blocks > 1 and not model._hops_are_independent
     can_tie = not (relay._keeps_order or shares_time)
     return all_are_tilted and not (can_line_up or can_tie or can_take_turns)
 
 
 class _Drawn(NamedTuple):
-    """In a law's place, it hands the sampler these gains: (transmitters, repeats, trials)."""
+    """In a fading's place, it hands the sampler these gains: (transmitters, repeats, trials)."""
 
     gains: Array
     trials_axis: int
@@ -143,8 +146,8 @@ class Sample(NamedTuple):
             tilted = jax.tree.map(lambda x: for_each_gain(x).ravel(), source.tilted(depth)[0])
             parts = materialised(Gain.draw_parts, tilted, streams[3 + index])
             parts = jax.tree.map(functools.partial(jnp.reshape, shape=shape), parts)
-            law = jax.tree.map(lambda x: x[:, None, None], source.law)
-            gains.append(law.untilted(parts, for_each_gain(source.tilt_at(depth))))
+            distribution = jax.tree.map(lambda x: x[:, None, None], source.distribution)
+            gains.append(distribution.untilted(parts, for_each_gain(source.tilt_at(depth))))
             mean = source.mean[0] if source.scale == "power" else source.mean
             drawn = _Drawn(parts.total, 3 if source.path[0] == "link" else 2)
             model = model._with_at(source.path, fading=drawn, **{source.scale: mean})
@@ -160,9 +163,9 @@ class Sample(NamedTuple):
         density = jnp.zeros_like(model.users.rate, shape=self.fades.users.shape[2])
         for source, parts in zip(sources_of(model), self.gains, strict=True):
             mean = jnp.where(jnp.isfinite(source.mean) & (source.mean > 0), source.mean, 1)
-            law = source.law.with_mean(divide(mean, lax.stop_gradient(mean)))
-            law = jax.tree.map(lambda x: x[:, None, None], law)
-            density += law.log_joint_density(parts).sum((0, 1))
+            distribution = source.distribution.with_mean(divide(mean, lax.stop_gradient(mean)))
+            distribution = jax.tree.map(lambda x: x[:, None, None], distribution)
+            density += distribution.log_joint_density(parts).sum((0, 1))
         return density
 
 
@@ -173,7 +176,7 @@ def _product(left: Array, right: Array) -> Array:
 class Mixture(NamedTuple):
     """Each source's depths as (components, transmitters), and each component's share of trials.
 
-    The first component is the plain law.
+    The first component is the plain distribution.
     """
 
     depths: list[Array]
@@ -210,7 +213,7 @@ def fitted_mixture(model: Model, user: Array | None, key: Array, trials: int) ->
     own = np.split(np.eye(1 + faders, sum(counts), -1, dtype), np.cumsum(counts)[:-1], 1)
 
     def own_fades(depth: Array) -> list[Array]:
-        """From a number between 0 and 1. The square gives steady laws a finer scale."""
+        """From a number between 0 and 1. The square gives steady distributions a finer scale."""
         return [_DEEPEST * depth[:, None] ** 2 * x for x in own]
 
     def improve(state: tuple[Mixture, Array], turn: Array) -> tuple[Any, None]:
@@ -236,7 +239,11 @@ def fitted_mixture(model: Model, user: Array | None, key: Array, trials: int) ->
         outages, outages.sum()
     )
     tilted = Mixture([x[1:] for x in mixture.depths], shares)
-    if not model._hops_fail_apart and faders > model.num_users and sources[0].path == ("users",):
+    if (
+        not model._hops_are_independent
+        and faders > model.num_users
+        and sources[0].path == ("users",)
+    ):
         tilted = _bridged(tilted)
     shares = jnp.where(outages.sum() < _COMMON, tilted.shares, 0)
     depths = [jnp.pad(x, ((1, 0), (0, 0))) for x in tilted.depths]

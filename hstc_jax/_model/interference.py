@@ -12,9 +12,9 @@ from jax import Array
 
 from hstc_jax._core.arguments import float_dtype
 from hstc_jax._core.domains import MEAN_INR
-from hstc_jax._core.fields import Law
+from hstc_jax._core.fields import Distribution
 from hstc_jax._model.gains import UnitFades, draw_unit_fades
-from hstc_jax._model.own_law import checked_law
+from hstc_jax._model.own_distribution import checked_distribution
 from hstc_jax._model.part import Part, shape_of
 
 
@@ -54,15 +54,15 @@ class Interference(Part):
                 f"fading has shape {self.fading.shape}, but its last axis is for the "
                 f"{self._count} interferers; give a batch of them a last axis of 1"
             )
-        self._own_law(float_dtype(*jax.tree.leaves(self.fading)))
+        self._own_distribution(float_dtype(*jax.tree.leaves(self.fading)))
 
-    def _own_law(self, dtype: Any) -> Any:
-        if isinstance(self.fading, Law | None):
+    def _own_distribution(self, dtype: Any) -> Any:
+        if isinstance(self.fading, Distribution | None):
             return None
-        return checked_law("fading", self.fading, dtype, "sample", "mean")
+        return checked_distribution("fading", self.fading, dtype, "sample", "mean")
 
     def _in(self, dtype: Any) -> Self:
-        checked, own = super()._in(dtype), self._own_law(dtype)
+        checked, own = super()._in(dtype), self._own_distribution(dtype)
         return checked if own is None else checked._with(fading=own)
 
     @property

@@ -16,13 +16,13 @@ from jax import Array
 from hstc_jax._core.arguments import float_dtype
 from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.fields import Law
+from hstc_jax._core.fields import Distribution
 from hstc_jax._core.shannon import effective_snr, required_snr
 from hstc_jax._core.streams import SPARE_STREAM, Streams
 from hstc_jax._model.gains import gains
 from hstc_jax._model.interference import check_interference
-from hstc_jax._model.own_law import OwnLaw, checked_law
-from hstc_jax._model.part import Part, widened
+from hstc_jax._model.own_distribution import OwnDistribution, checked_distribution
+from hstc_jax._model.part import Part, broadcast_fields
 
 
 class LinkNoise(NamedTuple):
@@ -46,20 +46,20 @@ class Link(Part):
     interference: Any = None
 
     _DOMAINS = {"power": RELAY_POWER, "distortion": NON_NEGATIVE}  # noqa: RUF012
-    _fails_apart: ClassVar[bool] = True
+    _is_independent: ClassVar[bool] = True
 
     def _check(self) -> None:
         check_interference(self)
-        self._own_law(float_dtype(*jax.tree.leaves(self.fading)))
+        self._own_distribution(float_dtype(*jax.tree.leaves(self.fading)))
 
-    def _own_law(self, dtype: Any) -> Any:
-        if isinstance(self.fading, Law | None):
+    def _own_distribution(self, dtype: Any) -> Any:
+        if isinstance(self.fading, Distribution | None):
             return None
         methods = ["cdf"] * hasattr(self.fading, "cdf")
-        return checked_law("fading", self.fading, dtype, "sample", *methods)
+        return checked_distribution("fading", self.fading, dtype, "sample", *methods)
 
     def _in(self, dtype: Any) -> Self:
-        link, own = super()._in(dtype), self._own_law(dtype)
+        link, own = super()._in(dtype), self._own_distribution(dtype)
         return link if own is None else link._with(fading=own)
 
     @property
@@ -68,7 +68,9 @@ class Link(Part):
         return self.fading is None and self.interference is None
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        gain = None if self.fading is None else gains(widened(self.fading, shape), key, shape)
+        gain = (
+            None if self.fading is None else gains(broadcast_fields(self.fading, shape), key, shape)
+        )
         if self.interference is None:
             return self._snr(gain)
         return self._snr(gain, self.interference._draw(Streams(key)[SPARE_STREAM], shape).reported)
@@ -77,7 +79,7 @@ class Link(Part):
         """Over noise and interference, from its own gains and the `interferers`' of mean 1."""
         if interferers is not None:
             gain = divide(1 if gain is None else gain, 1 + self.interference._total(interferers))
-        power = widened(self.power, gain.shape)
+        power = broadcast_fields(self.power, gain.shape)
         return jnp.where(jnp.isinf(power), 1 + gain, gain) * power
 
     def _useful_snr(self, snr: Array) -> Array:
@@ -139,24 +141,28 @@ class DecodeForward(Link):
 class OwnLink:
     """A user's object with `sample(key, shape)` for its SNRs, and perhaps `capacity(snr)`."""
 
-    law: OwnLaw
-    is_steady, _fails_apart = False, True
+    distribution: OwnDistribution
+    is_steady, _is_independent = False, True
     _limit, _noise = DecodeForward._limit, DecodeForward._noise
 
     @classmethod
     def of(cls, link: Any, dtype: Any) -> Self:
         if isinstance(link, cls):
             return link
-        if isinstance(link, Law) or not hasattr(link, "sample"):
+        if isinstance(link, Distribution) or not hasattr(link, "sample"):
             raise ValueError(
                 "link must be a DecodeForward(fading, power), an AmplifyForward, or your own "
                 f"object with a method sample(key, shape) for its SNRs, but it is {link!r}"
             )
         methods = ["capacity"] * hasattr(link, "capacity")
-        return cls(checked_law("link", link, dtype, "sample", *methods))
+        return cls(checked_distribution("link", link, dtype, "sample", *methods))
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return gains(self.law, key, shape)
+        return gains(self.distribution, key, shape)
 
     def _useful_snr(self, snr: Array) -> Array:
-        return required_snr(self.law.capacity(snr)) if self.law.has("capacity") else snr
+        return (
+            required_snr(self.distribution.capacity(snr))
+            if self.distribution.has("capacity")
+            else snr
+        )

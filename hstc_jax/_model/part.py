@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import batch_shape, check, narrowed, numeric
+from hstc_jax._core.arguments import batch_shape, check, checked_cast, numeric
 from hstc_jax._core.domains import Domain
 from hstc_jax._core.fields import (
     Fields,
     MixedRanks,
+    aligned,
+    aligned_shapes,
     all_valid,
     checked_fields,
-    lined_up,
-    lined_up_shapes,
 )
 from hstc_jax._core.text import unknown
 
@@ -29,7 +29,7 @@ _NUMERIC = (int, float, np.generic, np.ndarray, jax.Array)
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Part:
-    """A field is a number of `_DOMAINS`, a law or a receiver, another part, or a static choice.
+    """A field is a number of `_DOMAINS`, a fading or a receiver, another part, or a static choice.
 
     The fields that are `_PER_USER` have the users on their last axis, and the batch before it.
     """
@@ -83,7 +83,7 @@ class Part:
     def shape(self) -> tuple[int, ...]:
         """The shape of the batch, to which all the arrays broadcast."""
         return batch_shape(
-            **{name: shape_of(x)[: -axes or None] for name, x, axes in self._lined_up()._arrays()}
+            **{name: shape_of(x)[: -axes or None] for name, x, axes in self._aligned()._arrays()}
         )
 
     def __repr__(self) -> str:
@@ -122,7 +122,7 @@ class Part:
         return name in self._static
 
     def _with(self, **changes: Any) -> Self:
-        """An unchecked copy. A static field that gets an array or a law becomes a leaf."""
+        """An unchecked copy. A static field that gets an array or a distribution becomes a leaf."""
         part = object.__new__(type(self))
         freed = {name for name, x in changes.items() if x is not getattr(self, name)}
         freed -= {name for name in freed if isinstance(changes[name], str | int)}
@@ -137,7 +137,7 @@ class Part:
         return self._with(**{path[0]: getattr(self, path[0])._with_at(path[1:], **changes)})
 
     def _arrays(self) -> Iterator[tuple[str, Any, int]]:
-        """Each array or law that has a batch, with its name and the number of its own axes."""
+        """Each array or fading that has a batch, with its name and the number of its own axes."""
         for name in self._names():
             value = getattr(self, name)
             if isinstance(value, Part):
@@ -163,22 +163,24 @@ class Part:
     def _batch_ranks(self) -> list[int]:
         return [len(shape_of(x)) - axes for _, x, axes in self._arrays()]
 
-    def _lined_up(self) -> Self:
+    def _aligned(self) -> Self:
         """With any axes that `vmap` or stacking put before every array in line with each other."""
         shapes = [shape_of(x) for _, x, _ in self._arrays()]
-        wanted = lined_up_shapes(shapes, self._batch_ranks(), self._ranks)
+        wanted = aligned_shapes(shapes, self._batch_ranks(), self._ranks)
         if wanted == shapes:
             return self
 
         def reshaped(value: Any, _: int) -> Any:
             shape = wanted.pop(0)
-            return jax.tree.map(lambda x: x.reshape(shape), widened(value, shape_of(value)))
+            return jax.tree.map(
+                lambda x: x.reshape(shape), broadcast_fields(value, shape_of(value))
+            )
 
         return self._mapped(reshaped)
 
     def _in(self, dtype: Any) -> Self:
-        """With checked arrays of this `dtype`, as a kernel takes it."""
-        part, changes = self._lined_up(), dict[str, Any]()
+        """With checked arrays of this `dtype`, as `batched_jit` takes it."""
+        part, changes = self._aligned(), dict[str, Any]()
         for name in self._names():
             if isinstance(value := getattr(part, name), Part):
                 changes[name] = value._in(dtype)
@@ -186,7 +188,9 @@ class Part:
                 changes[name] = checked_fields(value, dtype)
             elif part._has_batch(name):
                 known = self._is_as_made and getattr(value, "dtype", None) == dtype
-                changes[name] = value if known else narrowed(name, value, dtype, self._domain(name))
+                changes[name] = (
+                    value if known else checked_cast(name, value, dtype, self._domain(name))
+                )
         return part._with(**changes)
 
     def _is_valid(self) -> Array:
@@ -223,10 +227,10 @@ def shape_of(value: Any) -> tuple[int, ...]:
     return getattr(value, "shape", ())
 
 
-def widened(value: Any, shape: tuple[int, ...]) -> Any:
-    """An array, or all the fields of one of our laws, in this shape. A user's law has no batch."""
+def broadcast_fields(value: Any, shape: tuple[int, ...]) -> Any:
+    """An array, or every field of our own fading, in this shape. A user's fading has no batch."""
     if isinstance(value, Fields):
-        fields = (jnp.broadcast_to(x, shape) for x in lined_up(value))
+        fields = (jnp.broadcast_to(x, shape) for x in aligned(value))
         return value.tree_unflatten(None, fields)
     return jnp.broadcast_to(jnp.asarray(value), shape) if isinstance(value, _NUMERIC) else value
 

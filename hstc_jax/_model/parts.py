@@ -10,29 +10,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import float_dtype, static_count
-from hstc_jax._core.batched import Whole, is_whole
+from hstc_jax._core.batched import Unbatched, is_unbatched
 from hstc_jax._core.blocks import flatten
 from hstc_jax._core.domains import (
     ANTENNA_CORRELATION,
     CORRELATION,
     DECODINGS,
     DETECTORS,
+    MAX_ANTENNAS,
+    MAX_BLOCKS,
+    MAX_PATHS,
     MEAN_SNR,
-    MOST_ANTENNAS,
-    MOST_BLOCKS,
-    MOST_PATHS,
     OUTAGE_RATE,
     POSITIVE,
     TIME_SHARE,
 )
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.fields import Law, checked_fields
+from hstc_jax._core.fields import Distribution, checked_fields
 from hstc_jax._core.orders import gather
 from hstc_jax._core.text import unknown
 from hstc_jax._model.interference import check_interference
 from hstc_jax._model.links import Link, OwnLink
-from hstc_jax._model.own_law import checked_law
-from hstc_jax._model.part import Part, shape_of, widened
+from hstc_jax._model.own_distribution import checked_distribution
+from hstc_jax._model.part import Part, broadcast_fields, shape_of
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
 
@@ -93,11 +93,11 @@ class Users(Part):
                     f"{name} has shape {shape_of(value)}, but its last axis is for the {last[0]} "
                     "users" + "; give a batch of them a last axis of 1" * bool(shared)
                 )
-        _count(self, "antennas", 1024 if self.correlation is None else MOST_ANTENNAS)
-        self._own_law(float_dtype(*jax.tree.leaves(self.fading)))
+        _count(self, "antennas", 1024 if self.correlation is None else MAX_ANTENNAS)
+        self._own_distribution(float_dtype(*jax.tree.leaves(self.fading)))
 
-    def _own_law(self, dtype: Any) -> Any:
-        if self.fading is None or isinstance(self.fading, Law):
+    def _own_distribution(self, dtype: Any) -> Any:
+        if self.fading is None or isinstance(self.fading, Distribution):
             return None
         if self.correlation is not None and not getattr(self.fading, "has", self._has)("age"):
             raise ValueError(
@@ -105,13 +105,13 @@ class Users(Part):
                 "age(key, gain, correlation) that returns the later gain"
             )
         methods = ["age"] * (self.correlation is not None) + ["cdf"] * self._has("cdf")
-        return checked_law("fading", self.fading, dtype, "sample", "mean", *methods)
+        return checked_distribution("fading", self.fading, dtype, "sample", "mean", *methods)
 
     def _has(self, method: str) -> bool:
         return hasattr(self.fading, method)
 
     def _in(self, dtype: Any) -> Self:
-        users, own = super()._in(dtype), self._own_law(dtype)
+        users, own = super()._in(dtype), self._own_distribution(dtype)
         return users if own is None else users._with(fading=own)
 
     def _taken(self, order: Array) -> Self:
@@ -121,7 +121,7 @@ class Users(Part):
         def take(value: Any, axes: int) -> Any:
             if not axes or shape_of(value)[-1:] != (count,):
                 return value
-            return jax.tree.map(lambda x: gather(x, listed), widened(value, value.shape))
+            return jax.tree.map(lambda x: gather(x, listed), broadcast_fields(value, value.shape))
 
         return self._mapped(take)
 
@@ -159,7 +159,7 @@ class Relay(Part):
     _DOMAINS = {"antenna_correlation": ANTENNA_CORRELATION}  # noqa: RUF012
 
     def _check(self) -> None:
-        _count(self, "antennas", MOST_ANTENNAS)
+        _count(self, "antennas", MAX_ANTENNAS)
         if not isinstance(self.detector, str) or self.detector not in DETECTORS:
             raise unknown("detector", str(self.detector), DETECTORS)
         is_known = isinstance(self.decoding, str) and self.decoding in DECODINGS
@@ -199,12 +199,12 @@ class Model(Part):
             if not isinstance(given := getattr(self, name), kind):
                 hint = "; a link goes third, or by link=" * isinstance(given, Link)
                 raise ValueError(f"{name} must be a system.{kind.__name__}, not {given!r}{hint}")
-        _count(self, "num_relays", MOST_PATHS)
-        _count(self, "num_satellites", MOST_PATHS)
-        _count(self, "num_blocks", MOST_BLOCKS)
+        _count(self, "num_relays", MAX_PATHS)
+        _count(self, "num_satellites", MAX_PATHS)
+        _count(self, "num_blocks", MAX_BLOCKS)
         if self.relay.antennas > 1:
             static_count(
-                "with several at the relay, antennas", self.users.antennas, most=MOST_ANTENNAS
+                "with several at the relay, antennas", self.users.antennas, most=MAX_ANTENNAS
             )
         link = self._link(float_dtype(*jax.tree.leaves(self.link)))
         if self.num_satellites > 1 and (link is None or link.is_steady):
@@ -221,8 +221,8 @@ class Model(Part):
         return self.users.mean_snr.shape[-1]
 
     @property
-    def _hops_fail_apart(self) -> bool:
-        return self.link is None or self.link._fails_apart
+    def _hops_are_independent(self) -> bool:
+        return self.link is None or self.link._is_independent
 
     @property
     def _rate(self) -> Array:
@@ -243,38 +243,42 @@ class Model(Part):
         return rate * lax.broadcast_to_rank(self.time_share, rate.ndim)
 
     def _in_rows(self, batch: tuple[int, ...]) -> Self:
-        """For `map_blocks`, with the `batch` as one axis. One row of an own law stands for all."""
+        """For `map_blocks`, with the `batch` as one axis. A user's fading has one row for all."""
 
         def as_rows(value: Any, axes: int) -> Any:
-            value = widened(value, batch + (shape_of(value)[-1:] or (1,)) * axes)
+            value = broadcast_fields(value, batch + (shape_of(value)[-1:] or (1,)) * axes)
             return jax.tree.map(lambda x: flatten(x, batch, axes), value)
 
         def as_one_row(node: Any) -> Any:
-            return Whole([jnp.asarray(x)[None] for x in node.arrays]) if is_whole(node) else node
+            return (
+                Unbatched([jnp.asarray(x)[None] for x in node.arrays])
+                if is_unbatched(node)
+                else node
+            )
 
-        return jax.tree.map(as_one_row, self._mapped(as_rows), is_leaf=is_whole)
+        return jax.tree.map(as_one_row, self._mapped(as_rows), is_leaf=is_unbatched)
 
     def _checked(self, *others: Any) -> Self:
-        """As a kernel takes it. The first array among `others` and its own decides the dtype."""
+        """Ready for `batched_jit`. The first array among `others` and its own sets the dtype."""
         dtype = float_dtype(*others, *jax.tree.leaves(self))
         model = self._in(dtype)
         model, users = model._with(link=model._link(dtype)), model.users
-        is_simple = users.correlation is None and isinstance(users.fading, Law | None)
+        is_simple = users.correlation is None and isinstance(users.fading, Distribution | None)
         if users.antennas == 1 or model.relay.antennas > 1 or not is_simple:
             return model
-        # A fresh beam to one antenna adds up the branches, which is a law of its own.
-        law = Nakagami(1.0) if users.fading is None else users.fading
-        law = checked_fields(law.combined(users.antennas), dtype)
+        # A fresh beam to one antenna adds up the branches, which is a distribution of its own.
+        distribution = Nakagami(1.0) if users.fading is None else users.fading
+        distribution = checked_fields(distribution.combined(users.antennas), dtype)
         mean_snr = users.mean_snr * users.antennas
-        return model._with(users=users._with(mean_snr=mean_snr, fading=law, antennas=1))
+        return model._with(users=users._with(mean_snr=mean_snr, fading=distribution, antennas=1))
 
 
 # The checked models of a slot's independent paths, which have the same users and dtype.
 Paths: TypeAlias = tuple[Model, ...]
 
 
-def own_axes(models: Model | Paths, *_: Any) -> Any:
-    """For `kernel`, of a function whose first argument is a checked model, or several."""
+def model_ndim(models: Model | Paths, *_: Any) -> Any:
+    """The `core_ndim` of a function whose first argument is a checked model, or several."""
 
     def axes(path: Any, leaf: Any) -> int:
         names = [key.name for key in path if hasattr(key, "name")]

@@ -84,7 +84,7 @@ def at_mean(fades: Array, mean_snr: Array) -> Array:
     )
 
 
-def as_heard(model: Model, fades: Array) -> Array:
+def as_received(model: Model, fades: Array) -> Array:
     """To one antenna, a complex channel is only its power."""
     is_needless = model.relay.antennas == 1 and jnp.iscomplexobj(fades)
     return power_of(fades[..., 0]) if is_needless else fades
@@ -102,7 +102,7 @@ def draw(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Fades
     given = users.fading, users.correlation, users.mean_snr, (keys[0], keys[2])
     unit = draw_unit_fades(*given, (*shape, model.num_users), antennas_of(model))
     fades = jax.tree.map(
-        lambda x: at_mean(as_heard(model, x), users.mean_snr), at_unit_mean(model, unit)
+        lambda x: at_mean(as_received(model, x), users.mean_snr), at_unit_mean(model, unit)
     )
     if relay.interference is not None:
         unit = relay.interference._draw(Streams(keys[0])[SPARE_STREAM - 2], shape, relay.antennas)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from hstc_jax._core.arguments import shows_nan
+from hstc_jax._core.arguments import has_concrete_nan
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.intervals import binomial_interval
@@ -23,8 +23,8 @@ from hstc_jax._model.decoding import (
     Outcome,
     at_best_relay,
     decode,
+    floats_per_draw,
     link_snr,
-    numbers_a_fade,
     over_all_paths,
     signals_of,
 )
@@ -91,7 +91,7 @@ def failures(paths: Paths, fades: Sequence[Fades], user: Array | None, users: in
 
     each = over_all_paths(list(map(decoded, paths, fades)))
     first, second = each.relay_fails[0, 0, 0], each.link_fails[0, 0, 0]
-    if not paths[0]._hops_fail_apart:
+    if not paths[0]._hops_are_independent:
         anyway = decoded(paths[0]._with(link=None), fades[0]).relay_fails[0, 0, 0]
         first, second = first & anyway, first & ~anyway
     best = at_best_relay(each)
@@ -111,8 +111,8 @@ def keys_of_path(key: Array, index: int) -> Streams:
     return Streams(Streams(key)[SPARE_STREAM - index] if index else key)
 
 
-def numbers_a_trial(model: Model) -> int:
-    at_relay = numbers_a_fade(model, model.num_users)
+def floats_per_trial(model: Model) -> int:
+    at_relay = floats_per_draw(model, model.num_users)
     interference = getattr(model.link, "interference", None)
     onward = model.num_satellites * (1 + (0 if interference is None else interference._count))
     onward *= model.num_blocks * model.relay.antennas
@@ -125,7 +125,7 @@ def simulated(key: Array, paths: Paths, user: Array | None, trials: int, users: 
     paths, user = lax.optimization_barrier((paths, user))
     shapes = (model.shape for model in paths)
     batch = jnp.broadcast_shapes(*shapes, () if user is None else user.shape[:-1])
-    block = trials_at_once(trials, (sum(map(numbers_a_trial, paths)), *batch))
+    block = trials_at_once(trials, (sum(map(floats_per_trial, paths)), *batch))
     each_paths = [keys_of_path(key, index) for index in range(len(paths))]
 
     def add_block(index: Array, counts: Array) -> Array:
@@ -155,8 +155,8 @@ def simulated(key: Array, paths: Paths, user: Array | None, trials: int, users: 
     )
 
 
-def vouched(counted: Simulation, arguments: Any) -> Simulation:
-    if shows_nan(counted.outage.estimate):
+def checked_counts(counted: Simulation, arguments: Any) -> Simulation:
+    if has_concrete_nan(counted.outage.estimate):
         raise ValueError("a law drew a gain that is negative or not finite, or a priority was NaN")
     reason = "simulate counts events, so it has no derivative; use outage or estimate_outage"
     return refuse_derivative(reason, counted, arguments)

@@ -4,7 +4,7 @@ Vectors are kept in coordinates where noise and interference are white, so a use
 squared length. When user u joins the interference, a reflection turns it onto an axis, and that
 axis shrinks by √(1 + SINR_u). This updates a square root of the covariance and never an inverse,
 and the shrinking subtracts nothing. The axis is the one nearest to u, so that no rounding of a
-strong user falls on an axis that has shrunk. So float32 bears a wide spread of powers.
+strong user falls on an axis that has shrunk. So float32 tolerates a wide spread of powers.
 """
 
 import functools

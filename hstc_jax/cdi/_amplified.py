@@ -25,16 +25,22 @@ from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
 from hstc_jax._core.rows import over_first_axis
 from hstc_jax._model.links import Link
 from hstc_jax._model.parts import Model
-from hstc_jax.cdi._interference import WORST_ERROR, Chance, gain_cdf, interferers_of, outage_of_rows
+from hstc_jax.cdi._interference import (
+    WORST_ERROR,
+    Probability,
+    gain_cdf,
+    interferers_of,
+    outage_of_rows,
+)
 from hstc_jax.cdi._uplink import Uplink
 from hstc_jax.channel._gain import usable_gain
 from hstc_jax.sic import Receiver
 
 # The CDF of a link's gain as a table, for an integral that reads it at many points.
 #
-# It holds log F at nodes that are even in asinh((log y − centre)/spread). They crowd where the law
-# has its mass, and thin out where F is a power of y. A polynomial through the nearest gives the
-# rest.
+# It holds log F at nodes that are even in asinh((log y − centre)/spread). They crowd where the
+# distribution has its mass, and thin out where F is a power of y. A polynomial through the nearest
+# gives the rest.
 
 
 # Bits -> the nodes, those that one polynomial passes through, and what is negligible beside 1.
@@ -47,7 +53,7 @@ def _asinh(x: Array) -> Array:
 
 
 class Scales(NamedTuple):
-    """Of one law, whose values begin at `start` in the table. All but `spread` are logs of gains.
+    """Of one distribution, which begins at `start` in the table. All but `spread` are log gains.
 
     `spread` is twice its standard deviation over its mean, or 1 if that is less. Below the `bottom`
     F is a power of this `order`, and above the `top` it is 1.
@@ -70,7 +76,7 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, link: Link) -> Self:
-        """Its `scales` have the shape of the link's laws, so a grid of powers shares the values."""
+        """Its `scales` have the shape of the link's fading, so a grid of powers shares it."""
         gain, interferers = usable_gain(link.fading)[0], interferers_of(link.interference)
         loss = 1 if interferers is None else 1 + interferers.mean.sum(-1)
         shape = jnp.broadcast_shapes(gain.b0.shape, jnp.shape(loss))
@@ -101,7 +107,7 @@ class Table(NamedTuple):
         return cls(jnp.moveaxis(log_cdf, 0, -1).ravel(), scales)
 
     def at(self, log_gain: Array) -> tuple[Array, Array]:
-        """log F and about how wrong it is, where the `scales` are those of one law."""
+        """log F and about how wrong it is, where the `scales` are those of one distribution."""
         scales, (count, degree, _) = self.scales, _TABLE_RULES[jnp.finfo(log_gain.dtype).bits]
         first, last = map(scales._warped, (scales.bottom, scales.top))
         inside = jnp.clip(log_gain, scales.bottom, scales.top)
@@ -118,7 +124,7 @@ class Table(NamedTuple):
 
 # Bits -> the nodes, and what is negligible beside 1.
 _RULES = {32: (128, 1e-6), 64: (384, 1e-12)}
-_CROWDED = 4  # how far, in log δ, the nodes crowd towards the mass of a steady law
+_CROWDED = 4  # how far, in log δ, the nodes crowd towards the mass of a steady distribution
 
 
 class _Demand(NamedTuple):
@@ -137,26 +143,28 @@ def _variable_gain(
     mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array
 ) -> _Demand:
     """The `receiver`'s distortion holds the link's already."""
-    chance, unit = (Chance.of(x, sinr, receiver) for x in (mean, (mean > 0).astype(mean.dtype)))
-    ratios = divide(unit.weights, jnp.where(mean > 0, chance.weights, 1))
-    poles, least = jnp.where(mean > 0, chance.slope * ratios, 0), unit.slope
+    probability, unit = (
+        Probability.of(x, sinr, receiver) for x in (mean, (mean > 0).astype(mean.dtype))
+    )
+    ratios = divide(unit.weights, jnp.where(mean > 0, probability.weights, 1))
+    poles, least = jnp.where(mean > 0, probability.slope * ratios, 0), unit.slope
     growth = 1 + (1 + distortion) * least
 
     def log_success(inverse: Array) -> Array:
         by_users = log1p(least * inverse) - over_first_axis(
             jnp.add, log1p(poles[:, None] * inverse[None])
         )
-        return chance.log_under(others, 1 + distortion + growth * inverse) + by_users
+        return probability.log_under(others, 1 + distortion + growth * inverse) + by_users
 
-    onset = divide(chance.slope, chance.known) * growth * chance.noise
+    onset = divide(probability.slope, probability.known) * growth * probability.noise
     return _Demand(log_success, least, onset, onset * (1 + _mean_of(others)) + poles.sum())
 
 
 def _fixed_gain(mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array) -> _Demand:
-    chance, heard = Chance.of(mean, sinr, receiver), 1 + mean.sum() + _mean_of(others)
-    onset = divide(chance.slope, chance.known) * heard
+    probability, heard = Probability.of(mean, sinr, receiver), 1 + mean.sum() + _mean_of(others)
+    onset = divide(probability.slope, probability.known) * heard
     return _Demand(
-        lambda inverse: chance.log_under(others, added=heard * (distortion + inverse)),
+        lambda inverse: probability.log_under(others, added=heard * (distortion + inverse)),
         jnp.zeros_like(onset),
         onset,
         onset,

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, float_dtype, real, static_count
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import each_row, is_small
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.domains import NON_NEGATIVE
@@ -22,7 +22,7 @@ from hstc_jax._core.elementary import divide, expm1
 from hstc_jax._core.rows import reduce_together, to_bits, to_float
 from hstc_jax.cdi._cost import Positions, coordinate, cost, places, positions
 from hstc_jax.cdi._groups import Pool, Selection, checked_choice, each_choice, outage_of, pooled
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink
 
 
 def around(pool: Pool, key: Array, counted: Array) -> tuple[Array, Array, Array]:
@@ -89,7 +89,7 @@ def keys_at(pool: Pool, ranks: Array) -> Array:
 
 MAX_ITERATIONS = 200
 # Past so many mean SNRs, a CPU gains more by taking draws together than it loses in compiling.
-_MOST_IN_TURN = 2**17
+_MAX_IN_TURN = 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -170,7 +170,7 @@ def _for_each_draw(key: Array, batch: tuple[int, ...]) -> Array:
     return jax.random.key_data(key)
 
 
-@kernel(UPLINK_AXES, 0, 1, 0, STATIC, STATIC)
+@batched_jit(core_ndim=(UPLINK_NDIM, 0, 1, 0, STATIC, STATIC))
 def _aoius(
     uplink: Uplink, count: Array | None, keys: Array, delta: Array, size: int, most: int
 ) -> AoiusSelection:
@@ -207,7 +207,7 @@ def _aoius(
     groups = uplink.mean_snr.shape[-1]
     width, together = (
         groups + 64 * size,
-        not is_small(math.prod(uplink.batch) * groups, _MOST_IN_TURN),
+        not is_small(math.prod(uplink.batch) * groups, _MAX_IN_TURN),
     )
     extra = keys, jnp.broadcast_to(delta, uplink.batch)
     order, history, *ending = each_choice(

@@ -1,4 +1,4 @@
-"""The chance that the relay decodes every user, beyond the paper's model."""
+"""The probability that the relay decodes every user, beyond the paper's model."""
 
 import functools
 import math
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
-from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.elementary import divide
 from hstc_jax.cdi import _nakagami_users, _rayleigh_users
 from hstc_jax.cdi._first_hop import UNROLLED
 from hstc_jax.cdi._uplink import Uplink, bounded_snr
 
 # Written out, the recursion is one pass over memory. Fewer rows would not repay the compiling.
-_FEWEST_IN_ONE_PASS = 2**14
+_MIN_IN_ONE_PASS = 2**14
 
 
 def _needed(target: Array, receiver: Any) -> Array:
@@ -41,19 +41,19 @@ def noise_of(receiver: Any, total_mean: Array, thermal: float = 1) -> Array:
     return divide(thermal + error * total_mean, 1 - error)
 
 
-def log_chance_of(
+def log_probability_of(
     mean: Array, sinr: Array, shapes: Any, receiver: Any, thermal: float = 1
 ) -> Array:
-    """Users are on the first axis, and one of mean 0 is absent. NaN stands for no chance."""
+    """Users are on the first axis, and one of mean 0 is absent. NaN stands for no probability."""
     noise = noise_of(receiver, mean.sum(0), thermal)
     if shapes is None:
-        return _rayleigh_users.log_chance((mean, sinr), noise, receiver)
+        return _rayleigh_users.log_probability((mean, sinr), noise, receiver)
     lam, m = _rayleigh_users.inverse(mean), jnp.maximum(shapes.m, 1).astype(mean.dtype)
-    return _nakagami_users.log_chance(mean, lam, sinr, m, noise, shapes.most)
+    return _nakagami_users.log_probability(mean, lam, sinr, m, noise, shapes.most)
 
 
 def width_of(users: int, shapes: Any) -> int:
-    """About how many numbers `log_chance_of` holds for one batch element."""
+    """About how many numbers `log_probability_of` holds for one batch element."""
     return 4 * users if shapes is None else 8 * users * shapes.most
 
 
@@ -65,7 +65,7 @@ def _in_blocks(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
 
     def on_block(each: Any, receiver: Any) -> Array:
         mean, sinr, shapes = jax.tree.map(jnp.transpose, each)
-        return log_chance_of(mean, sinr, shapes, receiver, thermal)
+        return log_probability_of(mean, sinr, shapes, receiver, thermal)
 
     each = jax.tree.map(lambda x: flatten(x, batch, 1), (mean, sinr, uplink.users))
     receiver = jax.tree.map(lambda x: flatten(x, batch), uplink.receiver)
@@ -88,10 +88,10 @@ def _in_one_pass(uplink: Uplink, decoded: Array | None, thermal: float) -> Array
         here = True if uplink.mask is None else uplink.mask[..., k]
         users.append(tuple(jnp.broadcast_to(jnp.where(here, x, 0), batch) for x in user))
     total = functools.reduce(jnp.add, (mean for mean, _ in users))
-    return _rayleigh_users.log_chance(users, noise_of(receiver, total, thermal), receiver)
+    return _rayleigh_users.log_probability(users, noise_of(receiver, total, thermal), receiver)
 
 
-def harmless_where(hopeless: Array, uplink: Uplink) -> Uplink:
+def safe_where(hopeless: Array, uplink: Uplink) -> Uplink:
     """The uplink, with arguments that give finite derivatives where nobody can be decoded."""
     # At a rate of 0, even a receiver that hears nothing succeeds.
     hopeless |= jnp.isinf(noise_of(uplink.receiver, jnp.zeros_like(hopeless, uplink.rate.dtype)))
@@ -101,22 +101,22 @@ def harmless_where(hopeless: Array, uplink: Uplink) -> Uplink:
     return uplink._replace(rate=rate, receiver=receiver)
 
 
-def log_chance(
+def log_probability(
     uplink: Uplink, decoded: Array | None = None, thermal: float = 1, *, tiny: bool = False
 ) -> Array:
-    """The log chance for all users, or those up to the place `decoded`, under `thermal` noise.
+    """The log probability for all users, or those up to the place `decoded`, under `thermal` noise.
 
-    Without `tiny`, it may be -inf where the chance underflows.
+    Without `tiny`, it may be -inf where the probability underflows.
     """
     uplink = uplink._replace(link=None, rate=_with_batch(uplink))
-    many = not is_small(math.prod(uplink.batch), _FEWEST_IN_ONE_PASS - 1) and not tiny
+    many = not is_small(math.prod(uplink.batch), _MIN_IN_ONE_PASS - 1) and not tiny
     short = uplink.users is None and uplink.mean_snr.shape[-1] <= UNROLLED
     compute = _in_one_pass if many and short else _in_blocks
 
     def near(value: Array, _: Any, moved: Any) -> Array:
         uplink, decoded = moved
         hopeless = ~(value > -jnp.sqrt(jnp.finfo(value.dtype).max))
-        uplink = harmless_where(hopeless, uplink)
+        uplink = safe_where(hopeless, uplink)
         if uplink.users is not None:  # the Nakagami form is 0/0 at a rate of 0, but has a limit
             beside = (uplink.rate == 0).astype(value.dtype) * jnp.finfo(value.dtype).eps
             uplink = uplink._replace(rate=uplink.rate + beside)
@@ -124,7 +124,7 @@ def log_chance(
 
     found = compute(lax.stop_gradient(uplink), decoded, thermal)
     found = jnp.where(uplink.valid(), jnp.where(jnp.isnan(found), -jnp.inf, found), jnp.nan)
-    return moving_as(near, found, (uplink, decoded))
+    return with_derivative_of(near, found, (uplink, decoded))
 
 
 def _with_batch(uplink: Uplink) -> Array:
@@ -133,10 +133,10 @@ def _with_batch(uplink: Uplink) -> Array:
     return uplink.rate if alone else jnp.broadcast_to(uplink.rate, uplink.batch)
 
 
-def log_chance_by_user(uplink: Uplink) -> Array:
+def log_probability_by_user(uplink: Uplink) -> Array:
     """For each user, that it and all before it are decoded. The later ones then need nothing."""
     places = jnp.arange(uplink.mean_snr.shape[-1], dtype=jnp.int32)
     found = jnp.moveaxis(
-        lax.map(jax.checkpoint(functools.partial(log_chance, uplink)), places), 0, -1
+        lax.map(jax.checkpoint(functools.partial(log_probability, uplink)), places), 0, -1
     )
     return jnp.where(jnp.broadcast_to(uplink.present, found.shape) | jnp.isnan(found), found, 0)

@@ -15,10 +15,10 @@ from jax import Array, lax
 from hstc_jax._core.arguments import static_count
 from hstc_jax._core.batched import map_batch
 from hstc_jax._core.blocks import block_size, flatten, known_size, map_blocks, unflatten
-from hstc_jax._core.domains import MOST_BLOCKS
+from hstc_jax._core.domains import MAX_BLOCKS
 from hstc_jax._core.elementary import LN2, divide, exp, expm1, log, log1p
 
-_FEWEST_CELLS, _CELLS_A_BLOCK = 1024, 64
+_MIN_CELLS, _CELLS_PER_BLOCK = 1024, 64
 _RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-3, 1e-15
 
 
@@ -31,7 +31,7 @@ class Blocks:
 
 
 def checked_blocks(num_blocks: Any) -> Blocks | None:
-    count = static_count("num_blocks", num_blocks, most=MOST_BLOCKS)
+    count = static_count("num_blocks", num_blocks, most=MAX_BLOCKS)
     return None if count == 1 else Blocks(count)
 
 
@@ -40,12 +40,12 @@ def _gain_at(nats: Array, scale: Array) -> Array:
     return divide(expm1(jnp.minimum(nats, 0.9 * LN2 * jnp.finfo(nats.dtype).maxexp)), scale)
 
 
-def link_outage(law: Any, power: Array, rate: Array, blocks: int) -> Array:
-    """The outage of one link, by convolution. NaN where the grid is too coarse for the law."""
-    cells = max(_FEWEST_CELLS, _CELLS_A_BLOCK * blocks)
+def link_outage(distribution: Any, power: Array, rate: Array, blocks: int) -> Array:
+    """The outage of one link, by convolution. NaN where the grid is too coarse for the fading."""
+    cells = max(_MIN_CELLS, _CELLS_PER_BLOCK * blocks)
 
     def one(power: Array, rate: Array, leaves: list[Array]) -> Array:
-        own = jax.tree.unflatten(structure, leaves) if leaves else law
+        own = jax.tree.unflatten(structure, leaves) if leaves else distribution
         nats = jnp.arange(1, 2 * cells + 1, dtype=rate.dtype) * (
             rate * (blocks * LN2 / (2 * cells))
         )
@@ -57,8 +57,8 @@ def link_outage(law: Any, power: Array, rate: Array, blocks: int) -> Array:
         trusted = jnp.abs(better - rough) <= _RELATIVE_ERROR * found + _ABSOLUTE_ERROR
         return jnp.where(trusted, found, jnp.nan)
 
-    batch = jnp.broadcast_shapes(power.shape, rate.shape, law.shape)
-    leaves, structure = jax.tree.flatten(law if law.shape else None)
+    batch = jnp.broadcast_shapes(power.shape, rate.shape, distribution.shape)
+    leaves, structure = jax.tree.flatten(distribution if distribution.shape else None)
     rows = map_batch(lambda x: flatten(x, batch), (power, rate, leaves))
     known_size("an outage over blocks", math.prod(batch))
     each = jax.checkpoint(jax.vmap(one))
@@ -82,7 +82,7 @@ def _on_a_lattice(cdf: Array, blocks: int) -> Array:
     return (total[: len(left)] * left).sum()
 
 
-def chance_of_failing(spacings: Array, cdf: Any, snr: Array, heard: Array, rate: Array) -> Array:
+def failure_probability(spacings: Array, cdf: Any, snr: Array, heard: Array, rate: Array) -> Array:
     """An unbiased estimate that a user misses its `rate`, if it hears this noise and interference.
 
     Blocks are on the first axis, `cdf` is that of its SNR, and `snr` is a draw from it. B + 1

@@ -1,12 +1,13 @@
-"""The outage for any law and receiver, by conditional Monte Carlo.
+"""The outage for any distribution and receiver, by conditional Monte Carlo.
 
 A failure is charged to the last user whose own condition fails. Given the others' SNRs, that is an
 interval [0, t_k) of user k's, so Σ_k F_k(t_k) is unbiased, and no draw has to be a deep fade.
 A steady user fails only beside rare, strong interference, and its term takes draws from `_tilting`.
 
-That sum jumps with the parameters, so its own slope is biased. The outage changes as chance flows
-through the faces of the decodable region. Face k, where user k is at its threshold T_k, passes the
-change in F_k(T_k) on the draws where all others are then decoded; the gradient is that sum.
+That sum jumps with the parameters, so its own slope is biased. The outage changes as probability
+flows through the faces of the decodable region. Face k, where user k is at its threshold T_k,
+passes the change in F_k(T_k) on the draws where all others are then decoded; the gradient is that
+sum.
 """
 
 from __future__ import annotations
@@ -19,11 +20,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import STATIC, kernel
-from hstc_jax._core.derivatives import first_order_only, moving_as
+from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.derivatives import first_order_only, with_derivative_of
 from hstc_jax._core.elementary import divide, exp, expm1
 from hstc_jax._core.estimates import RULE_OF_THREE, Estimate, effective_trials, is_undersampled
-from hstc_jax._core.fields import AnyLaw, Law, refuse_inaccurate
+from hstc_jax._core.fields import Distribution, FadingLike, refuse_inaccurate
 from hstc_jax._core.shannon import capacity, interference, sum_after
 from hstc_jax._core.streams import SPARE_STREAM, Streams, unit_exponential
 from hstc_jax._core.trials import (
@@ -38,14 +39,14 @@ from hstc_jax._core.trials import (
 )
 from hstc_jax._model.estimator import sampled_outage
 from hstc_jax._model.gains import unit_gains
-from hstc_jax._model.own_law import OwnLaw, at_its_quantile
+from hstc_jax._model.own_distribution import OwnDistribution, at_its_quantile
 from hstc_jax.cdi import _pools
-from hstc_jax.cdi._closed_forms import harmless_where, log_chance, needed_sinr, noise_of
-from hstc_jax.cdi._codewords import chance_of_failing
+from hstc_jax.cdi._closed_forms import log_probability, needed_sinr, noise_of, safe_where
+from hstc_jax.cdi._codewords import failure_probability
 from hstc_jax.cdi._outage import second_hop_of
 from hstc_jax.cdi._simulation import as_model
 from hstc_jax.cdi._tilting import Mixture, draw_mixture, gain_of, mixture_for
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink, checked
 from hstc_jax.sic import Receiver
 
 
@@ -53,14 +54,14 @@ def estimate_outage(
     key: Array,
     mean_snr: Values,
     rate: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     trials: int,
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
     num_blocks: int = 1,
 ) -> Estimate:
     """Estimate the outage for any fading and receiver, however rare it is.
@@ -119,7 +120,7 @@ def estimate_outage(
 
 
 class _Block(NamedTuple):
-    """Trials are on the first axis. A `margin` is the further interference that a user can bear.
+    """Trials are on the first axis. A `margin` is how much more interference a user tolerates.
 
     `weight` is what these draws count for in each user's term.
     """
@@ -137,11 +138,11 @@ def _means(uplink: Uplink) -> Array:
 
 
 def _snr(keys: Array, uplink: Uplink, trials: int) -> Array:
-    def draw(law: Any, key: Array, means: Array) -> Array:
-        return unit_gains(law, key, (trials, *means.shape), means) * means[None]
+    def draw(distribution: Any, key: Array, means: Array) -> Array:
+        return unit_gains(distribution, key, (trials, *means.shape), means) * means[None]
 
     each = each_in_batch(
-        draw, uplink.batch, 1, (0 if isinstance(uplink.users, Law) else None, 0, 0)
+        draw, uplink.batch, 1, (0 if isinstance(uplink.users, Distribution) else None, 0, 0)
     )
     return jnp.where(uplink.present, each(uplink.users, keys, _means(uplink)), 0)
 
@@ -164,8 +165,8 @@ def _block(snr: Array, uplink: Uplink, weight: Array | float) -> _Block:
 
 
 def _mixture(uplink: Uplink) -> Mixture | None:
-    """None for Rayleigh users, who need no tilt, and for a user's own law, which has none."""
-    if not isinstance(uplink.users, Law) or uplink.mean_snr.shape[-1] == 1:
+    """None for Rayleigh users, who need no tilt, and for a user's own fading, which has none."""
+    if not isinstance(uplink.users, Distribution) or uplink.mean_snr.shape[-1] == 1:
         return None
     given = gain_of(uplink), uplink.present, needed_sinr(uplink), *_receiver(uplink)
     return each_in_batch(mixture_for, uplink.batch)(*given)
@@ -178,19 +179,22 @@ def _for_each_term(term: Any, keys: Array, uplink: Uplink, mixture: Any, trials:
         return plain
     draw = each_in_batch(functools.partial(draw_mixture, trials=trials), uplink.batch, 1)
     snr, weight = draw(keys, mixture)
-    # As the law or the mean moves, a tilted draw keeps its quantile in the plain law.
-    law, scale = uplink.users, divide(_means(uplink), uplink.users.mean)[None]
+    # As the distribution or the mean moves, a tilted draw keeps its quantile in the plain
+    # distribution.
+    distribution, scale = uplink.users, divide(_means(uplink), uplink.users.mean)[None]
     gain = divide(jnp.where(uplink.present, snr, _means(uplink)), scale)
-    snr = jnp.where(uplink.present, moving_as(at_its_quantile, gain, law) * scale, 0)
+    snr = jnp.where(
+        uplink.present, with_derivative_of(at_its_quantile, gain, distribution) * scale, 0
+    )
     tilted = term(_block(snr, uplink, weight[..., None]))
     return jax.tree.map(lambda *x: jnp.where(mixture.is_tilted[None], *x), tilted, plain)
 
 
-def _chance_below(uplink: Uplink, snr: Array) -> Array:
-    ratio, law = divide(snr, _means(uplink)[None]), uplink.users
-    if law is None:
+def _probability_below(uplink: Uplink, snr: Array) -> Array:
+    ratio, distribution = divide(snr, _means(uplink)[None]), uplink.users
+    if distribution is None:
         return -expm1(-ratio)
-    return law.cdf(ratio * jnp.broadcast_to(law.mean, ratio.shape))
+    return distribution.cdf(ratio * jnp.broadcast_to(distribution.mean, ratio.shape))
 
 
 def _least_after(margin: Array) -> Array:
@@ -201,19 +205,19 @@ def _least_after(margin: Array) -> Array:
 def _end_of_failure(block: _Block) -> tuple[Array, Array | float]:
     """t_k, and its weight."""
     least, heard = _least_after(block.margin), block.from_earlier
-    bearable = jnp.where(
+    supportable = jnp.where(
         heard > 0, block.snr + divide(least, heard), jnp.where(least >= 0, jnp.inf, 0)
     )
-    return jnp.maximum(jnp.minimum(block.threshold, bearable), 0), block.weight
+    return jnp.maximum(jnp.minimum(block.threshold, supportable), 0), block.weight
 
 
-def _chances(keys: Array, uplink: Uplink, mixture: Mixture | None, trials: int) -> Array:
+def _probabilities(keys: Array, uplink: Uplink, mixture: Mixture | None, trials: int) -> Array:
     """F_k(t_k) for each trial and user."""
     end, weight = _for_each_term(_end_of_failure, keys, uplink, mixture, trials)
-    return jnp.where(end == 0, 0, weight * _chance_below(uplink, end))
+    return jnp.where(end == 0, 0, weight * _probability_below(uplink, end))
 
 
-def _chances_over_blocks(keys: Array, uplink: Uplink, trials: int) -> Array:
+def _probabilities_over_blocks(keys: Array, uplink: Uplink, trials: int) -> Array:
     """The same terms where a codeword spans blocks. Earlier users then play no part."""
     assert uplink.blocks is not None
     blocks, rate = uplink.blocks.count, uplink.targets()
@@ -227,15 +231,15 @@ def _chances_over_blocks(keys: Array, uplink: Uplink, trials: int) -> Array:
             Streams(key)[SPARE_STREAM], (blocks + 1, trials, rate.shape[-1]), snr
         )
 
-    cdf = jax.vmap(functools.partial(_chance_below, uplink))
-    chances = chance_of_failing(
+    cdf = jax.vmap(functools.partial(_probability_below, uplink))
+    probabilities = failure_probability(
         each_in_batch(spacings, uplink.batch, 2)(keys),
         cdf,
         snr,
         heard,
         jnp.broadcast_to(rate, missed.shape),
     )
-    return jnp.where(last_to_fail, chances, 0)
+    return jnp.where(last_to_fail, probabilities, 0)
 
 
 def _face(block: _Block) -> tuple[Array, Array]:
@@ -250,9 +254,9 @@ def _flows(keys: Array, uplink: Uplink, mixture: Mixture | None, trials: int) ->
     """For each trial, a number whose first derivatives are unbiased for the outage's."""
     threshold, weight = _for_each_term(_face, keys, uplink, mixture, trials)
     on_face = (weight > 0) & uplink.present[None]
-    # An absent user's threshold is 0, where a law's slope may be infinite.
+    # An absent user's threshold is 0, where a distribution's slope may be infinite.
     threshold = jnp.where(on_face, threshold, _means(uplink))
-    return jnp.where(on_face, weight * _chance_below(uplink, threshold), 0).sum(-1)
+    return jnp.where(on_face, weight * _probability_below(uplink, threshold), 0).sum(-1)
 
 
 def _mean_flow(trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
@@ -289,14 +293,14 @@ def _mean_term_by_term(terms: Any, words: Array, uplink: Uplink, trials: int, si
     return Mean(mean[..., 0], stderr[..., 0], skewness[..., 0], thin.any(-1), unseen)
 
 
-@kernel(1, UPLINK_AXES, STATIC, STATIC, STATIC)
+@batched_jit(core_ndim=(1, UPLINK_NDIM, STATIC, STATIC, STATIC))
 def _estimate(words: Array, uplink: Uplink, trials: int, size: int, pool: int | None) -> Estimate:
     second, log_second = second_hop_of(uplink)
     uplink = uplink.spread()._replace(link=None)
-    # Whether any SNRs at all meet the targets does not depend on the law.
-    rayleigh = log_chance(lax.stop_gradient(uplink._replace(users=None)), tiny=True)
+    # Whether any SNRs at all meet the targets does not depend on the distribution.
+    rayleigh = log_probability(lax.stop_gradient(uplink._replace(users=None)), tiny=True)
     hopeless = ~jnp.isfinite(rayleigh)
-    uplink = harmless_where(hopeless, uplink)
+    uplink = safe_where(hopeless, uplink)
 
     held, mixture = lax.stop_gradient(uplink), None
     slope: Any = functools.partial(_slope_over_blocks, trials)
@@ -304,14 +308,14 @@ def _estimate(words: Array, uplink: Uplink, trials: int, size: int, pool: int | 
         trials = _pools.num_pools(trials, pool)
         terms = _pools.terms(words, held, pool, trials, size)
     elif held.blocks is not None:
-        terms = functools.partial(_chances_over_blocks, uplink=held, trials=size)
+        terms = functools.partial(_probabilities_over_blocks, uplink=held, trials=size)
     else:
         mixture, slope = _mixture(held), functools.partial(_mean_flow, trials, size)
-        terms = functools.partial(_chances, uplink=held, mixture=mixture, trials=size)
-    may_hide = isinstance(held.users, OwnLaw) or (held.blocks is not None and pool is None)
+        terms = functools.partial(_probabilities, uplink=held, mixture=mixture, trials=size)
+    may_hide = isinstance(held.users, OwnDistribution) or (held.blocks is not None and pool is None)
     first = (_mean_term_by_term if may_hide else _mean_of_sum)(terms, words, held, trials, size)
 
-    value = moving_as(slope, first.value, (words, uplink, mixture))
+    value = with_derivative_of(slope, first.value, (words, uplink, mixture))
     is_exact = hopeless | ((held.num_present <= 1) & (held.blocks is None))
     first = first._replace(
         value=jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, value)),

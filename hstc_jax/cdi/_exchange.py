@@ -17,8 +17,8 @@ from hstc_jax._core.batched import map_batch
 from hstc_jax._core.blocks import each_search, flatten, unflatten
 from hstc_jax._core.domains import RATE
 from hstc_jax._core.elementary import divide, exp, log
-from hstc_jax._core.orders import either
-from hstc_jax.cdi._closed_forms import log_chance_of, needed_sinr, width_of
+from hstc_jax._core.orders import tree_where
+from hstc_jax.cdi._closed_forms import log_probability_of, needed_sinr, width_of
 from hstc_jax.cdi._outage import second_hop
 from hstc_jax.cdi._uplink import Uplink
 
@@ -67,9 +67,9 @@ class Candidates(NamedTuple):
     second_hop: _SecondHop | None
 
     def cost(self, orders: Int[Array, "places orders"]) -> Array:
-        """−log success, or the largest finite number where there is no chance."""
+        """−log success, or the largest finite number where there is no probability."""
         mean, sinr, shapes = jax.tree.map(lambda x: x[orders], (self.mean, self.sinr, self.shapes))
-        cost = -log_chance_of(mean, sinr, shapes, self.receiver)
+        cost = -log_probability_of(mean, sinr, shapes, self.receiver)
         if self.second_hop is not None:
             cost += self.second_hop.cost(self.weight[orders].sum(0))
         largest = jnp.finfo(cost.dtype).max
@@ -189,14 +189,14 @@ def exchanged(
 
         pick = jnp.argmin(costs)
         better = _Walk(orders[:, pick], costs[pick], step + 1, step)
-        return either(building | (better.cost < cost), better, state._replace(step=step + 1))
+        return tree_where(building | (better.cost < cost), better, state._replace(step=step + 1))
 
     def going(state: _Walk) -> Array:
         return (state.step <= state.last_gain + count) & (state.step < _MAX_PASSES * count)
 
     def walk(best: _Walk, start: tuple[Array, Array]) -> tuple[_Walk, None]:
         found = lax.while_loop(going, functools.partial(move, *start), nothing)
-        return either(found.cost < best.cost, found, best), None
+        return tree_where(found.cost < best.cost, found, best), None
 
     none = 0 * count
     nothing = _Walk(none + jnp.full_like(place, empty), mean[-1] + jnp.inf, none, none)

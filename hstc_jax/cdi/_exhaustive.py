@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, is_traced, static_count
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_subsets
 from hstc_jax._core.elementary import divide, log1p
-from hstc_jax._core.fields import AnyLaw
+from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.subsets import Enumeration, binomials, check_limit, pop_largest
 from hstc_jax.cdi._closed_forms import width_of
 from hstc_jax.cdi._exchange import Candidates, each_order
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink
 from hstc_jax.sic import Receiver
 
 
@@ -34,8 +34,8 @@ def exhaustive(
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
-    fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
 ) -> Selection:
     """Find the K groups with the least outage by trying every subset.
@@ -78,7 +78,9 @@ def exhaustive(
     check_limit(max_subsets)
     if not is_traced(num_scheduled):
         for known in np.unique(num_scheduled).tolist():
-            refuse_many_subsets(uplink.mean_snr.shape[-1], known, max_subsets, not uplink.is_papers)
+            refuse_many_subsets(
+                uplink.mean_snr.shape[-1], known, max_subsets, not uplink.is_paper_model
+            )
     return best_groups(uplink, count, size, max_subsets)
 
 
@@ -86,7 +88,7 @@ def _block_of(groups: int, size: int) -> int:
     return min(math.comb(groups, min(size, groups // 2)), 8200 if on_cpu() else 2**20)
 
 
-@kernel(UPLINK_AXES, 0, STATIC, STATIC)
+@batched_jit(core_ndim=(UPLINK_NDIM, 0, STATIC, STATIC))
 def best_groups(uplink: Uplink, count: Array | None, size: int, max_subsets: int) -> Selection:
     total = uplink.mean_snr.shape[-1]
 
@@ -95,7 +97,7 @@ def best_groups(uplink: Uplink, count: Array | None, size: int, max_subsets: int
         ranks = _enumerate(groups, rate, jnp.where(within, count, 1), size)
         return groups._replace(valid=groups.valid & within).order(ranks, count)
 
-    if uplink.is_papers:
+    if uplink.is_paper_model:
         order = each_choice(one_draw, uplink, count, size, 4 * _block_of(total, size))
     else:
         order = _best_order(uplink, count, size, max_subsets)

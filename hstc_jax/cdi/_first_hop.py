@@ -1,6 +1,6 @@
-"""Theorem 2(i): the chance that the relay decodes every user, and its derivatives.
+"""Theorem 2(i): the probability that the relay decodes every user, and its derivatives.
 
-With g the target SINR, B_k = (1 + g)·B_{k−1} + λ_k and x_k = g·B_{k−1}/λ_k, the chance is
+With g the target SINR, B_k = (1 + g)·B_{k−1} + λ_k and x_k = g·B_{k−1}/λ_k, the probability is
 exp(−g·B_K) / Π(1 + x_k). Users are on the last axis; `sinr` has the shape of the others.
 """
 
@@ -23,7 +23,7 @@ class _Form(NamedTuple):
     """One way to write the result.
 
     `include` gathers the x_k. From g·B_K and that, `finish` gives the value, and the slope of its
-    first part in the log chance.
+    first part in the log probability.
     """
 
     include: Callable[[Array, Array], Array]
@@ -103,12 +103,12 @@ def _value_and_tangent(form: _Form, primals: Any, tangents: Any) -> tuple[Any, A
 
 
 @jax.custom_jvp
-def log_chance(mean_snr: Array, mask: Array | None, sinr: Array) -> Array:
+def log_probability(mean_snr: Array, mask: Array | None, sinr: Array) -> Array:
     return _value(_LOGS, mean_snr, mask, sinr)
 
 
-@log_chance.defjvp
-def _log_chance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@log_probability.defjvp
+def _log_probability_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _value_and_tangent(_LOGS, primals, tangents)
 
 
@@ -124,11 +124,11 @@ def _failure_and_success_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return values, (tangent, -tangent)
 
 
-def log_chance_by_user(mean_snr: Array, present: Array, sinr: Array) -> Array:
-    """The log chance that each user, and so all before it, is decoded under all who follow."""
+def log_probability_by_user(mean_snr: Array, present: Array, sinr: Array) -> Array:
+    """The log probability that each user, and so all before it, is decoded under all who follow."""
     means = jnp.where(present, mean_snr, 1)
     index = lax.broadcasted_iota(jnp.int32, means.shape, means.ndim - 1)
-    # Past this the chance is 0 already, and the load must not overflow.
+    # Past this the probability is 0 already, and the load must not overflow.
     most = jnp.sqrt(jnp.finfo(sinr.dtype).max)
 
     def add_user(state: tuple[Array, Array], user: tuple[Array, ...]) -> tuple[Any, Array]:

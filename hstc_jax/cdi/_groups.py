@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt
 
-from hstc_jax._core.arguments import Values, batch_shape, evaluated, is_traced
+from hstc_jax._core.arguments import Values, batch_shape, concrete_value, is_traced
 from hstc_jax._core.blocks import each_search, flatten, unflatten
 from hstc_jax._core.domains import MEAN_SNR, RATE
 from hstc_jax._core.elementary import divide
@@ -128,7 +128,7 @@ def checked_choice(
         batch = batch_shape(mean_snr=uplink.batch, num_scheduled=count.shape)
         uplink = uplink._replace(rate=jnp.broadcast_to(uplink.rate, batch))
     elif uplink.mask is not None and not is_traced(uplink.mask):
-        groups = evaluated(lambda x: x.sum(-1).min(initial=groups), uplink.mask)
+        groups = concrete_value(lambda x: x.sum(-1).min(initial=groups), uplink.mask)
     if size > groups:
         name = "num_scheduled" if count is None else "size"
         raise ValueError(f"{name} is {size}, but there are only {groups} groups")

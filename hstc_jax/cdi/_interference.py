@@ -1,9 +1,10 @@
 """What interferers do to an outage, through the Laplace transform of their total power I.
 
 At the satellite, the link fails if its gain G is below y·(1 + I). That is the CDF of G/y − I at 1,
-whose transform is a product. It is inverted along a hyperbola through the saddle point, as a law's
-own CDF is, so a rare outage keeps its relative accuracy. The integrand dies out towards the left,
-unless G is much steadier than I and it does so towards the right. Both ways are tried.
+whose transform is a product. It is inverted along a hyperbola through the saddle point, as a
+distribution's own CDF is, so a rare outage keeps its relative accuracy. The integrand dies out
+towards the left, unless G is much steadier than I and it does so towards the right. Both ways are
+tried.
 """
 
 import functools
@@ -20,9 +21,9 @@ from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._core.elementary import divide, exp, expm1, log
 from hstc_jax._core.shannon import sum_after, sum_before
 from hstc_jax._model.links import Link
-from hstc_jax.cdi._closed_forms import harmless_where, needed_sinr
+from hstc_jax.cdi._closed_forms import needed_sinr, safe_where
 from hstc_jax.cdi._rayleigh_users import eliminated, inverse
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink
 from hstc_jax.channel._gain import Gain, usable_gain
 from hstc_jax.sic import Receiver
 
@@ -35,7 +36,7 @@ _FAINTEST = 1e-12  # an INR below this bounds no saddle point
 
 
 def interferers_of(interference: Any) -> Gain | None:
-    """A checked `Interference` as laws with their own means, and the interferers last."""
+    """A checked `Interference` as distributions with their own means, and the interferers last."""
     if interference is None:
         return None
     if interference.fading is None:
@@ -46,10 +47,12 @@ def interferers_of(interference: Any) -> Gain | None:
     return gain.with_mean(mean)
 
 
-def _tilted(laws: Gain, tilt: Array) -> tuple[Array, Array]:
-    """The mean of a sum of independent `laws` under each `tilt`, and the log of their joint MGF."""
-    laws = jax.tree.map(lambda x: x.reshape(-1, *[1] * tilt.ndim).astype(tilt.dtype), laws)
-    gain, log_mgf = laws.tilted(tilt[None])
+def _tilted(distributions: Gain, tilt: Array) -> tuple[Array, Array]:
+    """The mean of a sum of independent gains under each `tilt`, and the log of their joint MGF."""
+    distributions = jax.tree.map(
+        lambda x: x.reshape(-1, *[1] * tilt.ndim).astype(tilt.dtype), distributions
+    )
+    gain, log_mgf = distributions.tilted(tilt[None])
     return gain.mean.sum(0), log_mgf.sum(0)
 
 
@@ -62,28 +65,32 @@ def gain_cdf(link: Link, y: Array) -> Array:
     """P(G < y·(1 + I)) for a checked link that is not steady. `y` may have more axes in front."""
     if link.interference is None:
         return link.fading.cdf(y)
-    law = None if link.fading is None else usable_gain(link.fading)[0]
+    distribution = None if link.fading is None else usable_gain(link.fading)[0]
     interferers = interferers_of(link.interference)
     batch = jnp.broadcast_shapes(
         y.shape, getattr(link.fading, "shape", ()), link.interference.shape
     )
-    rows = jax.tree.map(lambda x: flatten(x, batch), (y, law))
+    rows = jax.tree.map(lambda x: flatten(x, batch), (y, distribution))
     interferers = jax.tree.map(lambda x: flatten(x, batch, 1), interferers)
     width = 8 * _RULES[jnp.finfo(y.dtype).bits][0] * (1 + link.interference._count)
     each = jax.checkpoint(jax.vmap(_cdf_over_interference))
     return unflatten(map_blocks(each, block_size(width), *rows, interferers), batch)
 
 
-def _cdf_over_interference(y: Array, law: Gain | None, interferers: Gain) -> Array:
+def _cdf_over_interference(y: Array, distribution: Gain | None, interferers: Gain) -> Array:
     is_inside = (y > 0) & (y < jnp.inf)
     scale, bits = divide(1, jnp.where(is_inside, y, 1)), jnp.finfo(y.dtype).bits
 
-    def exponent(s: Array, scale: Array, law: Gain | None, interferers: Gain) -> Array:
+    def exponent(s: Array, scale: Array, distribution: Gain | None, interferers: Gain) -> Array:
         """log E[exp(s·(1 + I − G/y))]."""
         tilt = -s * scale.astype(s.dtype)
-        return s + (tilt if law is None else _tilted(law, tilt)[1]) + _tilted(interferers, s)[1]
+        return (
+            s
+            + (tilt if distribution is None else _tilted(distribution, tilt)[1])
+            + _tilted(interferers, s)[1]
+        )
 
-    held = lax.stop_gradient((scale, law, interferers))
+    held = lax.stop_gradient((scale, distribution, interferers))
     centre, width = _saddle(*held)
     count, spacing = _RULES[bits]
     v, bend = spacing * np.arange(count)[None], np.array([[_BEND], [-_BEND]])
@@ -100,7 +107,7 @@ def _cdf_over_interference(y: Array, law: Gain | None, interferers: Gain) -> Arr
     size = jnp.where(jnp.isnan(size), jnp.inf, size)
     is_used = np.arange(count)[None] <= size.argmin(1)[:, None]
     s = jnp.where(is_used, s, s[:, :1])
-    terms = exp(exponent(s, scale, law, interferers) - peak.astype(dtype)) * weight
+    terms = exp(exponent(s, scale, distribution, interferers) - peak.astype(dtype)) * weight
     terms = jnp.where(is_used, terms.real, 0)
     total = terms.sum(1)
 
@@ -114,12 +121,12 @@ def _cdf_over_interference(y: Array, law: Gain | None, interferers: Gain) -> Arr
     return jnp.where(is_inside, cdf, jnp.where(jnp.isnan(y), y, jnp.where(y > 0, 1, 0)))
 
 
-def _saddle(scale: Array, law: Gain | None, interferers: Gain) -> tuple[Array, Array]:
+def _saddle(scale: Array, distribution: Gain | None, interferers: Gain) -> tuple[Array, Array]:
     """Where the integrand is least on the real axis, and its width there. Nearby would do too."""
     pole = 1 / jnp.maximum(interferers.tail_length.max(), _FAINTEST)
 
     def slope(s: Array) -> Array:
-        own = 1 if law is None else _tilted(law, -s * scale)[0]
+        own = 1 if distribution is None else _tilted(distribution, -s * scale)[0]
         return 1 - own * scale + _tilted(interferers, s)[0] - 1 / s
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -139,7 +146,7 @@ def _saddle(scale: Array, law: Gain | None, interferers: Gain) -> tuple[Array, A
 # transform.
 
 
-class Chance(NamedTuple):
+class Probability(NamedTuple):
     """log c and s, for one batch element. `weights` are y, with Mᵀ·y = 1/`mean` and s = g·y.
 
     The estimates of the channels hold the share `known` of their power, and the rest is in `noise`.
@@ -189,16 +196,16 @@ def outage_of_rows(
             sinr = jnp.where(places <= last, needed_sinr(uplink), 0)
             return jnp.where(uplink.present, uplink.mean_snr, 0), sinr, uplink.receiver
 
-        chance = Chance.of(*arguments(lax.stop_gradient(uplink)))
-        hopeless = ~jnp.isfinite(chance.slope + chance.log_constant)
-        hopeless |= (chance.known == 0) & (chance.slope > 0)
-        return jnp.where(hopeless, 1, outage(*arguments(harmless_where(hopeless, uplink)), *rest))
+        probability = Probability.of(*arguments(lax.stop_gradient(uplink)))
+        hopeless = ~jnp.isfinite(probability.slope + probability.log_constant)
+        hopeless |= (probability.known == 0) & (probability.slope > 0)
+        return jnp.where(hopeless, 1, outage(*arguments(safe_where(hopeless, uplink)), *rest))
 
     rows = (
         Uplink(
             *(
                 jax.tree.map(lambda x, n=n: flatten(x, batch, n), y)
-                for y, n in zip(uplink, UPLINK_AXES, strict=True)
+                for y, n in zip(uplink, UPLINK_NDIM, strict=True)
             )
         ),
         jax.tree.map(lambda x: flatten(x, batch, 1), interferers_of(interference)),
@@ -218,6 +225,6 @@ def interfered_outage(uplink: Uplink, interference: Any, each: bool) -> Array:
     """The first hop's, with a checked `Interference` at the relay."""
 
     def outage(mean: Array, sinr: Array, receiver: Receiver, interferers: Gain) -> Array:
-        return 0 - expm1(Chance.of(mean, sinr, receiver).log_under(interferers))
+        return 0 - expm1(Probability.of(mean, sinr, receiver).log_under(interferers))
 
     return outage_of_rows(outage, 8 * uplink.mean_snr.shape[-1], uplink, interference, each)

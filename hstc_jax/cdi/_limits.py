@@ -12,17 +12,17 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, batch_shape, real
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.derivatives import known_root
 from hstc_jax._core.domains import PROBABILITY, RATE
 from hstc_jax._core.elementary import divide, exp
-from hstc_jax._core.fields import AnyLaw, Law
-from hstc_jax._core.orders import either
+from hstc_jax._core.fields import Distribution, FadingLike
+from hstc_jax._core.orders import tree_where
 from hstc_jax.cdi import _optimal, _select
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._relaxed import checked_size
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink, checked
 from hstc_jax.sic import Receiver
 
 
@@ -49,13 +49,16 @@ def searched(
 
     The first two become an order. The uplink's rate and the `target` have the whole batch.
     """
-    if exact and not uplink.is_papers:
+    if exact and not uplink.is_paper_model:
         raise ValueError(
             "exact is for the paper's model: equal targets, Rayleigh users, no receiver"
         )
     capacity = _optimal.checked_capacity(None, uplink.mean_snr.shape[-1], size) if exact else 0
-    # A draw's whole loop as one kernel compiles sooner, but has no place for a law's tables.
-    by_draw = uplink.is_papers and (uplink.link is None or isinstance(uplink.link.fading, Law))
+    # A draw's whole loop as one kernel compiles sooner, but has no place for a distribution's
+    # tables.
+    by_draw = uplink.is_paper_model and (
+        uplink.link is None or isinstance(uplink.link.fading, Distribution)
+    )
     run = _by_draw if by_draw else _as_a_batch
     return run(loop, *lax.stop_gradient((uplink, target)), size, capacity)
 
@@ -135,7 +138,7 @@ def max_scheduled(
     mean_snr: Values,
     rate: Values,
     max_outage: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     exact: bool = False,
@@ -143,7 +146,7 @@ def max_scheduled(
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
 ) -> Limit:
     """Find the most groups that can transmit within an outage target, the paper's K₀.
 
@@ -183,14 +186,14 @@ def max_rate(
     mean_snr: Values,
     num_scheduled: int,
     max_outage: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     exact: bool = False,
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
 ) -> Limit:
     """Find the highest rate at which K groups can transmit within an outage target.
 
@@ -240,7 +243,9 @@ def _most_users(search: Search) -> tuple[Array, ...]:
         valid &= ~jnp.isnan(outage)
         higher = count, might_meet, choice, doubt, valid
         lower = meets, count - 1, best, unproven, valid
-        return either(meets < might_meet, either(outage <= search.target, higher, lower), state)
+        return tree_where(
+            meets < might_meet, tree_where(outage <= search.target, higher, lower), state
+        )
 
     size, valid = search.strongest.shape[-1], search.valid & PROBABILITY.holds(search.target)
     most = jnp.where(valid, jnp.minimum(search.available, size), 0)
@@ -249,7 +254,7 @@ def _most_users(search: Search) -> tuple[Array, ...]:
     return choice, count, valid, doubt | ((count == size) & (size < search.available))
 
 
-@kernel(UPLINK_AXES, 0, STATIC, STATIC)
+@batched_jit(core_ndim=(UPLINK_NDIM, 0, STATIC, STATIC))
 def _max_scheduled(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
     order, valid, capped = searched(_most_users, uplink, target, size, exact)
     outage = jnp.where(valid, total_outage(uplink.taken(order, order >= 0)), jnp.nan)
@@ -265,14 +270,14 @@ def _over_slope(function: Any, x: Array, y: Array) -> Array:
     return jnp.where(x == 0, 0, divide(y, jnp.where(x == 0, 1, slope)))
 
 
-def _bearable_rate(search: Search, choice: Array) -> Array:
+def _supportable_rate(search: Search, choice: Array) -> Array:
     """The highest rate at which these groups meet the target, by bisection of its logarithm."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = low * jnp.sqrt(divide(high, low))
         meets = search.outage(choice, middle, None) <= search.target
-        return either(meets, (middle, high), (low, middle))
+        return tree_where(meets, (middle, high), (low, middle))
 
     low, high = (exp(jnp.full_like(search.target, end)) for end in _LOG_RATES)
     rate = lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 7, halve, (low, high))[0]
@@ -284,10 +289,12 @@ def _highest_rate(search: Search) -> tuple[Array, ...]:
         best, rate, doubt, left = state
         # The first round has no rate to choose for, and tries the strongest groups.
         chosen = search.choose(jnp.where(rate > 0, rate, 1), None)
-        choice, doubt = either(rate > 0, chosen, (best, doubt))
-        new = _bearable_rate(search, choice)
-        going = either(new > rate, (choice, new, doubt, left - 1), (best, rate, doubt, 0 * left))
-        return either(left > 0, going, state)
+        choice, doubt = tree_where(rate > 0, chosen, (best, doubt))
+        new = _supportable_rate(search, choice)
+        going = tree_where(
+            new > rate, (choice, new, doubt, left - 1), (best, rate, doubt, 0 * left)
+        )
+        return tree_where(left > 0, going, state)
 
     count = jnp.full_like(search.available, search.strongest.shape[-1])
     valid = search.valid & PROBABILITY.holds(search.target) & (count <= search.available)
@@ -297,7 +304,7 @@ def _highest_rate(search: Search) -> tuple[Array, ...]:
     return choice, count, valid, rate, doubt
 
 
-@kernel(UPLINK_AXES, 0, STATIC, STATIC)
+@batched_jit(core_ndim=(UPLINK_NDIM, 0, STATIC, STATIC))
 def _max_rate(uplink: Uplink, target: Array, size: int, exact: bool) -> Limit:
     order, _, rate, doubt = searched(_highest_rate, uplink, target, size, exact)
     chosen = uplink.taken(order, None)

@@ -1,6 +1,6 @@
 """Theorem 2(i) for Nakagami users of whole m, with a perfect receiver.
 
-Under noise and later users of total power u, some user so far fails with the chance
+Under noise and later users of total power u, some user so far fails with the probability
 Σ_n r_n·Poisson(n; c·u), where r_n is 1 past a degree of Σ(m − 1). An SNR of whole m is the time of
 the m-th event of a Poisson process, so each user maps r to a mixture of its own shifts. Every term
 is positive. Success is carried beside failure, so that each is accurate where it is small.
@@ -45,7 +45,8 @@ def _add_user(r: Array, c: Array, user: Any, most: int) -> tuple[Array, Array]:
     n = lax.broadcasted_iota(jnp.int32, r.shape, 0)
     past = n == len(r) - 1
     misses = _spread((n[:, :1] == 0).astype(r.dtype), miss, -1)
-    # A third row finds the chance of exactly m − 1 hits, whose running sum is that of m or more.
+    # A third row finds the probability of exactly m − 1 hits, whose running sum is that of m or
+    # more.
     tries = jnp.concatenate([n, n[:, :1]], 1).astype(r.dtype)
 
     def fewer_hits(state: tuple[Array, Array], hits: Array) -> tuple[Any, None]:
@@ -68,7 +69,7 @@ def _add_user(r: Array, c: Array, user: Any, most: int) -> tuple[Array, Array]:
 
 
 def _log_poisson(count: int, mean: Array) -> tuple[Array, Array]:
-    """The chances of 0 to `count` − 1 over a common factor, and the log of that."""
+    """The probabilities of 0 to `count` − 1 over a common factor, and the log of that."""
     n = np.arange(count).reshape(-1, *[1] * mean.ndim)
     log_factorial = jnp.asarray(np.vectorize(math.lgamma)(n + 1), mean.dtype)
     some = (mean > 0)[None]
@@ -78,7 +79,9 @@ def _log_poisson(count: int, mean: Array) -> tuple[Array, Array]:
     return exp(logs - peak[None]), peak - mean
 
 
-def log_chance(mean: Array, lam: Array, sinr: Array, m: Array, noise: Array, most: int) -> Array:
+def log_probability(
+    mean: Array, lam: Array, sinr: Array, m: Array, noise: Array, most: int
+) -> Array:
     """The first four have users on the first axis. No m is above `most`."""
     terms = len(mean) * (most - 1) + 1
     zero = jnp.zeros_like(noise)
@@ -95,10 +98,12 @@ def log_chance(mean: Array, lam: Array, sinr: Array, m: Array, noise: Array, mos
 
     (r, c, log_scale), _ = lax.scan(add_user, (start, zero, zero), (mean, lam, sinr, m))
 
-    chances, log_factor = _log_poisson(terms, c * noise)
-    log_success = log_scale + log_factor + log((chances * r[:-1, 1]).sum(0))
+    probabilities, log_factor = _log_poisson(terms, c * noise)
+    log_success = log_scale + log_factor + log((probabilities * r[:-1, 1]).sum(0))
     # Where failure is the rarer, the Poisson mean is below `terms`, and its tail is soon over.
     rare, more = log_success > -math.log(2), int(9 * math.sqrt(terms)) + 20
-    chances, log_factor = _log_poisson(terms + more, jnp.where(rare, c * noise, 0))
-    failure = exp(log_factor) * ((chances[:terms] * r[:-1, 0]).sum(0) + chances[terms:].sum(0))
+    probabilities, log_factor = _log_poisson(terms + more, jnp.where(rare, c * noise, 0))
+    failure = exp(log_factor) * (
+        (probabilities[:terms] * r[:-1, 0]).sum(0) + probabilities[terms:].sum(0)
+    )
     return jnp.where(rare, log1p(-jnp.where(rare, failure, 0)), log_success)

@@ -4,7 +4,7 @@ The groups are visited from the strongest. A partial choice of k groups matters 
 through B_k and its cost so far. What is still to come is concave in B_k, and rises by at least
 g·(1 + g)^(K−k) per unit of it. Counting that part at once, only choices on the falling side of the
 lower convex hull of (B, cost) can lead to the optimum. Most of those are pruned, because
-`_outlook` shows that they cannot beat a good choice that it finds first. Where there are only a
+`_look_ahead` shows that they cannot beat a good choice that it finds first. Where there are only a
 few choices, all are tried, which compiles in a fraction of the time.
 """
 
@@ -23,12 +23,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from hstc_jax._core.arguments import Values, static_count
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import each_row
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax.cdi._cost import Positions, cost, positions
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink
 
 
 class Point(NamedTuple):
@@ -130,7 +130,7 @@ class Grid(NamedTuple):
         return (1 - along) * values[node] + along * values[node + 1]
 
 
-def outlook(groups: Groups, where: Positions, nodes: int) -> tuple[Grid, Array]:
+def cost_to_go_bound(groups: Groups, where: Positions, nodes: int) -> tuple[Grid, Array]:
     """Entry [r, k] bounds the positions after k, when filled from the groups after rank r."""
     lowest, size = groups.lam[0] * where.growth[0], len(where.used)
     span = log(divide(groups.lam[-1], groups.lam[0])) + jnp.log1p(size).astype(lowest.dtype)
@@ -171,9 +171,9 @@ def follow(groups: Groups, where: Positions, grid: Grid, bounds: Array) -> tuple
     return ranks, cost
 
 
-_MOST_NUMBERS = 2**28
-_MOST_LISTED = 128
-_MOST_NODES = 64
+_MAX_NUMBERS = 2**28
+_MAX_LISTED = 128
+_MAX_NODES = 64
 _PATHS_AT_ONCE = 8
 _ROUNDING_ULPS = 32  # that a bound may be too high by, for each position
 
@@ -235,10 +235,10 @@ def checked_capacity(capacity: int | None, groups: int, size: int) -> int:
         choices = math.comb(groups - 1, min(size - 1, (groups - 1) // 2))
         capacity = max(2, min(8 * groups, 2048, choices))
     capacity = static_count("capacity", capacity, 2)
-    if width_of(size, capacity) > _MOST_NUMBERS:
+    if width_of(size, capacity) > _MAX_NUMBERS:
         raise ValueError(
             f"optimal would hold {width_of(size, capacity):,} numbers for a draw, past the "
-            f"limit of {_MOST_NUMBERS:,}; lower capacity, or use select"
+            f"limit of {_MAX_NUMBERS:,}; lower capacity, or use select"
         )
     return capacity
 
@@ -247,7 +247,7 @@ def width_of(size: int, capacity: int) -> int:
     return size * (size + 8) * capacity
 
 
-@kernel(UPLINK_AXES, 0, STATIC, STATIC)
+@batched_jit(core_ndim=(UPLINK_NDIM, 0, STATIC, STATIC))
 def _optimal(uplink: Uplink, count: Array | None, size: int, capacity: int) -> OptimalSelection:
     order, proven = best_order(uplink, count, size, capacity)
     return OptimalSelection(order, outage_of(uplink, order, count), proven)
@@ -303,11 +303,11 @@ def best_ranks(
     in_order = jnp.arange(size, dtype=jnp.int32)
     if size == 1:
         return in_order, jnp.asarray(True)
-    if sum(math.comb(len(groups.lam) - 1, k) for k in range(size)) <= _MOST_LISTED:
+    if sum(math.comb(len(groups.lam) - 1, k) for k in range(size)) <= _MAX_LISTED:
         return _best_listed(groups, rate, count, size)
     where, limits = positions(rate, count, size), jnp.finfo(rate.dtype)
-    nodes = max(2, min(_MOST_NODES, width_of(size, capacity) // (size * len(groups.lam))))
-    grid, bounds = outlook(groups, where, nodes)
+    nodes = max(2, min(_MAX_NODES, width_of(size, capacity) // (size * len(groups.lam))))
+    grid, bounds = cost_to_go_bound(groups, where, nodes)
     good_ranks, good_cost = follow(groups, where, grid, bounds)
     to_beat = good_cost * (1 + _ROUNDING_ULPS * size * limits.eps) + limits.tiny / limits.eps
 

@@ -22,15 +22,15 @@ from hstc_jax._core.arguments import (
     weights_of,
     whole,
 )
-from hstc_jax._core.batched import kernel, map_batch
+from hstc_jax._core.batched import batched_jit, map_batch
 from hstc_jax._core.domains import OUTAGE_RATE, POSITIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide, exp, expm1, log1p
-from hstc_jax._core.fields import AnyLaw, refuse_inaccurate
+from hstc_jax._core.fields import FadingLike, refuse_inaccurate
 from hstc_jax.cdi import _closed_forms
 from hstc_jax.cdi._codewords import Blocks, checked_blocks, link_outage
-from hstc_jax.cdi._first_hop import failure_and_success, log_chance, log_chance_by_user
+from hstc_jax.cdi._first_hop import failure_and_success, log_probability, log_probability_by_user
 from hstc_jax.cdi._uplink import (
-    UPLINK_AXES,
+    UPLINK_NDIM,
     Link,
     Uplink,
     bounded_snr,
@@ -48,7 +48,7 @@ def first_hop_outage(
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
 ) -> Float[Array, "*batch"]:
     r"""Compute the probability that the relay fails to decode some user, by Theorem 2(i).
 
@@ -79,7 +79,7 @@ def first_hop_outage(
 
 
 def second_hop_outage(
-    fading: AnyLaw,
+    fading: FadingLike,
     relay_power: Values,
     rate: Values,
     num_scheduled: Values,
@@ -134,7 +134,7 @@ def _first_weights(rate_weights: Any, num_scheduled: Any, dtype: Any) -> tuple[A
     return weights, jnp.asarray(used)
 
 
-@kernel(1, 1, 0)
+@batched_jit(core_ndim=(1, 1, 0))
 def _total_weight(weights: Array, used: Array, count: Array) -> Array:
     weights, used, count = jnp.broadcast_arrays(weights, used, count[..., None])
     good = POSITIVE.holds(weights) & (count <= weights.shape[-1])
@@ -145,13 +145,13 @@ def _total_weight(weights: Array, used: Array, count: Array) -> Array:
 def outage(
     mean_snr: Values,
     rate: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
 ) -> Float[Array, "*batch"]:
     r"""Compute the probability that either hop fails, by Theorem 2(iii).
 
@@ -181,19 +181,21 @@ def outage(
         0.0913
     """
     model = rate_weights, receiver, user_fading
-    return _vouched(total_outage, checked(mean_snr, rate, mask, (fading, relay_power), model))
+    return _checked_for_accuracy(
+        total_outage, checked(mean_snr, rate, mask, (fading, relay_power), model)
+    )
 
 
 def log_success(
     mean_snr: Values,
     rate: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
 ) -> Float[Array, "*batch"]:
     """Compute log(1 − outage), whose gradient is still useful where the outage rounds to 1.
 
@@ -217,19 +219,21 @@ def log_success(
         -13780
     """
     model = rate_weights, receiver, user_fading
-    return _vouched(_log_success, checked(mean_snr, rate, mask, (fading, relay_power), model))
+    return _checked_for_accuracy(
+        _log_success, checked(mean_snr, rate, mask, (fading, relay_power), model)
+    )
 
 
 def user_outage(
     mean_snr: Values,
     rate: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
 ) -> Float[Array, "*batch users"]:
     """Compute each user's own outage probability.
 
@@ -256,19 +260,21 @@ def user_outage(
         [0.04 0.08]
     """
     model = rate_weights, receiver, user_fading
-    return _vouched(outage_by_user, checked(mean_snr, rate, mask, (fading, relay_power), model))
+    return _checked_for_accuracy(
+        outage_by_user, checked(mean_snr, rate, mask, (fading, relay_power), model)
+    )
 
 
 def outage_floor(
     mean_snr: Values,
     rate: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
 ) -> Float[Array, "*batch"]:
     """Compute the outage that remains as all users' powers grow without limit.
 
@@ -295,14 +301,16 @@ def outage_floor(
         0.0398
     """
     model = rate_weights, receiver, user_fading
-    return _vouched(_outage_floor, checked(mean_snr, rate, mask, (fading, relay_power), model))
+    return _checked_for_accuracy(
+        _outage_floor, checked(mean_snr, rate, mask, (fading, relay_power), model)
+    )
 
 
-def _vouched(function: jax.stages.Wrapped, uplink: Uplink) -> Array:
+def _checked_for_accuracy(function: jax.stages.Wrapped, uplink: Uplink) -> Array:
     return function(uplink) if uplink.link is None else refuse_inaccurate(function(uplink))
 
 
-@kernel(0, 0, 0, 0)
+@batched_jit(core_ndim=(0, 0, 0, 0))
 def second_hop(link: Link, rate: Array, count: Array, blocks: Blocks | None) -> tuple[Array, Array]:
     """The outage, and the log of its complement. `count` may be a sum of weights."""
     power, rate, count = jnp.broadcast_arrays(link.power, rate, count)
@@ -332,12 +340,12 @@ def second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
     if math.prod(shared) == 1 and count.size > size and uplink.weights is None:
         # Only K differs across the batch, so each K is computed once.
         link, rate = map_batch(lambda x: x.reshape(()), (uplink.link, uplink.rate))
-        failure, log_chance = (
+        failure, log_probability = (
             x[count] for x in second_hop(link, rate, jnp.arange(size + 1), uplink.blocks)
         )
     else:
-        failure, log_chance = second_hop(uplink.link, uplink.rate, count, uplink.blocks)
-    return jnp.broadcast_to(failure, batch), jnp.broadcast_to(log_chance, batch)
+        failure, log_probability = second_hop(uplink.link, uplink.rate, count, uplink.blocks)
+    return jnp.broadcast_to(failure, batch), jnp.broadcast_to(log_probability, batch)
 
 
 def first_hop_arguments(uplink: Uplink) -> tuple[Array, Array | None, Array]:
@@ -348,10 +356,10 @@ def first_hop_arguments(uplink: Uplink) -> tuple[Array, Array | None, Array]:
     return jnp.broadcast_to(uplink.mean_snr, shape), mask, sinr
 
 
-@kernel(UPLINK_AXES)
+@batched_jit(core_ndim=(UPLINK_NDIM,))
 def total_outage(uplink: Uplink) -> Array:
-    if not uplink.is_papers:
-        return _complement(_closed_forms.log_chance(uplink) + second_hop_of(uplink)[1])
+    if not uplink.is_paper_model:
+        return _complement(_closed_forms.log_probability(uplink) + second_hop_of(uplink)[1])
     first, success = failure_and_success(*first_hop_arguments(uplink))
     if uplink.link is None:
         return first
@@ -361,28 +369,28 @@ def total_outage(uplink: Uplink) -> Array:
     return jnp.where(passed < 0.5, 1 - passed, first + success * second)
 
 
-@kernel(UPLINK_AXES)
+@batched_jit(core_ndim=(UPLINK_NDIM,))
 def _log_success(uplink: Uplink) -> Array:
-    if not uplink.is_papers:
-        return _closed_forms.log_chance(uplink, tiny=True) + second_hop_of(uplink)[1]
-    return log_chance(*first_hop_arguments(uplink)) + second_hop_of(uplink)[1]
+    if not uplink.is_paper_model:
+        return _closed_forms.log_probability(uplink, tiny=True) + second_hop_of(uplink)[1]
+    return log_probability(*first_hop_arguments(uplink)) + second_hop_of(uplink)[1]
 
 
-@kernel(UPLINK_AXES)
+@batched_jit(core_ndim=(UPLINK_NDIM,))
 def _outage_floor(uplink: Uplink) -> Array:
-    return _complement(_closed_forms.log_chance(uplink, thermal=0) + second_hop_of(uplink)[1])
+    return _complement(_closed_forms.log_probability(uplink, thermal=0) + second_hop_of(uplink)[1])
 
 
-def _complement(log_chance: Array) -> Array:
+def _complement(log_probability: Array) -> Array:
     # Each form keeps the gradient's relative accuracy on its own side.
-    return jnp.where(log_chance < -1, 1 - exp(log_chance), 0 - expm1(log_chance))
+    return jnp.where(log_probability < -1, 1 - exp(log_probability), 0 - expm1(log_probability))
 
 
-@kernel(UPLINK_AXES)
+@batched_jit(core_ndim=(UPLINK_NDIM,))
 def outage_by_user(uplink: Uplink) -> Array:
     mean_snr, _, sinr = first_hop_arguments(uplink)
     present = jnp.broadcast_to(uplink.present, mean_snr.shape)
     second = jnp.where(present, second_hop_of(uplink)[1][..., None], 0)
-    if not uplink.is_papers:
-        return _complement(_closed_forms.log_chance_by_user(uplink) + second)
-    return 0 - expm1(log_chance_by_user(mean_snr, present, sinr) + second)
+    if not uplink.is_paper_model:
+        return _complement(_closed_forms.log_probability_by_user(uplink) + second)
+    return 0 - expm1(log_probability_by_user(mean_snr, present, sinr) + second)

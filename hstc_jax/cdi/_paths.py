@@ -19,17 +19,17 @@ from hstc_jax._core.arguments import (
     numeric,
     real,
 )
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
 from hstc_jax._core.domains import MEAN_SNR, RATE, between
 from hstc_jax._core.elementary import log
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax.cdi._groups import Selection, checked_choice, outage_of
 from hstc_jax.cdi._outage import total_outage
 from hstc_jax.cdi._select import good_order
 from hstc_jax.cdi._uplink import Uplink
 
-_CHANCE = between(0, 1)
+_PROBABILITY = between(0, 1)
 _MAX_PASSES = 100
 
 
@@ -59,7 +59,7 @@ def best_path_outage(
         0.055
     """
     dtype = float_dtype(first_hop, second_hop)
-    first = real("first_hop", first_hop, dtype, _CHANCE)
+    first = real("first_hop", first_hop, dtype, _PROBABILITY)
     if first.ndim == 0:
         raise ValueError("first_hop needs the relays on its last axis")
     return _best_path_outage(first, *_checked_links(second_hop, visible, dtype, first.shape))
@@ -77,21 +77,23 @@ def _checked_links(second_hop: Any, visible: Any, dtype: Any, relays: tuple[int,
     batch_shape(first_hop=relays, second_hop=second.shape[:-1], visible=visible.shape[:-1])
     with jax.ensure_compile_time_eval():
         given, seen = jnp.broadcast_arrays(numeric("", second_hop), visible)
-    check("second_hop", given, _CHANCE, seen)
+    check("second_hop", given, _PROBABILITY, seen)
     return second, jnp.broadcast_to(visible, jnp.broadcast_shapes(visible.shape, second.shape[-2:]))
 
 
 def _no_satellite(second: Array, visible: Array) -> Array:
     second, visible = jnp.broadcast_arrays(second, visible)
-    return jnp.where(visible, jnp.where(_CHANCE.holds(second), second, jnp.nan), 1).prod(-1)
+    return jnp.where(visible, jnp.where(_PROBABILITY.holds(second), second, jnp.nan), 1).prod(-1)
 
 
 def _each_relay(first: Array, second: Array) -> Array:
-    first, second = jnp.broadcast_arrays(jnp.where(_CHANCE.holds(first), first, jnp.nan), second)
+    first, second = jnp.broadcast_arrays(
+        jnp.where(_PROBABILITY.holds(first), first, jnp.nan), second
+    )
     return first + (1 - first) * second
 
 
-@kernel(1, 2, 2)
+@batched_jit(core_ndim=(1, 2, 2))
 def _best_path_outage(first: Array, second: Array, visible: Array) -> Array:
     return _each_relay(first, _no_satellite(second, visible)).prod(-1)
 
@@ -137,7 +139,7 @@ def select_for_paths(
     return _select(means, rate, *links, size)
 
 
-@kernel(2, 0, 2, 2, STATIC)
+@batched_jit(core_ndim=(2, 0, 2, 2, STATIC))
 def _select(means: Array, rate: Array, second: Array, visible: Array, size: int) -> Selection:
     unreached = _no_satellite(second, visible)
     batch = jnp.broadcast_shapes(means.shape[:-2], rate.shape, unreached.shape[:-1])
@@ -167,7 +169,7 @@ def _best_set(means: Array, rate: Array, unreached: Array, starts: Array) -> Arr
         taken = ((group[:, None] == chosen[None]) & ~out[None]).any(1)
         costs = jnp.where(taken, jnp.inf, costs_of(sets))
         better = sets[costs.argmin()], costs.min(), step + 1, step
-        return either(costs.min() < cost, better, (chosen, cost, step + 1, last_gain))
+        return tree_where(costs.min() < cost, better, (chosen, cost, step + 1, last_gain))
 
     def going(state: tuple[Array, ...]) -> Array:
         return (state[2] < state[3] + size) & (state[2] < _MAX_PASSES * size)

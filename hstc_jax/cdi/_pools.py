@@ -1,15 +1,15 @@
 """The outage over B fading blocks, by resampling each block from a pool of draws.
 
 With x = ln(1 + SINR) − R·ln 2 in each block, a user fails if Σx < 0. The blocks are independent, so
-the best tilt is exp(−θ·x) in each. No law of ours has that form, and an approximation's error would
-multiply over the blocks. So each block draws a pool of M candidates, weighs them by exp(−θ·x), and
-picks by weight. If Z_b is the mean weight in block b, then
+the best tilt is exp(−θ·x) in each. No distribution of ours has that form, and an approximation's
+error would multiply over the blocks. So each block draws a pool of M candidates, weighs them by
+exp(−θ·x), and picks by weight. If Z_b is the mean weight in block b, then
 
     Π_b Z_b · exp(θ·Σx) · [the picks fail]
 
 is unbiased for any θ, and its variance grows only with B/M. The candidates come in equal parts from
-the plain law and from `_tilting`'s for several rates, so that a pool holds deep fades of every
-depth. A pilot pool sets θ. Each pool gives M picks, and counts as one trial of the interval.
+the plain distribution and from `_tilting`'s for several rates, so that a pool holds deep fades of
+every depth. A pilot pool sets θ. Each pool gives M picks, and counts as one trial of the interval.
 """
 
 import functools
@@ -25,15 +25,15 @@ from hstc_jax._core.elementary import LN2, divide, exp, expm1, log1p, log_sum_ex
 from hstc_jax._core.shannon import sum_after
 from hstc_jax._core.streams import SPARE_STREAM, Streams, cipher_key
 from hstc_jax._core.trials import Trials, each_in_batch
-from hstc_jax._model.own_law import OwnLaw
+from hstc_jax._model.own_distribution import OwnDistribution
 from hstc_jax.cdi._tilting import best_tilt, bisect_in_log, gain_of
 from hstc_jax.cdi._uplink import Uplink
 from hstc_jax.channel._gain import Gain
 
 _RATES = (0.4, 0.7, 1, 1.4, 2, 3, 5)  # of the tilts, as multiples of the target
 _RUNGS = 1 + len(_RATES)
-_MOST_USERS = 32  # each has pools of its own, so the work grows as their square
-_FEWEST_POOLS = 128
+_MAX_USERS = 32  # each has pools of its own, so the work grows as their square
+_MIN_POOLS = 128
 _PILOT_DRAWS, _PILOT_STREAM = 1024, np.uint32(2**32 - 1)
 _COMMON = 0.3  # a bound on the outage above which plain draws are better
 
@@ -56,16 +56,16 @@ class _Users(NamedTuple):
 
 def pool_size(uplink: Uplink, trials: int) -> int | None:
     """M, or None where `_codewords` serves: it is better for a few Rayleigh blocks."""
-    if uplink.blocks is None or isinstance(uplink.users, OwnLaw):
+    if uplink.blocks is None or isinstance(uplink.users, OwnDistribution):
         return None
     blocks = uplink.blocks.count
-    if uplink.mean_snr.shape[-1] > _MOST_USERS or (uplink.users is None and blocks == 2):
+    if uplink.mean_snr.shape[-1] > _MAX_USERS or (uplink.users is None and blocks == 2):
         return None
     return _RUNGS * min(max(trials // _RUNGS**2, 2), max(4 * blocks // _RUNGS, 4))
 
 
 def num_pools(trials: int, pool: int) -> int:
-    return max(-(-trials // pool), min(trials, _FEWEST_POOLS))
+    return max(-(-trials // pool), min(trials, _MIN_POOLS))
 
 
 def _tilts(users: _Users, user: Array, own: Array, others: Array) -> Array:
@@ -76,7 +76,7 @@ def _tilts(users: _Users, user: Array, own: Array, others: Array) -> Array:
 def _candidates(
     key: Array, users: _Users, user: Array, ladder: _Ladder, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """Every user's x, and the log of each candidate's weight against the plain law."""
+    """Every user's x, and the log of each candidate's weight against the plain distribution."""
     tilted = jax.vmap(lambda *x: users.gain.tilted(_tilts(users, user, *x))[0])(*ladder[:2])
     repeats = (*shape[:-1], shape[-1] // _RUNGS, 1)
     snr = jnp.where(
@@ -120,7 +120,7 @@ def _plan(key: Array, users: _Users, blocks: int, draws: int) -> tuple[_Ladder, 
     return lax.map(for_user, jnp.arange(len(users.nats), dtype=jnp.int32))
 
 
-def _chances(
+def _probabilities(
     key: Array, users: _Users, plan: tuple[_Ladder, Array], shape: tuple[int, int, int]
 ) -> Array:
     """In each pool, each user's probability to be the last that fails. `shape`: (pools, B, M)."""
@@ -154,5 +154,7 @@ def terms(words: Array, uplink: Uplink, pool: int, pools: int, at_once: int) -> 
     plan = each_in_batch(pilot, batch)(
         cipher_key(*jnp.moveaxis(words, -1, 0), _PILOT_STREAM), users
     )
-    chances = each_in_batch(functools.partial(_chances, shape=(at_once, blocks, pool)), batch, 1)
-    return lambda keys: chances(keys, users, plan)
+    probabilities = each_in_batch(
+        functools.partial(_probabilities, shape=(at_once, blocks, pool)), batch, 1
+    )
+    return lambda keys: probabilities(keys, users, plan)

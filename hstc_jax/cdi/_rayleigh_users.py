@@ -32,18 +32,18 @@ def _over_users(step: Callable[..., Any], state: Any, users: Any, reverse: bool 
     return state, rows[::way]
 
 
-def log_chance(users: Any, noise: Array, receiver: Any) -> Array:
+def log_probability(users: Any, noise: Array, receiver: Any) -> Array:
     """`users` are their means and g: arrays with users on the first axis, or a list of pairs.
 
     It is NaN where no SNRs meet all the targets. From a list it is quicker, and -inf where the
-    chance underflows.
+    probability underflows.
     """
     load, gathered, _ = eliminated(users, jnp.zeros_like(noise), receiver)
     return -jnp.where(jnp.isinf(noise) & (load == 0), 0, noise) * load - gathered
 
 
 def eliminated(users: Any, zero: Array, receiver: Any) -> tuple[Array, Array, Any]:
-    """s and −log c, for the chance c·exp(−s·n); and with a `receiver` each user's part of s."""
+    """s and −log c of the probability c·exp(−s·n); with a `receiver`, each user's part of s."""
     listed = isinstance(users, list)
 
     def eliminate(state: tuple[Array, Array], user: tuple[Array, Array]) -> tuple[Any, Any]:

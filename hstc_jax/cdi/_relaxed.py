@@ -23,7 +23,7 @@ from hstc_jax._core.arguments import (
     static_count,
     whole,
 )
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, each_search, flatten, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_root
 from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, RATE, Domain
@@ -124,7 +124,7 @@ def solve_each(strongest: Array, rate: Array, count: Array | None, size: int) ->
     return each_search(lambda *row: solve(*_problem(row, size)[:2]), 16 * size, *rows)
 
 
-@kernel(0, 0, 0, STATIC)
+@batched_jit(core_ndim=(0, 0, 0, STATIC))
 def _relaxed_optimum(
     strongest: Array, rate: Array, count: Array | None, size: int
 ) -> RelaxedOptimum:
@@ -272,7 +272,7 @@ def theorem3_residual(mean_snr: Values, rate: Values) -> Float[Array, "*batch us
     return _theorem3_residuals(uplink.mean_snr, uplink.rate)
 
 
-@kernel(1, 0)
+@batched_jit(core_ndim=(1, 0))
 def _theorem3_residuals(mean_snr: Array, rate: Array) -> Array:
     mean_snr, rate = jnp.broadcast_arrays(mean_snr, rate[..., None])
     return jnp.vectorize(_theorem3_residual, signature="(k),()->(k)")(mean_snr, rate[..., 0])

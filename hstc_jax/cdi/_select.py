@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import flatten, unflatten
 from hstc_jax._core.elementary import divide, exp, log, log1p
-from hstc_jax._core.fields import AnyLaw
+from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi import _relaxed
 from hstc_jax.cdi._cost import Positions, coordinate, cost, positions, slopes
 from hstc_jax.cdi._exchange import by_exchanges
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice, outage_of
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink
 from hstc_jax.sic import Receiver
 
 _REACH = 4
@@ -36,8 +36,8 @@ def select(
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: Receiver | None = None,
-    user_fading: AnyLaw | None = None,
-    fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
 ) -> Selection:
     """Choose K of the M groups for a low outage. This is the selector to use by default.
@@ -82,14 +82,14 @@ def width_of(groups: int, size: int) -> int:
     return size * (groups + size + 32)
 
 
-@kernel(UPLINK_AXES, 0, STATIC)
+@batched_jit(core_ndim=(UPLINK_NDIM, 0, STATIC))
 def _select(uplink: Uplink, count: Array | None, size: int) -> Selection:
     order = good_order(uplink, count, size)
     return Selection(order, outage_of(uplink, order, count))
 
 
 def good_order(uplink: Uplink, count: Array | None, size: int) -> Array:
-    if not uplink.is_papers:
+    if not uplink.is_paper_model:
         return by_exchanges(uplink, count, size)
 
     def one_draw(groups: Groups, rate: Array, count: Array, relaxed: Array) -> Array:
@@ -109,10 +109,10 @@ def good_ranks(
     where = positions(rate, count, size)
     relaxed = _relaxed.solve(groups.lam[0], where)[0] if relaxed is None else relaxed
     shift = functools.partial(_shift_together, groups, where=where)
-    ranks = _until_it_stands(
+    ranks = _until_converged(
         shift, _assign(groups, groups.lam[0] * exp(relaxed), where), _MAX_PASSES
     )
-    return _until_it_stands(functools.partial(_move_each, groups, where=where), ranks, _MAX_PASSES)
+    return _until_converged(functools.partial(_move_each, groups, where=where), ranks, _MAX_PASSES)
 
 
 def _move_each(groups: Groups, ranks: Array, where: Positions) -> Array:
@@ -131,7 +131,7 @@ def _move_each(groups: Groups, ranks: Array, where: Positions) -> Array:
     return lax.fori_loop(jnp.int32(1), jnp.minimum(where.num_used, groups.available), move, ranks)
 
 
-def _until_it_stands(change: Callable[[Array], Array], ranks: Array, most: int) -> Array:
+def _until_converged(change: Callable[[Array], Array], ranks: Array, most: int) -> Array:
     def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         ranks, left = state
         new = change(ranks)

@@ -7,30 +7,30 @@ from jax import Array, lax
 
 from hstc_jax import sic
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import SHARED, STATIC, by_compiler, kernel
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.domains import DECODINGS
-from hstc_jax._core.fields import AnyLaw
+from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.orders import as_order
 from hstc_jax._core.text import unknown
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.links import DecodeForward
 from hstc_jax._model.parts import Model, Relay, Users
-from hstc_jax._model.simulation import Simulation, simulated, vouched
-from hstc_jax.cdi._uplink import UPLINK_AXES, Uplink, checked
+from hstc_jax._model.simulation import Simulation, checked_counts, simulated
+from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink, checked
 
 
 def simulate(
     key: Array,
     mean_snr: Values,
     rate: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     trials: int,
     mask: Values | None = None,
     rate_weights: Values | None = None,
     receiver: sic.Receiver | None = None,
-    user_fading: AnyLaw | None = None,
+    user_fading: FadingLike | None = None,
     decoding: str = "in_order",
     num_blocks: int = 1,
 ) -> Simulation:
@@ -79,10 +79,10 @@ def simulate(
         user_methods=("sample", "mean"),
         num_blocks=num_blocks,
     )
-    return vouched(_simulate(key, lax.stop_gradient(uplink), trials, decoding), uplink)
+    return checked_counts(_simulate(key, lax.stop_gradient(uplink), trials, decoding), uplink)
 
 
-@kernel(SHARED, UPLINK_AXES, STATIC, STATIC, way=by_compiler)
+@batched_jit(core_ndim=(SHARED, UPLINK_NDIM, STATIC, STATIC), spread=by_compiler)
 def _simulate(key: Array, uplink: Uplink, trials: int, decoding: str) -> Simulation:
     model, user = as_model(uplink, decoding)
     return simulated(key, (model,), user, trials, model.num_users)

@@ -1,10 +1,10 @@
 """Importance sampling for steady users, who fail only beside rare, strong interference.
 
 User k fails if S_k < g·(noise + I), where I = Σ_j c_j·S_j. For any φ ≥ 0, Chernoff's bound on that
-probability is C = E exp(φ·(noise + I − S_k/g)). Draw the interferers from their laws times
+probability is C = E exp(φ·(noise + I − S_k/g)). Draw the interferers from their distributions times
 exp(φ·I), and weigh each trial back: its term F_k(t_k) is then never above C. At the φ that makes C
 least, C is within a small factor of the truth, so the relative error is bounded however rare the
-failure is. Our laws stay in their family under such a tilt.
+failure is. Our distributions stay in their family under such a tilt.
 
 One draw serves all users. It takes user k's tilt with a probability in proportion to C_k, and is
 weighed against that whole mixture, as in Owen, Maximov and Chertkov (2019).
@@ -42,7 +42,7 @@ class Mixture(NamedTuple):
 
 
 def gain_of(uplink: Uplink) -> Gain:
-    """The laws of the users' SNRs, with NaN for a bad one."""
+    """The distributions of the users' SNRs, with NaN for a bad one."""
     means = jnp.where(uplink.present, uplink.mean_snr, 1)
     if uplink.users is None:
         return Gain(0.5 * means)

@@ -18,8 +18,8 @@ from hstc_jax._core.arguments import (
 )
 from hstc_jax._core.batched import map_batch
 from hstc_jax._core.domains import (
+    MAX_EXACT_M,
     MEAN_SNR,
-    MOST_EXACT_M,
     OUTAGE_RATE,
     POSITIVE,
     RELAY_POWER,
@@ -29,7 +29,7 @@ from hstc_jax._core.domains import (
 from hstc_jax._core.fields import all_valid, optional_fields
 from hstc_jax._core.orders import gather
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._model.own_law import checked_law
+from hstc_jax._model.own_distribution import checked_distribution
 from hstc_jax.cdi._codewords import Blocks, checked_blocks
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
@@ -56,7 +56,7 @@ class WholeShapes:
 class Uplink(NamedTuple):
     """`mask` has the shape of `mean_snr`. Without a `link`, the second hop never fails.
 
-    The last four are None in the paper's model. `users` is their law, or for a closed form
+    The last four are None in the paper's model. `users` is their distribution, or for a closed form
     their `WholeShapes`.
     """
 
@@ -91,7 +91,7 @@ class Uplink(NamedTuple):
         return self.mask.sum(-1, dtype=jnp.int32)
 
     @property
-    def is_papers(self) -> bool:
+    def is_paper_model(self) -> bool:
         return self.weights is None and self.receiver is None and self.users is None
 
     def used_weights(self) -> Array:
@@ -123,7 +123,7 @@ class Uplink(NamedTuple):
         def wide(part: Any, axes: Any) -> Any:
             return map_batch(lambda x: jnp.broadcast_to(x, shape if axes else batch), part)
 
-        return Uplink(*map(wide, self, UPLINK_AXES))
+        return Uplink(*map(wide, self, UPLINK_NDIM))
 
     def taken(self, order: Array, mask: Array | None) -> "Uplink":
         """The groups that `order` lists. One of -1 is a bad value, unless `mask` leaves it out."""
@@ -133,7 +133,7 @@ class Uplink(NamedTuple):
         return self._replace(mean_snr=means, mask=mask, weights=weights, users=users)
 
 
-UPLINK_AXES = Uplink._make((1, 1, 0, 0, 1, 0, 1, 0))
+UPLINK_NDIM = Uplink._make((1, 1, 0, 0, 1, 0, 1, 0))
 
 
 def bounded_snr(rate: Array) -> Array:
@@ -152,30 +152,30 @@ def checked_link(fading: Any, relay_power: Any, dtype: Any, method: str = "cdf")
         return None
     if fading is None or relay_power is None:
         raise ValueError("give fading and relay_power together, or neither for a perfect link")
-    law = checked_law("fading", fading, dtype, method)
-    return Link(law, real("relay_power", relay_power, dtype, RELAY_POWER))
+    distribution = checked_distribution("fading", fading, dtype, method)
+    return Link(distribution, real("relay_power", relay_power, dtype, RELAY_POWER))
 
 
-def _whole_shapes(law: Any, receiver: Any, count: int) -> WholeShapes | None:
-    """For Rayleigh users, None. A law that has no closed form is refused."""
-    if not isinstance(law, Nakagami):
-        reason = f"{type(law).__name__} users have none"
-    elif is_traced(law.m):
+def _whole_shapes(distribution: Any, receiver: Any, count: int) -> WholeShapes | None:
+    """For Rayleigh users, None. A distribution that has no closed form is refused."""
+    if not isinstance(distribution, Nakagami):
+        reason = f"{type(distribution).__name__} users have none"
+    elif is_traced(distribution.m):
         reason = "m is traced here, and it sets the form's size"
     else:
-        m = np.asarray(law.m)
+        m = np.asarray(distribution.m)
         perfect = not is_traced(receiver) and not any(map(np.any, jax.tree.leaves(receiver)))
         if (m == 1).all():
             return None
         if has_closed_form(m, perfect).all():
-            shape = (*law.shape[:-1], count)
+            shape = (*distribution.shape[:-1], count)
             return WholeShapes(jnp.asarray(np.broadcast_to(m, shape), jnp.int32), int(m.max()))
         reason = "this receiver is imperfect or traced"
         if not (whole := has_closed_form(m, True)).all():
             reason = f"m is {m[~whole].flat[0]:g}"
     raise ValueError(
         "outage has a closed form for Rayleigh users, and with a perfect receiver for Nakagami "
-        f"users of whole m up to {MOST_EXACT_M}, but {reason}; use cdi.estimate_outage"
+        f"users of whole m up to {MAX_EXACT_M}, but {reason}; use cdi.estimate_outage"
     )
 
 
@@ -206,7 +206,7 @@ def checked(
         checked_link(fading, relay_power, dtype, link_method),
         weights_of(weights, means, mask),
         optional_fields("receiver", receiver, Receiver, dtype),
-        None if users is None else checked_law("user_fading", users, dtype, *user_methods),
+        None if users is None else checked_distribution("user_fading", users, dtype, *user_methods),
         checked_blocks(num_blocks),
     )
     if users is not None and uplink.users.shape[-1:] not in ((), (1,), means.shape[-1:]):
@@ -218,7 +218,7 @@ def checked(
     if users is None or user_methods:
         return uplink
     shapes = _whole_shapes(users, receiver, means.shape[-1])
-    # The users' law and a perfect receiver may have been all that gave the batch an axis.
+    # The users' distribution and a perfect receiver may have been all that gave the batch an axis.
     exact = uplink._replace(users=shapes, receiver=None if shapes else uplink.receiver)
     if exact.batch != batch:
         exact = exact._replace(rate=jnp.broadcast_to(exact.rate, batch))

@@ -88,7 +88,7 @@ def aged_coefficient(reported: Array, fresh: Array, correlation: Array) -> Array
 def draw_then_aged(
     gain: Gain, keys: tuple[Array, Array], correlation: Array
 ) -> tuple[Array, Array]:
-    """A coefficient with this law, of mean power 1, and its later self, up to a shared phase.
+    """A coefficient with this fading, of mean power 1, and its later self, up to a shared phase.
 
     The second key ages it.
     """
@@ -121,7 +121,7 @@ def draw_then_aged(
 
 
 def with_phases(key: Array, gain: Array, later: Array, correlation: Array) -> tuple[Array, Array]:
-    """Coefficients for a law of power alone, of mean 1. The phase turns as a Rayleigh fade's."""
+    """Coefficients for a fading of power alone, of mean 1. The phase turns as a Rayleigh fade's."""
     turned = aged_coefficient(amplitude(gain), complex_normal(key, gain.shape, gain), correlation)
     size = power_of(turned)
     later = _times(turned, amplitude(divide(later, jnp.where(size > 0, size, 1))))

@@ -21,7 +21,7 @@ from hstc_jax._core.arguments import (
     sample_shape,
     whole,
 )
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import (
     DOMAINS,
     ELEVATION,
@@ -32,13 +32,13 @@ from hstc_jax._core.domains import (
     Domain,
 )
 from hstc_jax._core.elementary import divide, exp
-from hstc_jax._core.fields import Law, checked_fields, lined_up, refuse_inaccurate
+from hstc_jax._core.fields import Distribution, aligned, checked_fields, refuse_inaccurate
 from hstc_jax.channel._gain import Gain, draw_gain, log_pdf_of, mean_gain, tails
 
 ANTENNAS = Domain("1 or more, and finite", 1, includes_low=True)
 
 
-class Fading(Law):
+class Fading(Distribution):
     """The distribution of a power gain |h|². A subclass gives its fields and `_gain`."""
 
     def _gain(self) -> Gain:
@@ -64,7 +64,7 @@ class Fading(Law):
             >>> print(f"{channel.Nakagami(2).combined(4).mean:.1f}")
             4.0
         """
-        count, fields = whole("antennas", antennas, 1), lined_up(self)
+        count, fields = whole("antennas", antennas, 1), aligned(self)
         shape = batch_shape(fading=self.shape, antennas=count.shape)
         if not is_traced(antennas) and not count.shape:
             return self._of_branches(float(np.asarray(antennas)), *fields)
@@ -358,7 +358,7 @@ AVERAGE = ShadowedRician(0.126, 10.1, 0.835)
 LIGHT = ShadowedRician(0.158, 19.4, 1.29)
 
 
-@kernel(0)
+@batched_jit(core_ndim=(0,))
 def _at_elevation(angle: Array) -> list[Array]:
     offset = jnp.where(ELEVATION.holds(angle), angle - 20, jnp.nan)
     # Ω's terms cancel to 1% of their size at 20°, so the cubics are expanded about it.

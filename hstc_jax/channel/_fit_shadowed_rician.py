@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, evaluated, float_dtype, is_traced, per_user
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.arguments import Values, concrete_value, float_dtype, is_traced, per_user
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.blocks import each_row, each_search
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import NON_NEGATIVE
@@ -109,7 +109,7 @@ def minimise(
     return end.best, end.loss
 
 
-FEWEST_SAMPLES = 20
+MIN_SAMPLES = 20
 # The search's range in b0, m and Ω, with the mean power as the unit.
 _LOWEST, _HIGHEST = np.log([1e-5, 0.1, 1e-5]), np.log([5, 1000, 10])
 _HIGHEST_START = np.log([5, 25, 10])
@@ -124,7 +124,7 @@ _STARTS = np.log(
     ]
 )
 _NODES = 64
-_NUMBERS_A_FIT = 2**16
+_NUMBERS_PER_FIT = 2**16
 _PROFILE_STEPS = 30
 _CLOSE_ENOUGH = 0.02  # standard deviations from the 95% level
 _WIDEST_PINNED = 10
@@ -174,16 +174,16 @@ def fit_shadowed_rician(gain: Values) -> FadingFit:
         1.1
     """
     gain = per_user("gain", gain, float_dtype(gain), NON_NEGATIVE)
-    if gain.shape[-1] < FEWEST_SAMPLES:
-        raise ValueError(f"a fit needs {FEWEST_SAMPLES} samples or more, not {gain.shape[-1]}")
-    if not is_traced(gain) and evaluated(lambda x: (x.max(-1) == x.min(-1)).any(), gain):
+    if gain.shape[-1] < MIN_SAMPLES:
+        raise ValueError(f"a fit needs {MIN_SAMPLES} samples or more, not {gain.shape[-1]}")
+    if not is_traced(gain) and concrete_value(lambda x: (x.max(-1) == x.min(-1)).any(), gain):
         raise ValueError("the samples of gain are all equal, so there is no fading to fit")
     weights, points, mean = _compressed(lax.stop_gradient(gain))
     fit = _fit_all(weights, points, mean, jnp.asarray(gain.shape[-1], gain.dtype))
     return refuse_derivative("fit_shadowed_rician has no derivative in its samples", fit, gain)
 
 
-@kernel(1)
+@batched_jit(core_ndim=(1,))
 def _compressed(gain: Array) -> tuple[Array, Array, Array]:
     """Weights at Chebyshev points, whose weighted sum of any smooth function is its sample mean.
 
@@ -282,10 +282,10 @@ def _fit(weights: Array, points: Array, count: Array) -> tuple[Array, Array, Arr
     return end.best, low, jnp.where(rayleigh_fits, jnp.maximum(high, whole_family), high), end.least
 
 
-@kernel(1, 1, 0, 0)
+@batched_jit(core_ndim=(1, 1, 0, 0))
 def _fit_all(weights: Array, points: Array, mean: Array, count: Array) -> FadingFit:
     rows = (weights.reshape(-1, _NODES), points.reshape(-1, _NODES), jnp.full(mean.size, count))
-    *logs, loss = each_search(_fit, _NUMBERS_A_FIT, *rows)
+    *logs, loss = each_search(_fit, _NUMBERS_PER_FIT, *rows)
     unit = jnp.stack([mean, 1 + 0 * mean, mean])
     best, low, high = (exp(x.T).reshape(unit.shape) * unit for x in logs)
     fields = (best, low, high, high < _WIDEST_PINNED * low)

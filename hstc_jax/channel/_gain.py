@@ -1,4 +1,4 @@
-"""The one family that holds all our laws, on plain arrays: its mean, tails, tilts and draws."""
+"""The family that holds all our distributions, on plain arrays: its mean, tails and draws."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.batched import kernel, sampler
+from hstc_jax._core.batched import batched_jit, sampler
 from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import divide, exp, log, log1p
@@ -17,7 +17,7 @@ from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponent
 from hstc_jax.channel._gamma import log_gamma, unit_gamma
 from hstc_jax.channel._inversion import Shape, cdf_and_log_sf, log_density, shape_of
 
-_NUMBERS_A_POINT = 512
+_NUMBERS_PER_POINT = 512
 # Bits -> an m at which a line of sight is steady to within rounding.
 _STEADY = {32: 1e12, 64: 1e24}
 _BRANCH_STREAMS = 2**31  # past any that the rejection rounds of the first gamma can reach
@@ -73,7 +73,7 @@ class Gain(NamedTuple):
         return 2 * b0 if m is None or omega is None else 2 * b0 + divide(omega, m)
 
     def tilted(self, tilt: Array) -> tuple["Gain", Array]:
-        """The law whose density is e^(tilt·x)/M times this one's, and log M."""
+        """The distribution whose density is e^(tilt·x)/M times this one's, and log M."""
         b0, m, omega, order = self
         widening = divide(1, 1 - 2 * b0 * tilt)
         log_mgf = -log1p(-2 * b0 * tilt) * (1 if order is None else order)
@@ -106,7 +106,7 @@ class Gain(NamedTuple):
         return parts._replace(scattered=jnp.where(order > 1, 2 * b0 * others, 0))
 
     def untilted(self, parts: GainParts, tilt: Array) -> GainParts:
-        """The `parts` of a draw from `tilted(tilt)`, as a draw from this law would have them."""
+        """The `parts` of a draw from `tilted(tilt)`, as a draw from this fading would have them."""
         if self.m is None or self.omega is None:
             return parts
         share = divide(tilt * self.omega, (1 - 2 * self.b0 * tilt) * self.m)
@@ -134,20 +134,22 @@ class Gain(NamedTuple):
         return shape_of(m, divide(omega, 2 * b0), order)
 
 
-def usable_gain(law: Any) -> tuple[Gain, Array]:
-    """A checked law's parameters in one shape, with 1 for bad values, and where they are good."""
-    valid = all_valid(law)
-    usable = jax.tree.map(lambda x: jnp.where(valid, jnp.broadcast_to(x, valid.shape), 1), law)
+def usable_gain(distribution: Any) -> tuple[Gain, Array]:
+    """A distribution's parameters in one shape, with 1 for bad values, and where they are good."""
+    valid = all_valid(distribution)
+    usable = jax.tree.map(
+        lambda x: jnp.where(valid, jnp.broadcast_to(x, valid.shape), 1), distribution
+    )
     return usable._gain(), valid
 
 
-@kernel(0)
-def mean_gain(law: Any) -> Array:
-    gain, valid = usable_gain(law)
+@batched_jit(core_ndim=(0,))
+def mean_gain(distribution: Any) -> Array:
+    gain, valid = usable_gain(distribution)
     return jnp.where(valid, gain.mean, jnp.nan)
 
 
-def _in_blocks(function: Any, law: Any, x: Array) -> Any:
+def _in_blocks(function: Any, distribution: Any, x: Array) -> Any:
     def on_block(x: Array, gain: Gain, valid: Array) -> Any:
         endless = jnp.isinf(x)
         y = divide(jnp.where(endless | (x < 0), 0, x), 2 * gain.b0)
@@ -155,32 +157,32 @@ def _in_blocks(function: Any, law: Any, x: Array) -> Any:
         values = function(y, gain.to_invert())
         return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values)
 
-    batch = jnp.broadcast_shapes(x.shape, law.shape)
-    columns = jax.tree.map(lambda array: flatten(array, batch), (x, *usable_gain(law)))
+    batch = jnp.broadcast_shapes(x.shape, distribution.shape)
+    columns = jax.tree.map(lambda array: flatten(array, batch), (x, *usable_gain(distribution)))
     # Reverse mode recomputes a block, where it would otherwise store every node of every point.
-    size = block_size(_NUMBERS_A_POINT)
+    size = block_size(_NUMBERS_PER_POINT)
     kernel_of_block = on_block if is_small(math.prod(batch), size) else jax.checkpoint(on_block)
     return unflatten(map_blocks(kernel_of_block, size, *columns), batch)
 
 
-@kernel(0, 0)
-def tails(law: Any, x: Array) -> tuple[Array, Array]:
+@batched_jit(core_ndim=(0, 0))
+def tails(distribution: Any, x: Array) -> tuple[Array, Array]:
     """The CDF, and the log of the survival function."""
-    return _in_blocks(cdf_and_log_sf, law, x)
+    return _in_blocks(cdf_and_log_sf, distribution, x)
 
 
-@kernel(0, 0)
-def log_pdf_of(law: Any, x: Array) -> Array:
-    density = _in_blocks(log_density, law, x)
-    density -= log(jnp.broadcast_to(2 * usable_gain(law)[0].b0, density.shape))
+@batched_jit(core_ndim=(0, 0))
+def log_pdf_of(distribution: Any, x: Array) -> Array:
+    density = _in_blocks(log_density, distribution, x)
+    density -= log(jnp.broadcast_to(2 * usable_gain(distribution)[0].b0, density.shape))
     return jnp.where(
         jnp.broadcast_to(x < 0, density.shape) & ~jnp.isnan(density), -jnp.inf, density
     )
 
 
 @sampler
-def draw_gain(key: Array, law: Any) -> Array:
-    gain, valid = usable_gain(law)
+def draw_gain(key: Array, distribution: Any) -> Array:
+    gain, valid = usable_gain(distribution)
     if not is_quicker_in_one_row():
         return jnp.where(valid, gain.draw(key), jnp.nan)
     return jnp.where(valid, jax.tree.map(jnp.ravel, gain).draw(key).reshape(valid.shape), jnp.nan)
@@ -222,7 +224,7 @@ def _log_rician_density(x: Array, direct: Array) -> Array:
 def _near_rayleigh(gain: Array, b0: Array, m: Array | None, omega: Array) -> Array:
     """Where a Rayleigh draw moves, at a fixed quantile, to second order in a line of sight Ω.
 
-    The amplitude √Ω has no derivative at 0, but the law has, and this gives it.
+    The amplitude √Ω has no derivative at 0, but the distribution has, and this gives it.
     """
     kappa, y = divide(omega, 2 * b0), divide(gain, 2 * b0)
     steadiness = 1 if m is None else 1 - divide(1, m)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.blocks import is_small
-from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
@@ -54,7 +54,7 @@ def unit_gamma(streams: Streams, first_stream: int, m: Array) -> tuple[Array, Ar
         drawn = lax.while_loop(lambda state: state[1].min(initial=1) == 0, again, start)[1]
         shrink = exponential(streams[first_stream])
     log_shrink = divide(-shrink, m)
-    drawn = moving_as(lambda x, a, moved: quantile_slope(a, x) * moved, drawn, m + 1)
+    drawn = with_derivative_of(lambda x, a, moved: quantile_slope(a, x) * moved, drawn, m + 1)
     return drawn * exp(log_shrink), log(drawn) + log_shrink
 
 

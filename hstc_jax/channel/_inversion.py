@@ -1,4 +1,4 @@
-"""Our laws' distributions, by inverting their Laplace transform.
+"""Our distributions' distributions, by inverting their Laplace transform.
 
 In units of one part's scattered power, Y = |h|²/(2·b0) has the transform
 M(t) = (1 + t)^(m−L) / (1 + t/q)^m, with L parts, q = m/(m + κ) and κ = Ω/(2·b0). The paper's series
@@ -123,7 +123,7 @@ def _invert(y: Array, shape: Shape, upper: Array | None) -> tuple[Array, Array]:
 
     offset = jnp.asarray(path, dtype) * wide(width)
     d, delta, q = wide(centre) + offset, wide(shape.delta), wide(shape.q)
-    # For a steady law t is tiny, and d − q would round its digits away.
+    # For a steady distribution t is tiny, and d − q would round its digits away.
     t = wide(centre - shape.q) + offset
     value = (centre - shape.q) * y
     exponent, powers = offset * wide(y), []
@@ -188,7 +188,7 @@ def _log_leading_term(y: Array, shape: Shape) -> Array:
     return leading + (shape.order - 1) * log(beside) - log_gamma(shape.order)
 
 
-def _vouched(value: Array, error: Array) -> Array:
+def _checked_for_accuracy(value: Array, error: Array) -> Array:
     # Far out in a tail the value underflows, and only its logarithm has to be accurate.
     allowed = _WORST_ERROR[_bits(value)] * jnp.maximum(1, jnp.abs(value) / 100)
     return jnp.where(error <= allowed, value, jnp.nan)
@@ -203,7 +203,7 @@ def log_density(y: Array, shape: Shape) -> Array:
             shape.order > 1, -jnp.inf, jnp.where(shape.order < 1, jnp.inf, from_series)
         )
         from_series = jnp.where(y == 0, at_0, from_series)
-    inverted = _vouched(*_invert(middle, shape, None))
+    inverted = _checked_for_accuracy(*_invert(middle, shape, None))
     return jnp.where(near, from_series, jnp.where(far, _far_exponent(y, shape), inverted))
 
 
@@ -213,7 +213,7 @@ def cdf_and_log_sf(y: Array, shape: Shape) -> tuple[Array, Array]:
     from_series = exp(_log_leading_term(small, shape)) * _series(small, shape, True)
     # For m < 1 the upper tail starts past the mean, at one decay length.
     upper = (middle >= shape.order + shape.kappa) & (middle * shape.q >= 1)
-    log_tail = _vouched(*_invert(middle, shape, upper))
+    log_tail = _checked_for_accuracy(*_invert(middle, shape, upper))
     lower = near | ~(upper | far)
     cdf = jnp.where(near, from_series, exp(jnp.where(upper, -1, log_tail)))
     log_sf = jnp.where(far, _far_exponent(y, shape), log_tail)

@@ -13,14 +13,14 @@ from jaxtyping import Float, Int
 from hstc_jax._core.arguments import (
     Values,
     batch_shape,
-    evaluated,
+    concrete_value,
     float_dtype,
     is_traced,
     per_user,
     real,
     sample_shape,
 )
-from hstc_jax._core.batched import kernel, sampler
+from hstc_jax._core.batched import batched_jit, sampler
 from hstc_jax._core.domains import NON_NEGATIVE, SNR
 from hstc_jax._core.estimates import mean_and_limits
 from hstc_jax._core.streams import unit_exponential
@@ -53,7 +53,7 @@ def mean_snr(sigma2: Values, power: Values) -> Array:
     return _mean_snr(sigma2, power)
 
 
-@kernel(0, 0)
+@batched_jit(core_ndim=(0, 0))
 def _mean_snr(sigma2: Array, power: Array) -> Array:
     sigma2, power = jnp.broadcast_arrays(sigma2, power)
     valid = NON_NEGATIVE.holds(sigma2) & NON_NEGATIVE.holds(power)
@@ -125,12 +125,12 @@ def fit_mean_snr(snr: Values) -> MeanSnrFit:
         12.0, from 5.5 to 44.0
     """
     fit = _fit(per_user("snr", snr, float_dtype(snr), SNR, keep_tiny=True))
-    if not is_traced(fit.samples) and not evaluated(lambda x: x.all(), fit.samples):
+    if not is_traced(fit.samples) and not concrete_value(lambda x: x.all(), fit.samples):
         raise ValueError("snr needs one positive sample or more in every row")
     return fit
 
 
-@kernel(1)
+@batched_jit(core_ndim=(1,))
 def _fit(snr: Array) -> MeanSnrFit:
     total = jnp.where(SNR.holds(snr).all(-1), snr.sum(-1), jnp.nan)
     count = (snr > 0).sum(-1, dtype=jnp.int32)

@@ -15,7 +15,7 @@ from hstc_jax.cli._long_tables import json_list, json_members, print_csv
 from hstc_jax.cli._terminal import Format, print_table, remark
 from hstc_jax.files import Coverage
 
-_MOST_STEPS_SHOWN, _MOST_PASSES_SHOWN = 360, 30
+_MAX_STEPS_SHOWN, _MAX_PASSES_SHOWN = 360, 30
 _OUTAGES = ["outage", "first_hop_outage", "second_hop_outage"]
 _SHOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "time": ("time (UTC)", str),
@@ -42,7 +42,7 @@ def print_coverage(coverage: Coverage, output: Format) -> None:
         with contextlib.redirect_stdout(sys.stderr):
             _print_ending(coverage)
     else:
-        _print_first(steps, coverage, _MOST_STEPS_SHOWN, "steps", "csv")
+        _print_first(steps, coverage, _MAX_STEPS_SHOWN, "steps", "csv")
         _print_ending(coverage)
 
 
@@ -105,7 +105,7 @@ def _note(row: dict[str, Any]) -> str:
 
 def _print_ending(coverage: Coverage) -> None:
     passes, (start, end) = coverage.passes, _ends(coverage)
-    _print_first(passes, coverage, _MOST_PASSES_SHOWN, "passes", "json")
+    _print_first(passes, coverage, _MAX_PASSES_SHOWN, "passes", "json")
     window = f"From {start} to {end} (UTC), every {coverage.step_seconds:g} s"
     if passes.empty:
         print(f"{window}: no pass, as no satellite is in view at any step.")

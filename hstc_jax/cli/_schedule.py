@@ -33,7 +33,7 @@ from hstc_jax.cli._terminal import (
 if TYPE_CHECKING:
     from hstc_jax.files import Trace
 
-_MOST_SLOTS_SHOWN = 20
+_MAX_SLOTS_SHOWN = 20
 
 
 class Scheduler(enum.StrEnum):
@@ -107,7 +107,7 @@ def _print_json(trace: "Trace", has_slots: bool, settings: dict[str, Any]) -> No
 
 def _print_tables(trace: "Trace", has_slots: bool) -> None:
     count = len(trace.slots)
-    for at, slot in enumerate(trace.slots.iloc[:_MOST_SLOTS_SHOWN].to_dict("records")):
+    for at, slot in enumerate(trace.slots.iloc[:_MAX_SLOTS_SHOWN].to_dict("records")):
         if has_slots:
             print(f"Slot {printable(slot['slot'])}")
         if users := trace.users[trace.users["at"] == at].to_dict("records"):
@@ -119,8 +119,8 @@ def _print_tables(trace: "Trace", has_slots: bool) -> None:
         else:
             print(f"Sum rate 0: {slot['reason']}")
         print(end="\n" * has_slots)
-    if count > _MOST_SLOTS_SHOWN:
-        remark(f"{count - _MOST_SLOTS_SHOWN:,} more slots are not shown; --format csv gives all")
+    if count > _MAX_SLOTS_SHOWN:
+        remark(f"{count - _MAX_SLOTS_SHOWN:,} more slots are not shown; --format csv gives all")
     if count > 1:
         print(f"Mean sum rate over {count:,} slots: {trace.slots.sum_rate.mean():.4f} bit/s/Hz")
 

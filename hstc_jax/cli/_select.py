@@ -38,7 +38,7 @@ from hstc_jax.cli._terminal import (
 if TYPE_CHECKING:
     from hstc_jax.files import Groups
 
-_MOST_TURNS_SHOWN = 12
+_MAX_TURNS_SHOWN = 12
 
 ExactOption = Annotated[bool, Option("--exact", help="Prove the optimum; slow past 1000 groups.")]
 SystemOption = Annotated[
@@ -174,7 +174,7 @@ def _print_tables(answer: dict[str, Any], *, has_link: bool) -> None:
     if "rotation" in groups[0]:
         turns = [row["rotation"] for row in groups]
         period = math.lcm(*map(len, turns))
-        shown = min(period, max(_MOST_TURNS_SHOWN, *map(len, turns)))
+        shown = min(period, max(_MAX_TURNS_SHOWN, *map(len, turns)))
         print(f"\nEach group's users take turns; the pattern repeats after {period:,} slots.")
         rows = (
             [str(slot + 1), *(users[slot % len(users)] for users in turns)] for slot in range(shown)

@@ -9,18 +9,18 @@ from jax import Array
 from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values, batch_shape, float_dtype, per_user, real
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import LINK_SNR, SNR
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots import checked
 from hstc_jax.csi._bounds import lower_bound_picks
-from hstc_jax.csi._presorted import Presorted, Users
+from hstc_jax.csi._presorted import Presorted, Snrs
 from hstc_jax.csi._schedule import Schedule, scheduled_by
 
 
 def opportunistic(
-    snr: Users, rate: Values, *, relay_snr: Values = math.inf, margin_db: Values | None = None
+    snr: Snrs, rate: Values, *, relay_snr: Values = math.inf, margin_db: Values | None = None
 ) -> Schedule:
     """Schedule the strongest user alone, or nobody if either hop misses the target.
 
@@ -41,7 +41,7 @@ def opportunistic(
     return scheduled_by(lower_bound_picks, checked(snr, rate, relay_snr, 1, margin_db=margin_db))
 
 
-def tdma(snr: Users, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:
+def tdma(snr: Snrs, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:
     r"""Compute the sum rate when the users take equal turns (TDMA).
 
     There is no target rate and no power boost. For the N users who are present, it is
@@ -69,7 +69,7 @@ def tdma(snr: Users, *, relay_snr: Values = math.inf) -> Float[Array, "*batch"]:
     return _tdma(snr, relay_snr)
 
 
-@kernel(1, 0)
+@batched_jit(core_ndim=(1, 0))
 def _tdma(snr: Array, relay_snr: Array) -> Array:
     snr, link = jnp.broadcast_arrays(snr, relay_snr[..., None])
     present = snr > 0

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.rows import reduce_rows
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.slots import REQUEST_AXES, Request, checked, sum_rate, with_margin
-from hstc_jax.csi._presorted import Users
+from hstc_jax._core.slots import REQUEST_NDIM, Request, checked, sum_rate, with_margin
+from hstc_jax.csi._presorted import Snrs
 from hstc_jax.csi._schedule import Picks, scheduled_by
 from hstc_jax.csi._search import Problem, each_block
 from hstc_jax.csi._unequal import greedy
@@ -38,7 +38,7 @@ class Bounds:
 
 
 def max_scheduled(
-    snr: Users,
+    snr: Snrs,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -72,14 +72,14 @@ def max_scheduled(
     return jnp.where(jnp.isnan(first.sum_rate), -1, first.num_scheduled)
 
 
-@kernel(REQUEST_AXES)
+@batched_jit(core_ndim=(REQUEST_NDIM,))
 def served(request: Request) -> Array:
     """K, or -1 for a bad traced argument."""
     return each_block(lambda x: jnp.where(x.valid, weakest_chain(x).length, -1), request)
 
 
 def is_feasible(
-    snr: Users,
+    snr: Snrs,
     rate: Values,
     num_scheduled: Values,
     *,
@@ -106,7 +106,7 @@ def is_feasible(
     return _is_feasible(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
 
 
-@kernel(REQUEST_AXES)
+@batched_jit(core_ndim=(REQUEST_NDIM,))
 def _is_feasible(request: Request) -> Array:
     count = served(request)
     return count >= jnp.maximum(
@@ -115,7 +115,7 @@ def _is_feasible(request: Request) -> Array:
 
 
 def bounds(
-    snr: Users,
+    snr: Snrs,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -169,7 +169,7 @@ def _largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
     return jnp.where(count > 0, strongest + others, 0)
 
 
-@kernel(REQUEST_AXES)
+@batched_jit(core_ndim=(REQUEST_NDIM,))
 def _bounds(request: Request) -> Bounds:
     lower = scheduled_by(lower_bound_picks, request)
     strongest, rate, relay_snr, count = jnp.broadcast_arrays(

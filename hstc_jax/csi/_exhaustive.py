@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, evaluated, is_traced, static_count
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.arguments import Values, concrete_value, is_traced, static_count
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import each_row, known_size
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_sets
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.rows import row_of, to_bits, to_float
-from hstc_jax._core.slots import REQUEST_AXES, Found, Request, checked
+from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, checked
 from hstc_jax._core.subsets import binomials, check_limit, pop_largest
 from hstc_jax.csi._bounds import served
-from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._presorted import Snrs
 from hstc_jax.csi._schedule import Picks, Schedule, finish, locate
 from hstc_jax.csi._search import Problem, each_block
 from hstc_jax.csi._unequal import Choice, Queue, schedule_queues
@@ -31,7 +31,7 @@ _MAX_USERS = 1000
 
 
 def exhaustive(
-    snr: Users,
+    snr: Snrs,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -87,17 +87,17 @@ def _refuse_large(request: Request, max_subsets: int) -> None:
     if is_traced(counts):
         return
     # C(N, K) = C(N, N − K) grows as K nears N/2.
-    gap = evaluated(lambda k: abs(2 * k - num_users).min(initial=num_users), counts)
+    gap = concrete_value(lambda k: abs(2 * k - num_users).min(initial=num_users), counts)
     count = (num_users - gap) // 2
     if math.comb(num_users, count) > max_subsets:
-        count = count if evaluated(lambda k: (k == count).any(), counts) else num_users - count
+        count = count if concrete_value(lambda k: (k == count).any(), counts) else num_users - count
         raise ValueError(
             f"exhaustive would try C({num_users}, {count}) = {math.comb(num_users, count):.3g} "
             f"subsets for one draw, past max_subsets = {max_subsets:,}; use optimal"
         )
 
 
-@kernel(REQUEST_AXES, STATIC)
+@batched_jit(core_ndim=(REQUEST_NDIM, STATIC))
 def _exhaustive(request: Request, max_subsets: int) -> Schedule:
     num_users = request.snr.shape[-1]
 
@@ -154,7 +154,7 @@ def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
     return Picks(picks, total, chain.length)
 
 
-@kernel(REQUEST_AXES)
+@batched_jit(core_ndim=(REQUEST_NDIM,))
 def _of_every_size(request: Request) -> Schedule:
     users = request.snr.shape[-1]
     block, index = min(2**users, 2**11 if on_cpu() else 2**20), np.arange(users, dtype=np.int32)
@@ -165,10 +165,10 @@ def _of_every_size(request: Request) -> Schedule:
             numbers = part * block + jnp.arange(block, dtype=jnp.int32)
 
             def add_user(sums: tuple[Array, Array], user: Any) -> tuple[Any, None]:
-                (total, weight), (bit, snr, bears, own) = sums, user
-                joined = jnp.where(total <= bears, total + snr, jnp.inf), weight + own
+                (total, weight), (bit, snr, tolerated, own) = sums, user
+                joined = jnp.where(total <= tolerated, total + snr, jnp.inf), weight + own
                 holds = (numbers >> bit) & 1 == 1
-                return either(holds, joined, sums), None
+                return tree_where(holds, joined, sums), None
 
             zero = jnp.zeros_like(best[1], shape=block)
             (total, weight), _ = lax.scan(add_user, (zero, zero), (index, *queue[:3]), reverse=True)
@@ -178,7 +178,7 @@ def _of_every_size(request: Request) -> Schedule:
             pick = jnp.argmax(jnp.where(count == count.max(), total, 0))
             new = count[pick], total[pick], numbers[pick]
             better = (new[0] > best[0]) | ((new[0] == best[0]) & (new[1] > best[1]))
-            return either(better, new, best)
+            return tree_where(better, new, best)
 
         nobody = 0 * queue.most, jnp.zeros_like(queue.room), 0 * queue.most
         _, total, number = lax.fori_loop(

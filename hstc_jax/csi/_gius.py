@@ -11,7 +11,7 @@ from jax import Array, lax
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.rows import over_draws
 from hstc_jax._core.slots import checked
-from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._presorted import Snrs
 from hstc_jax.csi._schedule import Picks, Schedule, scheduled_by
 from hstc_jax.csi._search import Pick, Problem, strongest_at_most
 from hstc_jax.csi._unequal import greedy
@@ -19,7 +19,7 @@ from hstc_jax.csi._weakest_chain import Chain
 
 
 def gius(
-    snr: Users,
+    snr: Snrs,
     rate: Values,
     *,
     relay_snr: Values = math.inf,

@@ -12,7 +12,7 @@ from hstc_jax._core.arguments import Values
 from hstc_jax._core.rows import over_draws
 from hstc_jax._core.slots import checked
 from hstc_jax.csi._bounds import lower_bound_picks
-from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._presorted import Snrs
 from hstc_jax.csi._schedule import Picks, Schedule, scheduled_by
 from hstc_jax.csi._search import Pick, Problem, largest_budget, strongest_at_most, weakest_at_least
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
@@ -22,7 +22,7 @@ _CEILING_ULPS = 8  # added at each step, so that rounding cannot put the ceiling
 
 
 def lbus(
-    snr: Users,
+    snr: Snrs,
     rate: Values,
     *,
     relay_snr: Values = math.inf,

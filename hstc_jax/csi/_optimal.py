@@ -12,16 +12,16 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from hstc_jax._core.arguments import Values, batch_shape, real, whole
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.blocks import until_finished
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.rows import to_bits, to_float
-from hstc_jax._core.slots import REQUEST_AXES, Found, Request, checked
+from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, checked
 from hstc_jax.csi._gius import gius_picks
-from hstc_jax.csi._presorted import Users
+from hstc_jax.csi._presorted import Snrs
 from hstc_jax.csi._schedule import Picks, Schedule, finish, locate
 from hstc_jax.csi._search import Problem, each_block
-from hstc_jax.csi._unequal import walked
+from hstc_jax.csi._unequal import branch_and_bound
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
 MAX_NODES = 200_000
@@ -41,7 +41,7 @@ class OptimalSchedule(Schedule):
 
 
 def optimal(
-    snr: Users,
+    snr: Snrs,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -85,12 +85,12 @@ def optimal(
     if batch != request.batch:
         request = request._replace(rate=jnp.broadcast_to(request.rate, batch))
     if request.weights is not None:
-        best, proven = walked(request, max_nodes, tolerance)
+        best, proven = branch_and_bound(request, max_nodes, tolerance)
         return OptimalSchedule(**vars(best), proven=proven)
     return _optimal(request, max_nodes, tolerance)
 
 
-@kernel(REQUEST_AXES, 0, 0)
+@batched_jit(core_ndim=(REQUEST_NDIM, 0, 0))
 def _optimal(request: Request, max_nodes: Array, tolerance: Array) -> OptimalSchedule:
     def on_block(problem: Problem, nodes: Array, slack: Array) -> tuple[Found, Array]:
         problem = problem._replace(valid=problem.valid & NON_NEGATIVE.holds(slack))
@@ -171,7 +171,7 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
     )
 
 
-def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -> _Tree:
+def _search_tree(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -> _Tree:
     ranked = to_float(lax.sort(to_bits(problem.users.T), dimension=1, is_stable=False)[:, ::-1])
     size = ranked.shape[1]
     padded = jnp.pad(ranked, ((0, 0), (0, 1)))
@@ -190,7 +190,7 @@ def _plant(problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array) -
 def best_picks(
     problem: Problem, chain: Chain, max_nodes: Array, tolerance: Array
 ) -> tuple[Picks, Array]:
-    greedy, tree = gius_picks(problem, chain), _plant(problem, chain, max_nodes, tolerance)
+    greedy, tree = gius_picks(problem, chain), _search_tree(problem, chain, max_nodes, tolerance)
     ranks = jnp.zeros_like(tree.next_weaker)
     start = _Walk(
         row=jnp.maximum(chain.length - 2, 0),

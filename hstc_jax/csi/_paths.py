@@ -20,7 +20,7 @@ from hstc_jax._core.arguments import (
     numeric,
     real,
 )
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import LINK_SNR, RATE
 from hstc_jax.csi._gius import gius
 from hstc_jax.csi._schedule import Schedule
@@ -94,7 +94,7 @@ def best_path(
     return best_relay((found.order, found.mask, found.num_scheduled, found.sum_rate), satellite)
 
 
-@kernel(1, 1)
+@batched_jit(core_ndim=(1, 1))
 def _best_satellite(links: Array, visible: Array) -> tuple[Array, Array]:
     links, visible = jnp.broadcast_arrays(links, visible)
     seen = jnp.where(visible, jnp.where(LINK_SNR.holds(links), links, jnp.nan), 0)
@@ -102,7 +102,7 @@ def _best_satellite(links: Array, visible: Array) -> tuple[Array, Array]:
     return best, jnp.take_along_axis(seen, best[..., None], -1)[..., 0]
 
 
-@kernel((2, 2, 1, 1), 1)
+@batched_jit(core_ndim=((2, 2, 1, 1), 1))
 def best_relay(fields: tuple[Array, ...], satellite: Array) -> PathSchedule:
     count, rate = fields[2:]
     merit = jnp.where((count == count.max(-1, keepdims=True)) | jnp.isnan(rate), rate, -1)

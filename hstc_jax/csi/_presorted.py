@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import Values, batch_shape, float_dtype, per_user, real
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import NON_NEGATIVE, SNR
 from hstc_jax._core.slots import SortedUsers
 
@@ -45,7 +45,7 @@ class Presorted(SortedUsers):
         return Presorted(_times(self.snr, factor))
 
 
-Users: TypeAlias = Values | Presorted
+Snrs: TypeAlias = Values | Presorted
 
 
 def presort(snr: Values) -> Presorted:
@@ -67,7 +67,7 @@ def presort(snr: Values) -> Presorted:
     return Presorted(per_user("snr", snr, float_dtype(snr), SNR))
 
 
-@kernel(1, 0)
+@batched_jit(core_ndim=(1, 0))
 def _times(snr: Array, factor: Array) -> Array:
     snr, factor = jnp.broadcast_arrays(snr, factor[..., None])
     return snr * jnp.where(NON_NEGATIVE.holds(factor) & (snr >= 0), factor, jnp.nan)

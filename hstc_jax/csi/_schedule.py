@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.orders import take
 from hstc_jax._core.rows import over_draws, row_of
-from hstc_jax._core.slots import REQUEST_AXES, Found, Request, with_sum_rate
+from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, with_sum_rate
 from hstc_jax.csi._search import Problem, each_block, index_of
 from hstc_jax.csi._weakest_chain import Chain, weakest_chain
 
@@ -65,7 +65,7 @@ class Picks(NamedTuple):
     length: Int[Array, " draws"]
 
 
-@kernel(STATIC, REQUEST_AXES)
+@batched_jit(core_ndim=(STATIC, REQUEST_NDIM))
 def scheduled_by(algorithm: Callable[[Problem, Chain], Picks], request: Request) -> Schedule:
     def on_block(problem: Problem) -> Found:
         return locate(problem, algorithm(problem, weakest_chain(problem)))

@@ -89,7 +89,7 @@ def index_of(users: Users, snr: Each, after: Int[Array, " draws"]) -> Int[Array,
     )
 
 
-_NUMBERS_A_USER = 4  # its SNR, and its rows in the chain and in the schedule
+_NUMBERS_PER_USER = 4  # its SNR, and its rows in the chain and in the schedule
 
 
 class Problem(NamedTuple):
@@ -116,7 +116,7 @@ def each_block(solve: Callable[..., Any], request: Request, *settings: Array) ->
         target = target._replace(most=jnp.where(valid, target.most, 0), valid=valid)
         return solve(Problem(users, top, *target), *settings)
 
-    batch, size = request.batch, block_size(_NUMBERS_A_USER * request.snr.shape[-1])
+    batch, size = request.batch, block_size(_NUMBERS_PER_USER * request.snr.shape[-1])
     target = (x.reshape(1) if x.size == 1 else flatten(x, batch) for x in target_of(request))
     rows = flatten(request.snr, batch, 1), Target(*target), *(flatten(x, batch) for x in settings)
     return unflatten(search_blocks(on_block, size, *rows), batch)

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten, until_finished
 from hstc_jax._core.domains import NON_NEGATIVE, POSITIVE, SNR
 from hstc_jax._core.elementary import accurate_divide
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax._core.slots import (
-    REQUEST_AXES,
+    REQUEST_NDIM,
     Found,
     Request,
-    good_target,
+    is_valid_target,
     target_sinr,
     targets_carried,
 )
@@ -30,19 +30,19 @@ from hstc_jax.csi._schedule import Schedule, finish
 
 # Unequal targets: a draw's users in the one order that can be best, and the way back from it.
 #
-# User i bears later users of total SNR S_i/g_i − 1. So its own SNR and theirs must not pass its
+# User i tolerates later users of total SNR S_i/g_i − 1. So its own SNR and theirs must not pass its
 # limit d_i = S_i·(1 + 1/g_i) − 1. That is scheduling on one machine with due dates, where a set
 # that has any feasible order has that of falling d.
 
 
 class Queue(NamedTuple):
-    """Users by falling limit, with the later SNR that each `bears`: negative if it never can.
+    """Users by falling limit, with the later SNR that each `tolerated`: negative if it never can.
 
     A schedule has from `fewest` to `most` users, whose weights add up to `room` at most.
     """
 
     snr: Float[Array, "... users"]
-    bears: Float[Array, "... users"]
+    tolerated: Float[Array, "... users"]
     weight: Float[Array, "... users"]
     room: Array
     relay_snr: Array
@@ -69,17 +69,17 @@ def schedule_queues(
         snr: Array, weight: Array, rate: Array, link: Array, asked: Any, margin_db: Any, *rest: Any
     ) -> Any:
         valid = (SNR.holds(snr) & POSITIVE.holds(weight)).all(1)
-        valid &= good_target(rate, link, margin_db) & (True if asked is None else asked >= 0)
+        valid &= is_valid_target(rate, link, margin_db) & (True if asked is None else asked >= 0)
         margin_db = None if margin_db is None else margin_db[:, None]
-        bears = accurate_divide(snr, target_sinr(rate[:, None] * weight, margin_db)) - 1
-        bears = jnp.where(valid[:, None] & (snr > 0), bears, -1)
-        bears = jnp.minimum(bears, jnp.finfo(snr.dtype).max)
+        tolerated = accurate_divide(snr, target_sinr(rate[:, None] * weight, margin_db)) - 1
+        tolerated = jnp.where(valid[:, None] & (snr > 0), tolerated, -1)
+        tolerated = jnp.minimum(tolerated, jnp.finfo(snr.dtype).max)
         index = lax.broadcasted_iota(jnp.int32, snr.shape, 1)
-        *_, index = lax.sort((-(snr + bears), -snr, index), num_keys=3)
+        *_, index = lax.sort((-(snr + tolerated), -snr, index), num_keys=3)
         fewest = jnp.zeros_like(index[:, 0]) if asked is None else asked
         queue = Queue._make(
             [
-                *(jnp.take_along_axis(x, index, 1) for x in (snr, bears, weight)),
+                *(jnp.take_along_axis(x, index, 1) for x in (snr, tolerated, weight)),
                 *(targets_carried(rate, link), link, jnp.maximum(fewest, 1)),
                 fewest + (users if asked is None else 0),
             ]
@@ -144,8 +144,8 @@ class _Walk(NamedTuple):
 
 def _tables(queue: Queue) -> list[Array]:
     def add_user(tables: list[Array], user: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
-        (least, lightest, strongest), (snr, bears, weight) = tables, user
-        fits = least <= bears
+        (least, lightest, strongest), (snr, tolerated, weight) = tables, user
+        fits = least <= tolerated
 
         def with_it(table: Array, own: Array) -> Array:
             joined = jnp.where(fits, table + own, jnp.inf)
@@ -173,9 +173,9 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
     least = tree.least[:, row]
     budget, weight, total = walk.budget[row], walk.weight[row], walk.total[row]
     # Rounding must not turn away the users that the table counted on.
-    left = jnp.maximum(jnp.minimum(budget - queue.snr, queue.bears), least)
+    left = jnp.maximum(jnp.minimum(budget - queue.snr, queue.tolerated), least)
     bound = total + queue.snr + jnp.minimum(left, tree.strongest[:, row])
-    fits = (index >= walk.cursor) & (least <= queue.bears) & (least + queue.snr <= budget)
+    fits = (index >= walk.cursor) & (least <= queue.tolerated) & (least + queue.snr <= budget)
     fits &= (queue.weight + tree.lightest[:, row]) + weight <= queue.room
     fits &= bound > walk.best_total * (1 + jnp.where(row > 0, tree.tolerance, 0))
     rank = jnp.where(fits, index, len(index)).min()
@@ -199,8 +199,8 @@ def _step(tree: _Tree, walk: _Walk) -> _Walk:
     ended = moved.row >= moved.size
     spent = moved.nodes - len(index) >= jnp.maximum(tree.max_nodes, _FIRST_NODES)
     fewer = _start(tree, walk.size - 1, walk.proven & ended)
-    new = either((moved.best_total == 0) & (ended | spent), fewer, moved)
-    return either(_running(tree, walk), new, walk)
+    new = tree_where((moved.best_total == 0) & (ended | spent), fewer, moved)
+    return tree_where(_running(tree, walk), new, walk)
 
 
 def _start(tree: _Tree, count: Array, proven: Array) -> _Walk:
@@ -209,16 +209,16 @@ def _start(tree: _Tree, count: Array, proven: Array) -> _Walk:
     return _Walk(count, count - 1, none, ranks, budget, zeros, zeros, ranks, zeros[0], none, proven)
 
 
-def _plant(queue: Queue, max_nodes: Array, tolerance: Array) -> tuple[_Tree, _Walk]:
+def _search_tree(queue: Queue, max_nodes: Array, tolerance: Array) -> tuple[_Tree, _Walk]:
     tree = _Tree._make((queue, *_tables(queue), max_nodes, tolerance))
-    leads = tree.least <= queue.bears[:, None]
+    leads = tree.least <= queue.tolerated[:, None]
     leads &= queue.weight[:, None] + tree.lightest <= queue.room
     count = jnp.minimum(leads.any(0).sum(dtype=jnp.int32), queue.most)
     return tree, _start(tree, count, count >= 0)
 
 
 def _choose(queues: Queue, max_nodes: Array, tolerance: Array) -> Choice:
-    trees, starts = jax.vmap(_plant)(queues, max_nodes, tolerance)
+    trees, starts = jax.vmap(_search_tree)(queues, max_nodes, tolerance)
     end = until_finished(_step, _running, trees, starts)
     index = jnp.arange(queues.snr.shape[1], dtype=jnp.int32)
     used = (index[None] < end.size[:, None]) & (end.best_total > 0)[:, None]
@@ -227,8 +227,10 @@ def _choose(queues: Queue, max_nodes: Array, tolerance: Array) -> Choice:
     return Choice(taken, end.best_total, end.proven & (fills_link | ~jax.vmap(_open)(trees, end)))
 
 
-@kernel(REQUEST_AXES, 0, 0)
-def walked(request: Request, max_nodes: Array, tolerance: Array) -> tuple[Schedule, Array]:
+@batched_jit(core_ndim=(REQUEST_NDIM, 0, 0))
+def branch_and_bound(
+    request: Request, max_nodes: Array, tolerance: Array
+) -> tuple[Schedule, Array]:
     """The best schedule within `max_nodes` steps after the first, and whether it is proven."""
     width = 3 * request.snr.shape[-1] ** 2
     request = request._replace(rate=jnp.where(NON_NEGATIVE.holds(tolerance), request.rate, jnp.nan))
@@ -237,4 +239,4 @@ def walked(request: Request, max_nodes: Array, tolerance: Array) -> tuple[Schedu
 
 
 def greedy(request: Request) -> Schedule:
-    return walked(request, jnp.int32(0), jnp.zeros((), request.snr.dtype))[0]
+    return branch_and_bound(request, jnp.int32(0), jnp.zeros((), request.snr.dtype))[0]

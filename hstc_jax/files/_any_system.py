@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hstc_jax._core.domains import MAX_SCHEDULED, MOST_JOINT
+from hstc_jax._core.domains import MAX_JOINT, MAX_SCHEDULED
 from hstc_jax._core.trials import FEW_EVENTS
 from hstc_jax.system import AmplifyForward, BestPath, DecodeForward, System
 from hstc_jax.tables import Groups
 
-_TRIALS, _TRIALS_A_STEP = 200_000, 50_000  # of an outage that has no closed form
+_TRIALS, _TRIALS_PER_STEP = 200_000, 50_000  # of an outage that has no closed form
 _UNDERSAMPLED = "{} is too rare for {:,} trials, so its estimate may be far off"
-_SIZES = (4, MOST_JOINT, 128, MAX_SCHEDULED)  # each compiles once, for every K up to it
+_SIZES = (4, MAX_JOINT, 128, MAX_SCHEDULED)  # each compiles once, for every K up to it
 
 
 def _on_each_path(system: Any, change: Callable[[System], System]) -> Any:
@@ -41,7 +41,7 @@ def checked_system(system: Any, groups: Groups, **left_out: Any) -> Any:
 
 
 def _estimate(system: Any, order: Any) -> Any:
-    trials = _TRIALS_A_STEP if system.shape else _TRIALS
+    trials = _TRIALS_PER_STEP if system.shape else _TRIALS
     return system.estimate_outage(jax.random.key(1), trials=trials, order=order)
 
 
@@ -144,14 +144,14 @@ def _last_that_meets(system: Any, tried: list[Any], doubts: list[str]) -> tuple[
             figures = np.broadcast_arrays(found.estimate, *_hops(system, order))
             outages[:, takes] = np.array(figures)[:, takes]
             is_rare = np.asarray(found.undersampled)[takes].any()
-            doubts += [_UNDERSAMPLED.format("the outage", _TRIALS_A_STEP)] * bool(is_rare)
+            doubts += [_UNDERSAMPLED.format("the outage", _TRIALS_PER_STEP)] * bool(is_rare)
     return best, *outages
 
 
 def along(
     system: Any, keeps_law: bool, count: int | None, target: Any, exact: bool, doubts: list[str]
 ) -> Callable[[Any, np.ndarray], tuple[Any, ...]]:
-    """From each step's law and power, its order and outages. All links gain and lose together."""
+    """Each step's order and outages, from its fading and power. All links move together."""
     first, *others = system.paths
     link_matters = others or first.users.rate_weights is not None
     link_matters = link_matters or isinstance(first.link, AmplifyForward)

@@ -22,7 +22,7 @@ from hstc_jax.files import _laws
 from hstc_jax.files._laws import Law, Ranked
 from hstc_jax.tables import BETWEEN_WARNINGS, FIT_WARNINGS, FilePath, Samples
 
-_MOST_GROUPS_DRAWN = 30
+_MAX_GROUPS_DRAWN = 30
 _BLUE, _ORANGE = "#0072B2", "#D55E00"
 
 
@@ -38,7 +38,7 @@ def of_groups(
     """`decibels` holds the means and the two ends of their intervals."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    mean, low, high = (x[:_MOST_GROUPS_DRAWN] for x in decibels)
+    mean, low, high = (x[:_MAX_GROUPS_DRAWN] for x in decibels)
     places, errors = np.arange(len(mean)), np.stack([mean - low, high - mean])
     left.errorbar(places, mean, errors, fmt="o", color=_BLUE, markersize=4, capsize=3)
     left.set_xticks(places, [_label(name) for name in names[places]], rotation=60, ha="right")
@@ -65,8 +65,8 @@ def _label(name: str) -> str:
     return figure_text(name if len(name) <= 16 else f"{name[:15]}…")
 
 
-# Fewer samples lie closer to their own mean than any law says, so they are not judged.
-_FEWEST_JUDGED = 30
+# Fewer samples lie closer to their own mean than any distribution says, so they are not judged.
+_MIN_JUDGED = 30
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,8 @@ class Fit:
         toml: the same as text for a scenario to include.
         figure: a Matplotlib figure of the fit beside the samples.
         warnings: doubts about the fit, as text.
-        laws: a DataFrame with a row for each fading distribution that was tried, best first. It has
+        laws: a DataFrame with a row for each fading distribution that was tried, best
+        first. It has
             the `parameters`, `log_likelihood` and `bic`, and whether the distribution `fits`. It is
             empty if the samples are too few.
     """
@@ -179,7 +180,7 @@ def shadowed_rician(found: channel.FadingFit) -> _laws.Law:
 def _compare(
     laws: Sequence[_laws.Law], samples: _laws.Ranked
 ) -> tuple[pd.DataFrame, _laws.Law, list[str]]:
-    """The table of laws, the best of them, and the warnings about the first, which is stored."""
+    """The table of distributions, the best, and the warnings about the first, which is stored."""
     misfits = [_laws.misfits(law, samples) for law in laws]
     table = pd.DataFrame(
         {
@@ -218,7 +219,7 @@ def _unchecked(few: np.ndarray, names: np.ndarray) -> list[str]:
         return []
     return [
         f"{few.sum():,} of the {len(few):,} means, such as that of {names[few][0]!r}, have fewer "
-        f"than {_FEWEST_JUDGED} samples, so Rayleigh fading is assumed for them and not fully "
+        f"than {_MIN_JUDGED} samples, so Rayleigh fading is assumed for them and not fully "
         "checked; an outage from this fit may be far off"
     ]
 
@@ -226,7 +227,7 @@ def _unchecked(few: np.ndarray, names: np.ndarray) -> list[str]:
 def over_their_means(snr: np.ndarray, group: np.ndarray) -> tuple[_laws.Ranked, np.ndarray]:
     """The samples of the groups that have enough, pooled, and which samples those are."""
     counts = np.bincount(group)
-    judged = counts[group] >= min(_FEWEST_JUDGED, counts.max())
+    judged = counts[group] >= min(_MIN_JUDGED, counts.max())
     means = (np.bincount(group, snr) / counts)[group]
     # Dividing n samples by their own mean moves their CDF by less than 0.3 / n.
     slack = 0.3 * float(np.mean(1 / counts[group[judged]]))
@@ -248,13 +249,13 @@ def _fit_groups(samples: Samples, group: np.ndarray, names: np.ndarray) -> Fit:
     relative, judged = over_their_means(snr, group)
     laws = _simple_laws(relative)
     table, best, notes = _compare(laws, relative)
-    if counts.max() < _FEWEST_JUDGED:
+    if counts.max() < _MIN_JUDGED:
         table, best, notes = table.iloc[:0], laws[0], []
     elif not table.fits.any() and np.ptp(relative.values) > 1e-9:  # it takes seconds to compile
         laws.append(shadowed_rician(channel.fit_shadowed_rician(relative.values)))
         table, best, notes = _compare(laws, relative)
     notes = notes or _laws.groups_unlike_rayleigh(snr / found[0][group], group, names)
-    notes += _unchecked(counts < _FEWEST_JUDGED, names)
+    notes += _unchecked(counts < _MIN_JUDGED, names)
     notes += _correlation_warning((snr / found[0][group])[judged], series[judged])
     if (vague := high - low > 6).any():
         notes.append(
@@ -278,8 +279,8 @@ def _fit_link(samples: Samples) -> Fit:
     found = channel.fit_shadowed_rician(np.where(gain > 0, gain, ranked.values[0]))
     laws = [shadowed_rician(found), *_simple_laws(ranked)]
     table, best, notes = _compare(laws, ranked)
-    if len(gain) < _FEWEST_JUDGED:
-        notes.append(f"with fewer than {_FEWEST_JUDGED} samples, the law could not be checked")
+    if len(gain) < _MIN_JUDGED:
+        notes.append(f"with fewer than {_MIN_JUDGED} samples, the law could not be checked")
     notes += _correlation_warning(gain, np.zeros(len(gain)))
 
     row: dict[str, Any] = {}

@@ -1,4 +1,4 @@
-"""Each fading law's best fit to some samples, and where the samples depart from it."""
+"""Each fading distribution's best fit to some samples, and where the samples depart from it."""
 
 import functools
 from collections.abc import Callable
@@ -9,19 +9,19 @@ from scipy import optimize, special
 
 # Kolmogorov's statistic passes this once in a thousand samples, and less often after a fit.
 _BODY_LEVEL = 1.95
-_TAIL_LEVEL = 0.03  # the chance of a false alarm in the lower tail, before fitting lessens it
+_TAIL_LEVEL = 0.03  # the probability of a false alarm in the lower tail, before fitting lessens it
 _TAIL_SHARE = 0.1
 _LEAST_TAIL_FACTOR = 1.2  # an outage that is right to 20% is not worth a warning
 _COARSEST_DB, _COARSEST_SHARE = 2.0, 0.2  # wider gaps between values are not put down to rounding
 _SPREAD_LEVEL, _LEAST_SPREAD_FACTOR = 0.001, 1.5
-_FEWEST_FOR_A_SPREAD = 10  # fewer can all round to one value
+_MIN_FOR_A_SPREAD = 10  # fewer can all round to one value
 _RANKS = 200
-_MOST_SHAPE = 1e4
+_MAX_SHAPE = 1e4
 
 
 @dataclass(frozen=True)
 class Law:
-    """A fitted law. `parameters` leaves out the mean, unless they set it between them."""
+    """A fitted distribution. `parameters` leaves out the mean, unless they set it between them."""
 
     name: str
     parameters: dict[str, float]
@@ -37,7 +37,7 @@ class Law:
 class Ranked:
     """Samples in rising order. Before rounding, the k-th was from `low[k]` to `high[k]`.
 
-    `slack` is how far their CDF may be from the law's through dividing by estimated means.
+    `slack` is how far their CDF may be from the distribution's through dividing by estimated means.
     """
 
     values: np.ndarray
@@ -104,21 +104,21 @@ def rician(x: np.ndarray) -> Law:
 
 
 def _best(density: Callable[[float], float], least: float) -> float:
-    """The shape with the highest mean log density. Each law's has one peak."""
+    """The shape with the highest mean log density. Each distribution's has one peak."""
     found = optimize.minimize_scalar(
-        lambda log: -density(np.exp(log)), bounds=np.log([least, _MOST_SHAPE]), method="bounded"
+        lambda log: -density(np.exp(log)), bounds=np.log([least, _MAX_SHAPE]), method="bounded"
     )
     return float(np.exp(found.x))
 
 
 def information_criterion(law: Law, samples: Ranked) -> float:
-    """Schwarz's, which prefers the simpler of two laws that fit alike. Lower is better."""
+    """Schwarz's, which prefers the simpler of two distributions that fit alike. Lower is better."""
     shapes = min(len(law.parameters), 2)  # the three of shadowed-Rician fading include the mean
     return (1 + shapes) * np.log(len(samples.values)) - 2 * law.log_likelihood
 
 
 def misfits(law: Law, samples: Ranked) -> list[str]:
-    """How the samples plainly depart from the law, in their body and in their lower tail."""
+    """How the samples plainly depart from the fading, in their body and in their lower tail."""
     count, name = len(samples.values), law.name.replace(" ", "-")
     found, points = [], samples.values[samples.ranks - 1]
     expected = law.cdf(points)
@@ -146,11 +146,13 @@ def groups_unlike_rayleigh(relative: np.ndarray, group: np.ndarray, names: np.nd
     freedom = np.maximum(counts - 1, 1)
     statistic = -2 * np.bincount(group, np.log(relative)) / (1 + (counts + 1) / (6 * counts))
     statistic = np.maximum(statistic, 0)
-    chance = 2 * np.minimum(special.chdtr(freedom, statistic), special.chdtrc(freedom, statistic))
+    probability = 2 * np.minimum(
+        special.chdtr(freedom, statistic), special.chdtrc(freedom, statistic)
+    )
     is_far = (statistic < freedom / _LEAST_SPREAD_FACTOR) | (
         statistic > freedom * _LEAST_SPREAD_FACTOR
     )
-    unlike = is_far & (chance * len(counts) < _SPREAD_LEVEL) & (counts >= _FEWEST_FOR_A_SPREAD)
+    unlike = is_far & (probability * len(counts) < _SPREAD_LEVEL) & (counts >= _MIN_FOR_A_SPREAD)
     if not unlike.any():
         return []
     first = unlike.argmax()
@@ -162,21 +164,21 @@ def groups_unlike_rayleigh(relative: np.ndarray, group: np.ndarray, names: np.nd
 
 
 def _tail_misfit(law: Law, samples: Ranked) -> tuple[float, int, float] | None:
-    """The level at which the count below it is least likely, that count, and the law's.
+    """The level at which the count below it is least likely, that count, and the distribution's.
 
-    The law's CDF at the k-th of n samples is Beta(k, n + 1 − k). Ranks 1, 2, 4, … are tested on
-    both sides, and share the chance of a false alarm.
+    The distribution's CDF at the k-th of n samples is Beta(k, n + 1 − k). Ranks 1, 2, 4, … are
+    tested on both sides, and share the probability of a false alarm.
     """
     count = len(samples.values)
     ranks = 2 ** np.arange(int(np.log2(max(_TAIL_SHARE * count, 1))) + 1)
     levels = np.stack([samples.high[ranks - 1], samples.low[ranks - 1]])
-    # In the shape of the body's points, so that a compiled law is compiled once.
-    chances = law.cdf(np.resize(levels, max(samples.ranks.size, 2)))[: levels.size].reshape(
+    # In the shape of the body's points, so that a compiled distribution is compiled once.
+    probabilities = law.cdf(np.resize(levels, max(samples.ranks.size, 2)))[: levels.size].reshape(
         levels.shape
     )
-    too_many = special.betainc(ranks, count + 1 - ranks, chances[0])
-    too_few = special.betaincc(ranks, count + 1 - ranks, chances[1])
-    expected = count * chances
+    too_many = special.betainc(ranks, count + 1 - ranks, probabilities[0])
+    too_few = special.betaincc(ranks, count + 1 - ranks, probabilities[1])
+    expected = count * probabilities
     matters = np.stack(
         [ranks > _LEAST_TAIL_FACTOR * expected[0], expected[1] > _LEAST_TAIL_FACTOR * ranks]
     )

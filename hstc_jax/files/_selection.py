@@ -9,7 +9,7 @@ import numpy as np
 
 from hstc_jax import cdi
 from hstc_jax._core.domains import MAX_SCHEDULED, PROBABILITY, check_number
-from hstc_jax._core.fields import AnyLaw
+from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.platform import in_float64
 from hstc_jax.files._any_system import checked_system, describe, orders_by_size, while_they_meet
 from hstc_jax.tables import LOG, Groups, rate_and_weights
@@ -23,7 +23,7 @@ CAPPED = "the search reached its limit, so more groups may meet the target"
 def select(
     groups: Groups,
     rate: float | None = None,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: float | None = None,
     *,
     num_scheduled: int | None = None,

@@ -19,7 +19,7 @@ from hstc_jax._core.domains import (
     RATE,
     check_number,
 )
-from hstc_jax._core.fields import AnyLaw
+from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.platform import in_float64
 from hstc_jax._progress import progress_bar
 from hstc_jax.files._any_system import along, checked_system, law_of
@@ -32,7 +32,8 @@ _LOOKED_UP_AT_ONCE, _CHOSEN_AT_ONCE = 1024, 32
 _PLAUSIBLE_GAINS_DB = (-20, 5)
 _ADDED = ["num_scheduled", "groups", "outage", "first_hop_outage", "second_hop_outage"]
 
-# From each step's law and power: its order padded with -1, its outage, and that of each hop.
+# From each step's distribution and power: its order padded with -1, its outage, and that of each
+# hop.
 Chooser = Callable[[Any, np.ndarray], tuple[Any, ...]]
 
 
@@ -40,7 +41,7 @@ def select_along(
     coverage: Coverage,
     groups: Groups,
     rate: float | None = None,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     *,
     num_scheduled: int | None = None,
     max_outage: float | None = None,

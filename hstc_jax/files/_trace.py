@@ -15,7 +15,7 @@ from hstc_jax._core.platform import in_float64
 from hstc_jax._core.text import unknown
 from hstc_jax.tables import LOG, Slots, rate_and_weights
 
-_MOST_PADDING = 4
+_MAX_PADDING = 4
 _SCHEDULERS = ("gius", "lbus", "optimal")
 
 
@@ -99,7 +99,7 @@ def _batches(sizes: np.ndarray) -> Iterator[np.ndarray]:
     left = np.argsort(-sizes, kind="stable")
     while len(left):
         padded = sizes[left[0]] * np.arange(1, len(left) + 1)
-        count = np.sum(padded <= _MOST_PADDING * np.cumsum(sizes[left]) + 10_000)
+        count = np.sum(padded <= _MAX_PADDING * np.cumsum(sizes[left]) + 10_000)
         yield left[:count]
         left = left[count:]
 

@@ -15,19 +15,19 @@ from jaxtyping import Bool, Float
 
 from hstc_jax import channel, csi, sic
 from hstc_jax._core.arguments import Values, float_dtype, real, static_count
-from hstc_jax._core.batched import SHARED, STATIC, kernel
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, search_blocks
-from hstc_jax._core.domains import MARGIN, MOST_ENUMERATED_IN_FULL
+from hstc_jax._core.domains import MARGIN, MAX_ENUMERATED_IN_FULL
 from hstc_jax._core.orders import as_order, by_user
 from hstc_jax._core.streams import Streams, cipher_key
 from hstc_jax.learn._fair_env import FairEnv, FairObservation
 from hstc_jax.learn._stale_env import StaleEnv, StaleObservation, strongest_first, target
 from hstc_jax.learn._system_env import Env, SystemObservation, in_best_order, later_fades
 
-_MOST_FADES = 1_000_000  # their counts of decoded users fit int32
-_MOST_SETS = 2**MOST_ENUMERATED_IN_FULL
+_MAX_FADES = 1_000_000  # their counts of decoded users fit int32
+_MAX_SETS = 2**MAX_ENUMERATED_IN_FULL
 _AGEINGS = 32  # of each set of reports: it costs far more to schedule than to decode
-_HEATS = 8  # all sets meet this share of the fades, and this share of the sets meets them all
+_SCREENING = 8  # all sets meet this share of the fades, and this share of the sets meets them all
 
 
 def sum_rate_first(
@@ -109,7 +109,7 @@ def best_margin_db(
     return _best_margin(key, env, margins, static_count("trials", trials))
 
 
-@kernel(SHARED, SHARED, SHARED, STATIC)
+@batched_jit(core_ndim=(SHARED, SHARED, SHARED, STATIC))
 def _best_margin(key: Array, env: Any, margins: Array, trials: int) -> Array:
     if isinstance(env, Env):
         key, *keys = jax.random.split(key, 1 + (_AGEINGS if env._is_stale else 1))
@@ -168,25 +168,25 @@ def best_subset(
         >>> print(learn.best_subset(key, env, obs))
         [ True False  True]
     """
-    env, trials = _checked(env), static_count("trials", trials, most=_MOST_FADES)
+    env, trials = _checked(env), static_count("trials", trials, most=_MAX_FADES)
     users = env.num_users
     most = users if max_users is None else min(static_count("max_users", max_users), users)
     if not isinstance(env, Env):
-        if users > MOST_ENUMERATED_IN_FULL:
+        if users > MAX_ENUMERATED_IN_FULL:
             raise ValueError(
-                f"best_subset takes {MOST_ENUMERATED_IN_FULL} users at most, not {users}"
+                f"best_subset takes {MAX_ENUMERATED_IN_FULL} users at most, not {users}"
             )
         return best_of_all_sets(key, env, _checked_obs(env, obs).snr, trials, most)
-    if (count := sum(math.comb(users, size) for size in range(most + 1))) > _MOST_SETS:
+    if (count := sum(math.comb(users, size) for size in range(most + 1))) > _MAX_SETS:
         raise ValueError(
-            f"best_subset takes {_MOST_SETS:,} sets at most, not {count:,}; give max_users"
+            f"best_subset takes {_MAX_SETS:,} sets at most, not {count:,}; give max_users"
         )
     return _best_of_sets(
         key, env, lax.stop_gradient(_checked_obs(env, obs)), -(-trials // 32), most
     )
 
 
-@kernel(SHARED, SHARED, SHARED, STATIC, STATIC)
+@batched_jit(core_ndim=(SHARED, SHARED, SHARED, STATIC, STATIC))
 def _best_of_sets(key: Array, env: Env, obs: SystemObservation, rounds: int, most: int) -> Array:
     """The smaller sets come first, and so win ties."""
     sets = [
@@ -206,8 +206,8 @@ def _best_of_sets(key: Array, env: Env, obs: SystemObservation, rounds: int, mos
         return lax.scan(add, jnp.where(absent, -jnp.inf, 0 * obs.snr[0]), keys)[0]
 
     if env._is_stale and rounds > 1:
-        heats = goodputs(orders, keys[: -(-rounds // _HEATS)])
-        finalists = lax.top_k(heats, min(len(sets), max(len(sets) // _HEATS, 16)))[1]
+        screened = goodputs(orders, keys[: -(-rounds // _SCREENING)])
+        finalists = lax.top_k(screened, min(len(sets), max(len(sets) // _SCREENING, 16)))[1]
         orders = orders[jnp.sort(finalists)]
     best = orders[goodputs(orders, keys if env._is_stale else keys[:1, :1]).argmax()]
     return by_user(best >= 0, best, env.num_users)
@@ -246,7 +246,7 @@ def _best_set(
     return lax.argmax(jnp.where((size <= most) & (sets & absent == 0), merit, -1), 0, jnp.int32)
 
 
-@kernel(SHARED, SHARED, SHARED, STATIC, STATIC)
+@batched_jit(core_ndim=(SHARED, SHARED, SHARED, STATIC, STATIC))
 def best_of_all_sets(key: Array, env: StaleEnv, snr: Array, trials: int, most: int) -> Array:
     rising, asked = strongest_first(snr)[::-1], target(env)
     words = jax.random.bits(Streams(key)[2], (4,), jnp.uint32)

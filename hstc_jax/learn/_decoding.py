@@ -19,11 +19,11 @@ from hstc_jax._core.arguments import (
     per_user,
     real,
 )
-from hstc_jax._core.batched import SHARED, by_vmap, call_as_written, kernel, on_explicit_mesh
+from hstc_jax._core.batched import SHARED, batched_jit, by_vmap, call_as_written, on_explicit_mesh
 from hstc_jax._core.blocks import flatten, unflatten
 from hstc_jax._core.domains import NUMBER, POSITIVE
 from hstc_jax._core.elementary import divide, exp, log
-from hstc_jax._core.slots import REQUEST_AXES, Found, Request, checked, with_sum_rate
+from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, checked, with_sum_rate
 from hstc_jax.csi import Schedule
 from hstc_jax.learn._environment import is_allowed
 from hstc_jax.learn._slot import (
@@ -58,7 +58,7 @@ class Scorer(NamedTuple):
         return jnp.where(obs.action_mask, divide(usable, self.temperature), -jnp.inf), valid
 
 
-SCORER_AXES = Scorer(SHARED, 1, 0)
+SCORER_NDIM = Scorer(SHARED, 1, 0)
 
 
 def prepare(
@@ -122,7 +122,7 @@ def complete(
     return lax.while_loop(lambda state: state[0].remaining > 0, add, (progress, slot.valid))
 
 
-@kernel(SCORER_AXES, REQUEST_AXES, 1, way=by_vmap)
+@batched_jit(core_ndim=(SCORER_NDIM, REQUEST_NDIM, 1), spread=by_vmap)
 def _decode(scorer: Scorer, request: Request, keys: Array | None) -> Schedule:
     def one_slot(slot: Slot, scorer: Scorer, *key_data: Array) -> Found:
         own = jax.random.wrap_key_data(key_data[0], impl="threefry2x32") if key_data else None
@@ -250,14 +250,14 @@ def log_probability(
     return _log_probability(scorer, request, indices(order))
 
 
-def log_chances(logits: Array) -> Array:
+def log_softmax(logits: Array) -> Array:
     """Log-softmax, with a finite gradient when nobody is allowed."""
     logits = jnp.where(jnp.isfinite(logits).any(), logits, 0)
     shifted = logits - lax.stop_gradient(logits.max())
     return shifted - log(exp(shifted).sum())
 
 
-@kernel(SCORER_AXES, REQUEST_AXES, 1, way=by_vmap)
+@batched_jit(core_ndim=(SCORER_NDIM, REQUEST_NDIM, 1), spread=by_vmap)
 def _log_probability(scorer: Scorer, request: Request, order: Array) -> Array:
     def one_slot(slot: Slot, scorer: Scorer, order: Array) -> Array:
         def follow(progress: Progress, user: Array) -> tuple[Progress, Any]:
@@ -268,7 +268,7 @@ def _log_probability(scorer: Scorer, request: Request, order: Array) -> Array:
         _, (seen, allowed) = lax.scan(follow, begin(slot), order)
         logits, valid = jax.vmap(scorer.logits)(seen)
         chosen = order[:, None] == jnp.arange(len(slot.snr), dtype=jnp.int32)[None]
-        logs = jnp.where(chosen & allowed[:, None], jax.vmap(log_chances)(logits), 0).sum()
+        logs = jnp.where(chosen & allowed[:, None], jax.vmap(log_softmax)(logits), 0).sum()
         possible = (allowed | ((seen.remaining == 0) & (order == -1))).all()
         return jnp.where(slot.valid & valid.all(), jnp.where(possible, logs, -jnp.inf), jnp.nan)
 

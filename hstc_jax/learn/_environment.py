@@ -21,9 +21,9 @@ from hstc_jax._core.arguments import (
     real,
     static_count,
 )
-from hstc_jax._core.batched import SHARED, kernel
+from hstc_jax._core.batched import SHARED, batched_jit
 from hstc_jax._core.domains import LINK_SNR, RATE, SNR, Domain
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax._core.streams import Streams
 from hstc_jax._core.text import unknown
 from hstc_jax.channel import sample_snr
@@ -261,7 +261,7 @@ class PickAndStop(Environment):
         allowed = is_allowed(state.obs.action_mask, action)
         sent, longer = self._send(key, state, ~allowed), self._with_user(state, action)
         picked = Step(longer.obs, longer, *jax.tree.map(jnp.zeros_like, sent[2:]))
-        return either(allowed & (action < self.num_users), picked, sent)
+        return tree_where(allowed & (action < self.num_users), picked, sent)
 
     def step_slot(self, key: Array, state: Any, users: Values) -> Transition:
         """Send a whole set of users at once. If the set is not allowed, nobody is sent.
@@ -368,7 +368,7 @@ def _shown(env: Environment, obs: Any) -> Any:
     return jnp.concatenate([field.ravel().astype(obs.snr.dtype) for field in obs.values()])
 
 
-@kernel(SHARED, SHARED, SHARED)
+@batched_jit(core_ndim=(SHARED, SHARED, SHARED))
 def new_episode(env: Environment, key: Array, given: Any) -> tuple[Any, Any]:
     obs, state = env._start(key, given)
     return _shown(env, obs), state
@@ -379,16 +379,16 @@ def _concluded(env: Environment, key: Array, step: Step) -> Transition:
     obs, truncated = _shown(env, obs), jnp.zeros_like(terminated)
     info = info | {"final_observation": obs, "terminated": terminated, "truncated": truncated}
     if env.auto_reset:
-        obs, state = either(terminated, new_episode(env, key, None), (obs, state))
+        obs, state = tree_where(terminated, new_episode(env, key, None), (obs, state))
     return obs, state, reward, terminated, truncated, info
 
 
-@kernel(SHARED, SHARED, SHARED, SHARED)
+@batched_jit(core_ndim=(SHARED, SHARED, SHARED, SHARED))
 def _step(env: Environment, key: Array, state: Any, action: Array) -> Transition:
     return _concluded(env, key, env._advance(key, state, action))
 
 
-@kernel(SHARED, SHARED, SHARED, SHARED)
+@batched_jit(core_ndim=(SHARED, SHARED, SHARED, SHARED))
 def _step_slot(env: PickAndStop, key: Array, state: Any, users: Array) -> Transition:
     return _concluded(env, key, env._send_marked(key, state, users))
 

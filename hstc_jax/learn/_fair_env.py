@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, float_dtype, per_user, real, static_count
-from hstc_jax._core.batched import SHARED, kernel
+from hstc_jax._core.batched import SHARED, batched_jit
 from hstc_jax._core.domains import CORRELATION, MEAN_SNR, NON_NEGATIVE, POSITIVE, RATE
 from hstc_jax._core.elementary import divide, log, log1p
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
@@ -213,7 +213,7 @@ class FairEnv(PickAndStop):
         return _end_slot(self, key, state, jnp.where(feasible, rates, 0), ~feasible)
 
 
-@kernel(0, 1)
+@batched_jit(core_ndim=(0, 1))
 def _utility(floor: Array, throughput: Array) -> Array:
     return log(jnp.add(*jnp.broadcast_arrays(floor[..., None], throughput))).sum(-1)
 
@@ -249,14 +249,14 @@ def _end_slot(env: FairEnv, key: Array, state: FairState, rates: Array, invalid:
     rates, noise = jnp.where(over, 0, rates), _noise(env, key)
     fading = env.correlation * state.fading + jnp.sqrt(1 - env.correlation**2) * noise
     throughput = obs.throughput + divide(rates, env.num_slots)
-    new = either(over, state, _new_slot(env, fading, throughput, obs.slot + 1))
+    new = tree_where(over, state, _new_slot(env, fading, throughput, obs.slot + 1))
     valid = jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
     reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
     info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
     return Step(new.obs, new, reward, new.obs.slot >= env.num_slots, info)
 
 
-@kernel(SHARED, SHARED)
+@batched_jit(core_ndim=(SHARED, SHARED))
 def round_robin(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     """Serve one user a slot, in turn. One who misses the target passes the turn to the next.
 
@@ -279,7 +279,7 @@ def round_robin(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     return servable & (wait == jnp.where(servable, wait, env.num_users).min())
 
 
-@kernel(SHARED, SHARED)
+@batched_jit(core_ndim=(SHARED, SHARED))
 def single_user_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     """Serve the one user with the highest ratio of rate to throughput (proportional fair).
 
@@ -302,7 +302,7 @@ def single_user_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"
     return servable & (jnp.arange(env.num_users) == best)
 
 
-@kernel(SHARED, SHARED)
+@batched_jit(core_ndim=(SHARED, SHARED))
 def greedy_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
     """Add or drop the user who raises this slot's reward most, until none does.
 

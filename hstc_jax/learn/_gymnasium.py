@@ -14,7 +14,7 @@ from gymnasium.vector.utils import batch_space
 from jax import Array
 
 from hstc_jax._core.arguments import static_count
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax.learn._spaces import examples
 
 
@@ -59,7 +59,7 @@ def _step_each(env: Any, states: Any, messages: Array) -> tuple[Any, Array]:
         (state, ended), key = carried, _key(message)
         step = env._advance(key, state, message[2].astype(jnp.int32))
         nothing = jax.tree.map(jnp.zeros_like, step[2:])
-        step = either(ended, type(step)(*env._start(key, None), *nothing), step)
+        step = tree_where(ended, type(step)(*env._start(key, None), *nothing), step)
         return (step.state, step.terminated), _packed(_shown(step))
 
     return jax.vmap(one)(states, messages)

@@ -12,17 +12,17 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import by_vmap, kernel
+from hstc_jax._core.batched import batched_jit, by_vmap
 from hstc_jax._core.elementary import exp
-from hstc_jax._core.slots import REQUEST_AXES, Request, checked, sum_rate
+from hstc_jax._core.slots import REQUEST_NDIM, Request, checked, sum_rate
 from hstc_jax.learn._decoding import (
-    SCORER_AXES,
+    SCORER_NDIM,
     Scorer,
     Scores,
     best_user,
     complete,
     each_slot,
-    log_chances,
+    log_softmax,
     prepare,
 )
 from hstc_jax.learn._slot import Slot, begin, observe, pick
@@ -79,7 +79,7 @@ def soft_schedule(
     return _soft(*prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature))
 
 
-@kernel(SCORER_AXES, REQUEST_AXES, way=by_vmap)
+@batched_jit(core_ndim=(SCORER_NDIM, REQUEST_NDIM), spread=by_vmap)
 def _soft(scorer: Scorer, request: Request) -> SoftSchedule:
     return each_slot(_soft_of_one, scorer, request)
 
@@ -98,16 +98,16 @@ def _soft_of_one(slot: Slot, scorer: Scorer) -> SoftSchedule:
 
         members = jax.vmap(members_after)(users, obs.action_mask).astype(slot.snr.dtype)
         rates = sum_rate((members * slot.snr[None]).sum(1), slot.relay_snr, slot.valid)
-        chances = still_greedy * jnp.where(obs.action_mask, exp(log_chances(logits)), 0)
+        probabilities = still_greedy * jnp.where(obs.action_mask, exp(log_softmax(logits)), 0)
         goes_on = (users == greedy) & (progress.remaining > 1)
-        ends = jnp.where(goes_on, 0, chances)
+        ends = jnp.where(goes_on, 0, probabilities)
         state = (
             pick(slot, progress, greedy, progress.remaining > 0),
-            jnp.where(goes_on, chances, 0).sum(),
+            jnp.where(goes_on, probabilities, 0).sum(),
         )
         return state, ((ends[:, None] * members).sum(0), (ends * rates).sum(), valid)
 
     start = (begin(slot), jnp.ones_like(slot.sinr))
     _, (membership, rates, valid) = lax.scan(step, start, length=len(users))
-    spoilt = jnp.where(slot.valid & valid.all(), 0, jnp.nan)
-    return SoftSchedule(membership.sum(0) + spoilt, rates.sum() + spoilt)
+    nan_if_invalid = jnp.where(slot.valid & valid.all(), 0, jnp.nan)
+    return SoftSchedule(membership.sum(0) + nan_if_invalid, rates.sum() + nan_if_invalid)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from hstc_jax import channel, sic
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.domains import CORRELATION
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
 from hstc_jax.learn._environment import Features, OneSlot, PickAndStop, Step, one_number
@@ -125,7 +125,7 @@ class StaleEnv(OneSlot, PickAndStop):
         sent = jnp.where(users | jnp.isnan(snr), snr, 0)[state.ranking]
         reward = jnp.where(over, 0, sic.goodput(sent, self.rate, relay_snr=self.relay_snr))
         closed = self._mask(jnp.zeros_like(users), users)
-        obs = either(over, obs, dataclasses.replace(obs, action_mask=closed, scheduled=users))
+        obs = tree_where(over, obs, dataclasses.replace(obs, action_mask=closed, scheduled=users))
         info = {"invalid_action": invalid & ~over, "snr": jnp.where(over, 0, snr)}
         ended = jnp.ones_like(over)
         return Step(obs, StaleState(obs, state.ranking, ended), reward, ended, info)

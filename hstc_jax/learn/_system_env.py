@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import numeric
 from hstc_jax._core.elementary import divide, power_of
-from hstc_jax._core.orders import as_order, checked_order, either, is_valid_order
+from hstc_jax._core.orders import as_order, checked_order, is_valid_order, tree_where
 from hstc_jax._core.slots import NEARLY
 from hstc_jax._core.streams import Streams
 from hstc_jax.learn._environment import Environment, Features, PickAndStop, Step, new_episode
@@ -181,12 +181,12 @@ class Env(PickAndStop):
         reports = _as_reported(net.sample(_key_of(seed)) if given is None else given)
         snr, overlap = _strengths_and_overlaps(net, reports)
         order, nobody = jnp.full(self.num_users, -1, jnp.int32), jnp.zeros_like(snr, bool)
-        mask, rates, spare, target = self._outlook(reports, snr, order)
+        mask, rates, spare, target = self._look_ahead(reports, snr, order)
         features = snr, mask, nobody, order + 1, jnp.diagonal(target), overlap, rates, spare
         obs = SystemObservation(*features, reports, seed)
         return obs, SystemState(obs, order, nobody.any(), given)
 
-    def _outlook(self, reports: Any, snr: Array, order: Array) -> tuple[Array, ...]:
+    def _look_ahead(self, reports: Any, snr: Array, order: Array) -> tuple[Array, ...]:
         """The mask; and with each user next, the rates, what is spare, and the targets."""
         user = jnp.arange(self.num_users, dtype=jnp.int32)
         is_new = (order[None] != user[:, None]).all(1)
@@ -204,7 +204,7 @@ class Env(PickAndStop):
     def _with_user(self, state: SystemState, user: Array) -> SystemState:
         obs, count = state.obs, state.obs.scheduled.sum(dtype=jnp.int32)
         order = state.order.at[count].set(user, mode="drop")
-        mask, rates, spare, _ = self._outlook(obs.reports, obs.snr, order)
+        mask, rates, spare, _ = self._look_ahead(obs.reports, obs.snr, order)
         obs = dataclasses.replace(obs, action_mask=mask, rates=rates, spare=spare)
         return state._replace(obs=_with_order(obs, order), order=order)
 
@@ -228,7 +228,7 @@ class Env(PickAndStop):
         found, over = self.net.decode(fades, order), state.over
         closed = jnp.arange(self.num_actions) == self.num_users
         obs = dataclasses.replace(_with_order(state.obs, order), action_mask=closed)
-        obs, ended = either(over, state.obs, obs), jnp.ones_like(over)
+        obs, ended = tree_where(over, state.obs, obs), jnp.ones_like(over)
         info = {"invalid_action": invalid & ~over, "delivered": found.delivered & ~over}
         reward = jnp.where(over, 0, found.goodput)
         return Step(obs, state._replace(obs=obs, over=ended), reward, ended, info)

@@ -13,10 +13,10 @@ from jax import Array
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.domains import BUDGET
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.fields import Fields, lined_up
-from hstc_jax.link._quantities import DB_A_NEPER, LIGHT_M_A_SECOND, computed, decibels
+from hstc_jax._core.fields import Fields, aligned
+from hstc_jax.link._quantities import DB_PER_NEPER, LIGHT_M_PER_SECOND, computed, decibels
 
-_LOSS_AT_1_KM_AND_1_GHZ = 20 * math.log10(4 * math.pi * 1e12 / LIGHT_M_A_SECOND)
+_LOSS_AT_1_KM_AND_1_GHZ = 20 * math.log10(4 * math.pi * 1e12 / LIGHT_M_PER_SECOND)
 
 
 def free_space_loss_db(range_km: Values, frequency_ghz: Values) -> Array:
@@ -156,7 +156,7 @@ def thermal_noise_dbm(
 def _thermal_noise(
     bandwidth_mhz: Array, noise_figure_db: Array, antenna_temperature_k: Array
 ) -> Array:
-    kelvin = antenna_temperature_k + _STANDARD_K * expm1(noise_figure_db * (1 / DB_A_NEPER))
+    kelvin = antenna_temperature_k + _STANDARD_K * expm1(noise_figure_db * (1 / DB_PER_NEPER))
     return _NOISE_DBW_AT_1_K_AND_1_MHZ + 30 + decibels(kelvin) + decibels(bandwidth_mhz)
 
 
@@ -207,7 +207,7 @@ class Budget(Fields):
             >>> print(f"{budget.snr_db(600):.1f}")
             25.7
         """
-        return computed(_snr, range_km=range_km, **dict(zip(BUDGET, lined_up(self), strict=True)))
+        return computed(_snr, range_km=range_km, **dict(zip(BUDGET, aligned(self), strict=True)))
 
 
 def _snr(
@@ -218,6 +218,6 @@ def _snr(
     bandwidth_mhz: Array,
     losses_db: Array,
 ) -> Array:
-    noise_a_kelvin = _NOISE_DBW_AT_1_K_AND_1_MHZ + decibels(bandwidth_mhz)
+    noise_per_kelvin = _NOISE_DBW_AT_1_K_AND_1_MHZ + decibels(bandwidth_mhz)
     spread = in_free_space(range_km, frequency_ghz)
-    return eirp_dbw + g_over_t_db - losses_db - (spread + noise_a_kelvin)
+    return eirp_dbw + g_over_t_db - losses_db - (spread + noise_per_kelvin)

@@ -16,7 +16,7 @@ from hstc_jax._core.domains import Domain
 from hstc_jax._core.elementary import divide
 from hstc_jax.link._budget import on_the_ground
 from hstc_jax.link._quantities import (
-    LIGHT_M_A_SECOND,
+    LIGHT_M_PER_SECOND,
     Quantities,
     checked,
     computed,
@@ -148,7 +148,7 @@ def doppler_correlation(speed_m_s: Values, frequency_ghz: Values, delay_ms: Valu
 
 
 def _clarke(speed_m_s: Array, frequency_ghz: Array, delay_ms: Array) -> Array:
-    return _bessel_j0(speed_m_s * frequency_ghz * delay_ms * (math.tau * 1e6 / LIGHT_M_A_SECOND))
+    return _bessel_j0(speed_m_s * frequency_ghz * delay_ms * (math.tau * 1e6 / LIGHT_M_PER_SECOND))
 
 
 def _bessel_j0(x: Array) -> Array:

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import batch_shape, float_dtype, real
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.domains import PHYSICAL
 from hstc_jax._core.elementary import log
 
 Quantities = dict[str, Array]
-DB_A_NEPER = 10 / math.log(10)
-LIGHT_M_A_SECOND = 299_792_458
+DB_PER_NEPER = 10 / math.log(10)
+LIGHT_M_PER_SECOND = 299_792_458
 
 
 def decibels(ratio: Array) -> Array:
-    return DB_A_NEPER * log(ratio)
+    return DB_PER_NEPER * log(ratio)
 
 
 def checked(**given: Any) -> Quantities:
@@ -44,7 +44,7 @@ def computed(formula: Callable[..., Array], **given: Any) -> Array:
     return _computed(formula, quantities)
 
 
-@kernel(STATIC, 0)
+@batched_jit(core_ndim=(STATIC, 0))
 def _computed(formula: Callable[..., Array], quantities: Quantities) -> Array:
     wide = dict(zip(quantities, jnp.broadcast_arrays(*quantities.values()), strict=True))
     return where_valid(wide, formula(**wide))

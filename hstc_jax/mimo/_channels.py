@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import Values, batch_shape, float_dtype, real, sample_shape
-from hstc_jax._core.batched import SHARED, STATIC, by_compiler, kernel
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.domains import ANTENNA_CORRELATION, SNR
 from hstc_jax._core.elementary import amplitude
 from hstc_jax._core.streams import complex_normal
@@ -61,7 +61,7 @@ def sample_channel(
     return as_complex(_sample(key, jnp.broadcast_to(mean, shape), correlation, sizes))
 
 
-@kernel(SHARED, 0, 0, STATIC, way=by_compiler)
+@batched_jit(core_ndim=(SHARED, 0, 0, STATIC), spread=by_compiler)
 def _sample(key: Array, mean: Array, correlation: Array, sizes: tuple[int, int]) -> Array:
     mean, correlation = jnp.broadcast_arrays(mean, correlation)
     (h,) = at_antennas(complex_normal(key, mean.shape + sizes, mean), correlation)
@@ -90,7 +90,7 @@ def beamform(h: Values) -> Array:
     return as_complex(_beamform(checked_channel(h, axes=("antennas", "user antennas"))))
 
 
-@kernel(3)
+@batched_jit(core_ndim=(3,))
 def _beamform(parts: Array) -> Array:
     (h,) = at_antennas(as_complex(parts), 0.0)
     valid = valid_users(parts).all(-1)[..., None, None]

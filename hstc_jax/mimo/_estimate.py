@@ -2,14 +2,14 @@
 
 A failure is charged to the last user whose own SINR fails. Given the later users, that SINR is
 |G·z|² for a known G and a white z, and it is small either in a fade or along their interference.
-So z is drawn from the law tilted by exp(−σ·|G·z|²/g), which favours both. Only its direction is
-used, and its length is integrated exactly. With u = |z|²/(|z|² + σ·|G·z|²/g), the chance is the
-mean of
+So z is drawn from the distribution tilted by exp(−σ·|G·z|²/g), which favours both. Only its
+direction is used, and its length is integrated exactly. With u = |z|²/(|z|² + σ·|G·z|²/g), the
+probability is the mean of
 
     u^−L · P(L, σ·u/(1 − u)) / det(I + σ·GᴴG/g),
 
 where P is the gamma CDF. With σ^L = L!, the numerator is 1 at both ends of u and bounded between.
-So the relative error does not grow as the outage falls, and for L = 1 the chance is exact.
+So the relative error does not grow as the outage falls, and for L = 1 the probability is exact.
 
 The gradient holds that direction still, and differentiates P. But whether the later users are
 decoded is a step in the parameters, which autodiff would miss. So each keeps its SINR over its
@@ -30,12 +30,12 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values, real
-from hstc_jax._core.batched import STATIC, kernel
-from hstc_jax._core.derivatives import first_order_only, moving_as
+from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.derivatives import first_order_only, with_derivative_of
 from hstc_jax._core.domains import ANTENNA_CORRELATION
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.estimates import Estimate
-from hstc_jax._core.fields import AnyLaw
+from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.streams import cipher_key, complex_normal, in_one_row
 from hstc_jax._core.trials import (
@@ -49,7 +49,7 @@ from hstc_jax._core.trials import (
 )
 from hstc_jax._model.antennas import checked_antennas, correlated
 from hstc_jax._model.whitening import Vectors, whitened
-from hstc_jax.mimo._outage import GROUPS_AXES, Groups, checked_groups
+from hstc_jax.mimo._outage import GROUPS_NDIM, Groups, checked_groups
 
 
 def estimate_outage(
@@ -57,7 +57,7 @@ def estimate_outage(
     mean_snr: Values,
     rate: Values,
     antennas: int,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     trials: int,
@@ -100,7 +100,7 @@ def estimate_outage(
     return _estimate(words, groups, correlation, antennas, trials, size)
 
 
-@kernel(1, GROUPS_AXES, 0, STATIC, STATIC, STATIC)
+@batched_jit(core_ndim=(1, GROUPS_NDIM, 0, STATIC, STATIC, STATIC))
 def _estimate(
     words: Array, groups: Groups, correlation: Array, antennas: int, trials: int, size: int
 ) -> Estimate:
@@ -111,7 +111,7 @@ def _estimate(
     first = mean_of(_trials(*lax.stop_gradient(given), antennas, size), words, trials, size, zero)
     slope = functools.partial(_slope, antennas, trials, size)
     valid = groups.valid & ANTENNA_CORRELATION.holds(correlation)
-    value = jnp.where(valid, moving_as(slope, first.value, (words, *given)), jnp.nan)
+    value = jnp.where(valid, with_derivative_of(slope, first.value, (words, *given)), jnp.nan)
     second = groups.second_hop
     return over_both_hops(first._replace(value=value), trials, second, 1 - second)
 
@@ -119,8 +119,10 @@ def _estimate(
 def _trials(
     groups: Groups, correlation: Array, antennas: int, size: int, moves: bool = False
 ) -> Trials:
-    chances = functools.partial(_chances, antennas, size, moves)
-    return lambda keys: each_in_batch(chances, correlation.shape, 1)(keys, groups, correlation)
+    probabilities = functools.partial(_probabilities, antennas, size, moves)
+    return lambda keys: each_in_batch(probabilities, correlation.shape, 1)(
+        keys, groups, correlation
+    )
 
 
 def _slope(antennas: int, trials: int, size: int, _: Array, held: Any, moved: Any) -> Array:
@@ -132,10 +134,10 @@ def _slope(antennas: int, trials: int, size: int, _: Array, held: Any, moved: An
     return first_order_only("mimo.estimate_outage", total * (1 / trials), held[1:])
 
 
-def _chances(
+def _probabilities(
     antennas: int, trials: int, moves: bool, key: Array, groups: Groups, correlation: Array
 ) -> Array:
-    """For each trial, the sum over the users of the chance to be the last that fails."""
+    """For each trial, the sum over the users of the probability to be the last that fails."""
     needed = required_snr(groups.rate)
     identity = jnp.eye(antennas, dtype=needed.dtype)[..., None].repeat(trials, -1)
     words = jax.random.bits(key, (len(groups.mask), 4), jnp.uint32)
@@ -152,11 +154,13 @@ def _chances(
         # Row l of a matrix, conjugated, is what its product with a draw is an inner product with.
         rows = Vectors(columns.real.swapaxes(0, 1), -columns.imag.swapaxes(0, 1))
         gain = divide(mean, needed)
-        chance, z, slope = _chance_below(*lax.stop_gradient((rows, gain)), tilted, identity)
+        probability, z, slope = _probability_below(
+            *lax.stop_gradient((rows, gain)), tilted, identity
+        )
         if moves:
             log_sinr = log(gain * Vectors(*rows.inner(z)).power)
-            chance *= 1 - slope * (log_sinr - lax.stop_gradient(log_sinr))
-        total += jnp.where((weight > 0) & present, weight * chance, 0)
+            probability *= 1 - slope * (log_sinr - lax.stop_gradient(log_sinr))
+        total += jnp.where((weight > 0) & present, weight * probability, 0)
         size = jnp.where(present, jnp.sqrt(mean), 0)
         joining = Vectors(*(size * x[:, None] for x in rows.inner(plain)))
         weight = jnp.where((joining.power[0] >= needed) | ~present, weight, 0)
@@ -172,10 +176,10 @@ def _chances(
     return lax.scan(add, start, (words, groups.means, groups.mask), reverse=True)[0][2]
 
 
-def _chance_below(
+def _probability_below(
     rows: Vectors, gain: Array, draw: Vectors, identity: Array
 ) -> tuple[Array, Vectors, Array]:
-    """An estimate of the chance that `gain`·|G·z|² is below 1, where G has these `rows`.
+    """An estimate of the probability that `gain`·|G·z|² is below 1, where G has these `rows`.
 
     Also the z whose direction it used, and how steeply it falls with that SINR, in logs.
     """
@@ -200,7 +204,7 @@ def _chance_below(
 
 
 def _log_numerator(share: Array, tilt: float, antennas: int) -> tuple[Array, Array]:
-    """log of u^−L·P(L, x), by the smaller of the Poisson law's two tails; and d log P/d log x."""
+    """log of u^−L·P(L, x), by the smaller of the two Poisson tails; and d log P/d log x."""
     x = divide(tilt * share, 1 - share)
     terms = 16 + round(9 * math.sqrt(antennas))
 

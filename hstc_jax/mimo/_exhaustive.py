@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.arguments import Values, shows_nan, static_count
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.arguments import Values, has_concrete_nan, static_count
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size
-from hstc_jax._core.domains import MOST_ENUMERATED, MOST_SETS
-from hstc_jax._core.slots import REQUEST_AXES, Request
+from hstc_jax._core.domains import MAX_ENUMERATED, MAX_SETS
+from hstc_jax._core.slots import REQUEST_NDIM, Request
 from hstc_jax.csi import Schedule
 from hstc_jax.mimo._sets import checked_request, largest_set, scheduled
 
-_USER_BITS = 32 - MOST_ENUMERATED
+_USER_BITS = 32 - MAX_ENUMERATED
 _NO_SET = np.uint32(2**32 - 1)
 
 
@@ -28,7 +28,7 @@ def exhaustive(
     *,
     relay_snr: Values = math.inf,
     num_scheduled: Values | None = None,
-    max_sets: int = MOST_SETS,
+    max_sets: int = MAX_SETS,
 ) -> Schedule:
     """Find the most users, and then the highest sum rate, by trying every feasible set.
 
@@ -58,15 +58,15 @@ def exhaustive(
     """
     parts, request = checked_request(h, rate, relay_snr, num_scheduled)
     users = parts.shape[-3]
-    if users > MOST_ENUMERATED:
+    if users > MAX_ENUMERATED:
         raise ValueError(
-            f"exhaustive takes {MOST_ENUMERATED} users at most, not {users:,}; use mimo.schedule"
+            f"exhaustive takes {MAX_ENUMERATED} users at most, not {users:,}; use mimo.schedule"
         )
     width = min(static_count("max_sets", max_sets), math.comb(users, users // 2))
     if users * parts.shape[-2] * width >= 2**31:
         raise ValueError(f"max_sets = {width:,} is too many to index with these users and antennas")
     found = enumerate_sets(parts, request, width)
-    if shows_nan(found.sum_rate):
+    if has_concrete_nan(found.sum_rate):
         raise ValueError(
             f"a draw has more than max_sets = {width:,} feasible sets of one size; raise that, or "
             "use mimo.schedule"
@@ -74,7 +74,7 @@ def exhaustive(
     return found
 
 
-@kernel(3, REQUEST_AXES, STATIC)
+@batched_jit(core_ndim=(3, REQUEST_NDIM, STATIC))
 def enumerate_sets(parts: Array, request: Request, width: int) -> Schedule:
     users, antennas = parts.shape[-3:-1]
     search = functools.partial(

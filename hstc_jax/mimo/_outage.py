@@ -20,10 +20,10 @@ from hstc_jax._core.arguments import (
     real,
     whole,
 )
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import MEAN_SNR, RATE, RELAY_POWER
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.fields import AnyLaw, refuse_inaccurate
+from hstc_jax._core.fields import FadingLike, refuse_inaccurate
 from hstc_jax._core.shannon import required_snr, sum_after
 from hstc_jax.channel import Nakagami
 from hstc_jax.mimo._sinr import refuse_too_many
@@ -58,7 +58,7 @@ class Groups(NamedTuple):
         return Groups(*map(jnp.broadcast_to, self, shapes))
 
 
-GROUPS_AXES = Groups._make((1, 1, 0, 0))
+GROUPS_NDIM = Groups._make((1, 1, 0, 0))
 
 
 def checked_groups(mean_snr: Any, rate: Any, mask: Any, fading: Any, relay_power: Any) -> Groups:
@@ -79,7 +79,7 @@ def zero_forcing_outage(
     mean_snr: Values,
     rate: Values,
     antennas: Values,
-    fading: AnyLaw | None = None,
+    fading: FadingLike | None = None,
     relay_power: Values | None = None,
     *,
     mask: Values | None = None,
@@ -115,17 +115,21 @@ def zero_forcing_outage(
     return refuse_inaccurate(_outage(groups, count))
 
 
-@kernel(GROUPS_AXES, 0)
+@batched_jit(core_ndim=(GROUPS_NDIM, 0))
 def _outage(groups: Groups, antennas: Array) -> Array:
     groups = groups.spread(groups.batch(antennas=antennas))
     antennas = jnp.broadcast_to(antennas, groups.rate.shape).astype(groups.rate.dtype)
     targets = groups.rate[..., None]
-    first = 0 - expm1(log_chances(groups.means, targets, groups.mask, antennas[..., None]).sum(-1))
+    first = 0 - expm1(
+        log_probabilities(groups.means, targets, groups.mask, antennas[..., None]).sum(-1)
+    )
     valid = groups.valid & (antennas >= jnp.maximum(groups.mask.sum(-1, antennas.dtype), 1))
     return jnp.where(valid, first + (1 - first) * groups.second_hop, jnp.nan)
 
 
-def log_chances(mean_snr: Array, targets: Array, present: Array, antennas: Array | int) -> Array:
+def log_probabilities(
+    mean_snr: Array, targets: Array, present: Array, antennas: Array | int
+) -> Array:
     """That each user meets its target, once the later ones are nulled. All have the same rank."""
     order = antennas - sum_after(present.astype(mean_snr.dtype))
     needed, shape = divide(required_snr(targets), mean_snr), jnp.maximum(order, 1)

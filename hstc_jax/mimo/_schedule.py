@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from hstc_jax import csi
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.blocks import block_size
 from hstc_jax._core.elementary import divide, log1p
 from hstc_jax._core.rows import least
-from hstc_jax._core.slots import REQUEST_AXES, Request
+from hstc_jax._core.slots import REQUEST_NDIM, Request
 from hstc_jax._model.whitening import Vectors, whitened
 from hstc_jax.mimo._sets import Choice, checked_request, largest_set, least_set, scheduled
 
@@ -151,7 +151,7 @@ def schedule(
     return search_sets(*checked_request(h, rate, relay_snr, num_scheduled))
 
 
-@kernel(3, REQUEST_AXES)
+@batched_jit(core_ndim=(3, REQUEST_NDIM))
 def search_sets(parts: Array, request: Request) -> csi.Schedule:
     users, antennas = parts.shape[-3:-1]
     if antennas == 1:
@@ -163,13 +163,13 @@ def search_sets(parts: Array, request: Request) -> csi.Schedule:
 
 
 def _search(vectors: Vectors, sinr: Array, most: Array) -> tuple[Choice, Array]:
-    # Two sets that shared a code by chance would only count as one.
+    # Two sets that shared a code by probability would only count as one.
     tokens = np.random.default_rng(0).integers(2**32, size=vectors.real.shape[1], dtype=np.uint32)
-    found, failed = largest_set(vectors, sinr, most, tokens, BEAM, _quietest)
+    found, failed = largest_set(vectors, sinr, most, tokens, BEAM, _least_interfering)
     return improved(vectors, sinr, found), failed
 
 
-def _quietest(nats: Array, codes: Array) -> tuple[Array, Array, Array]:
+def _least_interfering(nats: Array, codes: Array) -> tuple[Array, Array, Array]:
     """The different sets with the least sum rates, which leave the most room."""
 
     def take(nats: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from hstc_jax._core.arguments import Values, batch_shape, checked_mask, real, shows_nan
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.arguments import Values, batch_shape, checked_mask, has_concrete_nan, real
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.domains import DETECTORS, LINK_SNR, RATE
 from hstc_jax._core.orders import checked_order, repeats
 from hstc_jax._core.slots import target_sinr, targets_carried
@@ -58,12 +58,12 @@ def sinr(
     places = None if order is None else checked_order(order, parts.shape[:-2])
     nulled = detector == "zero_forcing"
     found = _sinr(parts, places, nulled)
-    if nulled and shows_nan(found):
+    if nulled and has_concrete_nan(found):
         refuse_too_many(_users_present(parts, places), parts.shape[-2])
     return found
 
 
-@kernel(3, 1)
+@batched_jit(core_ndim=(3, 1))
 def _users_present(parts: Array, order: Array | None) -> Array:
     return (_in_order(parts, order) != 0).any((-2, -1)).sum(-1, dtype=jnp.int32)
 
@@ -87,7 +87,7 @@ def _in_order(parts: Array, order: Array | None) -> Array:
     return jnp.where(order == -1, 0, jnp.where(order < 0, jnp.nan, taken))
 
 
-@kernel(3, 1, STATIC)
+@batched_jit(core_ndim=(3, 1, STATIC))
 def _sinr(parts: Array, order: Array | None, nulled: bool) -> Array:
     found = stage_sinr(parts, order, nulled)
     return found if order is None else jnp.where(repeats(order)[..., None], jnp.nan, found)
@@ -170,12 +170,12 @@ def _best_first(parts: Array) -> Array:
     return jnp.moveaxis(best_first(functools.partial(mmse_as_first, vectors), present), 0, -1)
 
 
-@kernel(3, 1)
+@batched_jit(core_ndim=(3, 1))
 def _decoding_order(parts: Array, mask: Array) -> Array:
     return _best_first(_members(parts, mask))
 
 
-@kernel(3, 1, 0, 0)
+@batched_jit(core_ndim=(3, 1, 0, 0))
 def _is_feasible(parts: Array, mask: Array, rate: Array, relay_snr: Array) -> Array:
     parts = _members(parts, mask)
     order = _best_first(parts)

@@ -18,7 +18,7 @@ _LABELS = {
     "outage": "Outage",
     "num_scheduled": "Groups\nserved",
 }
-_MOST_NAMED, _MOST_MARKED = 12, 60
+_MAX_NAMED, _MAX_MARKED = 12, 60
 
 
 class Drawable(Protocol):
@@ -49,7 +49,7 @@ def of_coverage(
         _draw(panel, times, steps[name].to_numpy(float), gaps, stepwise=name == "num_scheduled")
         panel.set_ylabel(_LABELS[name])
         panel.grid(axis="y", alpha=0.3)
-        if coverage.handovers <= _MOST_MARKED:
+        if coverage.handovers <= _MAX_MARKED:
             for index, time in enumerate(times[steps.handover]):
                 label = "Handover" if index == 0 and name == "elevation" else None
                 panel.axvline(time, color=_GREY, linewidth=0.6, zorder=0, label=label)
@@ -88,7 +88,7 @@ def _name_satellites(panel: Any, coverage: Drawable) -> None:
     panel.set(ylim=(0, 90), yticks=range(0, 91, 30))
     if passes.empty:
         panel.text(0.5, 0.5, "No satellite in view", ha="center", transform=panel.transAxes)
-    elif len(passes) <= _MOST_NAMED:
+    elif len(passes) <= _MAX_NAMED:
         names = [figure_text(name[:20]) for name in passes.satellite]
         top = panel.secondary_xaxis("top")
         slant = {"rotation": 30, "ha": "left"} if len(passes) > 1 else {}

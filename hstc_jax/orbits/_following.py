@@ -30,7 +30,7 @@ _SITE = {
 }
 _BEST = ("nearest", "highest")
 _STALE = timedelta(days=14)
-_MOST_NAMED = 5
+_MAX_NAMED = 5
 
 
 def follow(
@@ -134,8 +134,8 @@ def _doubts(
         if steps and age > _STALE:
             stale[named] = age
     if lost:
-        more = f" and {len(lost) - _MOST_NAMED:,} more" * (len(lost) > _MOST_NAMED)
-        named = ", ".join(lost[:_MOST_NAMED])
+        more = f" and {len(lost) - _MAX_NAMED:,} more" * (len(lost) > _MAX_NAMED)
+        named = ", ".join(lost[:_MAX_NAMED])
         yield f"left out as decayed, or as beyond what its elements can predict: {named}{more}"
     if stale:
         oldest = max(stale, key=stale.__getitem__)

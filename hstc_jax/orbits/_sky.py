@@ -16,7 +16,7 @@ from hstc_jax.orbits._times import Window
 _SGP4_DAY_0 = datetime(1949, 12, 31, tzinfo=UTC)
 _MINUTE = timedelta(minutes=1)
 _LOWEST_PERIGEE_KM = 50
-_MOST_GROWTH = 1.1
+_MAX_GROWTH = 1.1
 
 
 class Satellite(NamedTuple):
@@ -62,7 +62,7 @@ def _holds(model: Any, minutes: float) -> bool:
     if model.sgp4_tsince(minutes)[0]:
         return False
     perigee_km = (model.am * (1 - model.em) - 1) * model.radiusearthkm
-    return perigee_km > _LOWEST_PERIGEE_KM and model.am < _MOST_GROWTH * model.a
+    return perigee_km > _LOWEST_PERIGEE_KM and model.am < _MAX_GROWTH * model.a
 
 
 def _holds_until(model: Any, minutes: float) -> float:
@@ -86,8 +86,8 @@ def _holds_until(model: Any, minutes: float) -> float:
 
 _STEPS_AT_ONCE = 16_384
 _SECONDS_BETWEEN_LOOKS = 200
-_ESCAPE_KM_A_SECOND = 11.2
-_EARTH_RADIANS_A_SECOND = 7.3e-5
+_ESCAPE_KM_PER_SECOND = 11.2
+_EARTH_RADIANS_PER_SECOND = 7.3e-5
 _JULIAN_DATE_OF_1970 = 2440587.5
 
 
@@ -183,7 +183,7 @@ def _might_be_in_view(
     height, reach = observer.look(model, middles)
     seconds = run // 2 * step_seconds
     farthest = reach + 2 * wgs84.radius.km  # from the Earth's axis, during the run
-    travel = (_ESCAPE_KM_A_SECOND + _EARTH_RADIANS_A_SECOND * farthest) * seconds
+    travel = (_ESCAPE_KM_PER_SECOND + _EARTH_RADIANS_PER_SECOND * farthest) * seconds
     hidden = lowest * reach - height > (1 + lowest) * travel
     return at[~hidden[np.arange(len(at)) // run]]
 

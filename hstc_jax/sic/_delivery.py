@@ -11,18 +11,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import Values, batch_shape, evaluated, is_traced, real, weights_of
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.arguments import (
+    Values,
+    batch_shape,
+    concrete_value,
+    is_traced,
+    real,
+    weights_of,
+)
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
 from hstc_jax._core.elementary import LN2, divide, exp, expm1
 from hstc_jax._core.shannon import capacity, required_snr, sum_before
 from hstc_jax._core.slots import NEARLY
-from hstc_jax.sic._sinr import HEARD_AXES, Heard, Receiver, checked, sinr_of
+from hstc_jax.sic._sinr import RECEIVED_NDIM, ReceivedSnr, Receiver, checked, sinr_of
 
 
 class Load(NamedTuple):
-    heard: Heard
+    received: ReceivedSnr
     rate: Array
     relay_snr: Array
     weights: Array | None
@@ -30,24 +37,26 @@ class Load(NamedTuple):
     @property
     def batch(self) -> tuple[int, ...]:
         return batch_shape(
-            snr=self.heard.batch,
+            snr=self.received.batch,
             rate=self.rate.shape,
             relay_snr=self.relay_snr.shape,
             rate_weights=getattr(self.weights, "shape", ())[:-1],
         )
 
 
-LOAD_AXES = Load._make((HEARD_AXES, 0, 0, 1))
+LOAD_NDIM = Load._make((RECEIVED_NDIM, 0, 0, 1))
 
 
 def checked_load(
     snr: Any, rate: Any, relay_snr: Any, rate_weights: Any, receiver: Any, mean_snr: Any
 ) -> Load:
-    heard = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
-    rate = real("rate", rate, heard.snr.dtype, RATE)
-    relay_snr = real("relay_snr", relay_snr, heard.snr.dtype, LINK_SNR)
-    weights = None if rate_weights is None else weights_of(rate_weights, heard.snr, heard.snr > 0)
-    load = Load(heard, rate, relay_snr, weights)
+    received = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
+    rate = real("rate", rate, received.snr.dtype, RATE)
+    relay_snr = real("relay_snr", relay_snr, received.snr.dtype, LINK_SNR)
+    weights = (
+        None if rate_weights is None else weights_of(rate_weights, received.snr, received.snr > 0)
+    )
+    load = Load(received, rate, relay_snr, weights)
     _ = load.batch
     return load
 
@@ -112,17 +121,17 @@ def power_split(
     load = checked_load(snr, rate, relay_snr, rate_weights, receiver, mean_snr)
     split, decodable, carried = _split(load)
     if not is_traced(decodable):
-        if not evaluated(lambda x: x.all(), decodable):
+        if not concrete_value(lambda x: x.all(), decodable):
             raise ValueError("snr is not a feasible schedule: a user's SINR misses the rate")
-        if not evaluated(lambda x: x.all(), carried):
+        if not concrete_value(lambda x: x.all(), carried):
             raise ValueError("relay_snr is too low to carry this many users at this rate")
     return split
 
 
-@kernel(LOAD_AXES)
+@batched_jit(core_ndim=(LOAD_NDIM,))
 def _split(load: Load) -> tuple[PowerSplit, Array, Array]:
-    heard, rate, relay_snr, weights = load
-    given = capacity(sinr_of(heard)), heard.snr, rate[..., None], relay_snr[..., None]
+    received, rate, relay_snr, weights = load
+    given = capacity(sinr_of(received)), received.snr, rate[..., None], relay_snr[..., None]
     first_hop, snr, target, link, weights = jnp.broadcast_arrays(
         *given, jnp.ones((), rate.dtype) if weights is None else weights
     )
@@ -190,11 +199,11 @@ def goodput(
     return refuse_derivative(_NO_DERIVATIVE, _goodput(lax.stop_gradient(load)), load)
 
 
-@kernel(LOAD_AXES)
+@batched_jit(core_ndim=(LOAD_NDIM,))
 def _goodput(load: Load) -> Array:
-    shape = load.batch + load.heard.snr.shape[-1:]
+    shape = load.batch + load.received.snr.shape[-1:]
     rate, link = (lax.broadcast_to_rank(x[..., None], len(shape)) for x in load[1:3])
-    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr_of(load.heard), load.heard.snr))
+    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr_of(load.received), load.received.snr))
     valid = RATE.holds(rate) & LINK_SNR.holds(link) & ~jnp.isnan(sinr)
     room = divide(capacity(link), rate * NEARLY)  # in targets
     if load.weights is None:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from hstc_jax._core.arguments import Values, batch_shape, check, float_dtype, per_user, real
-from hstc_jax._core.batched import kernel
+from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RECEIVER, SNR, Domain
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.fields import Fields, all_valid, beside_users, optional_fields
@@ -48,7 +48,7 @@ class Receiver(Fields):
 _WITHOUT_MEANS = Domain("0 unless you give the users' mean_snr", 0, 0, True, True)
 
 
-class Heard(NamedTuple):
+class ReceivedSnr(NamedTuple):
     """What reaches the relay, checked."""
 
     snr: Array
@@ -64,10 +64,10 @@ class Heard(NamedTuple):
         )
 
 
-HEARD_AXES = Heard._make((1, 0, 1))
+RECEIVED_NDIM = ReceivedSnr._make((1, 0, 1))
 
 
-def checked(snr: Any, receiver: Any, mean_snr: Any, *others: Any) -> Heard:
+def checked(snr: Any, receiver: Any, mean_snr: Any, *others: Any) -> ReceivedSnr:
     dtype = float_dtype(snr, *others, mean_snr, *jax.tree.leaves(receiver))
     snr = per_user("snr", snr, dtype, SNR)
     receiver = optional_fields("receiver", receiver, Receiver, dtype)
@@ -77,9 +77,9 @@ def checked(snr: Any, receiver: Any, mean_snr: Any, *others: Any) -> Heard:
             raise ValueError(f"mean_snr has shape {mean_snr.shape}, but snr has {snr.shape}")
     elif receiver is not None:
         check("estimation_error", receiver.estimation_error, _WITHOUT_MEANS)
-    heard = Heard(snr, receiver, mean_snr)
-    _ = heard.batch
-    return heard
+    received = ReceivedSnr(snr, receiver, mean_snr)
+    _ = received.batch
+    return received
 
 
 def sinr(
@@ -111,19 +111,19 @@ def sinr(
     return sinr_of(checked(snr, receiver, mean_snr))
 
 
-@kernel(HEARD_AXES)
-def sinr_of(heard: Heard) -> Array:
-    snr = jnp.broadcast_to(heard.snr, heard.batch + heard.snr.shape[-1:])
+@batched_jit(core_ndim=(RECEIVED_NDIM,))
+def sinr_of(received: ReceivedSnr) -> Array:
+    snr = jnp.broadcast_to(received.snr, received.batch + received.snr.shape[-1:])
     valid = SNR.holds(snr).all(-1, keepdims=True)
-    if heard.receiver is None:
+    if received.receiver is None:
         return jnp.where(valid, sic_sinr(snr, None), jnp.nan)
-    receiver = beside_users(heard.receiver, heard.batch)
+    receiver = beside_users(received.receiver, received.batch)
     valid &= all_valid(receiver)
     error = receiver.estimation_error
-    if heard.mean_snr is None:
+    if received.mean_snr is None:
         valid &= error == 0
     else:
-        means = jnp.where(snr > 0, jnp.broadcast_to(heard.mean_snr, snr.shape), 0)
+        means = jnp.where(snr > 0, jnp.broadcast_to(received.mean_snr, snr.shape), 0)
         valid &= SNR.holds(means).all(-1, keepdims=True)
         snr *= estimated_share(error, means.sum(-1, keepdims=True))
     return jnp.where(valid, sic_sinr(snr, receiver), jnp.nan)
@@ -178,7 +178,7 @@ def satellite_sinr(share: Values, relay_snr: Values) -> Float[Array, "*batch use
     return _satellite_sinr(share, relay_snr)
 
 
-@kernel(1, 0)
+@batched_jit(core_ndim=(1, 0))
 def _satellite_sinr(share: Array, relay_snr: Array) -> Array:
     good = NON_NEGATIVE.holds(share).all(-1, keepdims=True)
     share, after, good, link = jnp.broadcast_arrays(

@@ -89,7 +89,7 @@ def _users_line(error: BaseException) -> str | None:
 
 
 @contextlib.contextmanager
-def blaming_users_code(doing: str) -> Iterator[None]:
+def user_errors(doing: str) -> Iterator[None]:
     try:
         yield
     except CodeError:

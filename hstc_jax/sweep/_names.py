@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hstc_jax._core.text import unknown
-from hstc_jax.sweep._errors import blaming_users_code
+from hstc_jax.sweep._errors import user_errors
 from hstc_jax.sweep._study import BuiltIn, Study, takes_schedulers
 from hstc_jax.sweep.studies import STUDIES
 
@@ -40,7 +40,7 @@ def load_code(file: str | os.PathLike[str]) -> Code:
     folder = str(path.resolve().parent)
     sys.path.insert(0, folder)
     try:
-        with blaming_users_code(f"loading {path}"):
+        with user_errors(f"loading {path}"):
             exec(program, vars(module))
     finally:
         sys.path.remove(folder)

@@ -27,9 +27,9 @@ from hstc_jax.sweep._scenario import Scenario, arrays_of
 from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.engine import (
     DIFFERENCE,
+    DeviceGroup,
     Plan,
     Tally,
-    Team,
     abandon_compilers,
     estimate,
     first_trials,
@@ -104,27 +104,27 @@ def run(
         raise ValueError(f"checkpoint_seconds must be 0 or more, but it is {checkpoint_seconds}")
 
     with contextlib.ExitStack() as stack:
-        team = Team(devices)
+        device_group = DeviceGroup(devices)
         if devices is not None:
-            stack.enter_context(jax.default_device(team.own_device))
+            stack.enter_context(jax.default_device(device_group.own_device))
         stack.enter_context(settings_for(scenario))
-        plan = make_plan(scenario, schedulers or {}, team, block_size)
+        plan = make_plan(scenario, schedulers or {}, device_group, block_size)
         identity, tally = identity_of(plan), plan.empty_tally()
         to_dataset(plan, identity, tally, "")  # names that clash show now, and not after the work
-        _check_agreement(team, identity, block_size, out is not None, accept_changed_code)
+        _check_agreement(device_group, identity, block_size, out is not None, accept_changed_code)
         folder = None if out is None else Folder(Path(out), plan, identity)
         resumed = None
         if overwrite or folder is None:  # stored work still opens
             _refuse_noisy_histograms(plan)
         if folder is not None:
             stack.callback(folder.close)
-            if stored := team.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
+            if stored := device_group.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
                 resumed = resume(plan, identity, stored, str(folder.checkpoint))
                 tally = resumed.tally
             if resumed is not None and resumed.is_outdated:
                 _allow_no_more_trials(plan, tally, folder.checkpoint)
-                results = to_dataset(plan, identity, tally, team.describe())
-                team.on_lead(lambda: folder.save_results(results))
+                results = to_dataset(plan, identity, tally, device_group.describe())
+                device_group.on_lead(lambda: folder.save_results(results))
                 return results
             if remaining(plan, tally).any():
                 _refuse_noisy_histograms(plan)
@@ -136,41 +136,41 @@ def run(
             show_progress("Compiling")
             if caught:  # the other processes may be compiling still, so nothing waits for them
                 abandon_compilers(128 + caught[0])
-                results = to_dataset(plan, identity, tally, team.describe())
-                if folder is not None and team.is_lead and tally.trials.sum() > before:
+                results = to_dataset(plan, identity, tally, device_group.describe())
+                if folder is not None and device_group.is_lead and tally.trials.sum() > before:
                     folder.save_checkpoint(tally)
                     folder.save_results(results)
                 raise Interrupted(results, caught[0])
-            if folder is not None and team.is_lead:
+            if folder is not None and device_group.is_lead:
                 load_writers()
 
-        with _progress_bar(plan, tally, progress and team.is_lead) as show_progress:
+        with _progress_bar(plan, tally, progress and device_group.is_lead) as show_progress:
             if folder is not None and resumed is not None:
-                anew = functools.partial(first_trials, plan, team, while_compiling)
+                anew = functools.partial(first_trials, plan, device_group, while_compiling)
                 if not accept_changed_code:
                     check_stored_work(plan, resumed, str(folder.checkpoint), anew)
                 elif plan.fingerprint.digests:  # later checks are against the accepted code
                     tally.probe_mean = np.nan_to_num(anew(tally.probe_trials).mean())
-                if team.is_lead:
+                if device_group.is_lead:
                     _report_resuming(plan, tally, folder.checkpoint)
-            for _ in work_through(plan, tally, team, while_compiling):
+            for _ in work_through(plan, tally, device_group, while_compiling):
                 show_progress("Sweeping")
                 due = time.monotonic() - saved_at >= checkpoint_seconds
-                signal_number, due = team.gather(max(caught, default=0), due).max(axis=0)
+                signal_number, due = device_group.gather(max(caught, default=0), due).max(axis=0)
                 if signal_number:
                     break
                 if due and folder is not None:
-                    team.on_lead(lambda: folder.save_checkpoint(tally))
+                    device_group.on_lead(lambda: folder.save_checkpoint(tally))
                     saved_at = time.monotonic()
 
-        results = to_dataset(plan, identity, tally, team.describe())
+        results = to_dataset(plan, identity, tally, device_group.describe())
         if folder is not None:
-            team.on_lead(lambda: folder.save_checkpoint(tally))
-            team.on_lead(lambda: folder.save_results(results))
+            device_group.on_lead(lambda: folder.save_checkpoint(tally))
+            device_group.on_lead(lambda: folder.save_results(results))
     if signal_number or caught:
         raise Interrupted(results, int(signal_number or caught[0]))
     _warn_of_failed_rechecks(plan, tally)
-    if team.is_lead:
+    if device_group.is_lead:
         _warn_of_undersampling(plan, tally)
     return results
 
@@ -238,9 +238,9 @@ def _warn_of_failed_rechecks(plan: Plan, tally: Tally) -> None:
             )
 
 
-def _check_agreement(team: Team, *described: Any) -> None:
-    if team.spans_processes:
-        digests = team.gather(zlib.crc32(json.dumps(described).encode()) >> 1)
+def _check_agreement(device_group: DeviceGroup, *described: Any) -> None:
+    if device_group.spans_processes:
+        digests = device_group.gather(zlib.crc32(json.dumps(described).encode()) >> 1)
         if digests.min() != digests.max():
             raise SweepError("the processes were given different scenarios, code or options")
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hstc_jax._core import routes
 from hstc_jax._core.arguments import is_traced
-from hstc_jax._core.domains import MOST_EXACT_M, has_closed_form
-from hstc_jax._core.fields import Law
+from hstc_jax._core.domains import MAX_EXACT_M, has_closed_form
+from hstc_jax._core.fields import Distribution
 from hstc_jax._model.amplifying import AmplifyForward
 from hstc_jax._model.links import DecodeForward, Link
 from hstc_jax._model.part import Part
@@ -29,27 +29,33 @@ def _fields_set(part: Part, prefix: str = "") -> Iterator[tuple[str, Any]]:
 def assumptions_of(model: Model, *, traced_m_is_whole: bool = False) -> set[str]:
     """Every field that is not at its default, so that none can be overlooked."""
     fields = dict(_fields_set(model))
-    laws = {name: fields.pop(name) for name in list(fields) if name.endswith(".fading")}
+    distributions = {name: fields.pop(name) for name in list(fields) if name.endswith(".fading")}
     found = {_labelled(*x) for x in fields.items() if not x[0].endswith(".mean_inr")}
     found -= _IN_EVERY_MODEL
-    own = {name for name, law in laws.items() if not isinstance(law, Law | None)}
+    own = {
+        name
+        for name, distribution in distributions.items()
+        if not isinstance(distribution, Distribution | None)
+    }
     found |= {f"{name}=own" for name in own if "interference" in name}
     if model.relay.antennas == 1:
         found -= routes.ARRAY
-    if (law := model.users.fading) is not None:
+    if (distribution := model.users.fading) is not None:
         most = (
-            largest_whole_m(law) if traced_m_is_whole or not is_traced(getattr(law, "m", 0)) else 0
+            largest_whole_m(distribution)
+            if traced_m_is_whole or not is_traced(getattr(distribution, "m", 0))
+            else 0
         )
-        kind = "whole_m" if most else _kind(law)
+        kind = "whole_m" if most else _kind(distribution)
         found |= {f"users.fading={kind}"} if most != 1 else set()
     return found if model.link is None else found | _of_link(model.link, "link.fading" in own)
 
 
-def _of_link(link: Any, has_own_law: bool) -> set[str]:
+def _of_link(link: Any, has_own_distribution: bool) -> set[str]:
     if not isinstance(link, Link):
         return {"link=sampled"}
-    needs_transform = link.interference is not None or not link._fails_apart
-    found = {"link.fading=own"} if has_own_law and needs_transform else set()
+    needs_transform = link.interference is not None or not link._is_independent
+    found = {"link.fading=own"} if has_own_distribution and needs_transform else set()
     if type(link) is DecodeForward:
         kind = "with_cdf" if link.fading is None else _kind(link.fading)
         return found | {"link=steady" if link.is_steady else f"link={kind}"}
@@ -63,15 +69,19 @@ def _labelled(field: str, value: Any) -> str:
     return f"{field}={value}" if isinstance(value, str) else field
 
 
-def _kind(law: Any) -> str:
-    return "with_cdf" if isinstance(law, Law) or law.has("cdf") else "sampled"
+def _kind(distribution: Any) -> str:
+    return (
+        "with_cdf"
+        if isinstance(distribution, Distribution) or distribution.has("cdf")
+        else "sampled"
+    )
 
 
-def largest_whole_m(law: Any) -> int:
+def largest_whole_m(distribution: Any) -> int:
     """It sets the size of the closed form. 0 if there is none, and the limit if m is traced."""
-    if not isinstance(law, Nakagami):
+    if not isinstance(distribution, Nakagami):
         return 0
-    if is_traced(law.m):
-        return MOST_EXACT_M
-    m = np.asarray(law.m)
+    if is_traced(distribution.m):
+        return MAX_EXACT_M
+    m = np.asarray(distribution.m)
     return int(m.max(initial=1)) if has_closed_form(m, True).all() else 0

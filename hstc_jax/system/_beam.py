@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.orders import either
+from hstc_jax._core.orders import tree_where
 from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots import targets_carried
 from hstc_jax._core.subsets import Enumeration
@@ -23,7 +23,7 @@ from hstc_jax._model.receiving import Signals
 _GROWING, _SWAPPING = 16, 4  # sets in the beam
 _FIRST_PLACES, _REACH = 8, 8
 _JOINING = 5  # places, spread over an order, at which a new user is tried
-ORDERS_A_USER = _GROWING * _JOINING
+ORDERS_PER_USER = _GROWING * _JOINING
 _PASSES = 2
 _PRICE = 2  # of a bit that a target is missed by, in bits of the sum rate
 _TIE_BREAK = 1e-3
@@ -74,7 +74,7 @@ class _Best(NamedTuple):
 
 def _with_each_user(orders: Array, places: Array, users: int) -> tuple[Array, Array, Array]:
     """Each order with each user at each of these places, its set's code, and if the user is new."""
-    # Two sets that shared a code by chance would only count as one.
+    # Two sets that shared a code by probability would only count as one.
     tokens = np.random.default_rng(0).integers(2**32, size=users, dtype=np.uint32)
     user, at = np.arange(users, dtype=np.int32)[None, None, None], places[None, None, :, None]
     row = np.arange(len(orders), dtype=np.int32)[:, None, None, None]
@@ -105,7 +105,7 @@ def _better(best: _Best, orders: Array, count: Array, sum_rates: Array) -> _Best
     top = sum_rates.argmax()
     gains = (sum_rates[top] > -jnp.inf) & ((count > best.served) | (sum_rates[top] > best.sum_rate))
     order = jnp.pad(orders[:, top], (0, len(best.order) - len(orders)), constant_values=-1)
-    return either(gains, _Best(order, count, sum_rates[top]), best)
+    return tree_where(gains, _Best(order, count, sum_rates[top]), best)
 
 
 def _grow(slot: Slot, state: tuple[Array, Array, _Best]) -> tuple[Array, Array, _Best]:

@@ -9,19 +9,19 @@ from jax import Array, lax
 
 from hstc_jax import cdi, mimo
 from hstc_jax._core.arguments import is_traced
-from hstc_jax._core.batched import SHARED, STATIC, by_compiler, kernel
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.estimates import ACCURACY, Estimate
 from hstc_jax._core.routes import CLOSED_FORMS, link_is_exact, route_of
 from hstc_jax._core.trials import norm
 from hstc_jax._model.estimator import hidden_fields, sampled_outage
-from hstc_jax._model.parts import Model, Paths, own_axes
+from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.simulation import Simulation, simulated
 from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
-from hstc_jax.system._outage import Listed, Way, either_fails, first_hop, second_hop
+from hstc_jax.system._outage import Listed, Solver, either_fails, first_hop, second_hop
 
 
-@kernel(own_axes, 1, SHARED, STATIC, way=by_compiler)
+@batched_jit(core_ndim=(model_ndim, 1, SHARED, STATIC), spread=by_compiler)
 def simulation(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
     each = [Listed.of(model, listing) for model in paths]
 
@@ -34,67 +34,69 @@ def simulation(paths: Paths, listing: Array | None, key: Array, trials: int) -> 
     return simulated(key, tuple(map(marked, each)), each[0].order, trials, paths[0].num_users)
 
 
-def judge_of(model: Model) -> Way:
+def solver_of(model: Model) -> Solver:
     """How its outage is best found."""
-    assumptions, law = assumptions_of(model), model.users.fading
-    most_m = 0 if is_traced(getattr(law, "m", 0)) else largest_whole_m(law)
+    assumptions, distribution = assumptions_of(model), model.users.fading
+    max_m = 0 if is_traced(getattr(distribution, "m", 0)) else largest_whole_m(distribution)
     route = route_of("estimate_outage", assumptions)
-    return Way(route, most_m, route != "simulation" or link_is_exact(assumptions))
+    return Solver(route, max_m, route != "simulation" or link_is_exact(assumptions))
 
 
-def estimated_first_hop(way: Way, listed: Listed, key: Array, trials: int) -> Estimate:
+def estimated_first_hop(solver: Solver, listed: Listed, key: Array, trials: int) -> Estimate:
     """One relay's. A closed form counts as an estimate with no spread."""
     model, uplink = listed.model, listed.uplink()
     given, relay = (key, uplink.mean_snr, uplink.rate), model.relay
-    if way.route == "cdi":
+    if solver.route == "cdi":
         return cdi.estimate_outage(
             *given,
             trials=trials,
             mask=uplink.mask,
             rate_weights=uplink.weights,
             receiver=relay.receiver,
-            user_fading=None if way.most_m == 1 else model.users.fading,
+            user_fading=None if solver.max_m == 1 else model.users.fading,
             num_blocks=model.num_blocks,
         )
-    if way.route == "mimo":
+    if solver.route == "mimo":
         rate = jnp.maximum(uplink.rate, jnp.finfo(uplink.rate.dtype).tiny ** 0.5)
         settings = {"trials": trials, "correlation": relay.antenna_correlation, "mask": uplink.mask}
         return mimo.estimate_outage(*given[:2], rate, relay.antennas, **settings)
-    if way.route == "simulation":
+    if solver.route == "simulation":
         unlinked = listed._replace(model=model._with(link=None, num_satellites=1))
-        return _sampled(way, unlinked, key, trials)
-    outage = first_hop(way, listed, each=False)
+        return _sampled(solver, unlinked, key, trials)
+    outage = first_hop(solver, listed, each=False)
     half = ACCURACY[outage.dtype.name] * outage
     return Estimate(outage, 0 * lax.stop_gradient(outage), outage - half, outage + half, outage < 0)
 
 
-def _sampled(way: Way, listed: Listed, key: Array, trials: int) -> Estimate:
+def _sampled(solver: Solver, listed: Listed, key: Array, trials: int) -> Estimate:
     words = jax.random.bits(key, (*listed.valid.shape, 3), jnp.uint32)
-    return sampled_outage(words, listed.model, listed.order, trials, way.replicates)
+    return sampled_outage(words, listed.model, listed.order, trials, solver.replicates)
 
 
-@kernel(own_axes, 1, SHARED, STATIC, STATIC, way=by_compiler)
+@batched_jit(core_ndim=(model_ndim, 1, SHARED, STATIC, STATIC), spread=by_compiler)
 def estimate(
-    paths: Paths, listing: Array | None, key: Array, ways: tuple[Way, ...], trials: int
+    paths: Paths, listing: Array | None, key: Array, solvers: tuple[Solver, ...], trials: int
 ) -> Estimate:
     keys = [key] if len(paths) == 1 else jax.random.split(key, len(paths))
     each = [
-        _on_path(x, listing, own, way, trials)
-        for x, own, way in zip(paths, keys, ways, strict=True)
+        _on_path(x, listing, own, solver, trials)
+        for x, own, solver in zip(paths, keys, solvers, strict=True)
     ]
     return each[0] if len(each) == 1 else _over_paths(jax.tree.map(lambda *x: jnp.stack(x), *each))
 
 
-def _on_path(model: Model, listing: Array | None, key: Array, way: Way, trials: int) -> Estimate:
+def _on_path(
+    model: Model, listing: Array | None, key: Array, solver: Solver, trials: int
+) -> Estimate:
     """Each relay has its own estimate, because a power of one estimate would be biased."""
     listed, relays = Listed.of(model, listing), model.num_relays
     # A batch of links shares the estimate of the first hop.
-    unlinked = model._with(link=None, num_satellites=1) if model._hops_fail_apart else model
+    unlinked = model._with(link=None, num_satellites=1) if model._hops_are_independent else model
 
     def at_relay(key: Array) -> Estimate:
-        if not way.link_is_exact:
-            return _sampled(way, listed, key, trials)
-        first = estimated_first_hop(way, Listed.of(unlinked, listing), key, trials)
+        if not solver.link_is_exact:
+            return _sampled(solver, listed, key, trials)
+        first = estimated_first_hop(solver, Listed.of(unlinked, listing), key, trials)
         first = jax.tree.map(lambda x: jnp.broadcast_to(x, listed.valid.shape), first)
         second = second_hop(listed, each=False)
         passed, doubt = lax.stop_gradient((1 - second, ACCURACY[second.dtype.name] * second))
@@ -121,7 +123,7 @@ def _on_path(model: Model, listing: Array | None, key: Array, way: Way, trials: 
 
 
 class Hops(NamedTuple):
-    """The outage, with one relay's chances of failing to decode and of reaching no satellite.
+    """The outage, with one relay's probabilities of failing to decode and of reaching no satellite.
 
     Each is None where only a simulation can tell.
     """
@@ -131,7 +133,7 @@ class Hops(NamedTuple):
     second: Any
 
 
-def hop_by_hop(model: Model, listing: Array, key: Array, way: Way, trials: int) -> Hops:
+def hop_by_hop(model: Model, listing: Array, key: Array, solver: Solver, trials: int) -> Hops:
     """The values alone of `estimate` on one path.
 
     Where the hops do not fail apart, the link is blamed for what a perfect one would have saved.
@@ -139,17 +141,17 @@ def hop_by_hop(model: Model, listing: Array, key: Array, way: Way, trials: int) 
     listed, relays = Listed.of(model, listing), model.num_relays
 
     def first_hop_by(key: Array) -> Array:
-        first = estimated_first_hop(way, listed, key, trials).estimate
+        first = estimated_first_hop(solver, listed, key, trials).estimate
         return jnp.where(listed.valid, first, jnp.nan)
 
-    if way.route == "simulation":
-        return Hops(None, None, second_hop(listed, each=False) if way.link_is_exact else None)
-    if not model._hops_fail_apart:
+    if solver.route == "simulation":
+        return Hops(None, None, second_hop(listed, each=False) if solver.link_is_exact else None)
+    if not model._hops_are_independent:
         both, model = first_hop_by(key), model._with(link=None, num_satellites=1)
-        first = hop_by_hop(model, listing, key, judge_of(model), trials).first
+        first = hop_by_hop(model, listing, key, solver_of(model), trials).first
         return Hops(both**relays, first, jnp.maximum(both - first, 0))
     second = second_hop(listed, each=False)
-    if relays == 1 or way.route in CLOSED_FORMS:
+    if relays == 1 or solver.route in CLOSED_FORMS:
         first = first_hop_by(key)
         return Hops(either_fails(first, second) ** relays, first, second)
     each = lax.map(first_hop_by, jax.random.split(key, relays))
@@ -196,8 +198,8 @@ def gradient(net: Any, listing: Array | None, key: Array, trials: int) -> tuple[
         paths = jax.tree.map(
             lambda x, hide: lax.stop_gradient(x) if hide else x, net, hidden
         )._paths()
-        ways = tuple(judge_of(model)._replace(replicates=REPLICATES) for model in paths)
-        found = estimate(paths, listing, key, ways, -(-trials // REPLICATES))
+        solvers = tuple(solver_of(model)._replace(replicates=REPLICATES) for model in paths)
+        found = estimate(paths, listing, key, solvers, -(-trials // REPLICATES))
         return found.estimate.sum(), found
 
     def replicate(key: Array) -> tuple[Any, Estimate]:
@@ -223,7 +225,7 @@ def _are_hidden(net: Any) -> Any:
     flags = []
     for path, model in zip(net.paths, net._paths(), strict=True):
         names = [f".{name}" for name in hidden_fields(model)] * (
-            judge_of(model).route == "simulation"
+            solver_of(model).route == "simulation"
         )
         leaves = jax.tree.leaves_with_path(path)
         flags += [jax.tree_util.keystr(keys).startswith(tuple(names)) for keys, _ in leaves]

@@ -15,24 +15,24 @@ from hstc_jax import cdi, csi
 from hstc_jax._core.arguments import (
     Values,
     check,
+    has_concrete_nan,
     is_traced,
     numeric,
     real,
     sample_shape,
-    shows_nan,
     whole,
 )
-from hstc_jax._core.domains import MARGIN, MAX_SUBSETS, MOST_SEARCHED, RATE, refuse_many_subsets
+from hstc_jax._core.domains import MARGIN, MAX_SEARCHED, MAX_SUBSETS, RATE, refuse_many_subsets
 from hstc_jax._core.fields import refuse_inaccurate
-from hstc_jax._core.routes import RELAYS, is_papers, route_of
+from hstc_jax._core.routes import RELAYS, is_paper_model, route_of
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.parts import Model, Paths
 from hstc_jax._model.sampling import Fades
-from hstc_jax._model.simulation import vouched
+from hstc_jax._model.simulation import checked_counts
 from hstc_jax.cdi._relaxed import checked_count
 from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
-from hstc_jax.system._estimates import REPLICATES, estimate, gradient, judge_of, simulation
-from hstc_jax.system._outage import Way, exact_outage
+from hstc_jax.system._estimates import REPLICATES, estimate, gradient, simulation, solver_of
+from hstc_jax.system._outage import Solver, exact_outage
 from hstc_jax.system._scheduling import scheduled
 from hstc_jax.system._selection import (
     SIMULATED_TRIALS,
@@ -145,13 +145,13 @@ class Network:
         dtype, users = paths[0].users.rate.dtype, paths[0].num_users
         margin = None if margin_db is None else real("margin_db", margin_db, dtype, MARGIN)
         routes = tuple(route_of("schedule", assumptions_of(model)) for model in paths)
-        if "search" in routes and users > MOST_SEARCHED:
+        if "search" in routes and users > MAX_SEARCHED:
             raise ValueError(
-                f"schedule searches among {MOST_SEARCHED} users at most for this system, not "
+                f"schedule searches among {MAX_SEARCHED} users at most for this system, not "
                 f"{users:,}; give it the likeliest"
             )
         found = scheduled(paths, each, count, margin, routes, bool(exhaustive))
-        if exhaustive and shows_nan(found.sum_rate):
+        if exhaustive and has_concrete_nan(found.sum_rate):
             raise ValueError("a draw has too many feasible orders to try; leave exhaustive out")
         return found
 
@@ -203,14 +203,14 @@ class Network:
     def _exactly(self, method: str, order: Any) -> Array:
         paths, each = self._paths(), method == "user_outage"
 
-        def way_of(model: Model) -> Way:
+        def solver_for(model: Model) -> Solver:
             assumptions = assumptions_of(model, traced_m_is_whole=True)
             # As for relays, a user's outages multiply only if all paths decode in one order.
             assumptions |= {RELAYS} if len(paths) > 1 else set()
-            return Way(route_of(method, assumptions), largest_whole_m(model.users.fading))
+            return Solver(route_of(method, assumptions), largest_whole_m(model.users.fading))
 
-        ways = tuple(map(way_of, paths))
-        found = exact_outage(paths, checked_listing(paths[0], order), ways, each)
+        solvers = tuple(map(solver_for, paths))
+        found = exact_outage(paths, checked_listing(paths[0], order), solvers, each)
         is_plain = all(x.link is None and x.users.fading is None for x in paths)
         return found if is_plain else refuse_inaccurate(found)
 
@@ -242,7 +242,7 @@ class Network:
         """
         paths = self._paths()
         listing, trials = checked_listing(paths[0], order), checked_trials(trials, 2)
-        found = estimate(paths, listing, key, tuple(map(judge_of, paths)), trials)
+        found = estimate(paths, listing, key, tuple(map(solver_of, paths)), trials)
         refuse_inaccurate(found.estimate, max(model.num_blocks for model in paths))
         return found
 
@@ -302,7 +302,7 @@ class Network:
         """
         paths = self._paths()
         listing, trials = checked_listing(paths[0], order), checked_trials(trials)
-        return vouched(simulation(lax.stop_gradient(paths), listing, key, trials), paths)
+        return checked_counts(simulation(lax.stop_gradient(paths), listing, key, trials), paths)
 
     def select(
         self,
@@ -340,15 +340,15 @@ class Network:
             name = "num_scheduled" if count is None else "size"
             raise ValueError(f"{name} is {size}, but there are only {groups} groups")
         if exhaustive and not is_traced(num_scheduled):
-            in_every_order = is_ordered(paths) and not is_papers(assumptions_of_all(paths))
+            in_every_order = is_ordered(paths) and not is_paper_model(assumptions_of_all(paths))
             for known in np.unique(num_scheduled).tolist():
                 refuse_many_subsets(groups, known, MAX_SUBSETS, in_every_order)
         search = search_for(paths, size, exhaustive, trials)
-        order, ways = chosen_order(paths, count, key, search), tuple(map(judge_of, paths))
+        order, solvers = chosen_order(paths, count, key, search), tuple(map(solver_of, paths))
         most = max(search.trials)
-        if trials is None and any(way.route == "simulation" for way in ways):
+        if trials is None and any(solver.route == "simulation" for solver in solvers):
             most = max(most, SIMULATED_TRIALS)
-        return cdi.Selection(order, _outage_of_choice(paths, order, key, ways, most))
+        return cdi.Selection(order, _outage_of_choice(paths, order, key, solvers, most))
 
 
 def _check_rate(net: Network) -> None:

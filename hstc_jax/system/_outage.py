@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax._core.batched import STATIC, kernel
-from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.domains import has_closed_form
 from hstc_jax._core.elementary import divide, expm1
 from hstc_jax._core.orders import as_order, by_user, is_valid_order
 from hstc_jax._core.shannon import estimated_share, required_snr, sum_before
 from hstc_jax._core.slots import NEARLY
-from hstc_jax._model.parts import Model, Paths, own_axes
+from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax.cdi._amplified import amplified_outage
 from hstc_jax.cdi._closed_forms import needed_sinr
 from hstc_jax.cdi._codewords import checked_blocks
 from hstc_jax.cdi._interference import gain_cdf, interfered_outage
 from hstc_jax.cdi._outage import outage_by_user, second_hop_of, total_outage
 from hstc_jax.cdi._uplink import Link, Uplink, WholeShapes, bounded_snr
-from hstc_jax.mimo._outage import log_chances
+from hstc_jax.mimo._outage import log_probabilities
 
 
-class Way(NamedTuple):
+class Solver(NamedTuple):
     """A route's name, and the largest m of Nakagami users, which sizes their closed form.
 
     Unless the `link_is_exact`, a simulation takes in the link too. So many `replicates` of its
@@ -31,7 +31,7 @@ class Way(NamedTuple):
     """
 
     route: str
-    most_m: int = 0
+    max_m: int = 0
     link_is_exact: bool = True
     replicates: int = 1
 
@@ -74,37 +74,39 @@ class Listed(NamedTuple):
         return WholeShapes(jnp.where(has_closed_form(m, True), m, 1).astype(jnp.int32), most)
 
 
-def first_hop(way: Way, listed: Listed, each: bool) -> Array:
+def first_hop(solver: Solver, listed: Listed, each: bool) -> Array:
     """One relay's outage, or with `each` that of each place.
 
     A link that does not fail apart from the first hop counts as a part of it.
     """
     model, uplink = listed.model, listed.uplink()
-    if way.route == "amplified":
+    if solver.route == "amplified":
         return amplified_outage(uplink, model, each)
-    if way.route == "interfered":
+    if solver.route == "interfered":
         return interfered_outage(uplink, model.relay.interference, each)
-    if way.route in ("rayleigh", "nakagami"):
-        uplink = uplink._replace(users=listed.whole_shapes(way.most_m))
+    if solver.route in ("rayleigh", "nakagami"):
+        uplink = uplink._replace(users=listed.whole_shapes(solver.max_m))
         outage = (outage_by_user if each else total_outage)(uplink)
-        return outage if way.most_m <= 1 else _for_whole_m(outage, model.users.fading.m, each)
+        return outage if solver.max_m <= 1 else _for_whole_m(outage, model.users.fading.m, each)
     uplink = uplink.spread()
-    if way.route == "nulled":
-        logs = log_chances(uplink.mean_snr, uplink.targets(), uplink.present, model.relay.antennas)
+    if solver.route == "nulled":
+        logs = log_probabilities(
+            uplink.mean_snr, uplink.targets(), uplink.present, model.relay.antennas
+        )
         reached = jnp.where(uplink.present, sum_before(logs) + logs, 0)
     else:
-        logs = reached = _log_chances_alone(uplink, model.users.fading)
+        logs = reached = _log_probabilities_alone(uplink, model.users.fading)
     return 0 - expm1(reached if each else logs.sum(-1))
 
 
 def _for_whole_m(outage: Array, m: Array, each: bool) -> Array:
     """NaN for a traced m that is not whole; and the form has no slope in m, so that is NaN too."""
     zero = jnp.where(has_closed_form(m, True), jnp.zeros_like(m), jnp.nan)
-    zero = jnp.atleast_1d(moving_as(lambda _, __, moved: jnp.nan * moved, zero, m))
+    zero = jnp.atleast_1d(with_derivative_of(lambda _, __, moved: jnp.nan * moved, zero, m))
     return outage + jnp.broadcast_to(zero.sum(-1, keepdims=each), outage.shape)
 
 
-def _log_chances_alone(uplink: Uplink, law: Any) -> Array:
+def _log_probabilities_alone(uplink: Uplink, distribution: Any) -> Array:
     means, turns = uplink.mean_snr, uplink.num_present.astype(uplink.rate.dtype)
     needed = needed_sinr(uplink._replace(rate=uplink.rate * turns))
     if uplink.receiver is not None:
@@ -114,16 +116,16 @@ def _log_chances_alone(uplink: Uplink, law: Any) -> Array:
     gain = divide(jnp.where(counts, needed, 1), jnp.where(counts, means, 1))
     logs = (
         -gain
-        if law is None
-        else law.cdf_and_log_sf(gain * jnp.broadcast_to(law.mean, gain.shape))[1]
+        if distribution is None
+        else distribution.cdf_and_log_sf(gain * jnp.broadcast_to(distribution.mean, gain.shape))[1]
     )
     return jnp.where(counts, logs, jnp.where(hopeless, -jnp.inf, 0))
 
 
 def second_hop(listed: Listed, each: bool) -> Array:
-    """One relay's chance of reaching no satellite, or with `each` that of each place."""
+    """One relay's probability of reaching no satellite, or with `each` that of each place."""
     model, uplink = listed.model, listed.uplink()
-    link, shape = model.link if model._hops_fail_apart else None, uplink.mean_snr.shape
+    link, shape = model.link if model._hops_are_independent else None, uplink.mean_snr.shape
     if link is not None and link.is_steady:
         targets, snr = jnp.broadcast_to(uplink.targets(), shape), link._useful_snr(link.power)
         load, snr = sum_before(targets) + targets, jnp.broadcast_to(snr[..., None], shape)
@@ -151,13 +153,15 @@ def either_fails(first: Array, second: Array) -> Array:
     return first + (1 - first) * second
 
 
-@kernel(own_axes, 1, STATIC, STATIC)
-def exact_outage(paths: Paths, listing: Array | None, ways: tuple[Way, ...], each: bool) -> Array:
+@batched_jit(core_ndim=(model_ndim, 1, STATIC, STATIC))
+def exact_outage(
+    paths: Paths, listing: Array | None, solvers: tuple[Solver, ...], each: bool
+) -> Array:
     """Paths and relays fail independently, so their outages multiply."""
 
-    def on_path(model: Model, way: Way) -> Array:
+    def on_path(model: Model, solver: Solver) -> Array:
         listed = Listed.of(model, listing)
-        outage = first_hop(way, listed, each)
+        outage = first_hop(solver, listed, each)
         if model.link is not None:
             outage = either_fails(outage, second_hop(listed, each))
         outage **= model.num_relays
@@ -165,4 +169,4 @@ def exact_outage(paths: Paths, listing: Array | None, ways: tuple[Way, ...], eac
             outage = by_user(outage, listed.order, model.num_users)
         return jnp.where(listed.valid[..., None] if each else listed.valid, outage, jnp.nan)
 
-    return functools.reduce(jnp.multiply, map(on_path, paths, ways))
+    return functools.reduce(jnp.multiply, map(on_path, paths, solvers))

@@ -11,25 +11,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax import csi
-from hstc_jax._core.batched import STATIC, kernel
+from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, each_search, flatten, unflatten
-from hstc_jax._core.domains import MARGIN, MAX_SUBSETS, MOST_ENUMERATED, MOST_SETS, RATE
+from hstc_jax._core.domains import MARGIN, MAX_ENUMERATED, MAX_SETS, MAX_SUBSETS, RATE
 from hstc_jax._core.rows import scattered
 from hstc_jax._core.slots import Request
 from hstc_jax._core.subsets import Enumeration
-from hstc_jax._model.decoding import best_satellite, decode, link_snr, numbers_a_fade, signals_of
-from hstc_jax._model.parts import Model, Paths, own_axes
+from hstc_jax._model.decoding import best_satellite, decode, floats_per_draw, link_snr, signals_of
+from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.receiving import against_unit_noise
 from hstc_jax._model.sampling import Fades
 from hstc_jax._model.whitening import Vectors
 from hstc_jax.csi._paths import best_relay
 from hstc_jax.mimo._exhaustive import enumerate_sets
 from hstc_jax.mimo._schedule import search_sets
-from hstc_jax.system._beam import ORDERS_A_USER, Slot, enumerated, searched
+from hstc_jax.system._beam import ORDERS_PER_USER, Slot, enumerated, searched
 from hstc_jax.system._slots import LaidOut, batch_of, fades_axes
 
 
-@kernel(own_axes, fades_axes, 0, 0, STATIC, STATIC)
+@batched_jit(core_ndim=(model_ndim, fades_axes, 0, 0, STATIC, STATIC))
 def scheduled(
     paths: Paths,
     fades: Sequence[Fades],
@@ -99,9 +99,9 @@ def _mmse(request: Request, exhaustive: bool) -> csi.Schedule:
     request = request._replace(snr=jnp.zeros(users, parts.dtype))
     if not exhaustive:
         return search_sets(parts, request)
-    if users > MOST_ENUMERATED:
-        raise ValueError(f"with antennas, exhaustive takes {MOST_ENUMERATED} users at most")
-    return enumerate_sets(parts, request, min(MOST_SETS, math.comb(users, users // 2)))
+    if users > MAX_ENUMERATED:
+        raise ValueError(f"with antennas, exhaustive takes {MAX_ENUMERATED} users at most")
+    return enumerate_sets(parts, request, min(MAX_SETS, math.comb(users, users // 2)))
 
 
 def _in_general(
@@ -129,13 +129,13 @@ def _in_general(
     rows = Slot(
         jax.tree.map(as_rows, signals), *jax.tree.map(lambda x: flatten(x, batch), settings)
     )
-    width = 2 * numbers_a_fade(model, users)
+    width = 2 * floats_per_draw(model, users)
     if exhaustive:
         every = Enumeration(users, users, model.relay.decoding == "in_order", MAX_SUBSETS)
         at_once = min(block_size(width), 2**14)
         search: Any = functools.partial(enumerated, every, at_once)
     else:
-        search, at_once = searched, ORDERS_A_USER * users
+        search, at_once = searched, ORDERS_PER_USER * users
     order = jnp.moveaxis(unflatten(each_search(search, width * at_once, rows), batch), -1, 0)
 
     order = jnp.where(valid[None, None], order, -2)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.batched import SHARED, STATIC, kernel
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, each_search, flatten, unflatten
 from hstc_jax._core.domains import MAX_SUBSETS, RATE
 from hstc_jax._core.elementary import divide, exp, log, power_of
@@ -22,36 +22,37 @@ from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.streams import Streams
 from hstc_jax._core.subsets import Enumeration
 from hstc_jax._core.trials import checked_trials
-from hstc_jax._model.decoding import link_snr, numbers_a_fade, receive, signals_of
+from hstc_jax._model.decoding import floats_per_draw, link_snr, receive, signals_of
 from hstc_jax._model.part import shape_of
-from hstc_jax._model.parts import Model, Paths, own_axes
+from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.sampling import Fades, at_mean, draw
 from hstc_jax.cdi._exchange import exchanged
 from hstc_jax.cdi._exhaustive import best_groups
 from hstc_jax.cdi._select import good_order
 from hstc_jax.cdi._uplink import Link
 from hstc_jax.system._assumptions import assumptions_of
-from hstc_jax.system._estimates import estimated_first_hop, judge_of
-from hstc_jax.system._outage import Listed, Way, either_fails, second_hop
+from hstc_jax.system._estimates import estimated_first_hop, solver_of
+from hstc_jax.system._outage import Listed, Solver, either_fails, second_hop
 
 # Rank the orders of a system that is only simulated, however rare their outages are.
 #
 # Counting cannot see an outage that is rarer than one in the trials. But a rare outage comes from
 # one user's deep fade. So on further trials one user is made faint, and its SINR tells how deep a
-# fade it could bear. The tail of its law, continued as a power, gives the probability of that fade.
-# This extrapolation varies little but has a bias, so it counts only within the count's own error.
+# fade it could tolerate. The tail of its distribution, continued as a power, gives the probability
+# of that fade. This extrapolation varies little but has a bias, so it counts only within the
+# count's own error.
 
 
-_TAIL = 64  # a law's tail is the weakest of each so many draws
-_MOST_DOUBT = 10  # failures, by which the extrapolation may move the count
+_TAIL = 64  # a distribution's tail is the weakest of each so many draws
+_MAX_DOUBT = 10  # failures, by which the extrapolation may move the count
 
 
 class Trials(NamedTuple):
     """Fades at a mean SNR of 1, for each place of an order, and the tail of their power.
 
-    The first axis of all but the `shared` fades is for the groups if their laws differ. `users` is
-    then (places, blocks, 1, trials), and `power` (places, trials). A `share` of the powers lie
-    below the `edge`, where their CDF falls as a power of the order `diversity`.
+    The first axis of all but the `shared` fades is for the groups if their distributions differ.
+    `users` is then (places, blocks, 1, trials), and `power` (places, trials). A `share` of the
+    powers lie below the `edge`, where their CDF falls as a power of the order `diversity`.
     """
 
     users: Array
@@ -64,14 +65,14 @@ class Trials(NamedTuple):
     @classmethod
     def drawn(cls, model: Model, keys: tuple[Array, ...], places: int, trials: int) -> Self:
         users, groups = model.users, model.num_users
-        laws_differ = (groups,) in (shape_of(users.fading), shape_of(users.correlation))
+        distributions_differ = (groups,) in (shape_of(users.fading), shape_of(users.correlation))
 
         def of_group(group: Array) -> Fades:
             alike = users._taken(jnp.full(places, group))
             alike = alike._with(mean_snr=jnp.ones_like(alike.mean_snr))
             return draw(model._with(users=alike), keys, (trials,))
 
-        each = lax.map(of_group, jnp.arange(groups if laws_differ else 1, dtype=jnp.int32))
+        each = lax.map(of_group, jnp.arange(groups if distributions_differ else 1, dtype=jnp.int32))
         unit = jnp.moveaxis(each.users, 4, 1)
         power = (power_of(unit).sum(-1) if jnp.iscomplexobj(unit) else unit).mean((2, 3))
         power = jnp.maximum(power, jnp.finfo(power.dtype).tiny ** 0.5)
@@ -105,19 +106,19 @@ class Trials(NamedTuple):
         signals = signals_of(model, fades, order)
         margin = receive(model.relay, signals).margin()[0, 0]
 
-        bearable = divide(divide(level, self.edge[group])[faint], margin[trials:])
-        below = self.share * exp(self.diversity[group][faint] * log(bearable))
+        supportable = divide(divide(level, self.edge[group])[faint], margin[trials:])
+        below = self.share * exp(self.diversity[group][faint] * log(supportable))
         expected = jnp.minimum(below, 1).mean() * (trials * count).astype(means.dtype)
         counted = (margin[:trials] < 1).sum(dtype=means.dtype)
-        doubt = jnp.minimum(2 * jnp.sqrt(counted + 1), _MOST_DOUBT)
+        doubt = jnp.minimum(2 * jnp.sqrt(counted + 1), _MAX_DOUBT)
         failures = jnp.clip(expected, counted - doubt, counted + doubt)
         return (failures + 1e-3 * jnp.minimum(expected, counted + 50)) / trials  # to break ties
 
 
 _ESTIMATED_TRIALS, SIMULATED_TRIALS = 256, 4096  # to judge one order
-_MOST_THINNING = _MOST_ESTIMATED_ANTENNAS = 8
-_MOST_RELAYS = 8  # that add to those trials
-_FEWEST_PASSES = 6  # of the exchanges, from all their starts. Trying every order may cost less.
+_MAX_THINNING = _MAX_ESTIMATED_ANTENNAS = 8
+_MAX_RELAYS = 8  # that add to those trials
+_MIN_PASSES = 6  # of the exchanges, from all their starts. Trying every order may cost less.
 
 
 class Search(NamedTuple):
@@ -125,13 +126,13 @@ class Search(NamedTuple):
 
     size: int
     exhaustive: bool
-    judges: tuple[Way, ...]
+    judges: tuple[Solver, ...]
     trials: tuple[int, ...]
 
 
 def _link_matters(paths: Paths, model: Model) -> bool:
     """Otherwise it is the same for any choice, and the first hop alone ranks them."""
-    return len(paths) > 1 or model.users.rate_weights is not None or not model._hops_fail_apart
+    return len(paths) > 1 or model.users.rate_weights is not None or not model._hops_are_independent
 
 
 def as_searched(paths: Paths) -> Paths:
@@ -141,16 +142,16 @@ def as_searched(paths: Paths) -> Paths:
 
 
 def search_for(paths: Paths, size: int, exhaustive: bool = False, trials: Any = None) -> Search:
-    relays = min(sum(model.num_relays for model in paths), _MOST_RELAYS)
+    relays = min(sum(model.num_relays for model in paths), _MAX_RELAYS)
 
-    def on_path(model: Model) -> tuple[Way, int]:
-        judge, blocks, antennas = judge_of(model), model.num_blocks, model.relay.antennas
-        if {"cdi": blocks > 1, "mimo": antennas > _MOST_ESTIMATED_ANTENNAS}.get(judge.route):
-            judge = Way("simulation")
+    def on_path(model: Model) -> tuple[Solver, int]:
+        judge, blocks, antennas = solver_of(model), model.num_blocks, model.relay.antennas
+        if {"cdi": blocks > 1, "mimo": antennas > _MAX_ESTIMATED_ANTENNAS}.get(judge.route):
+            judge = Solver("simulation")
         default = _ESTIMATED_TRIALS
         if judge.route == "simulation":  # with much diversity a trial costs more, and varies less
             thinning = max(blocks // 2, 1) * max(antennas // 4, 1)
-            default = SIMULATED_TRIALS // min(thinning, _MOST_THINNING)
+            default = SIMULATED_TRIALS // min(thinning, _MAX_THINNING)
         # Each relay multiplies what a wrong choice costs.
         return judge, default * relays if trials is None else checked_trials(trials, 2)
 
@@ -172,11 +173,11 @@ def chosen_order(paths: Paths, count: Array | None, key: Array, search: Search) 
     return _in_general(paths, count, key, search)
 
 
-@kernel(own_axes, 0, STATIC)
+@batched_jit(core_ndim=(model_ndim, 0, STATIC))
 def _by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
     listed, link = Listed.of(model, None), model.link
     rate = jnp.broadcast_arrays(model._rate, 0 if count is None else count)[0]
-    uplink = listed.uplink(rate=rate, users=listed.whole_shapes(search.judges[0].most_m))
+    uplink = listed.uplink(rate=rate, users=listed.whole_shapes(search.judges[0].max_m))
     if link is not None and uplink.weights is not None:  # otherwise it is the same for any choice
         uplink = uplink._replace(link=Link(link.fading, link.power))
     if search.exhaustive:
@@ -186,7 +187,7 @@ def _by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
     return jnp.where(jnp.broadcast_to(listed.valid[..., None], order.shape), order, -1)
 
 
-@kernel(own_axes, 0, SHARED, STATIC)
+@batched_jit(core_ndim=(model_ndim, 0, SHARED, STATIC))
 def _in_general(paths: Paths, count: Array | None, key: Array, search: Search) -> Array:
     paths, groups = lax.stop_gradient(paths), paths[0].num_users
     count = jnp.int32(search.size) if count is None else count
@@ -200,7 +201,7 @@ def _in_general(paths: Paths, count: Array | None, key: Array, search: Search) -
     counts = flatten(jnp.where(valid, jnp.broadcast_to(count, batch), 0), batch)
     words = jax.random.bits(key, (1, 2), jnp.uint32)
     pairs = zip(paths, search.trials, strict=True)
-    numbers = 4 * sum(numbers_a_fade(model, search.size) * trials for model, trials in pairs)
+    numbers = 4 * sum(floats_per_draw(model, search.size) * trials for model, trials in pairs)
     one_draw = functools.partial(_search, search, block_size(numbers))
     width = numbers * (groups + search.size)
     order = unflatten(each_search(one_draw, width, counts, rows, words), batch)
@@ -232,17 +233,17 @@ def _search(search: Search, at_once: int, count: Array, paths: Paths, words: Arr
     choices = (
         math.perm(groups, size) if is_ordered(paths) else math.comb(groups, min(size, groups // 2))
     )
-    if search.exhaustive or choices <= _FEWEST_PASSES * size * (groups + size):
+    if search.exhaustive or choices <= _MIN_PASSES * size * (groups + size):
         every = Enumeration(groups, size, is_ordered(paths), MAX_SUBSETS)
         order = every.least(cost, count, at_once, mean[0])[1]
     else:
-        is_perfect = all(x.relay.receiver is None and x._hops_fail_apart for x in paths)
+        is_perfect = all(x.relay.receiver is None and x._hops_are_independent for x in paths)
         order = exchanged(cost, mean, sinr, count, size, is_perfect)
     return in_one_order(order[:, None])[:, 0]
 
 
 def _log_outage(
-    size: int, model: Model, key: Array, judge: Way, trials: int
+    size: int, model: Model, key: Array, judge: Solver, trials: int
 ) -> Callable[[Array], Array]:
     """A path's, as a function of an order."""
     relays, model, streams = model.num_relays, model._with(num_relays=1), Streams(key)
@@ -255,7 +256,7 @@ def _log_outage(
             first = estimated_first_hop(judge, listed, key, trials).estimate
         else:
             first = drawn.first_hop_outage(listed.model, order)
-        if model.link is None or not model._hops_fail_apart:
+        if model.link is None or not model._hops_are_independent:
             return first
         if drawn is None or judge.link_is_exact:
             return either_fails(first, second_hop(listed, each=False))

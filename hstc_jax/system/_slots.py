@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import as_array, batch_shape, checked_mask, numeric, real
-from hstc_jax._core.batched import SHARED, STATIC, by_compiler, kernel
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.derivatives import known_value, refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, SNR
 from hstc_jax._core.orders import as_order, checked_order, is_valid_order
@@ -28,8 +28,8 @@ from hstc_jax._model.decoding import (
     places_first,
     signals_of,
 )
-from hstc_jax._model.parts import Model, Paths, own_axes
-from hstc_jax._model.sampling import Fades, as_heard, draw
+from hstc_jax._model.parts import Model, Paths, model_ndim
+from hstc_jax._model.sampling import Fades, as_received, draw
 from hstc_jax._model.simulation import keys_of_path
 
 
@@ -97,14 +97,14 @@ def _each_field(function: Callable[..., Any], model: Model, fades: Fades) -> Fad
 
 @functools.partial(jax.jit, static_argnums=2)
 def sampled(paths: Paths, keys: tuple[Array, Array], shape: tuple[int, ...]) -> tuple[Fades, ...]:
-    def widened(model: Model) -> Model:
+    def broadcast_fields(model: Model) -> Model:
         rate = jnp.broadcast_to(model.users.rate, shape + model.shape)
         return model._with(users=model.users._with(rate=rate))
 
-    return tuple(_sample(widened(model), keys, index) for index, model in enumerate(paths))
+    return tuple(_sample(broadcast_fields(model), keys, index) for index, model in enumerate(paths))
 
 
-@kernel(own_axes, SHARED, STATIC, way=by_compiler)
+@batched_jit(core_ndim=(model_ndim, SHARED, STATIC), spread=by_compiler)
 def _sample(model: Model, keys: tuple[Array, Array], path: int) -> Fades:
     (streams, ageing), batch = (keys_of_path(key, path) for key in keys), model.shape
     fades, valid = draw(model, (streams[0], streams[1], ageing[2]), batch), model._is_valid()
@@ -137,7 +137,7 @@ def _heard(model: Model, name: str, values: Any) -> Any:
         if not jnp.iscomplexobj(array):
             raise ValueError(f"with several antennas, {name} must be complex channels and not SNRs")
         return checked_channel(values, *jax.tree.leaves(model))
-    return as_heard(model, array) if array.shape[-2:] == (model.num_users, 1) else values
+    return as_received(model, array) if array.shape[-2:] == (model.num_users, 1) else values
 
 
 def _checked_fades(model: Model, fades: Fades, users: Any) -> Fades:
@@ -257,7 +257,7 @@ def by_place(
     return outcome, valid & outcome.is_valid[0]
 
 
-@kernel(own_axes, fades_axes, 1)
+@batched_jit(core_ndim=(model_ndim, fades_axes, 1))
 def decoded(paths: Paths, fades: Sequence[Fades], listing: Array | None) -> Decoded:
     """With antennas, steps that have derivatives are ten times as slow, so only slopes use them."""
     if all(model.relay.antennas == 1 for model in paths):

@@ -162,11 +162,11 @@ class BestPath(Network, Part):
 
     def _paths(self, *others: Any) -> Paths:
         """A path whose traced targets differ from the first's gets a bad rate."""
-        like, lined_up = (
+        like, aligned = (
             jnp.zeros((), float_dtype(*others, *jax.tree.leaves(self))),
-            self._lined_up(),
+            self._aligned(),
         )
-        checked, shape = [path._checked(like) for path in lined_up.paths], self.shape
+        checked, shape = [path._checked(like) for path in aligned.paths], self.shape
 
         def with_the_batch(index: int) -> Any:
             model = checked[index]

@@ -19,7 +19,7 @@ from hstc_jax.tables._rows import Rows, Sheet, find_header
 from hstc_jax.tables._units import column_flag
 from hstc_jax.tables._variables import Variables, texts
 
-_MOST_LISTED = 40
+_MAX_LISTED = 40
 
 
 def refusal(problem: str, sheets: Sequence[Sheet], wanted: Wanted, reading: Reading) -> ValueError:
@@ -49,7 +49,7 @@ def refusal_of_arrays(
     candidates = list(filter(holds_numbers, variables))
     if not candidates or not wanted.quantities:
         return ValueError(
-            f"{problem}. It has {listed(list(variables), _MOST_LISTED, 100) or 'none'}"
+            f"{problem}. It has {listed(list(variables), _MAX_LISTED, 100) or 'none'}"
         )
     name = max(candidates, key=merit)
     value, columns = usable(variables, name), columns_of(variables, variables[name].size)
@@ -66,11 +66,11 @@ def refusal_of_arrays(
         advice = f"Try {column_flag(stem, name)}"
     elif unit_in(name) is None and not any(x[:1] == "-" for x in texts(value.ravel()[:10_000])):
         advice += f" if it is in dB, or {column_flag(stem, name)} if it is linear"
-    return ValueError(f"{problem}. It has {', '.join(shapes[:_MOST_LISTED])}. {advice}")
+    return ValueError(f"{problem}. It has {', '.join(shapes[:_MAX_LISTED])}. {advice}")
 
 
 def _about_rows(problem: str, rows: Rows, wanted: Wanted, reading: Reading) -> ValueError:
-    names = listed([*filter(str.strip, rows.header)], _MOST_LISTED, 100)
+    names = listed([*filter(str.strip, rows.header)], _MAX_LISTED, 100)
     advice = ""
     with contextlib.suppress(ValueError):
         found = {

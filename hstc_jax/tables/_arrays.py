@@ -15,7 +15,7 @@ from hstc_jax.tables._units import column_flag
 from hstc_jax.tables._variables import Unreadable, Variables, texts
 
 _WIDEST = 10  # a matrix with more than this many users for each slot needs a flag
-_MOST_SPLIT = 1000  # columns of a matrix that flags can name one by one
+_MAX_SPLIT = 1000  # columns of a matrix that flags can name one by one
 _NAMES_OF_USERS = ("users", "usernames", "userids", "names", "groups")
 
 
@@ -106,7 +106,7 @@ def _with_named_columns(variables: Variables, reading: Reading) -> Variables:
         columns = {}
         if unknown and isinstance(value, np.ndarray) and value.ndim == 2:
             vectors = value if reading.users_in == "rows" else value.T
-            if len(vectors) <= _MOST_SPLIT:
+            if len(vectors) <= _MAX_SPLIT:
                 columns = {f"{name}_{k}": x for k, x in enumerate(vectors, 1)}
         found |= columns if any(matching(list(columns), x) for x in unknown) else {name: value}
     return found

@@ -27,7 +27,7 @@ from hstc_jax.tables._units import column_flag
 from hstc_jax.tables._workbook import Summary, Uncalculated
 
 _NAMES = (*OWNERS, "slot")
-_MOST_VALUES_LISTED = 12
+_MAX_VALUES_LISTED = 12
 _SUMS = (
     r"(?:grand |sub-? ?)?totals?|totale|sum|summe|gesamt|averages?|avg|mean|mittelwert|moyenne"
     r"|promedio|合计|总计|平均值?|合計|итого"
@@ -72,7 +72,7 @@ def kept_by(filters: Sequence[Filter], cells: Cells, notices: list[str]) -> Cell
         codes, distinct = cells.coded(place)
         present = [_comparable(cell) for cell in distinct]
         for value in (x for x in values if _comparable(x) not in present):
-            shown = listed(distinct, _MOST_VALUES_LISTED, 40)
+            shown = listed(distinct, _MAX_VALUES_LISTED, 40)
             problem = f"no row has {value!r} in the column {header}, which holds {shown}"
             if keep:
                 raise ValueError(problem)
@@ -160,8 +160,8 @@ def _labelled_summaries(
 
 _SYSTEM = re.compile(r"\b(constellation|gnss|system|network|pan)(id|type)?\b")
 _PATH = re.compile(r"\b(signal|gateway|gw|receiver|antenna|band|channel|frequency)\b")
-_MOST_VALUES = 10  # in a column that parts users
-_MOST_COLUMNS = 12
+_MAX_VALUES = 10  # in a column that parts users
+_MAX_COLUMNS = 12
 
 
 def names_a_system(header: str) -> bool:
@@ -186,10 +186,10 @@ def telling_columns(rows: Rows) -> list[int]:
         elif (kind := kind_of(header)) is None and _is_named_so(header):
             named.append(place)
         elif (
-            kind in (None, "user") and 0 < len(top) <= _MOST_VALUES and not any(map(is_number, top))
+            kind in (None, "user") and 0 < len(top) <= _MAX_VALUES and not any(map(is_number, top))
         ):
             words.append(place)
-    return times[:_MOST_COLUMNS] + (named + words)[:_MOST_COLUMNS]
+    return times[:_MAX_COLUMNS] + (named + words)[:_MAX_COLUMNS]
 
 
 def _distinct(cells: Cells, places: Sequence[int]) -> int:
@@ -217,7 +217,7 @@ def parting(
     else:
         time = None
     is_timed, parts = has_slots or time is not None, list[int]()
-    for place in (x for x in columns if x not in times and len(cells.coded(x)[1]) <= _MOST_VALUES):
+    for place in (x for x in columns if x not in times and len(cells.coded(x)[1]) <= _MAX_VALUES):
         if names_a_system(header[place]):  # its satellites may never be in view together
             parts_them = _distinct(cells, [*owner, place]) > _distinct(cells, owner)
         else:

@@ -21,7 +21,7 @@ from hstc_jax.tables._units import column_flag
 FilePath = str | os.PathLike[str]
 BETWEEN_WARNINGS = " | "
 
-_MOST_DECIBELS = 300
+_MAX_DECIBELS = 300
 _SKIP = "; --skip-blank leaves out such rows"
 
 
@@ -121,7 +121,7 @@ class Table:
         """The SNRs or gains as power ratios, in the shape of `numbers`."""
         values = self.numbers(self.value)
         if self.zero_db is not None:
-            bad, problem = np.abs(values) > _MOST_DECIBELS, f"is past ±{_MOST_DECIBELS} dB"
+            bad, problem = np.abs(values) > _MAX_DECIBELS, f"is past ±{_MAX_DECIBELS} dB"
         elif (bad := values < 0 if allow_zero else values <= 0).any():
             flag = column_flag(f"{self.value}_db", self.headers(self.value)[0])
             problem = f"cannot be a linear value; if it is in dB, name the column {self.value}_db"

@@ -81,7 +81,7 @@ def _is_about(clause: str, ours: str, *, first: bool) -> bool:
     return bool(named[-1]["ours"])
 
 
-_MOST_UNITS = 100  # more spellings than that must hold a contradiction
+_MAX_UNITS = 100  # more spellings than that must hold a contradiction
 _OTHER_UNIT = re.compile(r"[\[(].*[\])]|[mµn]?s|sec|UTC|[kM]?Hz|k?m|°?C|deg|%|hPa|-")
 # A column that is called C/N0 or RSSI is often said, loosely, to be in dB.
 _EXACTLY = {"cn0": DB_HZ, "power": DBM}
@@ -174,7 +174,7 @@ def _claims_in_column(values: Values, cells: Cells) -> Iterator[Claim]:
     units = {*map(unit_named, distinct)} - {None, "W"}  # W may be one of units A to Z
     if not any(beside or values.can_be_in(unit) for unit in units):
         return  # it names devices, or is about something else
-    for code, cell in enumerate(distinct[:_MOST_UNITS]):
+    for code, cell in enumerate(distinct[:_MAX_UNITS]):
         row = cells.numbers[np.argmax(codes == code)]
         source = f"row {row} of {quoted(values.rows.header, [place])}"
         yield Claim(unit_named(cell) or (repr(cell[:30]) if cell.strip() else "nothing"), source)

@@ -13,6 +13,7 @@ from tests.releases import surface
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+PRIVATE_BASES_RENAMED = {"Law": "Distribution"}  # no program could import them
 
 
 def pinned(release, part):
@@ -45,7 +46,7 @@ def still_works(old, new):
     if not isinstance(old, list) or not isinstance(new, list):
         return old == new
     if old and isinstance(old[0], str):  # a class's bases
-        return set(old) <= set(new)
+        return {PRIVATE_BASES_RENAMED.get(name, name) for name in old} <= set(new)
     return takes_the_same_calls(old, new)
 
 

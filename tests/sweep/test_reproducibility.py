@@ -51,7 +51,7 @@ def test_devices_and_block_sizes_do_not_change_results(scenario, count):
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_spare_cores_share_the_trials_and_change_no_digit(monkeypatch, precision):
-    callers, fetch = set(), _devices.Team.fetch
+    callers, fetch = set(), _devices.DeviceGroup.fetch
 
     def noting(team, sums):
         callers.add(threading.current_thread())
@@ -64,7 +64,7 @@ def test_spare_cores_share_the_trials_and_change_no_digit(monkeypatch, precision
         )
 
     alone = run(1)
-    monkeypatch.setattr(_devices.Team, "fetch", noting)
+    monkeypatch.setattr(_devices.DeviceGroup, "fetch", noting)
     xr.testing.assert_equal(run(6), alone)
     assert len(callers) > 1
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from hstc_jax import cdi, channel, learn, mimo, sic
 from hstc_jax.system import AmplifyForward, Relay, System, Users
 from hstc_jax.system._estimates import estimate
-from hstc_jax.system._outage import Way
+from hstc_jax.system._outage import Solver
 from tests.system import gradients
 from tests.system.assumptions import MIXES, Uniform, build, for_users, rate_for, settings_of
 
@@ -69,7 +69,7 @@ def test_sampled_slopes_in_every_field_are_those_of_the_exact_outage():
 
     @jax.jit
     def sampled(net):
-        way = Way("simulation", 0, False)
+        way = Solver("simulation", 0, False)
         return jax.grad(lambda x: estimate(x._paths(), None, KEY, (way,), 400_000).estimate)(net)
 
     exact = jax.jit(jax.value_and_grad(System.outage))

@@ -1,7 +1,7 @@
 """The engine: it lays a scenario out, compiles it and adds up its trials. It knows no physics."""
 
 from hstc_jax.sweep.engine._columns import DIFFERENCE, Column
-from hstc_jax.sweep.engine._devices import Team
+from hstc_jax.sweep.engine._devices import DeviceGroup
 from hstc_jax.sweep.engine._estimates import estimate, precise_enough, sources_of
 from hstc_jax.sweep.engine._inspection import Fingerprint
 from hstc_jax.sweep.engine._parts import lay_out, settings_for
@@ -13,10 +13,10 @@ __all__ = [
     "CELLS",
     "DIFFERENCE",
     "Column",
+    "DeviceGroup",
     "Fingerprint",
     "Plan",
     "Tally",
-    "Team",
     "abandon_compilers",
     "estimate",
     "fingerprint_of",

@@ -20,7 +20,7 @@ _LEAST_BLOCK = 1024
 _FULL_BLOCK = 2**20  # enough for each turn of a loop to outweigh its wait for the host
 
 
-class Team:
+class DeviceGroup:
     """All processes hold the same sums and make the same calls. The lead alone touches files."""
 
     def __init__(self, devices: Sequence[Any] | None) -> None:

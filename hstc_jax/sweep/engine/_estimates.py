@@ -11,7 +11,7 @@ from hstc_jax.sweep.engine._columns import DIFFERENCE, Column
 from hstc_jax.sweep.engine._plan import Plan
 from hstc_jax.sweep.engine._tally import Tally
 
-_FEWEST_EVENTS = 10
+_MIN_EVENTS = 10
 
 
 class Estimates(NamedTuple):
@@ -81,7 +81,7 @@ def _share_of_events(
         # Count only as many tries as the spread between trials shows.
         with np.errstate(divide="ignore", invalid="ignore"):
             effective = np.clip(np.nan_to_num(share * (1 - share) / stderr**2), trials, effective)
-    informative = np.round(mean * trials) >= _FEWEST_EVENTS
+    informative = np.round(mean * trials) >= _MIN_EVENTS
     return Estimates(share, stderr, *binomial_interval(share, effective), informative)
 
 
@@ -93,7 +93,7 @@ def _difference_of_events(
     centre = mean * trials / (trials + 2)
     half = Z95 * np.sqrt(((squares + 2) / (trials + 2) - centre**2) / (trials + 2))
     low, high = (np.clip(end / tries, -1, 1) for end in (centre - half, centre + half))
-    return Estimates(mean / tries, stderr / tries, low, high, np.round(squares) >= _FEWEST_EVENTS)
+    return Estimates(mean / tries, stderr / tries, low, high, np.round(squares) >= _MIN_EVENTS)
 
 
 def precise_enough(plan: Plan, tally: Tally) -> np.ndarray:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hstc_jax.sweep._errors import LOG, blaming_users_code
+from hstc_jax.sweep._errors import LOG, user_errors
 from hstc_jax.sweep._streams import DRAW_STREAM, TRIAL_STREAM, Streams
 from hstc_jax.sweep._study import (
     Study,
@@ -122,7 +122,7 @@ class Experiment:
                         f"warning: scheduler {name!r} keeps its default for {key}; remove the "
                         "default for it to get the scenario's"
                     )
-            with blaming_users_code(f"scheduler {name!r}"):
+            with user_errors(f"scheduler {name!r}"):
                 return function(*given, **named)
 
         vars(with_parameters)["own_parameters"] = self.own_parameters
@@ -134,5 +134,5 @@ class Experiment:
             if name not in given and argument.default is argument.empty:
                 raise ValueError(f"the study's {role} takes {name}, which nothing sets")
         names = given.keys() if takes_any(function) else asked.keys()
-        with _REVISION(self.revision), blaming_users_code(f"the {role}"):
+        with _REVISION(self.revision), user_errors(f"the {role}"):
             return function(first, **{name: x for name, x in given.items() if name in names})

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hstc_jax._core.platform import NO_FLOAT64, on_tpu
-from hstc_jax.sweep._errors import blaming_users_code
+from hstc_jax.sweep._errors import user_errors
 from hstc_jax.sweep._names import check_own, is_ours
 from hstc_jax.sweep._scenario import Scenario, arrays_of, grid_of, own_schedulers, study_of
 from hstc_jax.sweep._study import (
@@ -120,7 +120,7 @@ def _rows_by_shape(static: list[np.ndarray], size: int) -> dict[tuple[Any, ...],
 
 def _prepared(scenario: Scenario, schedulers: tuple[str, ...], size: int) -> dict[str, np.ndarray]:
     prepare = study_of(scenario).prepare
-    with blaming_users_code("prepare"):
+    with user_errors("prepare"):
         prepared = prepare(arrays_of(scenario), schedulers, scenario.trials) if prepare else {}
     arrays = {name: np.atleast_1d(x) for name, x in prepared.items()}
     for name, array in arrays.items():

@@ -13,7 +13,7 @@ from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._scenario import Scenario, grid_of, study_of
 from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.engine._columns import Column, Kind, check_baseline, check_named
-from hstc_jax.sweep.engine._devices import Team
+from hstc_jax.sweep.engine._devices import DeviceGroup
 from hstc_jax.sweep.engine._inspection import Fingerprint, inspect, joined
 from hstc_jax.sweep.engine._parts import Points, lay_out
 from hstc_jax.sweep.engine._step import Layout, most_blocks, step
@@ -28,10 +28,10 @@ class Part(NamedTuple):
     layout: Layout
     points: Points
 
-    def traced(self, team: Team) -> Traced:
+    def traced(self, device_group: DeviceGroup) -> Traced:
         rows, varying, fixed = self.points
         active, span = np.ones(len(rows), bool), [np.uint32(0)] * 3
-        return step.trace(self.layout, team.mesh, varying, fixed, active, *span)
+        return step.trace(self.layout, device_group.mesh, varying, fixed, active, *span)
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Plan:
 def make_plan(
     scenario: Scenario,
     schedulers: Mapping[str, Callable[..., Any]],
-    team: Team,
+    device_group: DeviceGroup,
     block_size: int | None = None,
 ) -> Plan:
     histograms = scenario.histograms or {}
@@ -105,14 +105,14 @@ def make_plan(
         _check_counts(size * max(len(experiment.schedulers), 1) * bins)
         (experiment, width, fingerprint), rows = inspect(experiment, points), len(points.rows)
         fingerprints.append(fingerprint)
-        block, at_once = team.share_out(width, itemsize, scenario.trials, rows, block_size)
+        block, at_once = device_group.share_out(width, itemsize, scenario.trials, rows, block_size)
         blocks = most_blocks(rows, len(experiment.schedulers), bins)
         layout = Layout(
             experiment, block, at_once, blocks, scenario.precision, scenario.baseline, edges
         )
         parts.append(Part(layout, points))
 
-    found = [dict(part.traced(team).out_info.columns) for part in parts]
+    found = [dict(part.traced(device_group).out_info.columns) for part in parts]
     if len(set(map(tuple, found))) > 1:
         raise ValueError("the trial must return the same metrics at every grid point")
     kinds = [tuple(kinds.values()) for kinds in found]

@@ -70,8 +70,8 @@ def block_counts(values: Array, count: Array, edges: Sequence[float]) -> Array:
 
 AXIS = "trials"
 
-_MAX_BLOCKS_A_CALL = 256
-_MAX_SUMS_A_CALL = 2**15
+_MAX_BLOCKS_PER_CALL = 256
+_MAX_SUMS_PER_CALL = 2**15
 _BINS_FOR_A_SUM = 64
 
 
@@ -108,7 +108,7 @@ class Found:
 def most_blocks(points: int, schedulers: int, bins: int) -> int:
     """The most blocks that one device works through in a call, which bounds the output."""
     sums = points * max(schedulers, 1) * (1 + bins // _BINS_FOR_A_SUM)
-    return max(1, min(_MAX_BLOCKS_A_CALL, _MAX_SUMS_A_CALL // sums))
+    return max(1, min(_MAX_BLOCKS_PER_CALL, _MAX_SUMS_PER_CALL // sums))
 
 
 def _where_wanted(function: Callable[[Any], Any], rows: Any, wanted: Array) -> Any:

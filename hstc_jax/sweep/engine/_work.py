@@ -20,7 +20,7 @@ from jax.stages import Compiled, Lowered
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.engine._columns import Column, columns_of
-from hstc_jax.sweep.engine._devices import Team
+from hstc_jax.sweep.engine._devices import DeviceGroup
 from hstc_jax.sweep.engine._estimates import next_look, precise_enough
 from hstc_jax.sweep.engine._experiment import Point
 from hstc_jax.sweep.engine._plan import Part, Plan
@@ -60,7 +60,9 @@ _LAST_WAIT_SECONDS = 2
 _THREAD = "hstc_jax compiler"
 
 
-def compile_steps(parts: list[Part], team: Team, meanwhile: Callable[[], None]) -> list[Compiled]:
+def compile_steps(
+    parts: list[Part], device_group: DeviceGroup, meanwhile: Callable[[], None]
+) -> list[Compiled]:
     """Each shape compiles while the next is lowered, which needs this thread's JAX settings.
 
     `meanwhile` is called ten times a second. If it raises, the compilers are left running.
@@ -73,9 +75,9 @@ def compile_steps(parts: list[Part], team: Team, meanwhile: Callable[[], None]) 
             wait(running, _POLL_SECONDS, "FIRST_COMPLETED")
 
     for part in parts:
-        jobs.append(_started(part.traced(team).lower()))
+        jobs.append(_started(part.traced(device_group).lower()))
         # Processes must compile in one order.
-        wait_until_running(0 if team.spans_processes else _COMPILERS - 1)
+        wait_until_running(0 if device_group.spans_processes else _COMPILERS - 1)
     wait_until_running(0)
     return [job.result() for job in jobs]
 
@@ -109,7 +111,7 @@ def abandon_compilers(status: int) -> None:
 
 
 _CALL_SECONDS = 1.0
-_MOST_GROWTH = 16
+_MAX_GROWTH = 16
 
 
 class _Job(NamedTuple):
@@ -153,25 +155,27 @@ def _jobs(plan: Plan, tally: Tally) -> list[_Job]:
 
 
 def work_through(
-    plan: Plan, tally: Tally, team: Team, while_compiling: Callable[[], None]
+    plan: Plan, tally: Tally, device_group: DeviceGroup, while_compiling: Callable[[], None]
 ) -> Iterator[None]:
     """Fill in `tally`, yielding after each call. Jobs take turns, so that all get trials."""
-    with ThreadPoolExecutor(team.threads) as pool:
+    with ThreadPoolExecutor(device_group.threads) as pool:
         while jobs := _jobs(plan, tally):
-            steps = compile_steps([job.part for job in jobs], team, while_compiling)
+            steps = compile_steps([job.part for job in jobs], device_group, while_compiling)
             blocks = [1] * len(jobs)
             while turns := [i for i, job in enumerate(jobs) if job.unfinished(tally).any()]:
                 for index in turns:
                     began = time.perf_counter()
-                    _advance(plan, jobs[index], steps[index], tally, team, pool, blocks[index])
-                    growth = min(_CALL_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
+                    _advance(
+                        plan, jobs[index], steps[index], tally, device_group, pool, blocks[index]
+                    )
+                    growth = min(_CALL_SECONDS / (time.perf_counter() - began), _MAX_GROWTH)
                     wanted = min(int(blocks[index] * growth), jobs[index].part.layout.blocks)
-                    blocks[index] = int(team.gather(max(wanted, 1)).min())
+                    blocks[index] = int(device_group.gather(max(wanted, 1)).min())
                     yield
 
 
 def first_trials(
-    plan: Plan, team: Team, while_compiling: Callable[[], None], counts: np.ndarray
+    plan: Plan, device_group: DeviceGroup, while_compiling: Callable[[], None], counts: np.ndarray
 ) -> Tally:
     """A new tally of so many trials for each grid point and column."""
     found = plan.empty_tally()
@@ -180,7 +184,7 @@ def first_trials(
         skipped = np.where(counts == count, 0, count)
         earlier, found.trials = found.trials, skipped
         for _ in work_through(
-            dataclasses.replace(plan, scenario=short), found, team, while_compiling
+            dataclasses.replace(plan, scenario=short), found, device_group, while_compiling
         ):
             pass
         found.trials = np.where(counts == count, count, earlier)
@@ -188,26 +192,32 @@ def first_trials(
 
 
 def _advance(
-    plan: Plan, job: _Job, compiled: Compiled, tally: Tally, team: Team, pool: Executor, blocks: int
+    plan: Plan,
+    job: _Job,
+    compiled: Compiled,
+    tally: Tally,
+    device_group: DeviceGroup,
+    pool: Executor,
+    blocks: int,
 ) -> None:
     """Up to `blocks` blocks for each thread on each device, for the points furthest back."""
     scenario, (layout, points) = plan.scenario, job.part
     unfinished, done = job.unfinished(tally), tally.trials[points.rows, job.columns[0]]
-    start, stride = int(done[unfinished].min()), layout.block_size * team.mesh.size
+    start, stride = int(done[unfinished].min()), layout.block_size * device_group.mesh.size
     active = unfinished & (done == start)
     look = next_look(scenario.stop, start) if scenario.stop else scenario.trials + 1
     stop = int(np.where(active, job.goal, done)[unfinished].min())
-    stop = min(start + blocks * stride * team.threads, look, stop)
-    blocks = -(-(stop - start) // (stride * team.threads))
+    stop = min(start + blocks * stride * device_group.threads, look, stop)
+    blocks = -(-(stop - start) // (stride * device_group.threads))
 
     def call(first: int) -> tuple[np.ndarray, Any]:
         span = map(np.uint32, (scenario.seed, first, min(first + blocks * stride, stop)))
         with jax.enable_x64(scenario.precision == "float64"):  # a thread has its own settings
-            found = team.fetch(compiled(points.varying, points.fixed, active, *span))
+            found = device_group.fetch(compiled(points.varying, points.fixed, active, *span))
         sums = found.sums[:, :blocks].swapaxes(0, 1).reshape(-1, *found.sums.shape[2:])
         return sums, [counts.sum(axis=0, dtype=np.int64)[active] for counts in found.counts]
 
-    each = pool.map if team.threads > 1 else map
+    each = pool.map if device_group.threads > 1 else map
     calls = list(each(call, range(start, stop, blocks * stride)))
     sizes = np.minimum(stop - np.arange(start, stop, layout.block_size), layout.block_size)
     sums = in_float64(np.concatenate([sums for sums, _ in calls])[: len(sizes), active])

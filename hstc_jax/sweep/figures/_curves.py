@@ -13,8 +13,8 @@ from hstc_jax.sweep._labels import name_and_unit
 from hstc_jax.sweep.figures._styles import DASHES, line_style
 
 SIMULATED = "simulated_"
-_MOST_CURVES = 12
-_MOST_VALUES_ALONE = 7
+_MAX_CURVES = 12
+_MAX_VALUES_ALONE = 7
 
 Names = str | Sequence[str] | None
 
@@ -146,7 +146,7 @@ def choose_curves(
     along = None if x is None else axis_of[x]
     overlaid, apart = ([axis_of[name] for name in asked[role]] for role in ("lines", "panels"))
     schedulers = data.sizes["scheduler"] if "scheduler" in {*free, *overlaid} - {along} else 1
-    most = min(len(DASHES), _MOST_CURVES // schedulers) if schedulers > 1 else _MOST_VALUES_ALONE
+    most = min(len(DASHES), _MAX_CURVES // schedulers) if schedulers > 1 else _MAX_VALUES_ALONE
     for axis in (axis for axis in free if axis != along):
         values = math.prod(data.sizes[x] for x in (*overlaid, axis) if x != "scheduler")
         few = lines is None and (panels is not None or values <= most)

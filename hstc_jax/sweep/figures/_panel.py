@@ -14,7 +14,7 @@ from hstc_jax.sweep.figures._styles import curve_styles, line_style
 
 Style = dict[str, Any]
 
-_MOST_MARKERS = 16
+_MAX_MARKERS = 16
 _ARROW = r"$\downarrow$"
 _RING: Style = {
     "marker": "o",
@@ -92,7 +92,7 @@ def _draw_curve(
             markers += [own["marker"]] * bool(role == "points" and seen.any())
         else:
             own["drawstyle"] = "steps-mid" if metric.endswith("_histogram") else "default"
-            own["markevery"] = max(1, len(where) // _MOST_MARKERS)
+            own["markevery"] = max(1, len(where) // _MAX_MARKERS)
             band = np.where(seen, low, np.nan)
             panel.fill_between(where, band, high, color=colour, alpha=0.2, linewidth=0)
         panel.plot(where, value, **own)

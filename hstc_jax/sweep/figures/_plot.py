@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 12
-_MOST_LINES = 100
+_MAX_PANELS = 12
+_MAX_LINES = 100
 _FONT_SIZE = 8
 
 
@@ -74,11 +74,11 @@ def plot(
     places = curves.places(curves.panels)
     if given is not None and len(given) != len(places):
         raise ValueError(f"ax must hold axes for each of {len(places)} panels, not {len(given)}")
-    if len(curves.places(curves.lines)) > _MOST_LINES:
-        raise ValueError(f"a panel can hold {_MOST_LINES} lines; choose some with results.sel")
+    if len(curves.places(curves.lines)) > _MAX_LINES:
+        raise ValueError(f"a panel can hold {_MAX_LINES} lines; choose some with results.sel")
     log = _suits_a_log_axis(results, curves) if log is None else log
     if given is None:
-        page, grid, columns = new_page(min(len(places), _MOST_PANELS), width)
+        page, grid, columns = new_page(min(len(places), _MAX_PANELS), width)
     else:
         grid, columns = given, 1
 

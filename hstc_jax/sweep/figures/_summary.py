@@ -17,7 +17,7 @@ from hstc_jax.sweep._labels import label
 from hstc_jax.sweep.figures._curves import headline, short, subtracted
 
 _WIDTH = 80
-_MOST_ROWS = 40
+_MAX_ROWS = 40
 _WIDEST_HEADING = 24
 _GAP = "  "
 _UNDERSAMPLED = "?"
@@ -44,7 +44,7 @@ def summary(results: xr.Dataset) -> str:
     percentiles = (str(name) for name in results if re.search(r"_p\d+(_\d+)?$", str(name)))
     metrics += [name for name in percentiles if f"{name}_stderr" not in results]
     axes = results["trials"].dims
-    points = list(itertools.islice(np.ndindex(results["trials"].shape), _MOST_ROWS))
+    points = list(itertools.islice(np.ndindex(results["trials"].shape), _MAX_ROWS))
     swept = [x for x in results.coords.values() if x.ndim == 1 and x.dims[0] in axes]
     keys = [
         (str(x.name), [short(x.values[point[axes.index(x.dims[0])]].item()) for point in points])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hstc_jax._core import domains, routes
-from hstc_jax._core.domains import MOST_ANTENNAS, MOST_PATHS, RECEIVER, between
+from hstc_jax._core.domains import MAX_ANTENNAS, MAX_PATHS, RECEIVER, between
 from hstc_jax.sweep.studies._hops import FADING_LINKS, HOPS, USER_SHAPES, check_hops
 from hstc_jax.sweep.studies._parameters import Grid, Parameter
 from hstc_jax.sweep.studies._relaying import (
@@ -18,12 +18,12 @@ from hstc_jax.sweep.studies._relaying import (
 )
 
 _SHAPES = {
-    "relay_antennas": Parameter("Relay's antennas L", between(1, MOST_ANTENNAS), int),
+    "relay_antennas": Parameter("Relay's antennas L", between(1, MAX_ANTENNAS), int),
     "detector": Parameter("Detector", None, domains.DETECTORS),
     "decoding": Parameter("Decoding", None, domains.DECODINGS),
-    "num_relays": Parameter("Relays", between(1, MOST_PATHS), int),
-    "num_satellites": Parameter("Satellites", between(1, MOST_PATHS), int),
-    "num_blocks": Parameter("Fading blocks B", between(1, domains.MOST_BLOCKS), int),
+    "num_relays": Parameter("Relays", between(1, MAX_PATHS), int),
+    "num_satellites": Parameter("Satellites", between(1, MAX_PATHS), int),
+    "num_blocks": Parameter("Fading blocks B", between(1, domains.MAX_BLOCKS), int),
 }
 OF_A_SYSTEM = {
     "rate": Parameter("Target rate R (bit/s/Hz)", domains.RATE),
@@ -58,15 +58,16 @@ def check_system(grid: Grid, users: Any, noun: str) -> None:
         if "relay_antennas" not in grid:
             raise ValueError(f"{name} needs relay_antennas")
     for name in grid.keys() & {"relay_antennas", "correlation"}:
-        if np.max(grid.get("user_antennas", 1)) > MOST_ANTENNAS:
-            raise ValueError(f"with {name}, user_antennas can be {MOST_ANTENNAS} at most")
+        if np.max(grid.get("user_antennas", 1)) > MAX_ANTENNAS:
+            raise ValueError(f"with {name}, user_antennas can be {MAX_ANTENNAS} at most")
 
 
 def shapes_of(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
     """The static values of each point's system.
 
     A traced number could be anything, so these say where one is such that a quicker route opens.
-    `beam_antennas` is 0 where a user's antennas only add up their branches, which is a law.
+    `beam_antennas` is 0 where a user's antennas only add up their branches, which is a
+    distribution.
     """
     one, antennas = np.ones(1, int), grid.get("relay_antennas", np.ones(1, int))
     has_beam = (antennas > 1) | ("correlation" in grid and "user_antennas" in grid)
@@ -97,14 +98,16 @@ def assumptions_in(grid: Grid, *, for_outage: bool) -> list[frozenset[str]]:
 
 def _assumed(grid: Grid, shapes: dict[str, Any]) -> frozenset[str]:
     get, given = shapes.get, grid.keys()
-    has_law = given & set(USER_SHAPES) or ("user_antennas" in given and not get("beam_antennas"))
+    has_distribution = given & set(USER_SHAPES) or (
+        "user_antennas" in given and not get("beam_antennas")
+    )
     has_array = get("relay_antennas", 1) > 1
     flags = {
         routes.WEIGHTS: "rate_weights" in given,
         routes.AGEING: "correlation" in given,
         routes.RECEIVER: given & RECEIVER.keys() and not get("is_perfect"),
         routes.WHOLE_M: get("whole_m", 0) > 1,
-        routes.ANY_CDF: has_law and not get("whole_m"),
+        routes.ANY_CDF: has_distribution and not get("whole_m"),
         "users.antennas": shapes["beam_antennas"] > 1,
         routes.ANTENNAS: has_array,
         "relay.antenna_correlation": has_array
@@ -128,10 +131,10 @@ def refuse_unsuited(
 ) -> None:
     for name in (name for name in schedulers if name in suits):
         for assumed in (x for x in dict.fromkeys(each) if not suits[name](x)):
-            blamed = [x for x in sorted(assumed) if not suits[name]({x})] or sorted(assumed)
-            blamed = [x for x in blamed if x == routes.AMPLIFYING] or blamed
+            unsupported = [x for x in sorted(assumed) if not suits[name]({x})] or sorted(assumed)
+            unsupported = [x for x in unsupported if x == routes.AMPLIFYING] or unsupported
             raise ValueError(
-                f"{name} is for the paper's model, so it cannot take {_parameter(blamed[0])}; "
+                f"{name} is for the paper's model, so it cannot take {_parameter(unsupported[0])}; "
                 f"use {remedy}, or leave schedulers out for those that suit"
             )
 
@@ -145,7 +148,7 @@ def _parameter(assumption: str) -> str:
     return special.get(field, field.rpartition(".")[2] + f' = "{kind}"' * bool(kind))
 
 
-def numbers_a_fade(grid: Grid) -> np.ndarray:
+def floats_per_draw(grid: Grid) -> np.ndarray:
     """How many a user's channel holds."""
     count = grid.get("num_blocks", np.ones(1, int))
     if "relay_antennas" in grid or grid.keys() >= {"correlation", "user_antennas"}:

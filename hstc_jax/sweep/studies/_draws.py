@@ -12,22 +12,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax import channel, link
-from hstc_jax._core.domains import MOST_PATHS
+from hstc_jax._core.domains import MAX_PATHS
 from hstc_jax._model.gains import UnitFades, draw_unit_fades, gains
-from hstc_jax._model.part import widened
+from hstc_jax._model.part import broadcast_fields
 from hstc_jax._model.sampling import interference_of
-from hstc_jax.sweep.studies._systems import Point, link_law
+from hstc_jax.sweep.studies._systems import Point, link_distribution
 from hstc_jax.system import System, Users
 
 _SATELLITE, _PLACES, _SHADOWS, _AGEING = 2, 5, 6, 7
 _AT_RELAY, _AT_SATELLITE = 8, 9
-_STREAMS_A_PATH = 16
+_STREAMS_PER_PATH = 16
 
 
 class Shared(NamedTuple):
-    """The first relay's draws. `link` is None if its law is not shared.
+    """The first relay's draws. `link` is None if its distribution is not shared.
 
-    The `users` are Rayleigh's. Any other law may differ between points, so a trial draws it.
+    The `users` are Rayleigh's. Any other distribution may differ between points, so a trial draws
+    it.
     """
 
     users: UnitFades
@@ -61,10 +62,12 @@ class Layout(NamedTuple):
 
     def shared(self, streams: Any, point: Point, *, ages: bool) -> Shared:
         rayleigh = Users(jnp.ones(1), 1.0, correlation=0.0 if ages else None)
-        users, law = self._of_users(rayleigh, streams, point), link_law(point)
+        users, distribution = self._of_users(rayleigh, streams, point), link_distribution(point)
         # Flattened, they are stored in this order; XLA would transpose them at each grid point.
         users = jax.tree.map(lambda x: lax.optimization_barrier(x.ravel()).reshape(x.shape), users)
-        return Shared(users, None if law is None else self._of_link(law, streams, point))
+        return Shared(
+            users, None if distribution is None else self._of_link(distribution, streams, point)
+        )
 
     def at_relay(self, net: System, streams: Any, point: Point, shared: Shared | None) -> AtRelay:
         net = net._in(net.users.mean_snr.dtype)
@@ -101,9 +104,9 @@ class Layout(NamedTuple):
             streams.fast_key(self.stream), streams.fast_key(_AGEING)
         )
 
-    def _of_link(self, law: Any, streams: Any, point: Point) -> Array:
+    def _of_link(self, distribution: Any, streams: Any, point: Point) -> Array:
         def draw(key: Array, shape: tuple[int, ...]) -> Array:
-            return gains(widened(law, shape), key, shape)
+            return gains(broadcast_fields(distribution, shape), key, shape)
 
         return self._at_each_satellite(draw, _SATELLITE, streams, point)
 
@@ -132,13 +135,13 @@ class _OwnStreams(NamedTuple):
 
 
 def _each(function: Callable[[Any], Any], streams: Any, count: int, stride: int) -> Any:
-    offsets = jnp.arange(count, dtype=jnp.uint32) * (stride * _STREAMS_A_PATH)
+    offsets = jnp.arange(count, dtype=jnp.uint32) * (stride * _STREAMS_PER_PATH)
     return lax.map(lambda offset: function(_OwnStreams(streams, offset)), offsets)
 
 
 def of_path(index: int, streams: Any, shared: Shared) -> tuple[Any, Shared | None]:
     """A path's own streams, and what it shares with other grid points."""
-    offset = jnp.uint32(index * MOST_PATHS**2 * _STREAMS_A_PATH)
+    offset = jnp.uint32(index * MAX_PATHS**2 * _STREAMS_PER_PATH)
     return (_OwnStreams(streams, offset), None) if index else (streams, shared)
 
 
@@ -148,7 +151,7 @@ def each_relay(
     """`function(streams, shared)` for each relay, with the relays on a new first axis."""
     if point.get("num_relays", 1) == 1:
         return jax.tree.map(lambda x: x[None], function(streams, shared))
-    return _each(lambda own: function(own, None), streams, point["num_relays"], MOST_PATHS)
+    return _each(lambda own: function(own, None), streams, point["num_relays"], MAX_PATHS)
 
 
 def shown(by_relay: dict[str, Array], point: Point, path: int) -> dict[str, Array]:

@@ -20,7 +20,7 @@ from hstc_jax.sweep.studies._parameters import Grid, Parameter, require, with_de
 BY_ELEVATION = "by_elevation"
 
 
-def _law(hop: str, whose: str) -> dict[str, Parameter]:
+def _distribution(hop: str, whose: str) -> dict[str, Parameter]:
     return {
         f"{hop}_nakagami_m": Parameter(f"{whose} Nakagami m", NAKAGAMI_M),
         **with_decibels(f"{hop}_rician_k", f"{whose} Rician K-factor", RICIAN_K),
@@ -36,7 +36,7 @@ def _physical(**labels: str) -> dict[str, Parameter]:
     return {name: Parameter(x, PHYSICAL[name.removeprefix("cell_")]) for name, x in labels.items()}
 
 
-_USER_LAW = _law("user", "Users'") | {
+_USER_LAW = _distribution("user", "Users'") | {
     "user_shadowing": Parameter("Users' shadowing", None, SHADOWINGS)
 }
 USER_SHAPES = [*_shapes_of("user"), "user_shadowing"]
@@ -59,7 +59,7 @@ _LINK = {
     "b0": Parameter("Half the scattered power, b0", DOMAINS["b0"]),
     "m": Parameter("Nakagami parameter m", DOMAINS["m"]),
     "omega": Parameter("Line-of-sight power Ω", DOMAINS["omega"]),
-    **_law("link", "Link's"),
+    **_distribution("link", "Link's"),
 }
 _CELL_NEEDS = {
     **_physical(
@@ -91,7 +91,7 @@ def check_hops(grid: Grid) -> None:
         raise ValueError("bandwidth_mhz is for a cell or a budget, and the scenario has neither")
     if grid.keys() & _LINK.keys():
         require(grid, *FADING_LINKS)
-        _check_link_law(grid)
+        _check_link_distribution(grid)
 
 
 def _require_all(grid: Grid, whole: str, names: list[str]) -> None:
@@ -114,20 +114,20 @@ def _check_budget(grid: Grid) -> None:
     require(grid, "altitude_km", "range_km")
 
 
-def _check_link_law(grid: Grid) -> None:
+def _check_link_distribution(grid: Grid) -> None:
     """Beside an altitude, the elevation sets the range, and the fading only if that is asked."""
     follows = grid.get("shadowing", np.array([""])) == BY_ELEVATION
-    is_the_law = "altitude_km" not in grid and not follows.any()
+    is_the_distribution = "altitude_km" not in grid and not follows.any()
     if "altitude_km" in grid and not grid.keys() & {"shadowing", *DOMAINS, *_shapes_of("link")}:
         raise ValueError(
             f'the link needs a fading: shadowing = "{BY_ELEVATION}" to follow the elevation, a '
             'preset such as "light", or b0, m and omega'
         )
     for name in DOMAINS:
-        require(grid, "shadowing", *["elevation"] * is_the_law, name, *_shapes_of("link"))
+        require(grid, "shadowing", *["elevation"] * is_the_distribution, name, *_shapes_of("link"))
     if follows.any():
         _require_all(grid, f'shadowing = "{BY_ELEVATION}"', ["elevation"])
     if "elevation" in grid:
-        degrees, fitted = np.broadcast_arrays(grid["elevation"], follows | is_the_law)
+        degrees, fitted = np.broadcast_arrays(grid["elevation"], follows | is_the_distribution)
         for wrong in degrees[fitted & ~ELEVATION.holds(degrees)]:
             raise ValueError(f"elevation must be {ELEVATION.wanted}, but it is {wrong:.15g}")

@@ -12,7 +12,7 @@ from hstc_jax._core.routes import (
     ZERO_FORCING,
     has_route,
     in_every_order,
-    is_papers,
+    is_paper_model,
     route_of,
 )
 from hstc_jax.sweep._study import BuiltIn
@@ -23,7 +23,7 @@ from hstc_jax.sweep.studies._assumptions import (
     assumptions_in,
     channels_held,
     check_system,
-    numbers_a_fade,
+    floats_per_draw,
     refuse_unsuited,
     suited,
 )
@@ -40,8 +40,8 @@ from hstc_jax.sweep.studies._parameters import (
 )
 
 SCHEDULERS = ("select", "aoius", "optimal", "exhaustive", "relaxed_bound")
-_SUITS = dict.fromkeys(["aoius", "optimal", "relaxed_bound"], is_papers)
-_MOST_FADES = 2**24
+_SUITS = dict.fromkeys(["aoius", "optimal", "relaxed_bound"], is_paper_model)
+_MAX_FADES = 2**24
 _BY_THE_FIRST_HOP = ("outage", "first_hop_outage")
 _PARAMETERS = {
     "num_groups": Parameter("Groups M", between(1, 1_000_000), int),
@@ -110,7 +110,7 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
         if "exhaustive" in schedulers:
             refuse_many_subsets(groups, count, in_every_order=in_every_order(assumed))
     channels_held(grid, grid["num_scheduled"])
-    most = _MOST_FADES // numbers_a_fade(grid).max()
+    most = _MAX_FADES // floats_per_draw(grid).max()
     if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > most:
         raise ValueError(f"num_scheduled times fades_per_trial can be {most:,} at most")
 

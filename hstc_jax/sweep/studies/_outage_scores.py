@@ -14,7 +14,7 @@ from hstc_jax import cdi
 from hstc_jax._core.orders import by_user
 from hstc_jax._core.routes import CLOSED_FORMS, RELAYS, has_route
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._model.sampling import as_heard, at_mean
+from hstc_jax._model.sampling import as_received, at_mean
 from hstc_jax._model.simulation import failures
 from hstc_jax.sweep._events import Events
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, order_named, takes
@@ -22,8 +22,8 @@ from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._systems import Point, points_of, receiver_at, system_at
 from hstc_jax.system import Fades, System
 from hstc_jax.system._assumptions import assumptions_of
-from hstc_jax.system._estimates import Hops, hop_by_hop, judge_of
-from hstc_jax.system._outage import Way, either_fails
+from hstc_jax.system._estimates import Hops, hop_by_hop, solver_of
+from hstc_jax.system._outage import Solver, either_fails
 from hstc_jax.system._selection import as_searched, chosen_order, search_for
 
 _OF_THE_SYSTEM = ("select", "exhaustive")
@@ -138,7 +138,7 @@ class Scores:
             point["fades_per_trial"],
         )
         self.used = jnp.arange(point["num_scheduled"], dtype=jnp.int32) < point["places_used"]
-        self.ways = [judge_of(net._checked()) for net in paths]
+        self.solvers = [solver_of(net._checked()) for net in paths]
         self.failed = self._simulated(fades)
         self.hops = [self._by_route(path, keys) for path in range(len(paths))]
 
@@ -160,7 +160,7 @@ class Scores:
             chosen.order,
         )
         fades = [
-            replace(x, users=at_mean(as_heard(net, x.users), net.users.mean_snr))
+            replace(x, users=at_mean(as_received(net, x.users), net.users.mean_snr))
             for net, x in zip(nets, fades, strict=True)
         ]
         failed = failures(tuple(nets), fades, order, self.point["users_reported"] or 1)
@@ -175,13 +175,13 @@ class Scores:
         return jax.tree.map(counted, failed)
 
     def _by_route(self, path: int, keys: Array) -> Hops:
-        way, given = self.ways[path], (self.chosen.mean_snr[path], self.chosen.weights)
+        solver, given = self.solvers[path], (self.chosen.mean_snr[path], self.chosen.weights)
 
         def hops(key: Array, *each: Any) -> Hops:
             net = self._system_of(path, *each)._checked()
-            return hop_by_hop(net, self.used, key, way, max(2, self.tries))
+            return hop_by_hop(net, self.used, key, solver, max(2, self.tries))
 
-        if way.route in (*CLOSED_FORMS, "simulation"):
+        if solver.route in (*CLOSED_FORMS, "simulation"):
             return hops(keys[0], *given)
         keys = jax.vmap(jax.random.fold_in, (0, None))(keys, path) if path else keys
         shape = len(self.chosen.order), len(keys), len(self.used)
@@ -195,27 +195,29 @@ class Scores:
         def each_trial(values: Array) -> Array:
             return jnp.broadcast_to(values[place], self.failed.outage.shape[1:])
 
-        def best(factors: Sequence[Any], counts: Array, ways: Sequence[Way] = ()) -> Any:
+        def best(factors: Sequence[Any], counts: Array, solvers: Sequence[Solver] = ()) -> Any:
             """The product of what the routes found, or else the simulation's count."""
             if any(x is None for x in factors):
                 return events(counts)
             value = functools.reduce(jnp.multiply, map(each_trial, factors))
-            if all(way.route in CLOSED_FORMS for way in ways):
+            if all(solver.route in CLOSED_FORMS for solver in solvers):
                 return value
             # One trial's few fades tell nothing of their error, so the sweep judges all together.
             nan = jnp.full_like(value, jnp.nan)
             return cdi.Estimate(value, nan, nan, nan, value < 0)
 
         found = {
-            "outage": best([x.outage for x in self.hops], self.failed.outage, self.ways),
-            "first_hop_outage": best([self.hops[0].first], self.failed.first_hop, self.ways[:1]),
+            "outage": best([x.outage for x in self.hops], self.failed.outage, self.solvers),
+            "first_hop_outage": best([self.hops[0].first], self.failed.first_hop, self.solvers[:1]),
             "second_hop_outage": best([self.hops[0].second], self.failed.second_hop),
         }
         if names_users:
             found["simulated_outage"] = events(self.failed.outage)
         net = self.paths[0]
         if "is_perfect" in self.point:
-            found["closed_form"] = jnp.int32(all(way.route in CLOSED_FORMS for way in self.ways))
+            found["closed_form"] = jnp.int32(
+                all(solver.route in CLOSED_FORMS for solver in self.solvers)
+            )
         elif net.users.rate_weights is not None or net.relay.receiver is not None:
             found["outage_floor"] = each_trial(self._floor)
         for user in range(self.point["users_reported"] * names_users):

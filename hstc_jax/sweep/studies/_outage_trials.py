@@ -12,7 +12,7 @@ from jax import Array
 from hstc_jax._core.shannon import effective_snr
 from hstc_jax._model.decoding import useful_snr
 from hstc_jax._model.sampling import at_unit_mean
-from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, numbers_a_fade
+from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, floats_per_draw
 from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
 from hstc_jax.sweep.studies._outage import SCHEDULERS, groups_of, is_searched
 from hstc_jax.sweep.studies._outage_scores import Scores, choice_of, listed_groups, solved_ahead
@@ -48,7 +48,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     searched = np.array([is_searched(x) for x in assumptions_in(grid, for_outage=True)])
     has_own = not set(schedulers) <= set(SCHEDULERS)  # they get K as a plain int
     size = np.where(searched | has_own, counts, np.minimum(counts.max(), groups))
-    width = fades * (size + channels_held(grid, size)) * numbers_a_fade(grid)
+    width = fades * (size + channels_held(grid, size)) * floats_per_draw(grid)
     width = width * grid.get("num_relays", 1) * num_paths(grid)
     if "num_blocks" in grid:  # the estimator then draws a pool of candidates for each fade
         width = np.maximum(width, np.minimum(32 * width, 2**24))

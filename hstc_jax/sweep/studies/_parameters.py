@@ -27,11 +27,11 @@ def with_decibels(name: str, label: str, domain: Domain, kind: Any = float) -> d
     }
 
 
-_MOST_REPORTED = 64
+_MAX_REPORTED = 64
 REPORT_USERS = {"report_users": Parameter("Each user is reported", None, bool)}
 EACH_USERS = {
     f"user_{user}_{name}": f"User {user}'s {words}"
-    for user in range(_MOST_REPORTED)
+    for user in range(_MAX_REPORTED)
     for name, words in (("outage", "outage"), ("goodput", "goodput (bit/s/Hz)"))
 }
 
@@ -44,8 +44,8 @@ def users_reported(grid: Grid, users: np.ndarray) -> np.ndarray:
 def check_reported(grid: Grid, users: np.ndarray) -> None:
     if len(np.unique(counts := users_reported(grid, users))) > 1:
         raise ValueError("report_users is true or false for the whole grid, so it is no axis")
-    if counts[0] > _MOST_REPORTED:
-        raise ValueError(f"report_users takes {_MOST_REPORTED} users at most, not {counts[0]}")
+    if counts[0] > _MAX_REPORTED:
+        raise ValueError(f"report_users takes {_MAX_REPORTED} users at most, not {counts[0]}")
 
 
 def check_values(grid: Grid, parameters: Mapping[str, Parameter]) -> None:

@@ -12,7 +12,7 @@ from hstc_jax.sweep.studies._parameters import Grid, Parameter, require, with_de
 
 SITES = ("relay", "satellite")
 GAINS = ("relay_gains_db", "link_gains_db")
-_MOST_UNLIKE_RELAYS = 8  # each is compiled by itself
+_MAX_UNLIKE_RELAYS = 8  # each is compiled by itself
 RELAYING = {
     "relaying": Parameter("Relaying", None, ("decode", "amplify", "fixed_gain")),
     "time_share": Parameter("Each hop's share of the time τ", domains.TIME_SHARE),
@@ -38,9 +38,11 @@ def _has(grid: Grid, name: str) -> bool:
 def check_relaying(grid: Grid) -> None:
     for name in ("relay_inr", "satellite_inr", "direct_snr"):
         require(grid, name, f"{name}_db", optional=True)
-    laws = [name for name in RELAYING if name.startswith("interferer_")]
-    require(grid, *laws, optional=True)
-    for name in (x for x in laws if x in grid and not any(_has(grid, f"{y}_inr") for y in SITES)):
+    distributions = [name for name in RELAYING if name.startswith("interferer_")]
+    require(grid, *distributions, optional=True)
+    for name in (
+        x for x in distributions if x in grid and not any(_has(grid, f"{y}_inr") for y in SITES)
+    ):
         raise ValueError(f"{name} needs interferers: give relay_inr or satellite_inr")
     for site in (x for x in SITES if f"{x}_interferers" in grid and not _has(grid, f"{x}_inr")):
         raise ValueError(f"{site}_interferers needs {site}_inr, the mean INR of each")
@@ -59,9 +61,9 @@ def check_relaying(grid: Grid) -> None:
     counts = {grid[name].shape[1] for name in GAINS if name in grid}
     if len(counts) > 1:
         raise ValueError("relay_gains_db and link_gains_db must list the same number of relays")
-    if counts and max(counts) > _MOST_UNLIKE_RELAYS:
+    if counts and max(counts) > _MAX_UNLIKE_RELAYS:
         raise ValueError(
-            f"the gains can list {_MOST_UNLIKE_RELAYS} relays at most, not {max(counts)}"
+            f"the gains can list {_MAX_UNLIKE_RELAYS} relays at most, not {max(counts)}"
         )
 
 
@@ -98,7 +100,7 @@ def with_relaying(assumed: Set[str], grid: Grid, shapes: dict[str, Any]) -> set[
         routes.PATHS: is_direct or any(grid[x].shape[1] > 1 for x in GAINS if x in grid),
     }
     found = set(assumed) - flags.keys() | {name for name, holds in flags.items() if holds}
-    if is_direct:  # its users have the link's law, and each satellite is a relay to them
+    if is_direct:  # its users have the link's distribution, and each satellite is a relay to them
         found |= {routes.ANY_CDF} if fades else set()
         found |= {routes.RELAYS} if "num_satellites" in assumed else set()
     return found

@@ -5,7 +5,7 @@ from collections.abc import Sequence, Set
 import numpy as np
 
 from hstc_jax._core import domains
-from hstc_jax._core.domains import MOST_ENUMERATED_IN_FULL, MOST_SEARCHED, between
+from hstc_jax._core.domains import MAX_ENUMERATED_IN_FULL, MAX_SEARCHED, between
 from hstc_jax._core.routes import WEIGHTS, route_of
 from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.studies._assumptions import (
@@ -89,15 +89,15 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     pairs = zip(*np.broadcast_arrays(np.array(each), grid["num_users"]), strict=True)
     for assumed, users in set(pairs):
         route, searches = route_of("schedule", assumed), {*schedulers} & {*SCHEDULERS} - {"tdma"}
-        if route == "search" and searches and users > MOST_SEARCHED:
+        if route == "search" and searches and users > MAX_SEARCHED:
             raise ValueError(
-                f"this system's schedulers search among {MOST_SEARCHED} users at most, not {users}"
+                f"this system's schedulers search among {MAX_SEARCHED} users at most, not {users}"
             )
         if "exhaustive" in schedulers and route == "csi" and WEIGHTS in assumed:
             domains.refuse_many_sets(int(users))
-        if "exhaustive" in schedulers and route == "mimo" and users > MOST_ENUMERATED_IN_FULL:
+        if "exhaustive" in schedulers and route == "mimo" and users > MAX_ENUMERATED_IN_FULL:
             raise ValueError(
-                f"with relay_antennas, exhaustive takes {MOST_ENUMERATED_IN_FULL} users at most, "
+                f"with relay_antennas, exhaustive takes {MAX_ENUMERATED_IN_FULL} users at most, "
                 f"not {users}; use system.schedule"
             )
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from hstc_jax import csi
 from hstc_jax._model.decoding import Outcome
-from hstc_jax._model.sampling import as_heard
+from hstc_jax._model.sampling import as_received
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, users_named
 from hstc_jax.sweep.studies._sum_rate import is_for_csi
 from hstc_jax.sweep.studies._systems import Point
@@ -52,7 +52,7 @@ class Slots:
     def __init__(self, net: System, fades: Fades, keys: Array, point: Point) -> None:
         self.net, self.fades, self.keys, self.point = net, fades, keys, point
         self.reports = fades.users if fades.reported is None else fades.reported
-        self.known = replace(fades, users=as_heard(net, self.reports), reported=None)
+        self.known = replace(fades, users=as_received(net, self.reports), reported=None)
         self.asked = {name: point[name] for name in ("num_scheduled", "margin_db") if name in point}
         self.limits = self.asked | {name: point[name] for name in point.keys() & {"rate_weights"}}
         if net.link is not None and net.link.is_steady:
@@ -76,7 +76,9 @@ class Slots:
             return self._bounds[name.removesuffix("_bound")]
         if name == "tdma":
             limit = (
-                self.limits.get("relay_snr", math.inf) if self.net._hops_fail_apart else math.inf
+                self.limits.get("relay_snr", math.inf)
+                if self.net._hops_are_independent
+                else math.inf
             )
             return {"sum_rate": self.net._over_the_slot(csi.tdma(self._snr, relay_snr=limit))}
         found = self._schedule(name)
@@ -91,7 +93,7 @@ class Slots:
         return alone(self.net, self.known)
 
     def _schedule(self, name: str) -> csi.Schedule:
-        is_papers = is_for_csi(assumptions_of(self.net._checked()))
+        is_paper_model = is_for_csi(assumptions_of(self.net._checked()))
         if name in ("gius", "lbus", "optimal"):
             budget = {
                 x: self.point[x] for x in self.point.keys() & {"max_nodes"} if name == "optimal"
@@ -99,7 +101,7 @@ class Slots:
             found = getattr(csi, name)(self._snr, self.net._rate, **self.limits, **budget)
         elif name != "opportunistic":
             return self.net.schedule(self.known, **self.asked, exhaustive=name == "exhaustive")
-        elif is_papers and "rate_weights" not in self.limits:
+        elif is_paper_model and "rate_weights" not in self.limits:
             found = csi.opportunistic(self._snr, self.net._rate, **of_any_count(self.limits))
         else:
             return self.net.schedule(

@@ -17,7 +17,7 @@ from hstc_jax._core.shannon import effective_snr
 from hstc_jax._model.decoding import useful_snr
 from hstc_jax._model.sampling import at_mean, at_unit_mean
 from hstc_jax.sweep._streams import Streams
-from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, numbers_a_fade
+from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, floats_per_draw
 from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
 from hstc_jax.sweep.studies._parameters import Grid, users_reported
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS, is_for_csi
@@ -34,7 +34,7 @@ from hstc_jax.sweep.studies._systems import (
 from hstc_jax.system import Fades, System
 
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
-_NUMBERS_A_USER = 4  # that a scheduler holds
+_NUMBERS_PER_USER = 4  # that a scheduler holds
 _PILOT_DRAWS = 256
 # Changing these changes what a stored run would go on with.
 _FADES, _SCHEDULER_KEYS = 0, 1
@@ -54,7 +54,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     return values | {
         "num_users": places,
         "numbers_a_trial": (places + channels_held(grid, places))
-        * np.maximum(numbers_a_fade(grid), _NUMBERS_A_USER),
+        * np.maximum(floats_per_draw(grid), _NUMBERS_PER_USER),
         "reports_age": np.array(["correlation" in grid]),
         "users_reported": users_reported(grid, present),
     }
@@ -138,13 +138,13 @@ def _slots(whole: System, streams: Any, shared: Shared | None, keys: Array, poin
     if net.link is None:
         return Slots(whole.replace(num_relays=1), fades, keys, point)
     snr = useful_snr(net, Fades(None, link))
-    if link is not None and not net._hops_fail_apart and len(snr) > 1:
+    if link is not None and not net._hops_are_independent and len(snr) > 1:
         link = jnp.transpose(link)
         fades = replace(fades, link=link if net.num_satellites > 1 else link[:, 0])
         return Slots(whole.replace(num_relays=1), fades, keys, point)
     snr = (
         effective_snr(snr)
-        if net._hops_fail_apart
+        if net._hops_are_independent
         else jnp.maximum(snr[0], jnp.finfo(snr.dtype).tiny)
     )
     known = whole.link.replace(fading=None, power=snr, distortion=0.0, interference=None)

@@ -68,8 +68,10 @@ def _shadowed_rician(grid: Grid) -> dict[str, np.ndarray]:
     fitted = names == BY_ELEVATION
     fields = _presets(np.where(fitted, "heavy", names))
     if fitted.any():
-        law = channel.ShadowedRician.from_elevation(np.where(fitted, grid["elevation"], 45))
-        fields = np.where(fitted, dataclasses.astuple(law), fields)
+        distribution = channel.ShadowedRician.from_elevation(
+            np.where(fitted, grid["elevation"], 45)
+        )
+        fields = np.where(fitted, dataclasses.astuple(distribution), fields)
     return dict(zip(DOMAINS, fields, strict=True))
 
 
@@ -81,7 +83,7 @@ def _power_from_budget(grid: Grid) -> np.ndarray:
     return 10 ** (np.asarray(budget.snr_db(reach), float) / 10)
 
 
-def _law(point: Point, hop: str, prefix: str) -> Any:
+def _distribution(point: Point, hop: str, prefix: str) -> Any:
     for name, kind in _LAWS.items():
         if f"{hop}_{name}" in point:
             return kind(point[f"{hop}_{name}"])
@@ -89,11 +91,13 @@ def _law(point: Point, hop: str, prefix: str) -> Any:
     return None if any(x is None for x in fields) else channel.ShadowedRician(*fields)
 
 
-def link_law(point: Point) -> Any:
+def link_distribution(point: Point) -> Any:
     """None unless `point` has all of its parameters."""
-    law = _law(point, "link", "")
+    distribution = _distribution(point, "link", "")
     return (
-        law if law is None or "link_antennas" not in point else law.combined(point["link_antennas"])
+        distribution
+        if distribution is None or "link_antennas" not in point
+        else distribution.combined(point["link_antennas"])
     )
 
 
@@ -102,16 +106,16 @@ def branches(point: Point) -> Any:
     return None if point["beam_antennas"] else point.get("user_antennas")
 
 
-def _user_law(point: Point) -> Any:
+def _user_distribution(point: Point) -> Any:
     if "direct_law" in point:
         return point["direct_law"]
-    law = _law(point, "user", "user_")
-    if law is None and branches(point) is None:
+    distribution = _distribution(point, "user", "user_")
+    if distribution is None and branches(point) is None:
         return None
     if point.get("whole_m"):
         return channel.Nakagami(point["whole_m"])
-    law = channel.Nakagami(1.0) if law is None else law
-    return law if branches(point) is None else law.combined(branches(point))
+    distribution = channel.Nakagami(1.0) if distribution is None else distribution
+    return distribution if branches(point) is None else distribution.combined(branches(point))
 
 
 def receiver_at(point: Point) -> sic.Receiver | None:
@@ -128,8 +132,8 @@ def listed_means(point: Point, count: int, in_cell: Array | None = None) -> Arra
 def _interference(point: Point, site: str) -> Interference | None:
     if not (count := point.get(f"{site}_interferers")):
         return None
-    law = _law(point, "interferer", "interferer_")
-    return Interference(jnp.full(count, point[f"{site}_inr"]), fading=law)
+    distribution = _distribution(point, "interferer", "interferer_")
+    return Interference(jnp.full(count, point[f"{site}_inr"]), fading=distribution)
 
 
 def _link(point: Point) -> Any:
@@ -144,8 +148,10 @@ def _link(point: Point) -> Any:
         "interference": _interference(point, "satellite"),
     }
     if relaying == "decode":
-        return DecodeForward(link_law(point), power, **flaws)
-    return AmplifyForward(link_law(point), power, fixed_gain=relaying == "fixed_gain", **flaws)
+        return DecodeForward(link_distribution(point), power, **flaws)
+    return AmplifyForward(
+        link_distribution(point), power, fixed_gain=relaying == "fixed_gain", **flaws
+    )
 
 
 def paths_at(point: Point) -> list[Point]:
@@ -161,7 +167,7 @@ def paths_at(point: Point) -> list[Point]:
         return paths
     # Each satellite hears the users as a relay with one antenna would, and has no link to cross.
     direct = {x: point[x] for x in point if not x.startswith(_NOT_DIRECT)}
-    direct |= {"beam_antennas": 0, "direct_law": link_law(point)}
+    direct |= {"beam_antennas": 0, "direct_law": link_distribution(point)}
     direct["direct_mean"] = point["direct_snr"] * point.get("user_power", 1)
     for name, of in (
         ("num_relays", "num_satellites"),
@@ -191,7 +197,7 @@ def path_at(point: Point, mean_snr: Array) -> System:
     users = Users(
         mean_snr,
         **given("rate", "rate_weights", "correlation"),
-        fading=_user_law(point),
+        fading=_user_distribution(point),
         antennas=point["beam_antennas"] or 1,
     )
     relay = Relay(

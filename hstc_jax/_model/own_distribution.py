@@ -1,4 +1,4 @@
-"""A user's own fading law, given the methods that we call on ours."""
+"""A user's own fading distribution, given the methods that we call on ours."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import is_traced, sample_shape
-from hstc_jax._core.batched import Whole
-from hstc_jax._core.derivatives import moving_as
+from hstc_jax._core.batched import Unbatched
+from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.elementary import divide, exp, log, log1p
-from hstc_jax._core.fields import Law, checked_fields
+from hstc_jax._core.fields import Distribution, checked_fields
 
 _TRIED = (2, 3)  # the shape that a method is tried on
 _MEAN_NODES = 8192
@@ -24,18 +24,18 @@ _ROUNDING = 1e-5  # by which a CDF may leave 0 to 1
 class _Opaque:
     """No pytree, so it can change unseen. Each of these is new to `jit`, and compiles anew."""
 
-    law: Any
+    distribution: Any
 
     def unflatten(self, _: Any) -> Any:
-        return self.law
+        return self.distribution
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class OwnLaw:
+class OwnDistribution:
     """One distribution. Its arrays may be tables, so they are no batch of parameters."""
 
-    held: Whole
+    held: Unbatched
     structure: Any = field(metadata={"static": True})
     dtype: Any = field(metadata={"static": True})
 
@@ -44,27 +44,30 @@ class OwnLaw:
         return ()
 
     @property
-    def _law(self) -> Any:
+    def _distribution(self) -> Any:
         return self.structure.unflatten(self.held.arrays)
 
     def has(self, method: str) -> bool:
-        return hasattr(self._law, method)
+        return hasattr(self._distribution, method)
 
     def sample(self, key: Array, shape: Any) -> Array:
-        law = lax.stop_gradient(self)._law if self.has("cdf") else self._law
-        drawn = jnp.asarray(law.sample(_splittable(key), sample_shape(shape)), self.dtype)
-        return moving_as(at_its_quantile, drawn, self) if self.has("cdf") else drawn
+        distribution = (
+            lax.stop_gradient(self)._distribution if self.has("cdf") else self._distribution
+        )
+        drawn = jnp.asarray(distribution.sample(_splittable(key), sample_shape(shape)), self.dtype)
+        return with_derivative_of(at_its_quantile, drawn, self) if self.has("cdf") else drawn
 
     def age(self, key: Array, gain: Array, correlation: Array) -> Array:
-        return jnp.asarray(self._law.age(_splittable(key), gain, correlation), self.dtype)
+        return jnp.asarray(self._distribution.age(_splittable(key), gain, correlation), self.dtype)
 
     def capacity(self, snr: Array) -> Array:
-        return jnp.asarray(self._law.capacity(snr), self.dtype)
+        return jnp.asarray(self._distribution.capacity(snr), self.dtype)
 
     def cdf(self, x: Array) -> Array:
         endless = jnp.isinf(x)
-        cdf = jnp.asarray(self._law.cdf(jnp.where(endless, 1, x)), self.dtype)
-        # An outage is a gain below the threshold, so a law's chance of exactly 0 is none at 0.
+        cdf = jnp.asarray(self._distribution.cdf(jnp.where(endless, 1, x)), self.dtype)
+        # An outage is a gain below the threshold, so a distribution's probability of exactly 0 is
+        # none at 0.
         cdf = jnp.where(endless, 1, cdf - jnp.where(x == 0, lax.stop_gradient(cdf), 0))
         return jnp.where(jnp.isnan(x) | (jnp.abs(cdf - 0.5) > 0.5 + _ROUNDING), jnp.nan, cdf)
 
@@ -78,8 +81,8 @@ class OwnLaw:
 
         That is NaN if the tail that the CDF's rounding hides could matter.
         """
-        if hasattr(self._law, "mean"):
-            mean = self._law.mean
+        if hasattr(self._distribution, "mean"):
+            mean = self._distribution.mean
             return jnp.asarray(mean() if callable(mean) else mean, self.dtype).reshape(())
         hidden = 2 * float(jnp.finfo(self.dtype).eps)
         points = jnp.asarray(2.0 ** np.arange(-60, 80), self.dtype)
@@ -106,27 +109,27 @@ def at_its_quantile(x: Array, held: Any, moved: Any) -> Array:
     )
 
 
-def checked_law(name: str, law: Any, dtype: Any, *methods: str) -> Any:
+def checked_distribution(name: str, distribution: Any, dtype: Any, *methods: str) -> Any:
     """One of ours, or a user's that has the `methods`. "mean" can be worked out from "cdf"."""
-    if isinstance(law, Law):
-        return checked_fields(law, dtype)
-    if isinstance(law, OwnLaw):
-        return law
-    needed = {"cdf" if x == "mean" and not hasattr(law, x) else x for x in methods}
+    if isinstance(distribution, Distribution):
+        return checked_fields(distribution, dtype)
+    if isinstance(distribution, OwnDistribution):
+        return distribution
+    needed = {"cdf" if x == "mean" and not hasattr(distribution, x) else x for x in methods}
     for method in sorted(needed):
-        if not hasattr(law, method):
+        if not hasattr(distribution, method):
             raise ValueError(
                 f"{name} must be a law such as channel.HEAVY, or have a {method} method of its "
-                f"own, but it is {law!r}"
+                f"own, but it is {distribution!r}"
             )
-    leaves, structure = jax.tree.flatten(law)
-    own = OwnLaw(Whole(leaves), structure, dtype)
+    leaves, structure = jax.tree.flatten(distribution)
+    own = OwnDistribution(Unbatched(leaves), structure, dtype)
     try:
         _try_all(name, own, needed)
     except ValueError:  # as if it is no pytree of numbers, or one of them sets a shape
         if is_traced(leaves):
             raise
-        own = OwnLaw(Whole([]), _Opaque(law), dtype)
+        own = OwnDistribution(Unbatched([]), _Opaque(distribution), dtype)
         _try_all(name, own, needed)
     mean = own.mean if "mean" in set(methods) - needed else 1.0
     if not is_traced(mean) and np.isnan(mean):
@@ -134,19 +137,25 @@ def checked_law(name: str, law: Any, dtype: Any, *methods: str) -> Any:
     return own
 
 
-def _try_all(name: str, own: OwnLaw, methods: set[str]) -> None:
-    tries: dict[str, Callable[[OwnLaw], Array]] = {
-        "cdf": lambda law: jnp.asarray(law._law.cdf(jnp.ones(_TRIED, law.dtype))),
-        "sample": lambda law: law.sample(jax.random.key(0), _TRIED),
-        "age": lambda law: law.age(jax.random.key(0), *[jnp.ones(_TRIED, law.dtype)] * 2),
-        "capacity": lambda law: law.capacity(jnp.ones(_TRIED, law.dtype)),
-        "mean": lambda law: jnp.broadcast_to(law.mean, _TRIED),
+def _try_all(name: str, own: OwnDistribution, methods: set[str]) -> None:
+    tries: dict[str, Callable[[OwnDistribution], Array]] = {
+        "cdf": lambda distribution: jnp.asarray(
+            distribution._distribution.cdf(jnp.ones(_TRIED, distribution.dtype))
+        ),
+        "sample": lambda distribution: distribution.sample(jax.random.key(0), _TRIED),
+        "age": lambda distribution: distribution.age(
+            jax.random.key(0), *[jnp.ones(_TRIED, distribution.dtype)] * 2
+        ),
+        "capacity": lambda distribution: distribution.capacity(
+            jnp.ones(_TRIED, distribution.dtype)
+        ),
+        "mean": lambda distribution: jnp.broadcast_to(distribution.mean, _TRIED),
     }
     for method in sorted(methods):
         _try(f"the {method} of {name}", tries[method], own)
 
 
-def _try(what: str, method: Callable[[OwnLaw], Array], own: OwnLaw) -> None:
+def _try(what: str, method: Callable[[OwnDistribution], Array], own: OwnDistribution) -> None:
     try:
         program = jax.make_jaxpr(method)(own)
     except (TypeError, ValueError) as error:
