@@ -78,10 +78,9 @@ class Fit:
         toml: the same as text for a scenario to include.
         figure: a Matplotlib figure of the fit beside the samples.
         warnings: doubts about the fit, as text.
-        laws: a DataFrame with a row for each fading distribution that was tried, best
-        first. It has
-            the `parameters`, `log_likelihood` and `bic`, and whether the distribution `fits`. It is
-            empty if the samples are too few.
+        laws: a DataFrame with a row for each fading distribution that was tried, best first. It
+            has the `parameters`, `log_likelihood` and `bic`, and whether the distribution `fits`.
+            It is empty if the samples are too few.
     """
 
     table: pd.DataFrame

@@ -51,6 +51,10 @@ class Scenario(BaseModel):
         user_gains_db: each user's offset from the mean SNR, in the sum-rate study.
         group_mean_snr: a list of the groups' linear mean SNRs, in the outage study.
         group_mean_snr_db: the same in dB.
+        rate_weights: a factor of the rate for each user or group.
+        relay_gains_db: the gain of each relay's first hop, for relays that differ.
+        link_gains_db: the same for their satellite links.
+        code: the loaded Python file, which `from_file` sets. Leave it out.
 
     Example:
         >>> from hstc_jax import sweep
