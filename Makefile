@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 WITH_GPU_COMPILER := PYTHONPATH=$(abspath $(VENV))/gpu-compiler
 
-.PHONY: run test test-slow test-pairs test-all test-sizes test-gpu test-intervals test-gradients test-searches test-newest newest-jax gpu-compiler test-oldest lint bench bench-gpu paper studies
+.PHONY: run test test-slow test-pairs test-all test-sizes test-gpu test-intervals test-gradients test-searches test-newest newest-jax gpu-compiler test-oldest lint docs bench bench-gpu paper studies
 
 run: $(VENV)/.installed
 	$(BIN)/hstc sweep --out results/example
@@ -67,6 +67,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.installed-docs
+	rm -rf docs/reference build/site
+	mkdir docs/reference
+	$(BIN)/typer hstc_jax.cli._app utils docs --name hstc --title "The hstc command" \
+		--output docs/reference/commands.md
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html in a browser."
+
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(if $(AGAINST),--against $(AGAINST))
 
@@ -111,4 +119,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable '.[docs]'
 	touch $@ $(VENV)/.installed

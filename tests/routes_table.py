@@ -5,13 +5,13 @@ from pathlib import Path
 
 from hstc_jax._core import routes
 
-PAGE = Path(__file__).parents[1] / "docs" / "models.md"
+PAGE = Path(__file__).parents[1] / "docs" / "methods.md"
 _TABLE = re.compile(r"\| Method \| Route \|.*?\n\n", re.DOTALL)
 # The first words whose assumptions are all there stand for them.
 _WORDS = {
     "the basics": routes.ALIKE,
     "any users' fading": {*routes.LAWS, "users.fading=sampled"},
-    "a users' law with a CDF": routes.LAWS,
+    "any users' fading with a CDF": routes.LAWS,
     "Nakagami users of whole m": {routes.WHOLE_M},
     "`rate_weights`": {routes.WEIGHTS},
     "`correlation`": {routes.AGEING},
@@ -46,7 +46,7 @@ def _in_words(assumptions):
 
 
 def page():
-    rows = ["| Method | Route | If the system has | and at most |", "|---|---|---|---|"]
+    rows = ["| Method | Route | The system must have | It may also have |", "|---|---|---|---|"]
     for route in routes.ROUTES:
         allowed = "anything" if route.handles is None else _in_words(route.handles - route.needs)
         methods = ", ".join(f"`{name}`" for name in route.methods)
