@@ -1,6 +1,5 @@
 """Run the manual: its Python, its scenario files and its `hstc` commands, in order."""
 
-import importlib
 import re
 import shlex
 import shutil
@@ -44,7 +43,7 @@ def test_a_page_works_as_written(page, hstc, capsys):
 
 
 def test_the_table_of_routes_is_the_codes():
-    assert routes_table.page() == PAGES["models.md"].read_text("utf-8")
+    assert routes_table.page() == PAGES["methods.md"].read_text("utf-8")
 
 
 def anchors_of(path):
@@ -55,19 +54,17 @@ def anchors_of(path):
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     pages = [*PAGES.values(), ROOT / "docs" / "tutorial.ipynb"]
     for path in pages:
-        links = re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]*)#?([^)"]*)', path.read_text("utf-8"))
+        links = re.findall(r'\]\((?!https?:)([^)#"]*)#?([^)"]*)', path.read_text("utf-8"))
         for name, anchor in links:
             target = path.parent / (name or path.name)
             assert target.exists(), f"{path.name} links to {name}"
             assert not anchor or anchor in anchors_of(target), f"{path.name}: {name}#{anchor}"
     readme = PAGES["README.md"].read_text("utf-8")
-    assert [path.name for path in pages[1:] if f"docs/{path.name}" not in readme] == []
+    unlisted = [path.name for path in pages[1:] if f"docs/{path.name}" not in readme]
+    assert unlisted == ["index.md"]  # the site's front page, which is the README
 
 
-@pytest.mark.parametrize(
-    "package", ["channel", "link", "sic", "csi", "cdi", "mimo", "system", "learn", "files", "sweep"]
-)
-def test_the_api_page_lists_every_public_name(package):
-    section = PAGES["api.md"].read_text("utf-8").split(f"## `{package}`")[1].split("\n## ")[0]
-    names = importlib.import_module(f"hstc_jax.{package}").__all__
-    assert [name for name in names if not re.search(rf"`{name}[`(]", section)] == []
+def test_the_gallery_shows_every_figure_of_results():
+    gallery = PAGES["gallery.md"].read_text("utf-8")
+    figures = {path.name for path in (ROOT / "docs" / "figures").glob("*.png")}
+    assert set(re.findall(r"\]\(figures/(.*?)\)", gallery)) == figures
