@@ -1,5 +1,6 @@
 """A sweep's description, from a TOML file or from Python."""
 
+import inspect
 import json
 import math
 import os
@@ -161,6 +162,12 @@ class Scenario(BaseModel):
         _check_complete(study, parameters | parsed)
         parsed_keys = {"parameters": parameters, "schedulers": schedulers, "together": together}
         return given | parsed | parsed_keys | {"code": code or None}
+
+
+# pydantic's own signature would show `help` its validators.
+Scenario.__signature__ = inspect.Signature(
+    [x.replace(annotation=x.empty) for x in inspect.signature(Scenario).parameters.values()]
+)
 
 
 def study_of(scenario: Scenario) -> Study:
