@@ -30,6 +30,11 @@ nb_merge_streams = True
 
 default_role = "literal"
 autosummary_ignore_module_all = False
+# These differ from a function only by case, which macOS and Windows ignore in a file's name.
+autosummary_filename_map = {
+    f"hstc_jax.{name}": f"hstc_jax.{name}-class"
+    for name in ("csi.Bounds", "files.Fit", "sweep.Replay")
+}
 autodoc_typehints = "none"  # Args gives shapes and units, which say more
 autodoc_preserve_defaults = True
 autodoc_member_order = "groupwise"
@@ -38,9 +43,12 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
+smartquotes_action = "qe"  # not dashes, which would spoil a --flag
+
 html_theme = "furo"
 html_math_renderer = "mathml"
 html_static_path = ["_site/static"]
 html_css_files = ["site.css"]
 html_show_copyright = html_copy_source = False
+html_show_search_summary = False  # a page opened as a file may not fetch another
 copybutton_exclude = ".linenos, .gp, .go"

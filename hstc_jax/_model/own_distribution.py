@@ -119,8 +119,8 @@ def checked_distribution(name: str, distribution: Any, dtype: Any, *methods: str
     for method in sorted(needed):
         if not hasattr(distribution, method):
             raise ValueError(
-                f"{name} must be a law such as channel.HEAVY, or have a {method} method of its "
-                f"own, but it is {distribution!r}"
+                f"{name} must be a distribution such as channel.HEAVY, or have a {method} "
+                f"method of its own, but it is {distribution!r}"
             )
     leaves, structure = jax.tree.flatten(distribution)
     own = OwnDistribution(Unbatched(leaves), structure, dtype)
@@ -164,8 +164,8 @@ def _try(what: str, method: Callable[[OwnDistribution], Array], own: OwnDistribu
             f"with {type(error).__name__}: {str(error).splitlines()[0]}"
         ) from error
     if (shape := program.out_avals[0].shape) != _TRIED:
-        raise ValueError(f"{what} gave the shape {shape} for {_TRIED}; vmap over a batch of laws")
-    if is_traced(program.consts):
         raise ValueError(
-            f"{what} holds traced values, so make the law a pytree, as a NamedTuple is"
+            f"{what} gave the shape {shape} for {_TRIED}; vmap over a batch of distributions"
         )
+    if is_traced(program.consts):
+        raise ValueError(f"{what} holds traced values, so make it a pytree, as a NamedTuple is")

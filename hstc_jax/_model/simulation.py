@@ -157,6 +157,6 @@ def simulated(key: Array, paths: Paths, user: Array | None, trials: int, users: 
 
 def checked_counts(counted: Simulation, arguments: Any) -> Simulation:
     if has_concrete_nan(counted.outage.estimate):
-        raise ValueError("a law drew a gain that is negative or not finite, or a priority was NaN")
+        raise ValueError("a drawn gain was negative or not finite, or a priority was NaN")
     reason = "simulate counts events, so it has no derivative; use outage or estimate_outage"
     return refuse_derivative(reason, counted, arguments)

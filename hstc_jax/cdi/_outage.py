@@ -52,7 +52,7 @@ def first_hop_outage(
 ) -> Float[Array, "*batch"]:
     r"""Compute the probability that the relay fails to decode some user, by Theorem 2(i).
 
-    In the paper's model, with g = 2^rate − 1, λ = 1/`mean_snr` and B₀ = 0, it is
+    In the paper's model, with :math:`g = 2^R - 1`, λ = 1/`mean_snr` and B₀ = 0, it is
 
     .. math::
         1 - e^{-g B_K} \prod_{k=1}^{K} \frac{\lambda_k}{\lambda_k + g B_{k-1}}, \quad B_k = (1 + g)

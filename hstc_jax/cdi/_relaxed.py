@@ -45,7 +45,7 @@ class RelaxedOptimum:
     Attributes:
         mean_snr: (..., K) the linear mean SNRs, in decoding order. With a `size`, 0 fills the rest.
         outage: (...) their first-hop outage. Where `converged`, no K groups have a lower one.
-        converged: (...) false only where 2^(K·rate) overflows, or for a bad traced argument.
+        converged: (...) false only where :math:`2^{KR}` overflows, or for a bad traced argument.
     """
 
     mean_snr: Float[Array, "*batch users"]
@@ -63,7 +63,7 @@ def relaxed_optimum(
     the arguments come from the implicit function theorem.
 
     Args:
-        max_mean_snr: (...) the highest linear mean SNR allowed, the paper's 1/λ_min.
+        max_mean_snr: (...) the highest linear mean SNR allowed, one over the paper's smallest λ.
         rate: (...) each user's target rate, in bit/s/Hz.
         num_scheduled: the number K of users, 1000 at most. It must be a plain int unless you give
             `size`.
@@ -241,7 +241,8 @@ def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
 def theorem3_residual(mean_snr: Values, rate: Values) -> Float[Array, "*batch users"]:
     r"""Measure how far mean SNRs are from the optimality equations of Theorem 3.
 
-    The equations read λ = z at each position, with λ = 1/`mean_snr` and g = 2^rate − 1. In the
+    The equations read λ = z at each position, with λ = 1/`mean_snr` and :math:`g = 2^R - 1`.
+    In the
     paper's notation, for k < K,
 
     .. math::

@@ -212,7 +212,7 @@ def checked(
     if users is not None and uplink.users.shape[-1:] not in ((), (1,), means.shape[-1:]):
         raise ValueError(
             f"user_fading has shape {uplink.users.shape}, but its last axis is for the "
-            f"{means.shape[-1]} users; give a batch of laws a last axis of 1"
+            f"{means.shape[-1]} users; give a batch of distributions a last axis of 1"
         )
     batch = uplink.batch
     if users is None or user_methods:

@@ -2,11 +2,11 @@
 
 A distribution here is that of the power gain `|h|²`, not of the amplitude.
 
-Attributes:
-    HEAVY: frequent heavy shadowing, `ShadowedRician(0.063, 0.739, 8.97e-4)`. The three presets
-        are from Abdi, Lau, Alouini and Kaveh (2003).
-    AVERAGE: average shadowing, `ShadowedRician(0.126, 10.1, 0.835)`.
-    LIGHT: infrequent light shadowing, `ShadowedRician(0.158, 19.4, 1.29)`.
+Three presets of `ShadowedRician` are from Abdi, Lau, Alouini and Kaveh (2003):
+
+- `HEAVY`, frequent heavy shadowing, has b0 = 0.063, m = 0.739 and Ω = 0.000897.
+- `AVERAGE`, average shadowing, has b0 = 0.126, m = 10.1 and Ω = 0.835.
+- `LIGHT`, infrequent light shadowing, has b0 = 0.158, m = 19.4 and Ω = 1.29.
 """
 
 from hstc_jax.channel._ageing import sample_aged_snr

@@ -20,7 +20,7 @@ _DECADES = 37
 
 
 def from_db(x: Values) -> Array:
-    """Convert decibels to a linear power ratio, 10^(x/10).
+    """Convert decibels to a linear power ratio.
 
     Args:
         x: values in dB, of any shape. −inf gives 0, which marks an absent user.

@@ -117,11 +117,11 @@ def pass_(
     satellites = files.read_orbits(orbits, satellites=satellite or ())
     table = None if groups is None else read_enough_groups(groups, rate, count, reading)
 
-    law = (shadowing, elevation, link, b0, m, omega)
-    has_law = any(given is not None for given in law)
-    if fields or has_law or table is not None:
+    distribution = (shadowing, elevation, link, b0, m, omega)
+    has_fading = any(given is not None for given in distribution)
+    if fields or has_fading or table is not None:
         configure()
-    fading = chosen_fading(shadowing, elevation, link, (b0, m, omega)) if has_law else None
+    fading = chosen_fading(shadowing, elevation, link, (b0, m, omega)) if has_fading else None
     net = (
         None
         if table is None or system is None
@@ -154,7 +154,7 @@ def pass_(
         if fading is None and net is not None:
             fading = net.paths[0].link.fading
         _explain_fading(coverage, fading, losses_db)
-    elif has_law:
+    elif has_fading:
         remark("The fading is not used: relay_power_db is before it, and outage needs --groups.")
     if elevation is not None:
         remark(f"--elevation fixes the fading; --min-elevation ({min_elevation:g}°) sets the view.")

@@ -124,7 +124,7 @@ def bounds(
 ) -> Bounds:
     r"""Bound the best sum rate from below and above, by Theorem 1(ii) and (iii).
 
-    Let g = 2^rate − 1, and let W be the least total SNR of any K − 1 users who meet the target
+    Let :math:`g = 2^R - 1`, and let W be the least total SNR of any K − 1 users who meet the target
     together. Then the best schedule's total SNR lies within
 
     .. math::

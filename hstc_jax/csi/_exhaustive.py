@@ -43,7 +43,7 @@ def exhaustive(
     """Find the schedule with the highest sum rate by trying every subset of K users.
 
     This is the optimum of the paper's Problem 2(a), which `optimal` finds far sooner. N can be 1000
-    at most. With `rate_weights` it tries all 2^N subsets, each in its best order.
+    at most. With `rate_weights` it tries all :math:`2^N` subsets, each in its best order.
 
     Args:
         snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.

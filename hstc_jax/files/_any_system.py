@@ -113,7 +113,7 @@ def describe(system: Any, order: list[int], step: float, doubts: list[str]) -> d
     }
 
 
-def law_of(system: Any) -> Any:
+def fading_of(system: Any) -> Any:
     """That of the link which a pass follows, if it has one."""
     link = system.paths[0].link
     if not isinstance(link, DecodeForward | AmplifyForward):
@@ -121,14 +121,14 @@ def law_of(system: Any) -> Any:
     return link.fading
 
 
-def _at_the_steps(path: System, gain: np.ndarray, law: Any) -> System:
-    """With so much more power to the satellite at each step, and this `law` unless it is None."""
+def _at_the_steps(path: System, gain: np.ndarray, distribution: Any) -> System:
+    """With so much more power to the satellite at each step, and this fading unless it is None."""
     if path.link is not None:
-        changes = {} if law is None else {"fading": law}
+        changes = {} if distribution is None else {"fading": distribution}
         return path.replace(link=path.link.replace(power=path.link.power * gain, **changes))
-    if getattr(law, "shape", ()):
-        law = jax.tree.map(lambda x: jnp.asarray(x)[..., None], law)
-    users = path.users if law is None else path.users.replace(fading=law)
+    if getattr(distribution, "shape", ()):
+        distribution = jax.tree.map(lambda x: jnp.asarray(x)[..., None], distribution)
+    users = path.users if distribution is None else path.users.replace(fading=distribution)
     return path.replace(users=users.replace(mean_snr=gain[:, None] * users.mean_snr))
 
 
@@ -149,7 +149,7 @@ def _last_that_meets(system: Any, tried: list[Any], doubts: list[str]) -> tuple[
 
 
 def along(
-    system: Any, keeps_law: bool, count: int | None, target: Any, exact: bool, doubts: list[str]
+    system: Any, keeps_fading: bool, count: int | None, target: Any, exact: bool, doubts: list[str]
 ) -> Callable[[Any, np.ndarray], tuple[Any, ...]]:
     """Each step's order and outages, from its fading and power. All links move together."""
     first, *others = system.paths
@@ -158,11 +158,11 @@ def along(
     # Otherwise each order is found once, and only when some step comes to need it.
     shared = orders_by_size(first.replace(link=None, num_satellites=1), count, exact)
 
-    def choose(law: Any, power: np.ndarray) -> tuple[Any, ...]:
+    def choose(distribution: Any, power: np.ndarray) -> tuple[Any, ...]:
         nonlocal shared
         shared, again = itertools.tee(shared)
-        gain, law = power / first.link.power, None if keeps_law else law
-        net = _on_each_path(system, lambda path: _at_the_steps(path, gain, law))
+        gain, distribution = power / first.link.power, None if keeps_fading else distribution
+        net = _on_each_path(system, lambda path: _at_the_steps(path, gain, distribution))
         orders = orders_by_size(net, count, exact) if link_matters else again
         if count is None:
             return _last_that_meets(net, list(while_they_meet(net, orders, target)), doubts)

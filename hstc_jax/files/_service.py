@@ -22,7 +22,7 @@ from hstc_jax._core.domains import (
 from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.platform import in_float64
 from hstc_jax._progress import progress_bar
-from hstc_jax.files._any_system import along, checked_system, law_of
+from hstc_jax.files._any_system import along, checked_system, fading_of
 from hstc_jax.files._selection import CAPPED, SEARCH_LIMITS, UNPROVEN, best_order, checked_rate
 from hstc_jax.orbits import Coverage
 from hstc_jax.tables import LOG, Groups
@@ -85,15 +85,15 @@ def select_along(
     if system is None:
         common = check_number("rate", checked_rate(groups, rate, exact), RATE)
     else:
-        system, keeps_law = checked_system(system, groups, rate=rate), fading is None
-        fading = law_of(system) if keeps_law else fading
+        system, keeps_fading = checked_system(system, groups, rate=rate), fading is None
+        fading = fading_of(system) if keeps_fading else fading
     _check(steps, groups, fading, num_scheduled, max_outage)
     warnings = list(coverage.warnings)
     with in_float64(), progress_bar("Selecting", len(steps), wanted=progress) as show:
         doubts, size = _doubts_of(fading), _CHOSEN_AT_ONCE
         choice = num_scheduled, max_outage, exact, doubts
         if system is not None:
-            chooser = functools.partial(along, system, keeps_law and fading is not None, *choice)
+            chooser = functools.partial(along, system, keeps_fading and fading is not None, *choice)
         elif groups.rate is None:
             chooser, size = (
                 functools.partial(_from_a_list, groups, common, *choice),
@@ -123,7 +123,7 @@ def _check(steps: Any, groups: Groups, fading: Any, count: Any, target: Any) -> 
     if target is not None:
         check_number("max_outage", target, PROBABILITY)
     if getattr(fading, "shape", ()) != ():
-        raise ValueError(f"fading must be one law, but its shape is {fading.shape}")
+        raise ValueError(f"fading must be one distribution, but its shape is {fading.shape}")
     if "relay_power_db" not in steps:
         raise ValueError("the steps have no relay_power_db; give follow a budget")
     for wrong in steps.relay_power_db[~DECIBELS.holds(steps.relay_power_db)]:
@@ -158,8 +158,10 @@ def _at_each_step(
         names_of = functools.cache(lambda *order: tuple(groups.names[x] for x in order if x >= 0))
         for begin in range(0, len(steps), size):
             rows = np.arange(begin, begin + size).clip(max=len(steps) - 1)
-            law = channel.ShadowedRician.from_elevation(degrees[rows]) if fading is None else fading
-            order, *found = jax.device_get(choose(law, power[rows]))
+            distribution = (
+                channel.ShadowedRician.from_elevation(degrees[rows]) if fading is None else fading
+            )
+            order, *found = jax.device_get(choose(distribution, power[rows]))
             outages[:, rows] = found
             count[rows] = (order >= 0).sum(1)
             chosen[rows] = np.fromiter((names_of(*x) for x in order.tolist()), object)
@@ -183,8 +185,8 @@ def _from_a_list(
         first = np.asarray(cdi.first_hop_outage(groups.mean_snr[orders], rate))
     counts = (orders >= 0).sum(1)
 
-    def choose(law: Any, power: np.ndarray) -> tuple[Any, ...]:
-        second = np.asarray(cdi.second_hop_outage(law, power, rate, counts[:, None]))
+    def choose(distribution: Any, power: np.ndarray) -> tuple[Any, ...]:
+        second = np.asarray(cdi.second_hop_outage(distribution, power, rate, counts[:, None]))
         allowed = first[:, None] + (1 - first[:, None]) * second <= (1 if count else target)
         pick = (allowed * counts[:, None]).argmax(0)
         order = np.where(allowed.any(0)[:, None], orders[pick], -1)
@@ -219,13 +221,13 @@ def _anew(
     assert groups.rate is not None
     means, weights = groups.mean_snr, groups.rate
 
-    def choose(law: Any, power: np.ndarray) -> tuple[Any, ...]:
-        link = {"fading": law, "relay_power": power}
+    def choose(distribution: Any, power: np.ndarray) -> tuple[Any, ...]:
+        link = {"fading": distribution, "relay_power": power}
         order = best_order(groups, rate, count, target, link, exact, doubts)
         used, taken = order >= 0, {"rate_weights": weights[order]}
         first = cdi.first_hop_outage(means[order], rate, mask=used, **taken)
         return order, *_with_both(
-            first, cdi.second_hop_outage(law, power, rate, used.sum(1), **taken)
+            first, cdi.second_hop_outage(distribution, power, rate, used.sum(1), **taken)
         )
 
     return choose

@@ -36,7 +36,7 @@ class Observation(Features):
         budget: the noise and interference that the picks so far can still tolerate. Before the
             first it is the most that there can be, 1 + ΣS.
         reserve: the least SNR that the picks after this one can add up to.
-        target_sinr: the linear SINR that the target needs, 2^rate − 1.
+        target_sinr: the linear SINR that the target needs, :math:`2^R - 1`.
     """
 
     snr: Float[Array, "*batch users"]

@@ -43,6 +43,7 @@ class Decoded:
             whose capacity is their mean. Under joint decoding, its capacity is the user's share of
             the sum capacity.
         rate: (..., N) what that SINR could carry in the user's share of the time, in bit/s/Hz.
+            A decoding relay's link does not lower it: that limits `sum_rate` and `delivered`.
         delivered: (..., N) whether the user's message reached the satellite.
         target: (..., N) the rate of its message in bit/s/Hz, or 0 if it is silent.
         sum_rate: (...) the sum of `rate`, or the link's capacity if that is less.

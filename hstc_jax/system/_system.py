@@ -37,7 +37,7 @@ class System(Network, Model):
             best.
         num_blocks: the independent fading blocks that a codeword spans, on both hops.
         time_share: (...) τ, the share of a slot in which each hop sends; 0.5 is half duplex. A rate
-            R then needs the SINR 2^(R/τ) − 1, and all rates are means over the whole slot.
+            R then needs the SINR :math:`2^{R/τ} - 1`. All rates are means over the whole slot.
 
     Example:
         >>> from hstc_jax.system import System, Users

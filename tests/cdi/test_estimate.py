@@ -244,7 +244,7 @@ def test_a_law_that_will_not_do_is_named(law, message):
 
 
 def test_a_traced_value_hidden_in_a_law_and_a_bad_draw_are_refused():
-    with pytest.raises(ValueError, match="holds traced values, so make the law a pytree"):
+    with pytest.raises(ValueError, match="holds traced values, so make it a pytree"):
         jax.grad(lambda s: cdi.outage(MEANS, 0.1, SimpleNamespace(cdf=lambda x: x * s), 9.0))(0.1)
     with pytest.raises(ValueError, match="negative or not finite"):
         cdi.simulate(KEY, MEANS, 0.1, SimpleNamespace(sample=jax.random.normal), 9.0, trials=99)

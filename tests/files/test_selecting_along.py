@@ -110,7 +110,7 @@ def test_a_law_that_holds_a_budget_already_gets_a_warning():
         (BUDGET, {}, "give num_scheduled, max_outage or both"),
         (BUDGET, {"num_scheduled": 7}, "from 1 to the 6 groups, not 7"),
         (BUDGET, {"max_outage": 5}, "max_outage must be between 0 and 1"),
-        (BUDGET, {"max_outage": 0.1, "fading": channel.Rician([1, 2])}, "must be one law"),
+        (BUDGET, {"max_outage": 0.1, "fading": channel.Rician([1, 2])}, "must be one distribution"),
         (BUDGET, {"max_outage": 0.1, "fading": "heavy"}, "fading must be"),
     ],
 )

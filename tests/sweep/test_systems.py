@@ -286,6 +286,15 @@ def test_a_study_can_ask_for_the_system():
         Scenario(study=Study(trial), parameters=parameters | {"residual": 2})
 
 
+def test_a_trial_gets_a_systems_parameter_under_the_scenarios_name():
+    parameters = {"num_users": 2, "mean_snr_db": 20, "rate": 1}
+    in_db = Study(lambda key, system, mean_snr_db: {"x": mean_snr_db})
+    assert run(Scenario(study=in_db, trials=2, parameters=parameters)).x == 20
+    linear = Study(lambda key, system, mean_snr: {"x": mean_snr})
+    with pytest.raises(ValueError, match="gives mean_snr_db, take that and convert it"):
+        run(Scenario(study=linear, trials=2, parameters=parameters))
+
+
 def test_a_parameter_named_system_stays_the_users():
     def mine(snr, rate, system):
         return system + 0 * snr[0]

@@ -146,7 +146,7 @@ def test_float32_stays_float32_under_strict_promotion(name):
         (lambda: Users([20, -3], 1), r"mean_snr must be .*mean_snr\[1\] is -3"),
         (lambda: Users(MEANS, 1, rate_weights=[1, 2]), "rate_weights has shape .* for the 3 users"),
         (lambda: Users(MEANS, 1, correlation=1.5), "correlation must be from -1 to 1"),
-        (lambda: Users(MEANS, 1, fading="rician"), "fading must be a law such as"),
+        (lambda: Users(MEANS, 1, fading="rician"), "fading must be a distribution such as"),
         (lambda: Users(MEANS, 1, fading=channel.Rician([1, 2])), "fading has shape"),
         (lambda: Users(np.ones((2, 3)), [1, 2, 3]), "mean_snr.*rate|rate.*mean_snr"),
         (lambda: Relay(antennas=0), "antennas"),

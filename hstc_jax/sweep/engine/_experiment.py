@@ -132,7 +132,11 @@ class Experiment:
         asked = asked_by(function)
         for name, argument in asked.items():
             if name not in given and argument.default is argument.empty:
-                raise ValueError(f"the study's {role} takes {name}, which nothing sets")
+                hint = f"; if the scenario gives {name}_db, take that and convert it"
+                raise ValueError(
+                    f"the study's {role} takes {name}, which nothing sets"
+                    + hint * (f"{name}_db" in kinds_of(self.study))
+                )
         names = given.keys() if takes_any(function) else asked.keys()
         with _REVISION(self.revision), user_errors(f"the {role}"):
             return function(first, **{name: x for name, x in given.items() if name in names})

@@ -107,8 +107,8 @@ def branches(point: Point) -> Any:
 
 
 def _user_distribution(point: Point) -> Any:
-    if "direct_law" in point:
-        return point["direct_law"]
+    if "direct_fading" in point:
+        return point["direct_fading"]
     distribution = _distribution(point, "user", "user_")
     if distribution is None and branches(point) is None:
         return None
@@ -167,7 +167,7 @@ def paths_at(point: Point) -> list[Point]:
         return paths
     # Each satellite hears the users as a relay with one antenna would, and has no link to cross.
     direct = {x: point[x] for x in point if not x.startswith(_NOT_DIRECT)}
-    direct |= {"beam_antennas": 0, "direct_law": link_distribution(point)}
+    direct |= {"beam_antennas": 0, "direct_fading": link_distribution(point)}
     direct["direct_mean"] = point["direct_snr"] * point.get("user_power", 1)
     for name, of in (
         ("num_relays", "num_satellites"),
