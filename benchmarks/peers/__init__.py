@@ -4,6 +4,10 @@ import os
 
 from llvmlite import binding
 
-# Like XLA, LLVM leaves half of each AVX-512 register idle unless it is told not to.
 if (_features := binding.get_host_cpu_features()).get("avx512f"):
-    os.environ.setdefault("NUMBA_CPU_FEATURES", f"{_features.flatten()},-prefer-256-bit")
+    # Like XLA, LLVM leaves half of each AVX-512 register idle unless it is told not to.
+    _tuning = "-prefer-256-bit"
+    if binding.get_host_cpu_name().startswith("znver"):
+        # On AMD's Zen 5, gather instructions make the outage peer five times as slow.
+        _tuning += ",+prefer-no-gather"
+    os.environ.setdefault("NUMBA_CPU_FEATURES", f"{_features.flatten()},{_tuning}")
