@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import worker
-from benchmarks.gpu import a100
+from benchmarks.gpu import cards
 
 COLUMNS = ("compile_s", "kernels", "loops", "bytes", "in_loops", "memory_mb")
 
@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*", help="only the tasks that begin with one of these")
     parser.add_argument("--against", metavar="COMMIT", help="compile that commit too, in turns")
     options = parser.parse_args()
-    os.environ.update(a100.ENVIRONMENT)
+    os.environ.update(cards.ENVIRONMENT)
     from benchmarks.gpu import tasks
 
     with contextlib.ExitStack() as stack:

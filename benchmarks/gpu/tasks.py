@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.gpu import a100
+from benchmarks.gpu import cards
 from benchmarks.peers import plain_jax
 from hstc_jax import cdi, channel, csi, learn, mimo, sic, sweep
 from hstc_jax.sweep.engine import DeviceGroup, make_plan
@@ -18,7 +18,7 @@ DRAWS = 100_000
 
 
 def _on_draws(function: Callable[..., Any], *shape: int, dtype: str = "float32") -> Traced:
-    return jax.jit(function).trace(a100.array(*shape, dtype=dtype), a100.array()), shape[0]
+    return jax.jit(function).trace(cards.array(*shape, dtype=dtype), cards.array()), shape[0]
 
 
 def plain(users: int) -> Traced:
@@ -57,7 +57,7 @@ def simulation(trials: int) -> Traced:
         uplink = [100.0, 30.0, 10.0], 0.5, channel.AVERAGE, 1000.0
         return cdi.simulate(jax.random.key(seed), *uplink, trials=trials)
 
-    return jax.jit(outage).trace(a100.array(dtype="uint32")), trials
+    return jax.jit(outage).trace(cards.array(dtype="uint32")), trials
 
 
 def of_system(method: str) -> Traced:
@@ -101,7 +101,7 @@ def relayed(method: str) -> Traced:
 
 
 def step(scenario: sweep.Scenario) -> Traced:
-    team = DeviceGroup([a100.device()])
+    team = DeviceGroup([cards.device()])
     part = make_plan(scenario, {}, team).parts[-1]
     return part.traced(team), part.layout.blocks * part.layout.block_size * len(part.points.rows)
 
@@ -138,9 +138,9 @@ TASKS: dict[str, Callable[[], Traced]] = {
 
 
 def measure(name: str) -> dict[str, float]:
-    return a100.measure(TASKS[name])
+    return cards.measure(TASKS[name])
 
 
 def warm_up() -> None:
     """Start the compiler, which a first program would otherwise pay for."""
-    a100.measure(partial(_on_draws, lambda x, y: x.sum(0) * y, 8, 8))
+    cards.measure(partial(_on_draws, lambda x, y: x.sum(0) * y, 8, 8))

@@ -9,11 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.platform import memory_limit, on_cpu
 
 # Not a power of two: rows 4096 bytes apart would all fall in the same cache sets.
 _CPU_BLOCK = 31 * 32
-_ACCELERATOR_BLOCK_ELEMENTS = 2**27
+_MOST_NUMBERS = 2**27  # in an accelerator's block. Its arrays must stay within 32-bit indices.
+_BYTES_PER_NUMBER = 128  # of the device's memory: sixteen working copies, in float64
+
+SHORT_LOOPS = "short_loops"
+
+
+def short_loops() -> Any:
+    """A context or decorator for loops whose length depends on the data, but never runs away.
+
+    A sweep starts with a small block if a trial has any other loop of unknown length.
+    """
+    return jax.named_scope(SHORT_LOOPS)
 
 
 def is_small(size: Any, most: int) -> bool:
@@ -27,13 +38,19 @@ def known_size(what: str, size: Any) -> int:
     return size
 
 
+def accelerator_numbers() -> int:
+    """How many a block may hold. It is a power of two, so like devices compile alike."""
+    fits = memory_limit() // _BYTES_PER_NUMBER
+    return min(2 ** (fits.bit_length() - 1), _MOST_NUMBERS)
+
+
 def block_size(width: int) -> int:
     """Batch elements to work on at once, when each holds `width` numbers."""
     if on_cpu():
         fits = max(1, 2**18 // width)
         odd_number_of_vectors = fits - (fits - 8) % 16
         return min(_CPU_BLOCK, odd_number_of_vectors if fits > 8 else fits)
-    return max(1, _ACCELERATOR_BLOCK_ELEMENTS // width)
+    return max(1, accelerator_numbers() // width)
 
 
 def flatten(array: Array, batch: tuple[int, ...], core_dims: int = 0) -> Array:

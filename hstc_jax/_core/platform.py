@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 NO_FLOAT64 = "a TPU has no true float64: use float32, or run on the CPU with JAX_PLATFORMS=cpu"
+_ASSUMED_MEMORY = 2**33  # where an allocator does not tell
 
 
 def platform() -> str:
@@ -21,6 +22,14 @@ def on_cpu() -> bool:
 
 def on_tpu() -> bool:
     return platform() == "tpu"
+
+
+def memory_limit(device: Any = None) -> int:
+    """The bytes that JAX may use on an accelerator, by default its own."""
+    device = device or jax.config.values["jax_default_device"]
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    return (device.memory_stats() or {}).get("bytes_limit") or _ASSUMED_MEMORY
 
 
 def usable_cores() -> int:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import static_count
-from hstc_jax._core.blocks import known_size
+from hstc_jax._core.blocks import accelerator_numbers, known_size
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.estimates import (
     ACCURACY,
@@ -23,6 +23,11 @@ from hstc_jax._core.streams import cipher_key
 
 _MAX_TRIALS = 2_000_000_000
 FEW_EVENTS = 20
+# A block's size decides its draws, so it is the same on any accelerator as large as a T4.
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**24
+# A sweep's own trials fill the device, under a `vmap` that cannot be seen from here. Within one,
+# blocks are a CPU's, which also gives it the same draws on every device.
+WITHIN_A_SWEEP = jax.make_user_context(False)
 
 # From a key for each batch element, a block of values with the trials on a first axis.
 Trials = Callable[[Array], Array]
@@ -34,7 +39,9 @@ def checked_trials(trials: Any, least: int = 1) -> int:
 
 def trials_at_once(trials: int, shape: tuple[int, ...]) -> int:
     numbers = known_size("a simulation or an estimate", math.prod(shape))
-    return min(trials, max(1, (2**17 if on_cpu() else 2**24) // max(numbers, 1)))
+    is_alone = not (on_cpu() or WITHIN_A_SWEEP.value)
+    most = min(_ACCELERATOR_NUMBERS, accelerator_numbers() // 4) if is_alone else _CPU_NUMBERS
+    return min(trials, max(1, most // max(numbers, 1)))
 
 
 def each_in_batch(function: Any, batch: tuple[int, ...], axis: int = 0, in_axes: Any = 0) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.blocks import is_small
+from hstc_jax._core.blocks import is_small, short_loops
 from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
 from hstc_jax._core.rows import materialised
@@ -22,6 +22,7 @@ _SHIFT = 10
 _SHORT_ROW = 2**15  # draws, too few to repay the compiling of a second way to make them
 
 
+@short_loops()
 def unit_gamma(streams: Streams, first_stream: int, m: Array) -> tuple[Array, Array]:
     """Gamma draws of shape parameter `m` and scale 1, and their logs, differentiable in `m`.
 

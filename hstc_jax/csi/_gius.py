@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
+from hstc_jax._core.blocks import short_loops
 from hstc_jax._core.rows import over_draws
 from hstc_jax._core.slots import checked
 from hstc_jax.csi._presorted import Snrs
@@ -72,6 +73,7 @@ class _Descent(NamedTuple):
     last: Pick
 
 
+@short_loops()
 def gius_picks(problem: Problem, chain: Chain) -> Picks:
     """Algorithm 1. Each draw starts with its strongest user, and all end together at r = 0."""
     first, count = problem.strongest, chain.length

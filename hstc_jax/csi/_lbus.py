@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
+from hstc_jax._core.blocks import short_loops
 from hstc_jax._core.rows import over_draws
 from hstc_jax._core.slots import checked
 from hstc_jax.csi._bounds import lower_bound_picks
@@ -64,6 +65,7 @@ class _Bracket(NamedTuple):
     middle: Array
 
 
+@short_loops()
 def _lbus_picks(problem: Problem, chain: Chain) -> Picks:
     """Algorithm 2, with a bisection for the last user in place of the paper's walk down."""
     users, count = problem.users, chain.length

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.blocks import short_loops
 from hstc_jax._core.orders import take
 from hstc_jax._core.rows import over_draws, row_of
 from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, with_sum_rate
@@ -73,6 +74,7 @@ def scheduled_by(algorithm: Callable[[Problem, Chain], Picks], request: Request)
     return finish(request, each_block(on_block, request))
 
 
+@short_loops()
 def locate(problem: Problem, picks: Picks) -> Found:
     """Find the users that have the picked SNRs. `jit` drops this where only rates are used."""
     index = lax.broadcasted_iota(jnp.int32, problem.users.shape, 0)

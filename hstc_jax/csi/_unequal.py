@@ -14,7 +14,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from hstc_jax._core.batched import batched_jit
-from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten, until_finished
+from hstc_jax._core.blocks import (
+    block_size,
+    flatten,
+    search_blocks,
+    short_loops,
+    unflatten,
+    until_finished,
+)
 from hstc_jax._core.domains import NON_NEGATIVE, POSITIVE, SNR
 from hstc_jax._core.elementary import accurate_divide
 from hstc_jax._core.orders import tree_where
@@ -238,5 +245,6 @@ def branch_and_bound(
     return finish(request, found), proven
 
 
+@short_loops()
 def greedy(request: Request) -> Schedule:
     return branch_and_bound(request, jnp.int32(0), jnp.zeros((), request.snr.dtype))[0]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from hstc_jax._core.blocks import short_loops
 from hstc_jax._core.slots import Request
 from hstc_jax.csi._search import Pick, Problem, each_block, index_of, weakest_at_least
 
@@ -32,6 +33,7 @@ class _Growth(NamedTuple):
     last: Pick
 
 
+@short_loops()
 def weakest_chain(problem: Problem, floor: Array | None = None) -> Chain:
     """Grow the chain from the users at or above `floor`, up to `problem.most` long."""
 
@@ -64,6 +66,7 @@ def weakest_chain(problem: Problem, floor: Array | None = None) -> Chain:
     return chain._replace(length=jnp.where(length >= problem.fewest, length, 0))
 
 
+@short_loops()
 def chain_members(request: Request) -> tuple[Array, Array, Array, Array, Array]:
     """Each member's SNR, index and W_r on a last axis; K; and whether the arguments were good.
 

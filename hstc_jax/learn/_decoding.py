@@ -20,7 +20,7 @@ from hstc_jax._core.arguments import (
     real,
 )
 from hstc_jax._core.batched import SHARED, batched_jit, by_vmap, call_as_written, on_explicit_mesh
-from hstc_jax._core.blocks import flatten, unflatten
+from hstc_jax._core.blocks import flatten, short_loops, unflatten
 from hstc_jax._core.domains import NUMBER, POSITIVE
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, checked, with_sum_rate
@@ -119,7 +119,8 @@ def complete(
         return pick(slot, progress, best_user(logits, slot.snr), good), valid & good
 
     slot, progress = lax.stop_gradient((slot, progress))
-    return lax.while_loop(lambda state: state[0].remaining > 0, add, (progress, slot.valid))
+    with short_loops():
+        return lax.while_loop(lambda state: state[0].remaining > 0, add, (progress, slot.valid))
 
 
 @batched_jit(core_ndim=(SCORER_NDIM, REQUEST_NDIM, 1), spread=by_vmap)

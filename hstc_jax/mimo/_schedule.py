@@ -12,7 +12,7 @@ from jax import Array, lax
 from hstc_jax import csi
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.batched import batched_jit
-from hstc_jax._core.blocks import block_size
+from hstc_jax._core.blocks import block_size, short_loops
 from hstc_jax._core.elementary import divide, log1p
 from hstc_jax._core.rows import least
 from hstc_jax._core.slots import REQUEST_NDIM, Request
@@ -162,6 +162,7 @@ def search_sets(parts: Array, request: Request) -> csi.Schedule:
     return scheduled(_search, size, parts, request)
 
 
+@short_loops()
 def _search(vectors: Vectors, sinr: Array, most: Array) -> tuple[Choice, Array]:
     # Two sets that shared a code by probability would only count as one.
     tokens = np.random.default_rng(0).integers(2**32, size=vectors.real.shape[1], dtype=np.uint32)

@@ -13,7 +13,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,11 +26,13 @@ from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
 from hstc_jax.sweep._scenario import Scenario, arrays_of
 from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.engine import (
+    COMPILING,
     DIFFERENCE,
+    SWEEPING,
     DeviceGroup,
     Plan,
     Tally,
-    abandon_compilers,
+    abandon,
     estimate,
     first_trials,
     make_plan,
@@ -49,6 +51,7 @@ from hstc_jax.sweep.store import (
 )
 
 _MAX_BLOCK_SIZE = 2**22
+_LAST_CALL_SECONDS = 1.5  # that a signal waits for a call's trials
 
 
 def run(
@@ -75,7 +78,8 @@ def run(
             rechecked, and a warning says if any miss the target.
         overwrite: discard what `out` holds.
         devices: the JAX devices to use; by default all, on every process.
-        block_size: the trials that a device works on at once; by default chosen for the device.
+        block_size: the trials that a device works on at once, one grid point at a time. By default
+            it is chosen by measuring the memory and the time that they take.
         checkpoint_seconds: the least time between checkpoints.
         progress: show a progress bar, while compiling too, if standard error is a terminal.
         accept_changed_code: go on with stored work although your study or scheduler has changed.
@@ -86,7 +90,8 @@ def run(
 
     Raises:
         ValueError: if the scenario or an argument is bad.
-        SweepError: if `out` cannot be used, or a metric was not finite.
+        SweepError: if `out` cannot be used, a metric was not finite, or one trial does not fit in
+            the device's memory.
         Interrupted: if Ctrl-C or SIGTERM arrived. Partial results are stored and attached.
 
     Example:
@@ -108,7 +113,8 @@ def run(
         if devices is not None:
             stack.enter_context(jax.default_device(device_group.own_device))
         stack.enter_context(settings_for(scenario))
-        plan = make_plan(scenario, schedulers or {}, device_group, block_size)
+        with progress_bar("Preparing", wanted=progress and device_group.is_lead):
+            plan = make_plan(scenario, schedulers or {}, device_group, block_size)
         identity, tally = identity_of(plan), plan.empty_tally()
         to_dataset(plan, identity, tally, "")  # names that clash show now, and not after the work
         _check_agreement(device_group, identity, block_size, out is not None, accept_changed_code)
@@ -132,31 +138,37 @@ def run(
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
 
-        def while_compiling() -> None:
-            show_progress("Compiling")
-            if caught:  # the other processes may be compiling still, so nothing waits for them
-                abandon_compilers(128 + caught[0])
+        def meanwhile(stage: str) -> None:
+            show_progress(stage)
+            # The other processes may be compiling still, but all end a call together.
+            if caught and (stage == COMPILING or is_overdue()):
+                abandon(128 + caught[0].number)
                 results = to_dataset(plan, identity, tally, device_group.describe())
                 if folder is not None and device_group.is_lead and tally.trials.sum() > before:
                     folder.save_checkpoint(tally)
                     folder.save_results(results)
-                raise Interrupted(results, caught[0])
-            if folder is not None and device_group.is_lead:
+                raise Interrupted(results, caught[0].number)
+            if stage == COMPILING and folder is not None and device_group.is_lead:
                 load_writers()
+
+        def is_overdue() -> bool:
+            waited = time.monotonic() - caught[0].time
+            return waited > _LAST_CALL_SECONDS and not device_group.spans_processes
 
         with _progress_bar(plan, tally, progress and device_group.is_lead) as show_progress:
             if folder is not None and resumed is not None:
-                anew = functools.partial(first_trials, plan, device_group, while_compiling)
+                anew = functools.partial(first_trials, plan, device_group, meanwhile)
                 if not accept_changed_code:
                     check_stored_work(plan, resumed, str(folder.checkpoint), anew)
                 elif plan.fingerprint.digests:  # later checks are against the accepted code
                     tally.probe_mean = np.nan_to_num(anew(tally.probe_trials).mean())
                 if device_group.is_lead:
                     _report_resuming(plan, tally, folder.checkpoint)
-            for _ in work_through(plan, tally, device_group, while_compiling):
-                show_progress("Sweeping")
+            for _ in work_through(plan, tally, device_group, meanwhile):
+                show_progress(SWEEPING)
                 due = time.monotonic() - saved_at >= checkpoint_seconds
-                signal_number, due = device_group.gather(max(caught, default=0), due).max(axis=0)
+                own_signal = caught[0].number if caught else 0
+                signal_number, due = device_group.gather(own_signal, due).max(axis=0)
                 if signal_number:
                     break
                 if due and folder is not None:
@@ -168,7 +180,7 @@ def run(
             device_group.on_lead(lambda: folder.save_checkpoint(tally))
             device_group.on_lead(lambda: folder.save_results(results))
     if signal_number or caught:
-        raise Interrupted(results, int(signal_number or caught[0]))
+        raise Interrupted(results, int(signal_number or caught[0].number))
     _warn_of_failed_rechecks(plan, tally)
     if device_group.is_lead:
         _warn_of_undersampling(plan, tally)
@@ -245,10 +257,15 @@ def _check_agreement(device_group: DeviceGroup, *described: Any) -> None:
             raise SweepError("the processes were given different scenarios, code or options")
 
 
+class _Signal(NamedTuple):
+    number: int
+    time: float
+
+
 @contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
+def _deferred_signals() -> Iterator[list[_Signal]]:
     """Note Ctrl-C and SIGTERM for the end of the current call. A second one acts at once."""
-    caught: list[int] = []
+    caught: list[_Signal] = []
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
     previous = {number: signal.getsignal(number) for number in numbers}
@@ -261,7 +278,7 @@ def _deferred_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
     def note(number: int, _: Any) -> None:
-        caught.append(number)
+        caught.append(_Signal(number, time.monotonic()))
         signal.signal(number, previous[signal.Signals(number)])
 
     for number in previous:
@@ -280,5 +297,5 @@ def _progress_bar(plan: Plan, tally: Tally, wanted: bool) -> Iterator[Callable[[
     def done() -> int:
         return total - int(remaining(plan, tally).sum())
 
-    with progress_bar("Compiling", total, done=done(), wanted=wanted) as show:
+    with progress_bar(COMPILING, total, done=done(), wanted=wanted) as show:
         yield lambda stage: show(done(), stage)

@@ -6,14 +6,14 @@ from unittest import mock
 
 import pytest
 
-from benchmarks.gpu import a100, tasks
+from benchmarks.gpu import cards, tasks
 
 pytestmark = pytest.mark.gpu_compiler
 
 
 @pytest.fixture(scope="module")
 def measured(capped):
-    with mock.patch.dict(os.environ, a100.ENVIRONMENT):
+    with mock.patch.dict(os.environ, cards.ENVIRONMENT):
         yield functools.cache(functools.partial(capped, tasks.measure))
 
 

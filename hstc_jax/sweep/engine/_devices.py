@@ -5,19 +5,15 @@ from typing import Any
 
 import jax
 import numpy as np
+import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from hstc_jax._core.blocks import block_size
-from hstc_jax._core.platform import on_cpu, usable_cores
+from hstc_jax._core.platform import memory_limit, on_cpu, usable_cores
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep.engine._step import AXIS
 
-# Working arrays of a step, in arrays the size of its draws. Our studies compile to 3 at most.
-_COPIES = 16
-_ASSUMED_DEVICE_BYTES = 2**33
-_LEAST_BLOCK = 1024
-_FULL_BLOCK = 2**20  # enough for each turn of a loop to outweigh its wait for the host
+_USABLE_SHARE = 0.9  # of the free memory, which may lie in pieces
 
 
 class DeviceGroup:
@@ -41,25 +37,22 @@ class DeviceGroup:
     def describe(self) -> str:
         return f"{len(self.devices)} x {self.devices[0].device_kind}"
 
-    def share_out(
-        self, width: int, itemsize: int, trials: int, points: int, block: int | None
-    ) -> tuple[int, int | None]:
-        """The trials of a block, and the grid points that work on it at once.
-
-        A CPU keeps a block in cache while the points take turns. An accelerator takes as many
-        together as fill it without exhausting it. If one does, they take turns there too, and so
-        none waits for the loops of another.
-        """
+    def free_memory(self) -> int:
+        """The bytes that a step may take on every device."""
+        own = [x for x in self.devices if x.process_index == jax.process_index()]
         if on_cpu():
-            return block or block_size(width), None
-        memory = (self.own_device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
-        fits = int(self.gather(min(memory // (_COPIES * width * itemsize), 2**22)).min())
-        if block is None:
-            needed = -(-trials // len(self.devices))
-            fills = min(fits, needed) >= _FULL_BLOCK
-            share = _FULL_BLOCK if fills else max(fits // points, min(fits, _LEAST_BLOCK), 1)
-            block = min(2 ** min(share.bit_length() - 1, (needed - 1).bit_length()), _FULL_BLOCK)
-        return block, None if block >= _FULL_BLOCK else min(max(fits // block, 1), points)
+            free = psutil.virtual_memory().available // len(own)
+        else:
+            free = min(
+                memory_limit(x) - (x.memory_stats() or {}).get("bytes_in_use", 0) for x in own
+            )
+        return int(self.gather(int(_USABLE_SHARE * free) >> 20).min()) << 20
+
+    def most(self, number: float) -> float:
+        """The largest of the processes' numbers."""
+        if not self.spans_processes:
+            return number
+        return float(multihost_utils.process_allgather(np.float32(number)).max())
 
     def fetch(self, sharded: Any) -> Any:
         if not self.spans_processes:

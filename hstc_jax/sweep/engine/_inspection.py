@@ -12,6 +12,7 @@ from jax.extend import core
 
 from hstc_jax.sweep._names import is_ours
 from hstc_jax.sweep._streams import Streams
+from hstc_jax.sweep.engine._effort import effort_of
 from hstc_jax.sweep.engine._experiment import Experiment, Point
 from hstc_jax.sweep.engine._parts import Points
 
@@ -106,17 +107,23 @@ class Fingerprint(NamedTuple):
 
 
 class Inspection(NamedTuple):
-    """The `experiment` now has its revision. A trial holds about `width` numbers at once."""
+    """The `experiment` now has its revision. A trial holds about `width` numbers at once.
+
+    The last two fields are those of an `Effort`.
+    """
 
     experiment: Experiment
     width: int
     fingerprint: Fingerprint
+    is_open_ended: bool
+    calls_back: bool = False
 
 
 def inspect(experiment: Experiment, points: Points) -> Inspection:
     stated = experiment.static.get(str(experiment.study.width))
     if experiment.revision is None and stated is not None:
-        return Inspection(experiment, max(int(stated), 1), Fingerprint({}))
+        searches = bool(experiment.static.get("is_open_ended"))  # which spares a trace at full size
+        return Inspection(experiment, max(int(stated), 1), Fingerprint({}), searches)
 
     program, digests, is_blind = _trace(experiment, points)
     if digests != _trace(experiment, points)[1]:
@@ -132,8 +139,10 @@ def inspect(experiment: Experiment, points: Points) -> Inspection:
     for (scheduler, metric), found in digests.items():
         if scheduler in experiment.own or not is_ours(experiment.study):
             own.setdefault(scheduler, {})[metric] = digest(found, values)
-    widest = _widest(program)
-    return Inspection(experiment, max(int(stated or widest), 1), Fingerprint(own, is_blind))
+    _refuse_split_fast_keys(program)
+    effort = effort_of(program.jaxpr, trials_at=Streams._fields.index("trials"))
+    width, fingerprint = max(int(stated or effort.width), 1), Fingerprint(own, is_blind)
+    return Inspection(experiment, width, fingerprint, effort.is_open_ended, effort.calls_back)
 
 
 def joined(fingerprints: list[Fingerprint]) -> Fingerprint:
@@ -166,14 +175,11 @@ def _trace(experiment: Experiment, points: Points) -> tuple[Any, dict[tuple[str,
     return program, digests, digester.is_blind
 
 
-def _widest(program: Any) -> int:
-    widest = 1
+def _refuse_split_fast_keys(program: Any) -> None:
     for equation in _equations(program.jaxpr):
         fast = any("fry4" in str(getattr(x.aval, "dtype", "")) for x in equation.invars)
         if fast and equation.primitive.name in _SPLITS_ITS_KEY:
             raise ValueError("a key from streams.fast_key cannot be split; use streams.key")
-        widest = max([widest, *(getattr(x.aval, "size", 1) for x in equation.outvars)])
-    return widest
 
 
 def _equations(program: Any) -> Iterator[Any]:

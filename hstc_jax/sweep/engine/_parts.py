@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hstc_jax._core.platform import NO_FLOAT64, on_tpu
+from hstc_jax._core.platform import NO_FLOAT64, on_cpu, on_tpu
+from hstc_jax._core.trials import WITHIN_A_SWEEP
 from hstc_jax.sweep._errors import user_errors
 from hstc_jax.sweep._names import check_own, is_ours
 from hstc_jax.sweep._scenario import Scenario, arrays_of, grid_of, own_schedulers, study_of
@@ -24,6 +25,12 @@ from hstc_jax.sweep._study import (
 from hstc_jax.sweep.engine._experiment import Experiment
 
 MAX_SHAPES = 256
+_DRAW_SETTINGS = {
+    "jax_random_seed_offset": 0,
+    "jax_random_normal_mode": "low",
+    "jax_legacy_random_uniform": True,
+    "jax_high_dynamic_range_gumbel": False,
+}
 
 
 class Points(NamedTuple):
@@ -49,8 +56,25 @@ def settings_for(scenario: Scenario) -> Iterator[None]:
         jax.set_mesh(None),  # the sweep has a mesh of its own
         jax.enable_x64(scenario.precision == "float64"),
         jax.threefry_partitionable(True),
+        jax.default_prng_impl("threefry2x32"),
+        _usual_draws(),
+        WITHIN_A_SWEEP(not on_cpu()),  # a CPU's traces are the same without, and can be shared
     ):
         yield
+
+
+@contextlib.contextmanager
+def _usual_draws() -> Iterator[None]:
+    """JAX has no public way to set these for one thread, and an older one lacks some."""
+    now = jax.config.values
+    unusual = {name: now[name] for name, x in _DRAW_SETTINGS.items() if now.get(name, x) != x}
+    for name in unusual:
+        jax.config.update(name, _DRAW_SETTINGS[name])
+    try:
+        yield
+    finally:
+        for name, value in unusual.items():
+            jax.config.update(name, value)
 
 
 def lay_out(

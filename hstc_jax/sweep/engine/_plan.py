@@ -3,10 +3,9 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jax.stages import Traced
 
 from hstc_jax._core.text import printable
 from hstc_jax.sweep._grid import Grid
@@ -15,23 +14,12 @@ from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.engine._columns import Column, Kind, check_baseline, check_named
 from hstc_jax.sweep.engine._devices import DeviceGroup
 from hstc_jax.sweep.engine._inspection import Fingerprint, inspect, joined
-from hstc_jax.sweep.engine._parts import Points, lay_out
-from hstc_jax.sweep.engine._step import Layout, most_blocks, step
+from hstc_jax.sweep.engine._parts import lay_out
+from hstc_jax.sweep.engine._sizing import Part, first_part, trials_ahead
+from hstc_jax.sweep.engine._step import Layout, most_blocks
 from hstc_jax.sweep.engine._tally import Tally
 
 MAX_COUNTS = 10_000_000
-
-
-class Part(NamedTuple):
-    """The grid points that share one compiled step."""
-
-    layout: Layout
-    points: Points
-
-    def traced(self, device_group: DeviceGroup) -> Traced:
-        rows, varying, fixed = self.points
-        active, span = np.ones(len(rows), bool), [np.uint32(0)] * 3
-        return step.trace(self.layout, device_group.mesh, varying, fixed, active, *span)
 
 
 @dataclass(frozen=True)
@@ -97,20 +85,21 @@ def make_plan(
 ) -> Plan:
     histograms = scenario.histograms or {}
     edges = tuple((metric, histogram.edges) for metric, histogram in histograms.items())
-    bins, itemsize = sum(x.bins for x in histograms.values()), np.dtype(scenario.precision).itemsize
+    bins, ahead = sum(x.bins for x in histograms.values()), trials_ahead(scenario, 0, device_group)
     size, parts, fingerprints = grid_of(scenario).size, [], []
     for experiment, points in lay_out(scenario, schedulers):
         if experiment.schedulers:  # known without tracing
             check_baseline(scenario.baseline, experiment.schedulers)
         _check_counts(size * max(len(experiment.schedulers), 1) * bins)
-        (experiment, width, fingerprint), rows = inspect(experiment, points), len(points.rows)
-        fingerprints.append(fingerprint)
-        block, at_once = device_group.share_out(width, itemsize, scenario.trials, rows, block_size)
-        blocks = most_blocks(rows, len(experiment.schedulers), bins)
-        layout = Layout(
-            experiment, block, at_once, blocks, scenario.precision, scenario.baseline, edges
-        )
-        parts.append(Part(layout, points))
+        inspection = inspect(experiment, points)
+        fingerprints.append(inspection.fingerprint)
+        blocks = most_blocks(len(points.rows), len(experiment.schedulers), bins)
+        settings = scenario.precision, scenario.baseline, edges
+        layout = Layout(inspection.experiment, block_size or 1, 1, blocks, *settings)
+        if block_size is None:
+            parts.append(first_part(layout, points, inspection, ahead, device_group))
+        else:
+            parts.append(Part(layout, points, None))
 
     found = [dict(part.traced(device_group).out_info.columns) for part in parts]
     if len(set(map(tuple, found))) > 1:

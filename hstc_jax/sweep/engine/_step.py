@@ -1,4 +1,4 @@
-"""The compiled step: a run of trial blocks over every grid point of one shape, on all devices."""
+"""The compiled step: a run of trial blocks over grid points of one shape, on all devices."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from hstc_jax._core.rows import over_draws
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.engine._columns import Block, Column, Kind, columns_of
+from hstc_jax.sweep.engine._effort import TURNS
 from hstc_jax.sweep.engine._experiment import Experiment, Point
 from hstc_jax.sweep.engine._tally import SAMPLE
 
@@ -70,6 +71,7 @@ def block_counts(values: Array, count: Array, edges: Sequence[float]) -> Array:
 
 AXIS = "trials"
 
+MAX_POINTS_PER_CALL = 4096
 _MAX_BLOCKS_PER_CALL = 256
 _MAX_SUMS_PER_CALL = 2**15
 _BINS_FOR_A_SUM = 64
@@ -78,13 +80,13 @@ _BINS_FOR_A_SUM = 64
 class Layout(NamedTuple):
     """Everything that the compiled code depends on, apart from array shapes.
 
-    `points_at_once` is None where grid points take turns, and finished ones are skipped.
+    So many `points_at_once` work on a block of trials, and a call has room for so many `blocks`.
     `histograms` pairs metrics with their edges. Without `wanted`, every column is computed.
     """
 
     experiment: Experiment
     block_size: int
-    points_at_once: int | None
+    points_at_once: int
     blocks: int
     dtype: str
     baseline: str | None
@@ -107,7 +109,7 @@ class Found:
 
 def most_blocks(points: int, schedulers: int, bins: int) -> int:
     """The most blocks that one device works through in a call, which bounds the output."""
-    sums = points * max(schedulers, 1) * (1 + bins // _BINS_FOR_A_SUM)
+    sums = min(points, MAX_POINTS_PER_CALL) * max(schedulers, 1) * (1 + bins // _BINS_FOR_A_SUM)
     return max(1, min(_MAX_BLOCKS_PER_CALL, _MAX_SUMS_PER_CALL // sums))
 
 
@@ -119,7 +121,8 @@ def _where_wanted(function: Callable[[Any], Any], rows: Any, wanted: Array) -> A
         shapes = jax.eval_shape(function, row[0])
         return lax.cond(row[1], function, lambda _: jax.tree.map(jnp.zeros_like, shapes), row[0])
 
-    return lax.map(one, (rows, wanted))
+    with jax.named_scope(TURNS):
+        return lax.map(one, (rows, wanted))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -133,7 +136,7 @@ def step(
     start: Array,
     stop: Array,
 ) -> Found:
-    """The sums of trials `start` to `stop`."""
+    """The sums of trials `start` to `stop`. `active` has a flag for each batch of points."""
     experiment, block_size, edges = layout.experiment, layout.block_size, dict(layout.histograms)
     stride = mesh.size * block_size
     kinds: dict[Column, Kind] = {}
@@ -158,14 +161,14 @@ def step(
             streams = Streams(seed, first + jnp.arange(block_size, dtype=jnp.uint32))
             draws = experiment.draw(streams, fixed) if experiment.draws_once else None
 
-            def sums(row: tuple[Point, Array]) -> Any:
-                return at_point(streams, draws, stop - first, {**fixed, **row[0]})
+            def sums(row: Point) -> Any:
+                return at_point(streams, draws, stop - first, {**fixed, **row})
 
-            if layout.points_at_once is None:
-                return _where_wanted(sums, (varying, active), active)
-            if layout.points_at_once >= len(active):
-                return jax.vmap(sums)((varying, active))
-            return lax.map(sums, (varying, active), batch_size=layout.points_at_once)
+            if (at_once := layout.points_at_once) == 1:
+                return _where_wanted(sums, varying, active)
+            batches = jax.tree.map(lambda x: x.reshape(-1, at_once, *x.shape[1:]), varying)
+            found = _where_wanted(jax.vmap(sums, axis_size=at_once), batches, active)
+            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
 
         first = start + lax.axis_index(AXIS).astype(jnp.uint32) * block_size
         index = jnp.arange(layout.blocks, dtype=jnp.uint32)

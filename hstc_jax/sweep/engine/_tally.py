@@ -81,7 +81,12 @@ class Tally:
             )
             self.probe_trials[cells], done = probed + more, done + size
 
-    def take_over(self, stored: "Tally", rows: Sequence[int], columns: Sequence[int]) -> None:
+    def of_rows(self, rows: np.ndarray) -> "Tally":
+        """A copy of some grid points."""
+        arrays = {name: getattr(self, name)[rows] for name in ("converged", *CELLS)}
+        return Tally(counts={column: x[rows] for column, x in self.counts.items()}, **arrays)
+
+    def take_over(self, stored: "Tally", rows: Any, columns: Sequence[int]) -> None:
         """Put a stored tally's rows and columns in these places."""
         for name in CELLS:
             getattr(self, name)[np.ix_(rows, columns)] = getattr(stored, name)

@@ -134,7 +134,7 @@ OUTAGE = BuiltIn(
     **on_first_call("_outage_trials"),
     static=[
         *("num_groups", "num_scheduled", "fades_per_trial", "search_trials"),
-        *("numbers_a_trial", "users_reported", *STATIC),
+        *("numbers_a_trial", "is_open_ended", "users_reported", *STATIC),
     ],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["outage", "simulated_outage"],

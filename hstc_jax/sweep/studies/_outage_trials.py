@@ -60,6 +60,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         "places_used": counts,
         "fades_per_trial": fades,
         "numbers_a_trial": width,
+        "is_open_ended": np.array([random or "aoius" in schedulers]),
         "reports_age": np.array(["correlation" in grid]),
         "users_reported": users_reported(grid, groups),
         "is_solved": searched & (not random),

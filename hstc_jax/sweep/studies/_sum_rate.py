@@ -63,6 +63,12 @@ def is_for_csi(assumed: Set[str]) -> bool:
     return route_of("schedule", assumed) == "csi"
 
 
+def searches(assumed: Set[str], schedulers: Sequence[str]) -> bool:
+    """Whether some draws may take any of them far longer than others."""
+    is_general = route_of("schedule", assumed) == "search" and set(schedulers) != {"tdma"}
+    return is_general or not {"optimal", "exhaustive"}.isdisjoint(schedulers)
+
+
 _SUITS = dict.fromkeys(["gius", "optimal"], is_for_csi) | dict.fromkeys(
     ["lbus", "lower_bound", "upper_bound"], lambda x: is_for_csi(x) and WEIGHTS not in x
 )
@@ -116,7 +122,7 @@ def _outdated(grid: Grid, schedulers: Sequence[str]) -> bool:
 
 SUM_RATE = BuiltIn(
     **on_first_call("_sum_rate_trials"),
-    static=["num_users", "numbers_a_trial", "users_reported", *STATIC],
+    static=["num_users", "numbers_a_trial", "is_open_ended", "users_reported", *STATIC],
     labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
     headline=["goodput", "sum_rate"],
     schedulers=dict.fromkeys(SCHEDULERS),

@@ -20,7 +20,7 @@ from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, floats_per_draw
 from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
 from hstc_jax.sweep.studies._parameters import Grid, users_reported
-from hstc_jax.sweep.studies._sum_rate import SCHEDULERS, is_for_csi
+from hstc_jax.sweep.studies._sum_rate import SCHEDULERS, is_for_csi, searches
 from hstc_jax.sweep.studies._sum_rate_scores import Slots, alone, of_any_count, of_best_relay
 from hstc_jax.sweep.studies._systems import (
     Point,
@@ -45,7 +45,8 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
     present, values = grid["num_users"], system_values(grid, for_outage=False)
     values |= linear(grid, "mean_snr", "user_gains", "num_scheduled", "max_nodes", "margin_db")
     values["users_present"] = present
-    is_plain = all(map(is_for_csi, set(assumptions_in(grid, for_outage=False))))
+    each = assumptions_in(grid, for_outage=False)
+    is_plain = all(map(is_for_csi, set(each)))
     is_plain &= not values["beam_antennas"].any()
     if "exhaustive" in schedulers and is_plain and "rate_weights" not in grid:
         _refuse_hopeless_enumeration(values)
@@ -55,6 +56,7 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         "num_users": places,
         "numbers_a_trial": (places + channels_held(grid, places))
         * np.maximum(floats_per_draw(grid), _NUMBERS_PER_USER),
+        "is_open_ended": np.array([searches(x, schedulers) for x in each]),
         "reports_age": np.array(["correlation" in grid]),
         "users_reported": users_reported(grid, present),
     }
