@@ -8,10 +8,25 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 WITH_GPU_COMPILER := PYTHONPATH=$(abspath $(VENV))/gpu-compiler
 
-.PHONY: run test test-slow test-pairs test-all test-sizes test-gpu test-intervals test-gradients test-searches test-newest newest-jax gpu-compiler test-oldest lint docs bench bench-gpu paper studies
+# Runs module $(2) in your own Python if that has every package and the extra $(1), as on a prepared
+# machine with no network. Otherwise it sets up the environment, with JAX for any NVIDIA GPU.
+define run_on_the_device
+set -e; python=$(PYTHON); is_ready() { $$python -m benchmarks.device.needs $(1) 2>/dev/null; }; \
+is_ready || { $(MAKE) --no-print-directory $(VENV)/.installed; python=$(BIN)/python; }; \
+if ! is_ready; then \
+	extras=$$($$python -c "from hstc_jax.cli._devices import gpu_extras; print(*gpu_extras(), *'$(1)'.split(), sep=',')"); \
+	test -z "$$extras" || (set -x; $(BIN)/pip install --quiet --editable ".[$$extras]"); \
+fi; \
+set -x; $$python -m $(2)
+endef
 
-run: $(VENV)/.installed
-	$(BIN)/hstc sweep --out results/example
+.PHONY: run check-device test test-slow test-pairs test-all test-sizes test-gpu test-limits test-intervals test-gradients test-searches test-newest newest-jax gpu-compiler test-oldest lint docs bench bench-gpu paper studies
+
+run:
+	@$(call run_on_the_device,,hstc_jax sweep --out results/example)
+
+check-device:
+	@$(call run_on_the_device,check,benchmarks.device $(PARTS))
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not (optimised or slow or sizes or gpu_compiler)" --quick-compile
@@ -30,7 +45,10 @@ test-sizes: $(VENV)/.installed-dev
 	$(PYTEST) tests/sizes -m sizes
 
 test-gpu: gpu-compiler
-	$(WITH_GPU_COMPILER) $(PYTEST) tests/sizes -m gpu_compiler
+	$(WITH_GPU_COMPILER) $(PYTEST) tests/sizes -m "gpu_compiler and not every_limit"
+
+test-limits: gpu-compiler
+	$(WITH_GPU_COMPILER) $(PYTEST) tests/sizes -m every_limit
 
 test-intervals: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.cdi.coverage

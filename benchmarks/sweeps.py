@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks import worker
 from benchmarks.harness import OURS, Bench, close, numba, peer, race, renamed, table
-from benchmarks.peers import numba_csi, numpy_csi
+from benchmarks.peers import numpy_csi
 from hstc_jax import channel, csi, sweep
 
 RATES = np.linspace(0.5, 3, 16)
@@ -27,6 +27,8 @@ def _within_noise(trials: int) -> Any:
 
 
 def _race(bench: Bench, name: str, rates: np.ndarray, plain: Any = None) -> list[dict[str, Any]]:
+    from benchmarks.peers import numba_csi  # the device check uses this module without Numba
+
     trials, sinrs = bench.size(200_000), np.float32([numpy_csi.target_sinr(x) for x in rates])
     contenders = bench.called(mean_rates, name, rates, trials)
     if len(bench.trees) > 1 and bench.cores > 1:  # an earlier commit may need this to use the cores

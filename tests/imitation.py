@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax._src.interpreters import mlir
 
+from hstc_jax._core import platform
+
 # The largest float32 errors in units in the last place, from JAX's "Numerical accuracy" page.
 # Each later TPU is better than v5e in every column, and so are NVIDIA's GPUs.
 V5E = {
@@ -34,8 +36,15 @@ _PLATFORM, _ARITHMETIC = jax.make_user_context(None), jax.make_user_context(None
 
 
 @contextlib.contextmanager
-def pretending_to_be(platform):
-    with _PLATFORM(platform), mock.patch.object(jax, "default_backend", return_value=platform):
+def pretending_to_be(backend):
+    with _PLATFORM(backend), mock.patch.object(jax, "default_backend", return_value=backend):
+        yield
+
+
+@contextlib.contextmanager
+def as_on_a_gpu():
+    """Even where a sweep is given CPU `devices`."""
+    with pretending_to_be("gpu"), mock.patch.object(platform, "platform", return_value="gpu"):
         yield
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,11 @@ from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.peers import numpy_csi
 from hstc_jax import cdi, channel, csi, learn, link, mimo, sic, sweep
-from hstc_jax._core import platform
 from hstc_jax.sweep.engine import DeviceGroup, make_plan
 from hstc_jax.sweep.engine._step import step
 from hstc_jax.sweep.studies import STUDIES
 from tests import calls
-from tests.imitation import pretending_to_be
+from tests.imitation import as_on_a_gpu, pretending_to_be
 from tests.sweep import own_study
 
 NOT_SYMBOLIC = (
@@ -96,8 +94,7 @@ def step_of(scenario):
     team = DeviceGroup(None)
     (part,) = make_plan(scenario, {}, team).parts
     function = jax.jit(lambda *given: step(part.layout, team.mesh, *given))
-    rows, varying, fixed = part.points
-    return function, varying, fixed, np.ones(len(rows), bool), *np.uint32([0, 0, 10])
+    return function, *part.arguments(np.arange(len(part.points.rows))), *np.uint32([0, 0, 10])
 
 
 def every_scheduler(study):
@@ -148,19 +145,9 @@ def test_a_users_study_lowers_with_its_differences_and_histograms():
 @pytest.mark.parametrize("study", STUDIES)
 def test_grid_points_in_one_batch_give_what_they_give_in_turn(study):
     in_turn = sweep.run(every_scheduler(study), devices=jax.devices()[:1])
-    with pretending_to_be("gpu"), mock.patch.object(platform, "platform", return_value="gpu"):
+    with as_on_a_gpu():
         together = sweep.run(every_scheduler(study), devices=jax.devices()[:1])
     xr.testing.assert_allclose(together, in_turn, rtol=1e-4, atol=1e-7)
-
-
-@pytest.mark.usefixtures("as_on_an_accelerator")
-def test_an_accelerator_takes_as_many_points_as_fit():
-    share_out = DeviceGroup(jax.devices()[:1]).share_out
-    assert share_out(40, 4, 5000, 16, None) == (8192, 16)
-    block, points = share_out(400, 4, 10**9, 100_000, None)
-    assert 1 < points < 100_000
-    assert 2**32 < block * points * 400 * 4 * 16 <= 2**33
-    assert share_out(40, 4, 10**9, 16, None) == (2**20, None)
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")

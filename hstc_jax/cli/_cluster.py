@@ -4,8 +4,10 @@ import collections
 import contextlib
 import os
 import signal
+import socket
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from ipaddress import ip_address
+from typing import Any, NamedTuple
 
 from hstc_jax.cli._terminal import fail, remark
 
@@ -21,6 +23,57 @@ def _ctrl_c_ends_the_process() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def _host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdigit() or not 0 < int(port) < 2**16:
+        raise ValueError(f"an address must be HOST:PORT, but it is {address!r}")
+    return host.strip("[]"), int(port)
+
+
+def _detected(timeout: int) -> tuple[str, int, int, Sequence[int] | None]:
+    """The coordinator, the number of processes, this one's, and the devices that it should take.
+
+    Left to do this itself, JAX listens on every interface before it tells the address.
+    """
+    from jax._src.clusters import ClusterEnv
+
+    coordinator, count, own, devices = ClusterEnv.auto_detect_unset_distributed_params(
+        os.environ.get("JAX_COORDINATOR_ADDRESS") or None, None, None, None, None, timeout
+    )
+    if coordinator is None or count is None or own is None:
+        raise ValueError(
+            "JAX detects no cluster, so give --coordinator, --num-processes and --process-id"
+        )
+    return coordinator, count, own, devices
+
+
+def _own_address(coordinator: str) -> str:
+    """It is tried first, because JAX crashes on one that it cannot listen on."""
+    host, port = _host_and_port(coordinator)
+    try:
+        found = {x[4][0]: x[0] for x in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)}
+        usable = [ip for ip, family in found.items() if _can_listen(family, ip, port)]
+    except socket.gaierror:
+        usable = []
+    if not usable:
+        raise ValueError(
+            f"process 0 cannot listen on {coordinator}: the port is taken, or the address is not "
+            "this machine's own; --bind-address names another to listen on"
+        )
+    if host not in ("localhost", *usable) and all(ip_address(x).is_loopback for x in usable):
+        remark(
+            f"warning: here {host} means {usable[0]}, which other machines cannot reach; if any "
+            "take part, give this machine's own address as --bind-address"
+        )
+    return coordinator
+
+
+def _can_listen(family: int, ip: Any, port: int) -> bool:
+    with contextlib.suppress(OSError), socket.create_server((ip, port), family=family):
+        return True
+    return False
 
 
 @contextlib.contextmanager
@@ -40,20 +93,25 @@ def joined(
     if num_processes is not None and process_id is not None and process_id >= num_processes:
         raise ValueError(f"--process-id counts from 0, so it must be below {num_processes}")
     for address in filter(None, (coordinator, bind_address)):
-        host, _, port = address.rpartition(":")
-        if not host or not port.isdigit() or not 0 < int(port) < 2**16:
-            raise ValueError(f"an address must be HOST:PORT, but it is {address!r}")
+        _host_and_port(address)
 
     import jax
 
     # The service would take SIGTERM for itself, and only a loop that polls it would ever know.
     jax.config.update("jax_enable_preemption_service", False)
     with _ctrl_c_ends_the_process():
+        local_devices = None
+        if coordinator is None:
+            coordinator, num_processes, process_id, local_devices = _detected(timeout)
+        bind_address = bind_address or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS")
+        if process_id == 0 and bind_address is None:
+            bind_address = _own_address(coordinator)
         jax.distributed.initialize(
             coordinator,
             num_processes,
             process_id,
-            cluster_detection_method="deactivate" if all(given) else None,
+            None if "JAX_LOCAL_DEVICE_IDS" in os.environ else local_devices,
+            cluster_detection_method="deactivate",
             coordinator_bind_address=bind_address,
             initialization_timeout=timeout,
             heartbeat_timeout_seconds=timeout,

@@ -43,11 +43,20 @@ def _print_builds() -> None:
             f"({_EXAMPLES[extra]}), driver {driver} or later"
         )
     print("  tpu     jax[tpu]     a Cloud TPU\nand check that JAX_PLATFORMS is not set to cpu.")
-    for line in dict.fromkeys(_advice_for_each_gpu()):
+    for name, capability, driver, extra in dict.fromkeys(_gpus()):
+        verdict = f"the {extra} extra suits it" if extra else "it is too old for either extra"
+        line = f"Found {name}, compute capability {capability}, driver {driver}: {verdict}."
         print(printable(line))
 
 
-def _advice_for_each_gpu() -> Iterator[str]:
+def gpu_extras() -> list[str]:
+    """The one that suits all of this machine's GPUs, if it has any. The Makefile installs it."""
+    suited = {extra for *_, extra in _gpus()}
+    return [extra for extra, *_ in _CUDA_BUILDS if extra in suited][-1:]
+
+
+def _gpus() -> Iterator[tuple[str, float, int, str | None]]:
+    """Each one's name, compute capability and driver, and the newest extra that suits it."""
     query = ["nvidia-smi", "--query-gpu=name,compute_cap,driver_version", "--format=csv,noheader"]
     try:
         answer = subprocess.run(query, capture_output=True, text=True, timeout=20, check=True)
@@ -57,6 +66,4 @@ def _advice_for_each_gpu() -> Iterator[str]:
         return
     for name, capability, driver in gpus:
         suits = (x for x, _, sm, least in _CUDA_BUILDS if capability >= sm and driver >= least)
-        extra = next(suits, None)
-        verdict = f"the {extra} extra suits it" if extra else "it is too old for either extra"
-        yield f"Found {name}, compute capability {capability}, driver {driver}: {verdict}."
+        yield name, capability, driver, next(suits, None)

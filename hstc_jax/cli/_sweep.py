@@ -46,7 +46,8 @@ def sweep(
     ] = None,
     process_id: Annotated[int | None, Option(min=0, help="This process, counted from 0.")] = None,
     bind_address: Annotated[
-        str | None, Option(help="HOST:PORT that process 0 listens on; by default every interface.")
+        str | None,
+        Option(help="HOST:PORT that process 0 listens on; by default the coordinator's."),
     ] = None,
     timeout: Annotated[int, Option(min=2, help="Seconds to wait for a missing process.")] = 300,
 ) -> None:

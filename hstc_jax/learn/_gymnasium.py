@@ -130,8 +130,8 @@ class _Bridge:
     def _known_options(self, options: dict[str, Any] | None, known: str | None) -> dict[str, Any]:
         if _first_process() != os.getpid():
             raise RuntimeError(
-                'JAX hangs in a forked process: pass context="spawn" to AsyncVectorEnv, '
-                "or use to_gymnasium(num_envs)"
+                "JAX hangs in a forked process: use to_gymnasium(num_envs), or pass "
+                'context="spawn" to AsyncVectorEnv and JAX_PLATFORMS=cpu to its workers'
             )
         for name in (options or {}).keys() - {known}:
             warnings.warn(f"{self._env.name} has no reset option {name!r}", stacklevel=3)

@@ -39,6 +39,11 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """XLA has no class of error for it."""
+    return "RESOURCE_EXHAUSTED" in str(error)
+
+
 _LIBRARIES = {"hstc_jax", "jax", "jaxlib", "jaxtyping", "numpy", "scipy", *sys.stdlib_module_names}
 _STATIC = "list a parameter that sets a shape or a count of steps in static"
 # By a word in the error's class or text; the first that fits.
@@ -92,11 +97,17 @@ def _users_line(error: BaseException) -> str | None:
 def user_errors(doing: str) -> Iterator[None]:
     try:
         yield
-    except CodeError:
+    except (CodeError, SweepError):
         raise
     except Exception as error:
+        first_line = str(error).strip().partition("\n")[0]
+        if is_out_of_memory(error):
+            raise SweepError(
+                f"{doing} does not fit in the device's memory ({first_line}); "
+                "make the system smaller, or use a device with more memory"
+            ) from None
         line = _users_line(error)
-        said = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        said = f"{type(error).__name__}: {first_line}"
         need = next((need for sign, need in _NEEDS.items() if sign in said), None)
         if line is None and need is None:
             raise

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
@@ -66,11 +67,13 @@ def test_a_bad_file_is_refused_before_jax_loads(tmp_path, command, text, complai
     assert "jax" not in loaded
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 def pair(start, *options, count=2, **environment):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    cluster = ["--coordinator", address, "--bind-address", address, "--num-processes", 2]
+    cluster = ["--coordinator", f"127.0.0.1:{free_port()}", "--num-processes", 2]
     common = ["--distributed", *cluster, "--timeout", 15, "--checkpoint-seconds", 0, *options]
     return [start(*common, "--process-id", index, **environment) for index in range(count)]
 
@@ -147,6 +150,36 @@ def test_the_command_shows_that_it_compiles_and_then_ends_cleanly_on_sigterm(sta
     assert process.returncode == 128 + signal.SIGTERM
     assert "Interrupted before the first trial" in shown
     assert "Sweeping" not in shown
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["given", "detected", "bound elsewhere"])
+def test_process_0_listens_on_one_address(start, way):
+    port, host = free_port(), "127.0.0.2" if way == "bound elsewhere" else "127.0.0.1"
+    options = ["--coordinator", f"localhost:{port}", "--num-processes", 2, "--process-id", 0]
+    options += ["--bind-address", f"{host}:{port}"] * (way == "bound elsewhere")
+    slurm = {"JOB_ID": "1", "STEP_NODELIST": "localhost,localhost", "NTASKS": "2"}
+    slurm = {f"SLURM_{name}": x for name, x in (slurm | {"PROCID": "0", "LOCALID": "0"}).items()}
+    if way == "detected":
+        lead = start("--distributed", JAX_COORDINATOR_PORT=str(port), **slurm)
+    else:
+        lead = start("--distributed", *options)
+    listening, deadline = set(), time.monotonic() + 120
+    while host not in listening:
+        assert lead.poll() is None, lead.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.3)
+        sockets = psutil.Process(lead.pid).net_connections()
+        listening = {x.laddr.ip.removeprefix("::ffff:") for x in sockets if x.status == "LISTEN"}
+        assert listening <= {host, "::1"}
+
+
+def test_a_port_that_is_taken_is_refused_in_one_line(start):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        options = "--coordinator", address, "--num-processes", 2, "--process-id", 0
+        (line,) = start("--distributed", *options).communicate(timeout=120)[1].splitlines()
+    assert line.startswith(f"error: process 0 cannot listen on {address}")
 
 
 @pytest.mark.slow

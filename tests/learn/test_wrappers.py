@@ -1,9 +1,12 @@
 """The environments inside gymnax's and Gymnasium's own wrappers."""
 
 import importlib.util
+import os
+import re
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import gymnasium
 import jax
@@ -178,37 +181,39 @@ def test_gymnasiums_wrappers_and_vector_environments(name):
     assert info["episode"]["r"][0] == pytest.approx(earned)
 
 
-ASYNC = """
-import sys
-import gymnasium
-from hstc_jax import learn
-
-def make():
-    return learn.{}.to_gymnasium()
-
-if __name__ == "__main__":
+def async_example():
+    """The manual's, which then takes a step and says which platforms JAX was held to."""
+    page = (Path(__file__).parents[2] / "docs" / "learning.md").read_text("utf-8")
+    (example,) = (x for x in re.findall(r"```py\n(.*?)```", page, re.DOTALL) if "Async" in x)
+    return f"""{example}
     assert "hstc_jax/Slot-v0" in gymnasium.registry
-    envs = gymnasium.vector.AsyncVectorEnv([make, make], context=sys.argv[1])
     info = envs.reset(seed=0)[1]
     print(len(envs.step(info["action_mask"].argmax(1))[1]))
     envs.close()
+import jax
+print(__name__, jax.config.jax_platforms, flush=True)
 """
 
 
-@pytest.mark.parametrize(
-    ("env", "context"),
-    [
-        ("SlotEnv(5, 1.0, 20.0)", "fork"),
-        ("FairEnv([50, 5], 1.0)", "fork"),
-        ("SlotEnv(5, 1.0, 20.0)", "spawn"),
-    ],
-)
+def run_script(tmp_path, text):
+    (tmp_path / "run.py").write_text(text)
+    settings = {name: x for name, x in os.environ.items() if name != "JAX_PLATFORMS"}
+    command = [sys.executable, tmp_path / "run.py"]
+    return subprocess.run(command, capture_output=True, text=True, timeout=100, env=settings)
+
+
 @pytest.mark.slow
-def test_an_async_vector_environment_works_or_names_spawn(tmp_path, env, context):
-    (tmp_path / "run.py").write_text(ASYNC.format(env))
-    command = [sys.executable, tmp_path / "run.py", context]
-    ended = subprocess.run(command, capture_output=True, text=True, timeout=100)
-    if context == "fork":
-        assert 'RuntimeError: JAX hangs in a forked process: pass context="spawn"' in ended.stderr
-    else:
-        assert (ended.returncode, ended.stdout) == (0, "2\n"), ended.stderr
+def test_the_manuals_async_workers_leave_the_gpu_to_their_parent(tmp_path):
+    ended = run_script(tmp_path, async_example())
+    assert ended.returncode == 0, ended.stderr
+    assert ended.stdout.splitlines() == [*["__mp_main__ cpu"] * 2, "2", "__main__ None"]
+
+
+@pytest.mark.parametrize("env", ["SlotEnv(5, 1.0, 20.0)", "FairEnv([50, 5], 1.0)"])
+@pytest.mark.slow
+def test_a_forked_worker_names_the_ways_out(tmp_path, env):
+    text = async_example().replace("SlotEnv(20, 0.9, 20.0)", env).replace('"spawn"', '"fork"')
+    said = run_script(tmp_path, text).stderr
+    assert re.search(
+        'RuntimeError: JAX hangs in a forked.*context="spawn".*JAX_PLATFORMS=cpu', said
+    )

@@ -87,6 +87,7 @@ LIMITS = {
     "outage, 1000 scheduled": lambda: outage(2000, num_scheduled=1000),
     "outage, a million fades": lambda: outage(fades_per_trial=10**6, **_LINK),
 }
+TOO_LARGE = ("outage, beams", "sum_rate, zero_forcing")
 LISTED = {
     "16 antennas": lambda: outage(relay_antennas=16),
     "32 antennas": lambda: outage(relay_antennas=32),

@@ -6,7 +6,7 @@ import jax
 
 from hstc_jax import sweep
 from hstc_jax.sweep import _run  # noqa: F401  (loaded once, by the server that forks)
-from hstc_jax.sweep.engine import _work
+from hstc_jax.sweep.engine import _pacing
 from hstc_jax.sweep.store import _folder
 from tests.sweep import own_study
 
@@ -32,5 +32,5 @@ def slowly(study, folder, working):
         save(*arguments)
         time.sleep(0.001)
 
-    _work._CALL_SECONDS, _folder.Folder.save_checkpoint = 0, save_and_tell
+    _pacing.CALL_SECONDS, _folder.Folder.save_checkpoint = 0, save_and_tell
     sweep.run(SCENARIOS[study], out=folder, block_size=100, checkpoint_seconds=0)

@@ -1,4 +1,4 @@
-import threading
+import re
 
 import jax
 import numpy as np
@@ -7,7 +7,7 @@ import xarray as xr
 
 from hstc_jax import csi, sweep
 from hstc_jax.sweep import Scenario
-from hstc_jax.sweep.engine import _devices
+from hstc_jax.sweep.engine import _calling, _devices
 from tests.sweep import own_study
 
 SUM_RATE = Scenario(
@@ -51,11 +51,11 @@ def test_devices_and_block_sizes_do_not_change_results(scenario, count):
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_spare_cores_share_the_trials_and_change_no_digit(monkeypatch, precision):
-    callers, fetch = set(), _devices.DeviceGroup.fetch
+    at_once, wait_for = set(), _calling.wait_for
 
-    def noting(team, sums):
-        callers.add(threading.current_thread())
-        return fetch(team, sums)
+    def noting(calls, meanwhile):
+        at_once.add(len(calls))
+        wait_for(calls, meanwhile)
 
     def run(cores):
         monkeypatch.setattr(_devices, "usable_cores", lambda: cores)
@@ -64,9 +64,9 @@ def test_spare_cores_share_the_trials_and_change_no_digit(monkeypatch, precision
         )
 
     alone = run(1)
-    monkeypatch.setattr(_devices.DeviceGroup, "fetch", noting)
+    monkeypatch.setattr(_calling, "wait_for", noting)
     xr.testing.assert_equal(run(6), alone)
-    assert len(callers) > 1
+    assert max(at_once) == 3
 
 
 def test_the_users_random_settings_neither_matter_nor_change():
@@ -80,6 +80,30 @@ def test_the_users_random_settings_neither_matter_nor_change():
         assert not jax.config.jax_threefry_partitionable
     other_seed = sweep.run(scenario.replace(seed=1), schedulers={"lottery": lottery})
     assert np.all(other_seed.sum_rate != usual.sum_rate)
+
+
+def _of_every_sampler(key):
+    draws = (getattr(jax.random, x)(key) for x in ("normal", "uniform", "gumbel"))
+    return {"total": sum(draws) + jax.random.uniform(jax.random.key(0))}
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [x for x in jax.config.values if re.search("random|prng_impl|partitionable|gumbel", x)],
+)
+def test_no_setting_of_jaxs_random_numbers_changes_a_draw(setting):
+    scenario, usual = (
+        Scenario(study=sweep.Study(_of_every_sampler), parameters={}),
+        jax.config.values[setting],
+    )
+    expected = sweep.run(scenario)
+    other = {"low": "high", "threefry2x32": "rbg"}.get(usual, type(usual)(not usual))
+    jax.config.update(setting, other)
+    try:
+        xr.testing.assert_equal(sweep.run(scenario), expected)
+        assert jax.config.values[setting] == other
+    finally:
+        jax.config.update(setting, usual)
 
 
 def test_rates_snrs_seeds_and_trial_counts_never_compile_again(caplog):

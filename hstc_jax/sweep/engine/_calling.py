@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hstc_jax.sweep._errors import is_out_of_memory
 from hstc_jax.sweep.engine._background import started, wait_for
-from hstc_jax.sweep.engine._compiling import Step, is_out_of_memory
+from hstc_jax.sweep.engine._compiling import Step
 from hstc_jax.sweep.engine._devices import DeviceGroup
 from hstc_jax.sweep.engine._diagnosis import not_finite
 from hstc_jax.sweep.engine._estimates import next_look, precise_enough

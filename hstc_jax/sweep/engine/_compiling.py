@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jax.stages import Compiled
 
-from hstc_jax.sweep._errors import LOG, SweepError
+from hstc_jax.sweep._errors import LOG, SweepError, is_out_of_memory
 from hstc_jax.sweep.engine._background import started, wait_for
 from hstc_jax.sweep.engine._devices import DeviceGroup
 from hstc_jax.sweep.engine._plan import Plan
@@ -22,11 +22,6 @@ class Step(NamedTuple):
     part: Part
     compiled: Compiled
     threads: int
-
-
-def is_out_of_memory(error: BaseException | None) -> bool:
-    """XLA has no class of error for it."""
-    return "RESOURCE_EXHAUSTED" in str(error)
 
 
 def bytes_needed(compiled: Compiled) -> int:

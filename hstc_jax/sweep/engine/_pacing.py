@@ -46,7 +46,7 @@ class Pace:
         first_seconds = 0 if self._is_unknown else min(_FIRST_CALL_SECONDS, CALL_SECONDS)
         self.turns = max(int(first_seconds / effort.seconds), 1)
         self._rounds, self._timed, self._turn_seconds = 0, Round(0, 0, 0), 0.0
-        self._longest_considered = 0
+        self._seconds_by_block: dict[int, float] = {}  # tracing is slow, so each is traced once
         self._has_shrunk: bool = before is not None and (
             before._has_shrunk or part.lanes < before._part.lanes
         )
@@ -54,7 +54,7 @@ class Pace:
     @property
     def is_young(self) -> bool:
         """Whether its work so far cost less than compiling does."""
-        return self._timed.seconds < self._effort.compile_seconds / 2
+        return self._timed.seconds < self._effort.compile_seconds
 
     def after(self, last: Round, ahead: Ahead) -> Part | None:
         """Sets the next call's `turns`. Gives a part of another size, if that repays compiling."""
@@ -98,12 +98,12 @@ class Pace:
         grown = part.with_lanes(lanes, ahead.block, ahead.points)
 
         block = grown.layout.block_size
-        is_larger = max(grown.lanes / part.lanes, block / layout.block_size) >= _LEAST_GROWTH
-        if not is_larger or block <= self._longest_considered:
+        if max(grown.lanes / part.lanes, block / layout.block_size) < _LEAST_GROWTH:
             return None
-        self._longest_considered = block
         gain = grown.lanes / (layout.block_size * min(layout.points_at_once, ahead.points))
         if not (self._before and self._is_fixed()):
-            gain *= now.seconds / grown.effort(self._device_group).seconds
+            if block not in self._seconds_by_block:
+                self._seconds_by_block[block] = grown.effort(self._device_group).seconds
+            gain *= now.seconds / self._seconds_by_block[block]
         repays = gain >= _LEAST_GAIN and seconds_left * (1 - 1 / gain) > now.compile_seconds
         return grown if repays else None
