@@ -113,7 +113,8 @@ def run(
         if devices is not None:
             stack.enter_context(jax.default_device(device_group.own_device))
         stack.enter_context(settings_for(scenario))
-        with progress_bar("Preparing", wanted=progress and device_group.is_lead):
+        progress = progress and device_group.is_lead
+        with progress_bar("Preparing", wanted=progress):
             plan = make_plan(scenario, schedulers or {}, device_group, block_size)
         identity, tally = identity_of(plan), plan.empty_tally()
         to_dataset(plan, identity, tally, "")  # names that clash show now, and not after the work
@@ -155,7 +156,7 @@ def run(
             waited = time.monotonic() - caught[0].time
             return waited > _LAST_CALL_SECONDS and not device_group.spans_processes
 
-        with _progress_bar(plan, tally, progress and device_group.is_lead) as show_progress:
+        with _progress_bar(plan, tally, progress) as show_progress:
             if folder is not None and resumed is not None:
                 anew = functools.partial(first_trials, plan, device_group, meanwhile)
                 if not accept_changed_code:

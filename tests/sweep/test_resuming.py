@@ -86,12 +86,13 @@ def test_a_signal_leaves_partial_results_that_resume(finished, monkeypatch, numb
     with monkeypatch.context() as patch, pytest.raises(sweep.Interrupted) as caught:  # noqa: PT012
         patch.setattr(_run, "work_through", signalled)
         patch.setattr("hstc_jax.sweep.engine._devices.usable_cores", lambda: 1)
+        patch.setattr("hstc_jax.sweep.engine._pacing.CALL_SECONDS", 0)  # one block at one point
         sweep.run(longer, out=finished, **OPTIONS)
     partial = sweep.load(finished)
     xr.testing.assert_identical(partial, caught.value.results)
     assert (partial.attrs["status"], caught.value.signal_number) == ("partial", number)
     assert partial.stopped_by.values.tolist() == ["interrupt"] * 2
-    assert partial.trials.values.tolist() == [1100] * 2
+    assert partial.trials.values.tolist() == [1100, 1000]
     assert "Partial results" in sweep.plot(partial).get_suptitle()
     assert signal.getsignal(number) == handler
     xr.testing.assert_equal(

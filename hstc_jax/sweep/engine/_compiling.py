@@ -1,8 +1,9 @@
 """Compile steps, at a size that the compiler's own analysis shows to fit in memory."""
 
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax.stages import Compiled
 
@@ -14,6 +15,7 @@ from hstc_jax.sweep.engine._sizing import Part, round_up
 
 _COMPILERS = 4
 _MAX_NUMBERS = 2**31 - 1  # in one array, whose indices have 32 bits
+_NEEDED = weakref.WeakKeyDictionary[Any, int]()  # asking takes longer than a small sweep does
 
 
 class Step(NamedTuple):
@@ -52,7 +54,9 @@ def compile_steps(
         wait_for([job], meanwhile)
         if device_group.most(is_out_of_memory(job.exception())):
             return fitted(*start(smaller(plan, part, 4 * haste, device_group)), 4 * haste)
-        needed, free = bytes_needed(job.result()), device_group.free_memory()
+        if (program := part.traced(device_group).jaxpr.jaxpr) not in _NEEDED:
+            _NEEDED[program] = bytes_needed(job.result())
+        needed, free = _NEEDED[program], device_group.free_memory()
         threads = min(device_group.threads, free // max(needed, 1))
         if threads == device_group.threads or (threads and part.lanes == 1):
             return Step(part, job.result(), threads)

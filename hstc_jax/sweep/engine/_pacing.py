@@ -7,13 +7,14 @@ from hstc_jax.sweep.engine._devices import DeviceGroup
 from hstc_jax.sweep.engine._sizing import Part, round_down, round_up
 
 CALL_SECONDS = 1.0
-_FIRST_CALL_SECONDS = 0.02  # by the trace
+_FIRST_CALL_SECONDS = 0.1  # by the trace
 _TURN_SECONDS = 0.25  # for a turn on average, since some points cost several times as much
 _LONG_CALL_SECONDS = 1.5
 _START_UP_SECONDS = 2.0  # that a first call may take besides, to load its program
 _TRUSTED_SECONDS = 0.1
-_FEW_TURNS = _LEAST_GROWTH = 4
-_BOLD_GROWTH = 8
+_MOST_GROWTH_OF_A_CALL = 4
+_FEW_TURNS = 4  # so that one of them is to blame for a long call
+_LEAST_GROWTH, _BOLD_GROWTH = 4, 8  # of the lanes; the second where they seem to cost nothing
 _LEAST_GAIN = 1.5
 
 
@@ -42,8 +43,8 @@ class Pace:
     def __init__(self, part: Part, device_group: DeviceGroup, before: "Pace | None" = None) -> None:
         self._part, self._device_group, self._before = part, device_group, before
         self._effort = effort = part.effort(device_group)
-        self._is_unknown = effort.is_open_ended or effort.has_fixed_loop
-        first_seconds = 0 if self._is_unknown else min(_FIRST_CALL_SECONDS, CALL_SECONDS)
+        is_unknown = effort.is_open_ended or effort.has_fixed_loop
+        first_seconds = 0 if is_unknown else min(_FIRST_CALL_SECONDS, CALL_SECONDS)
         self.turns = max(int(first_seconds / effort.seconds), 1)
         self._rounds, self._timed, self._turn_seconds = 0, Round(0, 0, 0), 0.0
         self._seconds_by_block: dict[int, float] = {}  # tracing is slow, so each is traced once
@@ -58,9 +59,11 @@ class Pace:
 
     def after(self, last: Round, ahead: Ahead) -> Part | None:
         """Sets the next call's `turns`. Gives a part of another size, if that repays compiling."""
-        growth = 4 if self._is_unknown else 16  # later points may cost far more
-        in_time = int(last.turns * CALL_SECONDS / last.seconds)
-        self.turns = max(min(in_time, max(self.turns, growth * last.turns)), 1)
+        one_pass = ahead.points * self._part.layout.block_size
+        turns = int(last.turns * CALL_SECONDS / last.seconds)
+        if self._effort.is_open_ended or last.trials < one_pass:  # the rest may cost far more
+            turns = min(turns, max(self.turns, _MOST_GROWTH_OF_A_CALL * last.turns))
+        self.turns = max(turns, 1)
 
         self._rounds += 1
         timed = last
@@ -73,8 +76,7 @@ class Pace:
         is_long = last.seconds > _LONG_CALL_SECONDS + _START_UP_SECONDS * (self._rounds == 1)
         if is_long and last.turns <= _FEW_TURNS and self._part.lanes > 1 and not self._is_fixed():
             return self._part.reduced(last.seconds / CALL_SECONDS)
-        has_seen_all = self._timed.trials >= ahead.points * self._part.layout.block_size
-        if has_seen_all and self._timed.seconds > _TRUSTED_SECONDS:
+        if self._timed.trials >= one_pass and self._timed.seconds > _TRUSTED_SECONDS:
             return self._grown(seconds_left, ahead)
         return None
 

@@ -32,11 +32,11 @@ class Plan:
     kinds: list[tuple[Kind, ...]]
     fingerprint: Fingerprint
 
-    @property
+    @functools.cached_property
     def study(self) -> Study:
         return study_of(self.scenario)
 
-    @property
+    @functools.cached_property
     def grid(self) -> Grid:
         return grid_of(self.scenario)
 

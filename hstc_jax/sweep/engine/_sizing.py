@@ -101,10 +101,10 @@ def first_part(
         Part(layout, points, most).with_lanes, trials=trials, points=len(points.rows)
     )
     cautious = min(_cautious_lanes(inspection), most)
-    part = sized(cautious if inspection.is_open_ended else most)
-    if part.lanes > cautious and part.effort(device_group).is_open_ended:
-        part = sized(cautious)
-    seconds, fixed, *_ = part.effort(device_group)
+    effort = (part := sized(cautious if inspection.is_open_ended else most)).effort(device_group)
+    if part.lanes > cautious and effort.is_open_ended:
+        effort = (part := sized(cautious)).effort(device_group)
+    seconds, fixed, *_ = effort
     allowed = max(_FIRST_SECONDS, fixed)
     if seconds - fixed < 2 * allowed:
         return part

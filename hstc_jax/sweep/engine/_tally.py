@@ -73,6 +73,8 @@ class Tally:
     def _add_probes(self, cells: Any, sizes: np.ndarray, means: np.ndarray) -> None:
         """The first block's sample, or those of as many short blocks as make up one."""
         done = self.trials[cells]
+        if done.min() >= SAMPLE:
+            return
         for size, mean in zip(sizes[:SAMPLE].tolist(), means, strict=False):
             probed = self.probe_trials[cells]
             more = np.where((probed == done) & (probed < SAMPLE), min(size, SAMPLE), 0)
