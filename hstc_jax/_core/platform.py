@@ -12,7 +12,7 @@ _ASSUMED_MEMORY = 2**33  # where an allocator does not tell
 
 
 def platform() -> str:
-    chosen: Any = jax.config.values["jax_default_device"]
+    chosen: Any = jax.default_device.value
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
@@ -26,7 +26,7 @@ def on_tpu() -> bool:
 
 def memory_limit(device: Any = None) -> int:
     """The bytes that JAX may use on an accelerator, by default its own."""
-    device = device or jax.config.values["jax_default_device"]
+    device = device or jax.default_device.value
     if device is None or isinstance(device, str):
         device = jax.local_devices(backend=device)[0]
     return (device.memory_stats() or {}).get("bytes_limit") or _ASSUMED_MEMORY

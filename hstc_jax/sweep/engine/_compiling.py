@@ -1,12 +1,12 @@
 """Compile steps, at a size that the compiler's own analysis shows to fit in memory."""
 
-import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax.stages import Compiled
 
+from hstc_jax._core.platform import on_cpu
 from hstc_jax.sweep._errors import LOG, SweepError, is_out_of_memory
 from hstc_jax.sweep.engine._background import started, wait_for
 from hstc_jax.sweep.engine._devices import DeviceGroup
@@ -15,7 +15,7 @@ from hstc_jax.sweep.engine._sizing import Part, round_up
 
 _COMPILERS = 4
 _MAX_NUMBERS = 2**31 - 1  # in one array, whose indices have 32 bits
-_NEEDED = weakref.WeakKeyDictionary[Any, int]()  # asking takes longer than a small sweep does
+_BYTES_EACH = 32  # for each number in a trace: several times what any takes
 
 
 class Step(NamedTuple):
@@ -54,9 +54,10 @@ def compile_steps(
         wait_for([job], meanwhile)
         if device_group.most(is_out_of_memory(job.exception())):
             return fitted(*start(smaller(plan, part, 4 * haste, device_group)), 4 * haste)
-        if (program := part.traced(device_group).jaxpr.jaxpr) not in _NEEDED:
-            _NEEDED[program] = bytes_needed(job.result())
-        needed, free = _NEEDED[program], device_group.free_memory()
+        free, needed = device_group.free_memory(), _BYTES_EACH * part.effort(device_group).numbers
+        # Asking takes longer than a small sweep does, so a CPU with room to spare skips it.
+        if not on_cpu() or needed * device_group.threads > free:
+            needed = bytes_needed(job.result())
         threads = min(device_group.threads, free // max(needed, 1))
         if threads == device_group.threads or (threads and part.lanes == 1):
             return Step(part, job.result(), threads)

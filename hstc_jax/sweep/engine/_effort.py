@@ -26,15 +26,17 @@ _ITERATIVE = ("random_gamma", "eig", "eigh", "svd")
 class Effort(NamedTuple):
     """It takes so many `seconds`, of which the `fixed_seconds` would stay with fewer trials.
 
-    The program has so many `equations`. Its `widest` array has so many numbers, and the widest that
-    depends on the trials has `width`. It `is_open_ended` if a trial has a loop of any length, or
-    `calls_back` to Python. It `has_fixed_loop` if one such runs once for all the trials. Each is
-    counted as a short one.
+    The program has so many `equations`, whose results hold so many `numbers` together. `widest` are
+    those of its largest array, and `width` those of the largest that depends on the trials.
+
+    It `is_open_ended` if a trial has a loop of any length, or `calls_back` to Python. It
+    `has_fixed_loop` if one such runs once for all the trials. Each is counted as a short one.
     """
 
     seconds: float = 0
     fixed_seconds: float = 0
     equations: int = 0
+    numbers: int = 0
     widest: int = 1
     width: int = 1
     is_open_ended: bool = False
@@ -69,7 +71,7 @@ def _of_program(jaxpr: Any, vary: tuple[bool, ...] | None) -> Effort:
             each.append(_of_equation(equation, own))
         else:
             once = _of_equation(equation, None)
-            sizes = once.seconds, once.seconds, once.equations, once.widest
+            sizes = once.seconds, once.seconds, once.equations, once.numbers, once.widest
             each.append(Effort(*sizes, has_fixed_loop=once.is_open_ended))
     known[key] = _together(each)
     return known[key]
@@ -88,7 +90,11 @@ def _of_equation(equation: Any, vary: tuple[bool, ...] | None) -> Effort:
     found = _together(each)
     repeated = max(each) if name == "cond" else found
     is_short = SHORT_LOOPS in scope
+    stacked = _widest(equation) if name == "scan" and TURNS not in scope else 1
     return found._replace(
+        numbers=found.numbers + stacked,
+        widest=max(found.widest, stacked),
+        width=max(found.width, stacked),
         seconds=repeated.seconds * (turns or _ASSUMED_TURNS),
         fixed_seconds=repeated.fixed_seconds * (turns or _ASSUMED_TURNS),
         is_open_ended=found.calls_back or ((found.is_open_ended or not turns) and not is_short),
@@ -97,8 +103,8 @@ def _of_equation(equation: Any, vary: tuple[bool, ...] | None) -> Effort:
 
 
 def _together(parts: list[Effort]) -> Effort:
-    seconds, fixed, equations, *largest = zip(*parts, strict=True)
-    return Effort(sum(seconds), sum(fixed), sum(equations), *map(max, largest))
+    columns = list(zip(*parts, strict=True))
+    return Effort._make([*map(sum, columns[:4]), *map(max, columns[4:])])
 
 
 def _turns(loop: Any) -> int | None:
@@ -115,9 +121,13 @@ def _turns(loop: Any) -> int | None:
     return max(int(high) - int(low), 1)
 
 
+def _widest(equation: Any) -> int:
+    return max((getattr(x.aval, "size", 1) for x in equation.outvars), default=1)
+
+
 def _of_operation(equation: Any) -> Effort:
     name, read = equation.primitive.name, [getattr(x.aval, "size", 1) for x in equation.invars]
-    widest = max((getattr(x.aval, "size", 1) for x in equation.outvars), default=1)
+    widest = _widest(equation)
     if name == "dot_general":
         numbers = math.sqrt(math.prod(read) * widest)
     elif name.startswith(("dynamic_update_slice", "scatter")):  # in place
@@ -130,4 +140,6 @@ def _of_operation(equation: Any) -> Effort:
     # A CPU may take trials in turn, but an accelerator launches a kernel once for them all.
     fixed, calls_back = 0 if on_cpu() else start, "callback" in name
     is_open_ended = calls_back or name in _ITERATIVE
-    return Effort(start + each * numbers, fixed, 1, widest, widest, is_open_ended, calls_back)
+    return Effort(
+        start + each * numbers, fixed, 1, widest, widest, widest, is_open_ended, calls_back
+    )
