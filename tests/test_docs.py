@@ -61,7 +61,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
             assert not anchor or anchor in anchors_of(target), f"{path.name}: {name}#{anchor}"
     readme = PAGES["README.md"].read_text("utf-8")
     unlisted = [path.name for path in pages[1:] if f"docs/{path.name}" not in readme]
-    assert unlisted == ["index.md"]  # the site's front page, which is the README
+    assert unlisted == ["index.md", "upgrading.md"]  # the site's copies of README and CHANGELOG
 
 
 def test_the_gallery_shows_every_figure_of_results():

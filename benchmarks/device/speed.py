@@ -18,7 +18,7 @@ from benchmarks.device.needs import version_of
 from benchmarks.harness import close
 from benchmarks.peers import numpy_cdi, numpy_csi, numpy_simulation
 from hstc_jax import cdi, channel, csi
-from hstc_jax._core.platform import on_cpu, platform
+from hstc_jax._core.platform import on_cpu, platform, usable_cores
 
 _MORE_ON_AN_ACCELERATOR = 32
 _SECONDS_EACH, _MOST_ROUNDS = 1.0, 5
@@ -65,7 +65,8 @@ def _measured(make: Callable[[], Job]) -> str:
             continue
         _, its_rate, expected = _timed(peer())
         require(job.agree(jax.device_get(found), expected), f"{words[0]}; but {name} disagrees")
-        words.append(f"{rate / its_rate:,.3g} x {name}")
+        cores = f" on {usable_cores()} cores" * (name == "Numba")
+        words.append(f"{rate / its_rate:,.3g} x {name}{cores}")
     return "; ".join(words)
 
 

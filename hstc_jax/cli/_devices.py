@@ -43,8 +43,8 @@ def _print_builds() -> None:
             f"({_EXAMPLES[extra]}), driver {driver} or later"
         )
     print("  tpu     jax[tpu]     a Cloud TPU\nand check that JAX_PLATFORMS is not set to cpu.")
-    for name, capability, driver, extra in dict.fromkeys(_gpus()):
-        verdict = f"the {extra} extra suits it" if extra else "it is too old for either extra"
+    for name, capability, driver, suited in dict.fromkeys(_gpus()):
+        verdict = f"the {suited} extra suits it" if suited else "it is too old for either extra"
         line = f"Found {name}, compute capability {capability}, driver {driver}: {verdict}."
         print(printable(line))
 

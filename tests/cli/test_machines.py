@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 
 from hstc_jax.cli import _runtime
 from hstc_jax.cli._cluster import Process, describe
+from hstc_jax.cli._devices import gpu_extras
 
 
 @pytest.mark.parametrize(
@@ -29,6 +31,7 @@ def test_devices_names_the_extra_for_a_gpu_and_driver(hstc, monkeypatch, tmp_pat
     monkeypatch.setenv("PATH", str(tmp_path))
     status, printed, _ = hstc("devices")
     assert (status, verdict in printed) == (0, True)
+    assert gpu_extras() == re.findall(r"the (\w+) extra", verdict)
 
 
 @pytest.mark.parametrize(
