@@ -33,11 +33,11 @@ test: $(VENV)/.installed-dev
 	$(PYTEST) -m "optimised and not slow"
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m "slow and not (optimised or in_a_mix)" --quick-compile
+	$(PYTEST) -m "slow and not (optimised or other_pairs)" --quick-compile
 	$(PYTEST) -m "slow and optimised"
 
 test-pairs: $(VENV)/.installed-dev
-	$(PYTEST) tests/system/test_pairs.py -m in_a_mix --quick-compile
+	$(PYTEST) tests/system/test_pairs.py -m other_pairs --quick-compile
 
 test-all: test test-slow test-pairs
 

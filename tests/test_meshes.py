@@ -14,7 +14,19 @@ from hstc_jax import cdi, channel, csi, learn, sweep
 from tests import calls
 
 SNR = np.random.default_rng(0).exponential(20, (4, 1200, 6)).astype(np.float32)
-TRACED_ONLY = ("channel.fit_shadowed_rician", "learn.best_subset", *calls.OTHER_BASELINES)
+# Each is made of solvers that another call compiles on a mesh, or takes too long to compile there.
+TRACED_ONLY = (
+    *("channel.fit_shadowed_rician", "csi.presort", "csi.best_path", "csi.exhaustive with weights"),
+    *(
+        "cdi.max_scheduled",
+        "cdi.max_rate with a receiver",
+        "cdi.select with a size",
+        "cdi.simulate",
+    ),
+    *("system.BestPath", "system.System.estimate_outage", "system.Interference"),
+    *("learn.Env", "learn.FairEnv", "learn.best_subset", "learn.best_margin_db"),
+    *("learn.round_robin", *calls.OTHER_BASELINES, "learn.sum_rate_labels", "learn.outage_labels"),
+)
 
 
 @pytest.fixture

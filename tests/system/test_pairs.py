@@ -31,9 +31,13 @@ QUICK = ("paper", "weights+receiver", "antennas+receiver", "orthogonal+steady_li
 ALONE = ["paper", *ASSUMPTIONS, *MIXES]
 
 
+_IN_NO_MIX = [x for x in PAIRS if not any({*x.split("+")} <= {*y.split("+")} for y in MIXES)]
+
+
 def _case(name):
-    is_in_a_mix = name in PAIRS and any({*name.split("+")} <= {*x.split("+")} for x in MIXES)
-    marks = [pytest.mark.slow, *[pytest.mark.in_a_mix] * is_in_a_mix]
+    """CI has the time for a third of the pairs that no wider mix holds."""
+    is_left_out = name in PAIRS and name not in _IN_NO_MIX[::3]
+    marks = [pytest.mark.slow, *[pytest.mark.other_pairs] * is_left_out]
     return pytest.param(name, marks=[] if name in QUICK else marks)
 
 
