@@ -18,12 +18,12 @@ def run(part: str, checks: Checks) -> None:
         try:
             verdict, words = PASSED, check()
         except Exception as error:
-            verdict, words = FAILED, _explained(error)
+            verdict, words = FAILED, explained(error)
         print(f"{verdict}{part}, {name}: {words} [{time.perf_counter() - began:.0f} s]", flush=True)
 
 
-def _explained(error: Exception) -> str:
-    words = " ".join(str(error).split())[:400]
+def explained(error: Exception) -> str:
+    words = " ".join(str(error).split())[:500]
     if isinstance(error, AssertionError):
         return words
     frames = traceback.extract_tb(error.__traceback__)

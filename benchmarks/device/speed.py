@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from benchmarks import worker
+from benchmarks.device.child import explained
 from benchmarks.device.judging import require
 from benchmarks.device.needs import version_of
 from benchmarks.harness import close
@@ -20,6 +21,7 @@ from benchmarks.peers import numpy_cdi, numpy_csi, numpy_simulation
 from hstc_jax import cdi, channel, csi
 from hstc_jax._core.platform import on_cpu, platform, usable_cores
 
+_KERNEL = "CUDA kernel"
 _MORE_ON_AN_ACCELERATOR = 32
 _SECONDS_EACH, _MOST_ROUNDS = 1.0, 5
 _USERS, _RATES = 20, np.linspace(0.5, 3, 16)
@@ -59,23 +61,26 @@ def _measured(make: Callable[[], Job]) -> str:
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     memory = f"{peak / 1e6:,.0f} MB" if peak else f"{worker.peak_resident_mb():,.0f} MB of process"
     words = [f"first call {first:.1f} s; {rate / 1e6:,.3g} million {job.unit} a second; {memory}"]
-    for name, peer in job.peers.items():
-        if reason := _why_not(name):
-            words += [reason] * (name != "CUDA kernel" or platform() == "gpu")
-            continue
+
+    def raced(name: str, peer: Callable[[], Run]) -> str:
+        if name != "NumPy" and not version_of("numba"):
+            return f"no {name}, as numba is not installed"
+        if name == _KERNEL and not _numba("cuda").is_available():
+            return f"no {name}, as Numba's CUDA target is not installed"
         _, its_rate, expected = _timed(peer())
-        require(job.agree(jax.device_get(found), expected), f"{words[0]}; but {name} disagrees")
-        cores = f" on {usable_cores()} cores" * (name == "Numba")
-        words.append(f"{rate / its_rate:,.3g} x {name}{cores}")
+        require(job.agree(jax.device_get(found), expected), "its answer differs from ours")
+        return f"{rate / its_rate:,.3g} x {name}" + f" on {usable_cores()} cores" * (
+            name == "Numba"
+        )
+
+    faults = []
+    for name in (x for x in job.peers if x != _KERNEL or platform() == "gpu"):
+        try:
+            words.append(raced(name, job.peers[name]))
+        except Exception as error:  # our own figures are still worth having
+            faults.append(f"but {name} failed: {explained(error)}")
+    require(not faults, "; ".join(words + faults))
     return "; ".join(words)
-
-
-def _why_not(peer: str) -> str | None:
-    if peer != "NumPy" and not version_of("numba"):
-        return f"no {peer}, as numba is not installed"
-    if peer == "CUDA kernel" and (platform() != "gpu" or not _numba("cuda").is_available()):
-        return f"no {peer}, as Numba's CUDA target is not installed"
-    return None
 
 
 def _numba(name: str) -> Any:
@@ -118,7 +123,7 @@ def _sweep(name: str, trials: int = 200_000) -> Job:
 
     peers = {"NumPy": partial(run, in_numpy, trials), "Numba": partial(run, in_numba, trials)}
     if name == "gius":
-        peers["CUDA kernel"] = partial(run, in_cuda, _ours(trials))
+        peers[_KERNEL] = partial(run, in_cuda, _ours(trials))
     ours = run(lambda trials: mean_rates(name, _RATES, trials, [_USERS])[0], _ours(trials))
     # The draws differ, and one sum rate has a standard deviation below 1.
     return Job("decisions", ours, peers, lambda a, b: np.abs(a - b).max() < 6 / trials**0.5)
@@ -130,7 +135,7 @@ def _gius(draws: int = 200_000) -> Job:
     peers = {
         "NumPy": lambda: Run(in_numpy, draws),
         "Numba": lambda: Run(partial(_numba("csi").gius_rates, snr[:draws], _SINR), draws),
-        "CUDA kernel": lambda: Run(_numba("cuda").prepared_rates(snr, _SINR), len(snr)),
+        _KERNEL: lambda: Run(_numba("cuda").prepared_rates(snr, _SINR), len(snr)),
     }
     ours, agree = (
         _compiled(lambda x: csi.gius(x, _RATE).sum_rate, snr),

@@ -50,10 +50,14 @@ def _command(
             child.kill()
 
 
+def _last(remarks: str) -> str:
+    return remarks.strip().rpartition("\n")[2]
+
+
 def _finished(scenario: Path, out: Path, *options: Any, **settings: str) -> xr.Dataset:
     with _command(scenario, out, *options, **settings) as child:
         remarks = child.communicate()[1]
-    require(child.returncode == 0, f"it ended with status {child.returncode}: {remarks[-300:]}")
+    require(child.returncode == 0, f"it ended with status {child.returncode}: {_last(remarks)}")
     return sweep.load(out)
 
 
@@ -103,7 +107,7 @@ def _stopped(scenario: Path, out: Path, number: int) -> float:
     with _command(scenario, out, *options) as child:
         while _stored_trials(out).min() <= before:
             if child.poll() is not None:
-                raise AssertionError(f"it ended early: {child.stderr.read()[-300:]}")
+                raise AssertionError(f"it ended early: {_last(child.stderr.read())}")
             time.sleep(0.05)
         time.sleep(1)
         child.send_signal(number)

@@ -137,13 +137,13 @@ def run(
                 _refuse_noisy_histograms(plan)
 
         caught = stack.enter_context(_deferred_signals())
+        stack.callback(lambda: caught and abandon(128 + caught[0].number))
         signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
 
         def meanwhile(stage: str) -> None:
             show_progress(stage)
             # The other processes may be compiling still, but all end a call together.
             if caught and (stage == COMPILING or is_overdue()):
-                abandon(128 + caught[0].number)
                 results = to_dataset(plan, identity, tally, device_group.describe())
                 if folder is not None and device_group.is_lead and tally.trials.sum() > before:
                     folder.save_checkpoint(tally)

@@ -67,6 +67,28 @@ def test_a_bad_file_is_refused_before_jax_loads(tmp_path, command, text, complai
     assert "jax" not in loaded
 
 
+_FAILS_WHILE_COMPILING = """
+import time, jax
+from hstc_jax import sweep
+from hstc_jax.sweep import _run
+
+def slow(lowered):
+    time.sleep(0.5)
+    print("compiled", flush=True)
+
+jax.stages.Lowered.compile, _run.load_writers = slow, lambda: 1 / 0
+sweep.run("s.toml", out="results")
+"""
+
+
+@pytest.mark.slow
+def test_an_error_lets_the_compiler_end_before_python_does(start, tmp_path):
+    command = [sys.executable, "-c", _FAILS_WHILE_COMPILING]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert (ended.returncode, ended.stdout) == (1, "compiled\n")
+    assert "ZeroDivisionError" in ended.stderr
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]

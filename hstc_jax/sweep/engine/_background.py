@@ -37,9 +37,20 @@ def wait_for(jobs: Sequence[Future[Any]], meanwhile: Callable[[], None], but: in
         wait(running, _POLL_SECONDS, "FIRST_COMPLETED" if but else "ALL_COMPLETED")
 
 
+def _running() -> list[threading.Thread]:
+    return [thread for thread in threading.enumerate() if thread.name == _THREAD]
+
+
+@atexit.register
+def _finish() -> None:
+    """An error may have left some running, and Python would crash if it exited under them."""
+    for thread in _running():
+        thread.join()
+
+
 def abandon(status: int) -> None:
-    """If any still runs when Python exits, which would crash, leave at once with this status."""
-    threads = [thread for thread in threading.enumerate() if thread.name == _THREAD]
+    """Do not wait long for those that are running when Python exits, but leave with this status."""
+    threads = _running()
 
     @atexit.register
     def leave() -> None:
