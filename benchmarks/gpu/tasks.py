@@ -101,8 +101,11 @@ def relayed(method: str) -> Traced:
 
 
 def step(scenario: sweep.Scenario) -> Traced:
+    """At the size that a long run grows to."""
     team = DeviceGroup([cards.device()])
     part = make_plan(scenario, {}, team).parts[-1]
+    if hasattr(part, "most_lanes"):  # which an earlier commit lacks
+        part = part.with_lanes(part.most_lanes, scenario.trials, len(part.points.rows))
     return part.traced(team), part.layout.blocks * part.layout.block_size * len(part.points.rows)
 
 

@@ -16,6 +16,7 @@ _MOST_GROWTH_OF_A_CALL = 4
 _FEW_TURNS = 4  # so that one of them is to blame for a long call
 _LEAST_GROWTH, _BOLD_GROWTH = 4, 8  # of the lanes; the second where they seem to cost nothing
 _LEAST_GAIN = 1.5
+_MOST_ERROR = 100  # of a trace's seconds, unless a loop ran long
 
 
 class Round(NamedTuple):
@@ -83,8 +84,9 @@ class Pace:
     def _is_fixed(self) -> bool:
         """Whether a turn's time hardly depends on its lanes. Two sizes tell better than a trace."""
         if self._before is None or not self._before._turn_seconds:
-            effort = self._effort
-            return effort.has_fixed_loop or effort.fixed_seconds > effort.seconds / 2
+            seconds, fixed, *_ = self._effort
+            is_unexplained = self._turn_seconds > _MOST_ERROR * seconds
+            return fixed > seconds / 2 or (self._effort.has_fixed_loop and is_unexplained)
         small, large = sorted((self, self._before), key=lambda pace: pace._part.lanes)
         slower = large._turn_seconds / small._turn_seconds
         return slower < (large._part.lanes / small._part.lanes) ** 0.25
