@@ -137,7 +137,6 @@ def run(
                 _refuse_noisy_histograms(plan)
 
         caught = stack.enter_context(_deferred_signals())
-        stack.callback(lambda: caught and abandon(128 + caught[0].number))
         signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
 
         def meanwhile(stage: str) -> None:
@@ -288,6 +287,8 @@ def _deferred_signals() -> Iterator[list[_Signal]]:
         yield caught
     finally:
         restore()
+        if caught:
+            abandon(128 + caught[0].number)
 
 
 @contextlib.contextmanager
