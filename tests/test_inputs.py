@@ -177,7 +177,7 @@ def test_a_law_that_gained_an_axis_keeps_its_fields_lined_up(batch):
 def test_a_law_of_unequal_ranks_keeps_its_fields_shapes_and_takes_in_axes():
     law, mean = of_unequal_ranks(1.0), jax.jit(lambda law: law.mean)
     assert jax.grad(lambda law: mean(law).sum())(law).omega.tolist() == 2
-    axes = ShadowedRician.tree_unflatten(None, (0, None, None))
+    axes = jax.tree.unflatten(jax.tree.structure(law), (0, None, None))
     np.testing.assert_allclose(jax.vmap(mean, (axes,))(law), [1.2, 1.4], rtol=1e-6)
     # The same shapes as a batch of those, but made whole, so compiled code must not be shared.
     whole = ShadowedRician(jnp.array([[0.1, 0.2]] * 2), jnp.ones(2), jnp.array([1.0, 2.0]))

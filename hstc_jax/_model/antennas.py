@@ -69,7 +69,7 @@ def at_antennas(white: Array, correlation: Any, *later: Array) -> list[Array]:
     The beam is that of `white`, and any `later` channels meet the same one.
     """
     matrices = [white, *later]
-    if not isinstance(correlation, float):
+    if correlation is not None:
         mixing = correlation[..., None]
         matrices = [
             jnp.moveaxis(correlated(jnp.moveaxis(x, -2, 0), mixing), 0, -2) for x in matrices

@@ -53,7 +53,7 @@ def signals_of(model: Model, fades: Fades, user: Array | None = None) -> Signals
             interferers, total(places_first(model.relay.interference.mean_inr, rank))
         )
     if not model._hops_are_independent:
-        noise = model.link._noise(lax.broadcast_to_rank(useful_snr(model, fades), rank))
+        noise = model.link._noise(lax.broadcast_to_rank(undistorted_snr(model, fades), rank))
         background = background._replace(link=noise)
     mean_snr = model.users.mean_snr * model.users.antennas  # as each of its channels is estimated
     each = of_listed(model._targets()), of_listed(mean_snr), channel_of(fades.users, of_listed)
@@ -66,15 +66,23 @@ def best_satellite(model: Model, fades: Fades) -> tuple[Array, Array]:
     return best, jnp.isnan(merit)
 
 
-def useful_snr(model: Model, fades: Fades) -> Array:
-    """(blocks, relays, *batch): that of each relay's link to its best satellite."""
+def _to_best_satellite(model: Model, fades: Fades, measure: Callable[[Array], Array]) -> Array:
+    """(blocks, relays, *batch): a rising `measure` of the SNR of each relay's best link."""
     if model.link.is_steady:
-        return model.link._useful_snr(jnp.asarray(model.link.power))[None]
-    snr = model.link._useful_snr(fades.link)
+        return measure(jnp.asarray(model.link.power))[None]
+    snr = measure(fades.link)
     if len(snr) == 1 or snr.shape[1] == 1:
         return over_first_axis(jnp.maximum, snr.swapaxes(0, 1))
     best, is_bad = best_satellite(model, fades)
     return jnp.where(is_bad[None], jnp.nan, of_each(snr, best[None])[:, 0])
+
+
+def undistorted_snr(model: Model, fades: Fades) -> Array:
+    return _to_best_satellite(model, fades, lambda snr: snr)
+
+
+def useful_snr(model: Model, fades: Fades) -> Array:
+    return _to_best_satellite(model, fades, model.link._useful_snr)
 
 
 def link_snr(model: Model, fades: Fades) -> Array | None:

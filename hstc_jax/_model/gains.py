@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import SNR
 from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.fields import Distribution
+from hstc_jax._core.part import Part, broadcast_fields
 from hstc_jax._core.streams import (
     SPARE_STREAM,
     Streams,
@@ -17,7 +18,7 @@ from hstc_jax._core.streams import (
     unit_exponential,
     unit_phase,
 )
-from hstc_jax._model.part import broadcast_fields
+from hstc_jax._model.own_distribution import with_user_index
 from hstc_jax.channel._ageing import draw_then_aged, with_phases
 from hstc_jax.channel._gain import usable_gain
 
@@ -67,14 +68,14 @@ def draw_unit_fades(
         return UnitFades(reported, fresh=in_one_row(complex_normal, ageing_key, full, like))
 
     def for_each_pair(value: Any) -> Any:
-        if not isinstance(value, Distribution | jax.Array):
+        if isinstance(value, Part):
+            return value._mapped(lambda x: for_each_pair(jnp.asarray(x.array)))
+        if not isinstance(value, jax.Array):
             return value
-        return jax.tree.map(
-            lambda x: lax.broadcast_in_dim(x, full, range(len(shape))),
-            broadcast_fields(value, shape),
-        )
+        return lax.broadcast_in_dim(jnp.broadcast_to(value, shape), full, range(len(shape)))
 
-    distribution, mean = for_each_pair(fading), for_each_pair(fading.mean)
+    distribution = for_each_pair(with_user_index(fading) if antennas else fading)
+    mean = for_each_pair(fading.mean)
     if correlation is None:
         gain = divide(gains(distribution, key, full), mean)
         if not antennas:

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.elementary import divide, exp, expm1, log, log_sum_exp
-from hstc_jax._core.fields import Distribution
+from hstc_jax._core.part import broadcast_fields
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import Streams
 from hstc_jax._model.decoding import headroom
 from hstc_jax._model.links import Link
-from hstc_jax._model.part import broadcast_fields
 from hstc_jax._model.parts import Model
 from hstc_jax._model.sampling import Fades, draw
 from hstc_jax.channel._gain import Gain, GainParts, usable_gain

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from hstc_jax._core.arguments import float_dtype
+from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import MEAN_INR
-from hstc_jax._core.fields import Distribution
+from hstc_jax._core.part import Part, shape_of
 from hstc_jax._model.gains import UnitFades, draw_unit_fades
 from hstc_jax._model.own_distribution import checked_distribution
-from hstc_jax._model.part import Part, shape_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +59,9 @@ class Interference(Part):
     def _own_distribution(self, dtype: Any) -> Any:
         if isinstance(self.fading, Distribution | None):
             return None
-        return checked_distribution("fading", self.fading, dtype, "sample", "mean")
+        return checked_distribution(
+            "fading", self.fading, dtype, "sample", "mean", users=self._count
+        )
 
     def _in(self, dtype: Any) -> Self:
         checked, own = super()._in(dtype), self._own_distribution(dtype)

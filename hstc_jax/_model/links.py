@@ -14,21 +14,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import float_dtype
+from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.fields import Distribution
+from hstc_jax._core.part import Part, broadcast_fields
 from hstc_jax._core.shannon import effective_snr, required_snr
 from hstc_jax._core.streams import SPARE_STREAM, Streams
 from hstc_jax._model.gains import gains
 from hstc_jax._model.interference import check_interference
 from hstc_jax._model.own_distribution import OwnDistribution, checked_distribution
-from hstc_jax._model.part import Part, broadcast_fields
 
 
 class LinkNoise(NamedTuple):
     """What a link adds at the users' decoder, as a share of the power that the relay hears.
 
-    That is the power on this fade, or its mean. Each is None or (blocks, relays, *batch).
+    That is the power on this fade, or its mean, with the receiver's distortion. Each is None or
+    (blocks, relays, *batch).
     """
 
     of_the_power: Array | None = None
@@ -42,10 +43,11 @@ class Link(Part):
     fading: Any
     power: Any
     _: KW_ONLY
-    distortion: Any = 0.0
+    distortion: Any = None
     interference: Any = None
 
     _DOMAINS = {"power": RELAY_POWER, "distortion": NON_NEGATIVE}  # noqa: RUF012
+    _NOTHING_AT_ZERO = ("distortion",)
     _is_independent: ClassVar[bool] = True
 
     def _check(self) -> None:
@@ -84,7 +86,7 @@ class Link(Part):
 
     def _useful_snr(self, snr: Array) -> Array:
         """What the distortion leaves of it, G/(1 + κ²·G)."""
-        if self._is_left_out("distortion"):
+        if self.distortion is None:
             return snr
         snr, distortion = jnp.broadcast_arrays(snr, self.distortion)
         finite = jnp.where(jnp.isinf(snr), 0, snr)
@@ -96,13 +98,13 @@ class Link(Part):
         return None
 
     def _noise(self, snr: Array) -> LinkNoise:
-        """From the useful SNR in each block."""
+        """From the SNR in each block, before the distortion."""
         return LinkNoise()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DecodeForward(Link):
-    r"""A satellite link on which the relay sends the messages that it has decoded.
+    r"""A satellite link on which the relay decodes the users' messages, and encodes them anew.
 
     They go in one codeword, so the link's SNR G caps the sum of the users' rates:
 
@@ -110,7 +112,8 @@ class DecodeForward(Link):
         \sum_k R_k \le \log_2(1 + G).
 
     The relay cannot foresee a link that fades or has interference, so such a link carries all the
-    messages or none. A steady one carries as many as fit, in decoding order.
+    messages or none. As in the paper, it is charged for all K of them, even if the relay has
+    decoded fewer. A steady link carries as many as fit, in decoding order.
 
     Args:
         fading: the distribution of the link's power gain, with its own mean. It is one of
@@ -118,6 +121,7 @@ class DecodeForward(Link):
             gain of 1.
         power: (...) the linear SNR at a fading gain of 1, the paper's P2.
         distortion: (...) κ², the hardware's noise on this hop as a share of the signal's power.
+            None is 0.
         interference: an `Interference` at the satellite. With its power I, an SNR of G counts as
             G/(1 + I + κ²·G).
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from hstc_jax._core.arguments import float_dtype, static_count
 from hstc_jax._core.batched import Unbatched, is_unbatched
 from hstc_jax._core.blocks import flatten
+from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import (
     ANTENNA_CORRELATION,
     CORRELATION,
@@ -26,13 +27,13 @@ from hstc_jax._core.domains import (
     TIME_SHARE,
 )
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.fields import Distribution, checked_fields
+from hstc_jax._core.layout import Entry
 from hstc_jax._core.orders import gather
+from hstc_jax._core.part import Part, broadcast_fields, shape_of
 from hstc_jax._core.text import unknown
 from hstc_jax._model.interference import check_interference
 from hstc_jax._model.links import Link, OwnLink
-from hstc_jax._model.own_distribution import checked_distribution
-from hstc_jax._model.part import Part, broadcast_fields, shape_of
+from hstc_jax._model.own_distribution import checked_distribution, with_user_index
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
 
@@ -51,7 +52,8 @@ class Users(Part):
         rate_weights: (..., N) factors of `rate`, to give each user its own target.
         fading: their fading, if not Rayleigh. It gives the shape, and `mean_snr` the mean. It is a
             distribution of `channel`, whose parameters have the users on their last axis, or your
-            own object with `sample(key, shape)` and `cdf(x)`.
+            own object with `sample(key, shape)`, and `cdf(x)` or a `mean`. That too may have a
+            parameter for each user, who is then the last axis of `shape` and of `x`.
         correlation: ρ, between a reported channel coefficient and the one that the slot meets. It
             is one number, or has the users on its last axis. None means that reports are fresh.
         antennas: how many each user has. They send one beam, on the strongest mode of the reported
@@ -86,9 +88,9 @@ class Users(Part):
                 "mean_snr needs one user or more on its last axis, not shape "
                 f"{shape_of(self.mean_snr)}; for N alike, use jnp.full(N, mean)"
             )
-        for name, value, _ in self._arrays():
-            shared = () if name == "rate_weights" else ((), (1,))
-            if name in self._PER_USER and shape_of(value)[-1:] not in (last, *shared):
+        for name in self._PER_USER:
+            value, shared = getattr(self, name), () if name == "rate_weights" else ((), (1,))
+            if value is not None and shape_of(value)[-1:] not in (last, *shared):
                 raise ValueError(
                     f"{name} has shape {shape_of(value)}, but its last axis is for the {last[0]} "
                     "users" + "; give a batch of them a last axis of 1" * bool(shared)
@@ -105,7 +107,8 @@ class Users(Part):
                 "age(key, gain, correlation) that returns the later gain"
             )
         methods = ["age"] * (self.correlation is not None) + ["cdf"] * self._has("cdf")
-        return checked_distribution("fading", self.fading, dtype, "sample", "mean", *methods)
+        given = "fading", self.fading, dtype, "sample", "mean", *methods
+        return checked_distribution(*given, users=self.mean_snr.shape[-1])
 
     def _has(self, method: str) -> bool:
         return hasattr(self.fading, method)
@@ -118,12 +121,11 @@ class Users(Part):
         """Those that `order` lists. The first user stands in for each -1."""
         count, listed = self.mean_snr.shape[-1], jnp.maximum(order, 0)
 
-        def take(value: Any, axes: int) -> Any:
-            if not axes or shape_of(value)[-1:] != (count,):
-                return value
-            return jax.tree.map(lambda x: gather(x, listed), broadcast_fields(value, value.shape))
+        def take(entry: Entry) -> Any:
+            differs = entry.axes and entry.shape[-1:] == (count,)
+            return gather(entry.array, listed) if differs else entry.array
 
-        return self._mapped(take)
+        return self._with(fading=with_user_index(self.fading))._mapped(take)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -134,12 +136,15 @@ class Relay(Part):
         antennas: the number L of antennas. Each has an independent gain from the users' fading, and
             a uniform phase.
         antenna_correlation: (...) ρ. Antennas i and j are mixed to a correlation of `ρ^|i − j|`.
+            None is 0.
         detector: "mmse", or "zero_forcing", which can null L − 1 later users and no more.
         receiver: a `sic.Receiver`, for imperfect cancellation, distortion and channel estimates.
         decoding: "in_order" decodes the users as they are listed. "strongest_first" and
             "best_order" choose the order anew in each slot. With "orthogonal", each of K users is
-            alone for 1/K of the time. "joint" reaches the capacity region. Your own function
-            `decoding(snr, rate, user)` gives each user a priority, and the highest goes first.
+            alone for 1/K of the time. "joint" reaches the capacity region. Those two cancel and
+            filter nobody, so the `detector` and the receiver's `residual` play no part in them.
+            Your own function `decoding(snr, rate, user)` gives each user a priority, and the
+            highest goes first.
         interference: an `Interference`, of transmitters that the relay hears and does not decode.
 
     Example:
@@ -150,13 +155,14 @@ class Relay(Part):
     """
 
     antennas: int = 1
-    antenna_correlation: Any = 0.0
+    antenna_correlation: Any = None
     detector: str = "mmse"
     receiver: Receiver | None = None
     decoding: Any = "in_order"
     interference: Any = None
 
     _DOMAINS = {"antenna_correlation": ANTENNA_CORRELATION}  # noqa: RUF012
+    _NOTHING_AT_ZERO = ("antenna_correlation",)
 
     def _check(self) -> None:
         _count(self, "antennas", MAX_ANTENNAS)
@@ -190,7 +196,7 @@ class Model(Part):
     num_relays: int = 1
     num_satellites: int = 1
     num_blocks: int = 1
-    time_share: Any = 1.0
+    time_share: Any = None
 
     _DOMAINS = {"time_share": TIME_SHARE}  # noqa: RUF012
 
@@ -227,7 +233,7 @@ class Model(Part):
     @property
     def _rate(self) -> Array:
         """What a hop must carry in its share of the time. The targets inside `_model` are these."""
-        if self._is_left_out("time_share"):
+        if self.time_share is None:
             return self.users.rate
         return divide(*jnp.broadcast_arrays(self.users.rate, self.time_share))
 
@@ -238,16 +244,16 @@ class Model(Part):
 
     def _over_the_slot(self, rate: Array) -> Array:
         """A rate while a hop sends, as its mean over the whole slot. The batch is its last axes."""
-        if self._is_left_out("time_share"):
+        if self.time_share is None:
             return rate
         return rate * lax.broadcast_to_rank(self.time_share, rate.ndim)
 
     def _in_rows(self, batch: tuple[int, ...]) -> Self:
         """For `map_blocks`, with the `batch` as one axis. A user's fading has one row for all."""
 
-        def as_rows(value: Any, axes: int) -> Any:
-            value = broadcast_fields(value, batch + (shape_of(value)[-1:] or (1,)) * axes)
-            return jax.tree.map(lambda x: flatten(x, batch, axes), value)
+        def as_rows(entry: Entry) -> Any:
+            own = (entry.shape[-1:] or (1,)) if entry.axes else ()
+            return flatten(broadcast_fields(entry.array, batch + own), batch, len(own))
 
         def as_one_row(node: Any) -> Any:
             return (
@@ -268,7 +274,7 @@ class Model(Part):
             return model
         # A fresh beam to one antenna adds up the branches, which is a distribution of its own.
         distribution = Nakagami(1.0) if users.fading is None else users.fading
-        distribution = checked_fields(distribution.combined(users.antennas), dtype)
+        distribution = distribution.combined(users.antennas)._in(dtype)
         mean_snr = users.mean_snr * users.antennas
         return model._with(users=users._with(mean_snr=mean_snr, fading=distribution, antennas=1))
 

@@ -95,12 +95,16 @@ def against_unit_noise(relay: Relay, signals: Signals, differentiable: bool) -> 
     rank, alone = signals.user.ndim, relay.decoding == "orthogonal"
     receiver = jax.tree.map(lambda x: lax.broadcast_to_rank(x, rank), relay.receiver)
     share: Any = None
+    added = link.of_the_power
     if receiver is not None or link.of_the_mean is not None:
         means = signals.mean_snr if alone else over_first_axis(jnp.add, signals.mean_snr)[None]
         error = 0 if receiver is None else receiver.estimation_error
         noise = 1 + error * means
         if link.of_the_mean is not None:
-            noise += link.of_the_mean * (1 + means + (0 if mean_inr is None else mean_inr))
+            heard = 1 + means + (0 if mean_inr is None else mean_inr)
+            heard += 0 if receiver is None else receiver.distortion * (1 - error) * means
+            # All this noise grows by the link's distortion below, which the satellite's does not.
+            noise += link.of_the_mean * (heard if added is None else divide(heard, 1 + added))
         channel, share = _scaled(channel, divide(1 - error, noise)), divide(1, noise)
     if interferers is not None and alone and share is not None:  # each has a noise of its own
         each = jax.tree.map(lambda x: jnp.expand_dims(x, x.ndim - rank), channel)
@@ -109,13 +113,13 @@ def against_unit_noise(relay: Relay, signals: Signals, differentiable: bool) -> 
         channel = jax.tree.map(lambda x: x.squeeze(x.ndim - rank - 1), each)
     elif interferers is not None:
         channel = against(channel, interferers, share, differentiable)
-    if (added := link.of_the_power) is not None:
+    if added is not None:
         zero, channel = (
             jnp.zeros_like(added, shape=(1,) * rank),
             _scaled(channel, divide(1, 1 + added)),
         )
         residual, distortion, _ = (zero,) * 3 if receiver is None else jax.tree.leaves(receiver)
-        receiver = Receiver.tree_unflatten(None, (residual, distortion + added, zero))
+        receiver = Receiver._unchecked(residual, distortion + added * (1 + distortion), zero)
     return signals._replace(channel=channel, background=Background()), receiver
 
 

@@ -6,14 +6,15 @@ them if they are complex. The link's SNRs are (blocks, satellites, relays, *batc
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.elementary import amplitude, power_of
+from hstc_jax._core.part import refuse_other_fields
 from hstc_jax._core.streams import (
     SPARE_STREAM,
     Streams,
@@ -45,6 +46,23 @@ class Fades:
     reported: Any = None
     interference: Any = None
 
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed.
+
+        Args:
+            **changes: new values, by the names of the fields.
+
+        Returns:
+            A `Fades`.
+
+        Example:
+            >>> from hstc_jax.system import Fades
+            >>> Fades([9.0, 3.0], link=40.0).replace(link=4.0).link
+            4.0
+        """
+        refuse_other_fields(self, changes)
+        return type(self)(**vars(self) | changes)
+
 
 def antennas_of(model: Model) -> tuple[int, ...]:
     """The relay's and each user's, or nothing if a power gain says all."""
@@ -69,7 +87,7 @@ def at_unit_mean(model: Model, unit: UnitFades) -> Fades:
     each = [reported] if later is None else [reported, later]
     if is_matrix:
         mixing = model.relay.antenna_correlation
-        if not isinstance(mixing, float):
+        if mixing is not None:
             mixing = lax.broadcast_to_rank(mixing[..., None], rank)
         each = at_antennas(each[0], mixing, *each[1:])
     return Fades(each[-1], reported=None if later is None else each[0])
@@ -106,8 +124,8 @@ def draw(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Fades
     )
     if relay.interference is not None:
         unit = relay.interference._draw(Streams(keys[0])[SPARE_STREAM - 2], shape, relay.antennas)
-        fades = replace(fades, interference=interference_of(model, unit))
+        fades = fades.replace(interference=interference_of(model, unit))
     if link is not None and not link.is_steady:
         snr = link._draw(keys[1], (shape[0], model.num_satellites, *shape[1:]))
-        fades = replace(fades, link=snr)
+        fades = fades.replace(link=snr)
     return fades

@@ -1,15 +1,17 @@
 """The exact outage of Rayleigh users through an amplifying relay.
 
-A link of SNR G adds 1/G to every entry of the matrix A, and scales the noise by 1 + 1/G. That is a
-change of rank one, so the probability of success follows from two solutions for a perfect link:
-y for the users' means, with the slope s, and z for means of 1, with the slope G₀. No SNRs meet the
-targets below G₀. At G = G₀ + δ, with b_k = s·z_k/y_k, it is
+The relay sends each user at w = 1 + κ₁² times its power. The link's distortion adds w·κ₂² to every
+entry of the matrix A, and scales the noise by 1 + κ₂². An SNR of G then adds w/G to A, and 1/G to
+that scale. This is a change of rank one, so the probability of success follows from two solutions
+for G = ∞: y for the users' means, with the slope s, and z for means of 1, with the slope G₀/w. No
+SNRs meet the targets below G₀. At G = G₀ + δ, with b_k = w·s·z_k/y_k, it is
 
-    S(δ) = c·E[exp(−s·u·(1 + (1 + G₀)/δ))]·(1 + G₀/δ) / Π_k (1 + b_k/δ).
+    S(δ) = c·E[exp(−s·u·((1 + κ₂²)·(1 + G₀/δ) + 1/δ))]·(1 + G₀/δ) / Π_k (1 + b_k/δ).
 
-A fixed gain only adds noise, and has G₀ = 0. Either way S is the CDF of the SNR that the users ask
-of the link, so with the link's own CDF F the outage is 1 − S(∞) + ∫ F(G₀ + δ) dS(δ). All its terms
-are positive. The trapezoid rule in log δ converges exponentially, however far the scales lie apart.
+With a fixed gain, G only adds noise, and G₀ = 0. Either way S is the CDF of the SNR that the users
+ask of the link, so with the link's own CDF F the outage is 1 − S(∞) + ∫ F(G₀ + δ) dS(δ). All its
+terms are positive. The trapezoid rule in log δ converges exponentially, however far the scales lie
+apart.
 """
 
 import itertools
@@ -140,14 +142,14 @@ class _Demand(NamedTuple):
 
 
 def _variable_gain(
-    mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array
+    mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array, sent: Array
 ) -> _Demand:
-    """The `receiver`'s distortion holds the link's already."""
+    """The `receiver`'s distortion holds the link's `distortion` already, and `sent` is w."""
     probability, unit = (
         Probability.of(x, sinr, receiver) for x in (mean, (mean > 0).astype(mean.dtype))
     )
     ratios = divide(unit.weights, jnp.where(mean > 0, probability.weights, 1))
-    poles, least = jnp.where(mean > 0, probability.slope * ratios, 0), unit.slope
+    poles, least = jnp.where(mean > 0, sent * probability.slope * ratios, 0), sent * unit.slope
     growth = 1 + (1 + distortion) * least
 
     def log_success(inverse: Array) -> Array:
@@ -160,11 +162,14 @@ def _variable_gain(
     return _Demand(log_success, least, onset, onset * (1 + _mean_of(others)) + poles.sum())
 
 
-def _fixed_gain(mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array) -> _Demand:
-    probability, heard = Probability.of(mean, sinr, receiver), 1 + mean.sum() + _mean_of(others)
+def _fixed_gain(
+    mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array, sent: Array
+) -> _Demand:
+    probability = Probability.of(mean, sinr, receiver)
+    heard = probability.noise + sent * probability.known * mean.sum() + _mean_of(others)
     onset = divide(probability.slope, probability.known) * heard
     return _Demand(
-        lambda inverse: probability.log_under(others, added=heard * (distortion + inverse)),
+        lambda inverse: probability.log_under(others, 1 + distortion, heard * inverse),
         jnp.zeros_like(onset),
         onset,
         onset,
@@ -227,12 +232,13 @@ def amplified_outage(uplink: Uplink, model: Model, each: bool) -> Array:
     """One relay's, over both hops, or with `each` that of each place. NaN if it is not accurate."""
     link, dtype = model.link, uplink.rate.dtype
     table = None if link.is_steady else Table.of(link)
-    distortion = jnp.asarray(link.distortion, dtype)
-    if not link.fixed_gain:
-        zero = jnp.zeros((), dtype)
-        residual, own, error = jax.tree.leaves(uplink.receiver) or (zero,) * 3
-        both = jnp.add(*jnp.broadcast_arrays(own, distortion))
-        uplink = uplink._replace(receiver=Receiver.tree_unflatten(None, (residual, both, error)))
+    zero = jnp.zeros((), dtype)
+    residual, own, error = jax.tree.leaves(uplink.receiver) or (zero,) * 3
+    own, distortion = jnp.broadcast_arrays(
+        own, zero if link.distortion is None else link.distortion
+    )
+    receiver = Receiver._unchecked(residual, own + distortion * (1 + own), error)
+    uplink = uplink._replace(receiver=receiver)
 
     def outage(*given: Any) -> Array:
         *first_hop, power, scales = given
@@ -244,5 +250,5 @@ def amplified_outage(uplink: Uplink, model: Model, each: bool) -> Array:
         )
 
     width = _RULES[jnp.finfo(dtype).bits][0] * (8 + model.num_users)
-    more = distortion, link.power, table and table.scales
+    more = distortion, 1 + own, link.power, table and table.scales
     return outage_of_rows(outage, width, uplink, model.relay.interference, each, *more)

@@ -22,9 +22,9 @@ from jax import Array, lax
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.derivatives import first_order_only, with_derivative_of
+from hstc_jax._core.distributions import Distribution, FadingLike, refuse_inaccurate
 from hstc_jax._core.elementary import divide, exp, expm1
 from hstc_jax._core.estimates import RULE_OF_THREE, Estimate, effective_trials, is_undersampled
-from hstc_jax._core.fields import Distribution, FadingLike, refuse_inaccurate
 from hstc_jax._core.shannon import capacity, interference, sum_after
 from hstc_jax._core.streams import SPARE_STREAM, Streams, unit_exponential
 from hstc_jax._core.trials import (

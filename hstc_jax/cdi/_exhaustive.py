@@ -11,9 +11,9 @@ from jax import Array, lax
 from hstc_jax._core.arguments import Values, is_traced, static_count
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size
+from hstc_jax._core.distributions import FadingLike
 from hstc_jax._core.domains import MAX_SUBSETS, refuse_many_subsets
 from hstc_jax._core.elementary import divide, log1p
-from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.subsets import Enumeration, binomials, check_limit, pop_largest

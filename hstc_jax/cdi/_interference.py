@@ -188,7 +188,7 @@ def outage_of_rows(
     """
     zero, batch = jnp.zeros_like(uplink.rate, shape=()), uplink.batch
     if uplink.receiver is None:
-        uplink = uplink._replace(receiver=Receiver.tree_unflatten(None, (zero,) * 3))
+        uplink = uplink._replace(receiver=Receiver._unchecked(zero, zero, zero))
     uplink, places = uplink.spread(), jnp.arange(uplink.mean_snr.shape[-1], dtype=jnp.int32)
 
     def one(last: Array, uplink: Uplink, *rest: Any) -> Array:

@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int
 from hstc_jax._core.arguments import Values, batch_shape, real
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.derivatives import known_root
+from hstc_jax._core.distributions import Distribution, FadingLike
 from hstc_jax._core.domains import PROBABILITY, RATE
 from hstc_jax._core.elementary import divide, exp
-from hstc_jax._core.fields import Distribution, FadingLike
 from hstc_jax._core.orders import tree_where
 from hstc_jax.cdi import _optimal, _select
 from hstc_jax.cdi._groups import Groups, Selection, checked_choice, each_choice

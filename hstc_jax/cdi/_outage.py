@@ -23,9 +23,9 @@ from hstc_jax._core.arguments import (
     whole,
 )
 from hstc_jax._core.batched import batched_jit, map_batch
+from hstc_jax._core.distributions import FadingLike, refuse_inaccurate
 from hstc_jax._core.domains import OUTAGE_RATE, POSITIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide, exp, expm1, log1p
-from hstc_jax._core.fields import FadingLike, refuse_inaccurate
 from hstc_jax.cdi import _closed_forms
 from hstc_jax.cdi._codewords import Blocks, checked_blocks, link_outage
 from hstc_jax.cdi._first_hop import failure_and_success, log_probability, log_probability_by_user

@@ -13,8 +13,8 @@ from jax import Array, lax
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import flatten, unflatten
+from hstc_jax._core.distributions import FadingLike
 from hstc_jax._core.elementary import divide, exp, log, log1p
-from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax.cdi import _relaxed
 from hstc_jax.cdi._cost import Positions, coordinate, cost, positions, slopes

@@ -8,8 +8,8 @@ from jax import Array, lax
 from hstc_jax import sic
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
+from hstc_jax._core.distributions import FadingLike
 from hstc_jax._core.domains import DECODINGS
-from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.orders import as_order
 from hstc_jax._core.text import unknown
 from hstc_jax._core.trials import checked_trials

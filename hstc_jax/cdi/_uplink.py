@@ -26,8 +26,8 @@ from hstc_jax._core.domains import (
     Domain,
     has_closed_form,
 )
-from hstc_jax._core.fields import all_valid, optional_fields
 from hstc_jax._core.orders import gather
+from hstc_jax._core.part import optional_part
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._model.own_distribution import checked_distribution
 from hstc_jax.cdi._codewords import Blocks, checked_blocks
@@ -109,7 +109,7 @@ class Uplink(NamedTuple):
         """Where the first hop's arguments are good."""
         each = MEAN_SNR.holds(jnp.where(self.present, self.mean_snr, 1)).all(-1)
         flags = [each, ~jnp.isnan(self.used_weights()).any(-1), OUTAGE_RATE.holds(self.rate)]
-        flags += [] if self.receiver is None else [all_valid(self.receiver)]
+        flags += [] if self.receiver is None else [self.receiver._is_valid()]
         valid = jnp.ones(self.batch, bool)
         for flag in flags:
             valid &= jnp.broadcast_to(flag, valid.shape)
@@ -205,7 +205,7 @@ def checked(
         real("rate", rate, dtype, rates),
         checked_link(fading, relay_power, dtype, link_method),
         weights_of(weights, means, mask),
-        optional_fields("receiver", receiver, Receiver, dtype),
+        optional_part("receiver", receiver, Receiver, dtype),
         None if users is None else checked_distribution("user_fading", users, dtype, *user_methods),
         checked_blocks(num_blocks),
     )

@@ -22,6 +22,7 @@ from hstc_jax._core.arguments import (
     whole,
 )
 from hstc_jax._core.batched import batched_jit
+from hstc_jax._core.distributions import Distribution, refuse_inaccurate
 from hstc_jax._core.domains import (
     DOMAINS,
     ELEVATION,
@@ -32,7 +33,6 @@ from hstc_jax._core.domains import (
     Domain,
 )
 from hstc_jax._core.elementary import divide, exp
-from hstc_jax._core.fields import Distribution, aligned, checked_fields, refuse_inaccurate
 from hstc_jax.channel._gain import Gain, draw_gain, log_pdf_of, mean_gain, tails
 
 ANTENNAS = Domain("1 or more, and finite", 1, includes_low=True)
@@ -64,7 +64,7 @@ class Fading(Distribution):
             >>> print(f"{channel.Nakagami(2).combined(4).mean:.1f}")
             4.0
         """
-        count, fields = whole("antennas", antennas, 1), aligned(self)
+        count, fields = whole("antennas", antennas, 1), self._aligned()._fields().values()
         shape = batch_shape(fading=self.shape, antennas=count.shape)
         if not is_traced(antennas) and not count.shape:
             return self._of_branches(float(np.asarray(antennas)), *fields)
@@ -167,7 +167,7 @@ class Fading(Distribution):
         return refuse_inaccurate(cdf), refuse_inaccurate(log_sf)
 
     def _checked(self, *others: Any) -> "Fading":
-        return checked_fields(self, float_dtype(*others, *jax.tree.leaves(self)))
+        return self._in(float_dtype(*others, *jax.tree.leaves(self)))
 
     def _at(self, x: Values) -> tuple["Fading", Array]:
         points = real("x", x, float_dtype(x, *jax.tree.leaves(self)), NUMBER)
@@ -175,7 +175,6 @@ class Fading(Distribution):
         return self._checked(points), points
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class Nakagami(Fading):
     r"""Nakagami-m fading, whose power gain has a gamma distribution.
@@ -221,7 +220,6 @@ def _one_branch(k: Array, omega: Array) -> Gain:
     return Gain(0.5 * scattered, omega=k * scattered)
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class Rician(Fading):
     """Rician fading: a steady line of sight, and Rayleigh scatter beside it.
@@ -251,7 +249,6 @@ class Rician(Fading):
         return CombinedRician(fields[0], fields[1], antennas)
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class CombinedRician(Fading):
     """What `Rician.combined` returns. `k` and `omega` are one branch's."""
@@ -277,7 +274,6 @@ _ELEVATION_FIT = (
 )
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class ShadowedRician(Fading):
     r"""Shadowed-Rician fading, the usual model of a land-to-satellite link.
@@ -334,7 +330,6 @@ class ShadowedRician(Fading):
         return CombinedShadowedRician(fields[0], fields[1], fields[2], antennas)
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
 class CombinedShadowedRician(Fading):
     """What `ShadowedRician.combined` returns. The first three fields are one branch's."""

@@ -290,5 +290,5 @@ def _fit_all(weights: Array, points: Array, mean: Array, count: Array) -> Fading
     best, low, high = (exp(x.T).reshape(unit.shape) * unit for x in logs)
     fields = (best, low, high, high < _WIDEST_PINNED * low)
     log_likelihood = -count * (loss.reshape(mean.shape) + log(mean))
-    fading, *others = (ShadowedRician.tree_unflatten(None, tuple(x)) for x in fields)
+    fading, *others = (ShadowedRician._unchecked(*x) for x in fields)
     return FadingFit(fading, others[0], others[1], others[2], log_likelihood)

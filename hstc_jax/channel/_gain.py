@@ -12,7 +12,6 @@ from hstc_jax._core.batched import batched_jit, sampler
 from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import divide, exp, log, log1p
-from hstc_jax._core.fields import all_valid
 from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
 from hstc_jax.channel._gamma import log_gamma, unit_gamma
 from hstc_jax.channel._inversion import Shape, cdf_and_log_sf, log_density, shape_of
@@ -136,7 +135,7 @@ class Gain(NamedTuple):
 
 def usable_gain(distribution: Any) -> tuple[Gain, Array]:
     """A distribution's parameters in one shape, with 1 for bad values, and where they are good."""
-    valid = all_valid(distribution)
+    valid = distribution._is_valid()
     usable = jax.tree.map(
         lambda x: jnp.where(valid, jnp.broadcast_to(x, valid.shape), 1), distribution
     )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hstc_jax import cdi
+from hstc_jax._core.distributions import FadingLike
 from hstc_jax._core.domains import MAX_SCHEDULED, PROBABILITY, check_number
-from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.platform import in_float64
 from hstc_jax.files._any_system import checked_system, describe, orders_by_size, while_they_meet
 from hstc_jax.tables import LOG, Groups, rate_and_weights

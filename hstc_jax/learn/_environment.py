@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.arguments import (
@@ -24,8 +23,8 @@ from hstc_jax._core.arguments import (
 from hstc_jax._core.batched import SHARED, batched_jit
 from hstc_jax._core.domains import LINK_SNR, RATE, SNR, Domain
 from hstc_jax._core.orders import tree_where
+from hstc_jax._core.part import Part
 from hstc_jax._core.streams import Streams
-from hstc_jax._core.text import unknown
 from hstc_jax.channel import sample_snr
 from hstc_jax.learn import _spaces
 
@@ -50,26 +49,28 @@ class Step(NamedTuple):
     info: dict[str, Any]
 
 
-class Environment:
-    """A subclass gives `_start` and `_advance`. An environment is also its own gymnax `params`."""
+class Environment(Part):
+    """A subclass gives `_start` and `_advance`. An environment is also its own gymnax `params`.
 
-    _static: ClassVar[tuple[str, ...]]
-    _arrays: ClassVar[dict[str, Any]]
+    It is not frozen, because gymnax's wrappers replace its methods.
+    """
+
+    _PER_USER = ("mean_snr",)
     _reset_option: ClassVar[str | None] = None
+    num_users: Any
     auto_reset: bool
     flat_observation: bool
 
-    def __init_subclass__(cls) -> None:
-        def flatten(env: Any) -> tuple[Any, Any]:
-            static = tuple(getattr(env, name) for name in cls._static)
-            return [getattr(env, name) for name in cls._arrays], static
-
-        def unflatten(static: Any, arrays: Any) -> Any:
-            env = object.__new__(cls)
-            vars(env).update(zip((*cls._static, *cls._arrays), (*static, *arrays), strict=True))
-            return env
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    def _check(self) -> None:
+        """Its numbers become arrays of one dtype, with no batch."""
+        vars(self).update({x: bool(getattr(self, x)) for x in ("auto_reset", "flat_observation")})
+        given = {name: getattr(self, name) for name in self._DOMAINS}
+        dtype = float_dtype(*given.values())
+        for name, domain in self._DOMAINS.items():
+            if name in self._PER_USER:
+                vars(self)[name] = for_each_user(name, given[name], self.num_users, dtype, domain)
+            else:
+                vars(self)[name] = one_number(name, given[name], dtype, domain)
 
     def _start(self, key: Array, given: Any) -> tuple[Any, Any]:
         """An episode's first observation and state, on the channels `given` if there are any."""
@@ -123,25 +124,6 @@ class Environment:
             4.0 False
         """
         return _step(self._in_use(params), key, state, checked_action(action))
-
-    def replace(self, **changes: Any) -> Self:
-        """Return a checked copy with some of the constructor's arguments changed.
-
-        Args:
-            **changes: new values, by the names of the arguments.
-
-        Returns:
-            An environment of the same class.
-
-        Example:
-            >>> from hstc_jax import learn
-            >>> print(learn.SlotEnv(3, rate=1.0, mean_snr=20.0).replace(rate=2.0).rate)
-            2.0
-        """
-        settings = {name: getattr(self, name) for name in (*self._static, *self._arrays)}
-        for name in changes.keys() - settings.keys():
-            raise unknown(f"argument of {self.name}", name, settings)
-        return type(self)(**settings | changes)
 
     def action_space(self, params: Self | None = None) -> Any:
         """Describe the actions, for gymnax.
@@ -218,15 +200,11 @@ class Environment:
         env = self if params is None else params
         if not isinstance(env, type(self)):
             raise ValueError(f"params must come from this {self.name}'s default_params")
-        if env._is_a_batch():
+        if env.shape:
             raise ValueError(f"this {self.name} is a batch of them; call it through jax.vmap")
-        for name, domain in self._arrays.items():
-            if domain is not None:
-                check(name, numeric(name, getattr(env, name)), domain)
+        for name, domain in self._DOMAINS.items():
+            check(name, numeric(name, getattr(env, name)), domain)
         return env
-
-    def _is_a_batch(self) -> bool:
-        return any(np.ndim(getattr(self, name)) != (name == "mean_snr") for name in self._arrays)
 
 
 class PickAndStop(Environment):
@@ -234,8 +212,6 @@ class PickAndStop(Environment):
 
     A subclass gives `_with_user`, `_send` and `_send_marked`, and its state has the `obs`.
     """
-
-    num_users: Any
 
     def _with_user(self, state: Any, user: Array) -> Any:
         raise NotImplementedError
@@ -305,29 +281,24 @@ class PickAndStop(Environment):
         return self.step_slot(key, state, scheduler(self, state.obs))[2]
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class OneSlot(Environment):
     """One slot of the paper's users."""
 
-    _static = ("num_users", "auto_reset", "flat_observation")
-    _arrays: ClassVar[dict[str, Any]] = {"rate": RATE, "mean_snr": SNR, "relay_snr": LINK_SNR}
+    num_users: int
+    rate: Any
+    mean_snr: Any
+    _: dataclasses.KW_ONLY
+    relay_snr: Any = math.inf
+    auto_reset: bool = False
+    flat_observation: bool = False
+
+    _DOMAINS = {"mean_snr": SNR, "rate": RATE, "relay_snr": LINK_SNR}  # noqa: RUF012
     _reset_option = "snr"
 
-    def __init__(
-        self,
-        num_users: int,
-        rate: Values,
-        mean_snr: Values,
-        *,
-        relay_snr: Values = math.inf,
-        auto_reset: bool = False,
-        flat_observation: bool = False,
-    ) -> None:
-        dtype = float_dtype(mean_snr, rate, relay_snr)
-        self.num_users, self.auto_reset = static_count("num_users", num_users), auto_reset
-        self.flat_observation = flat_observation
-        self.rate = one_number("rate", rate, dtype, RATE)
-        self.mean_snr = for_each_user("mean_snr", mean_snr, self.num_users, dtype, SNR)
-        self.relay_snr = one_number("relay_snr", relay_snr, dtype, LINK_SNR)
+    def _check(self) -> None:
+        vars(self)["num_users"] = static_count("num_users", self.num_users)
+        super()._check()
 
     def reset(
         self, key: Array, snr: Values | Self | None = None, params: Self | None = None
@@ -354,9 +325,10 @@ class OneSlot(Environment):
         if isinstance(snr, Environment):
             return new_episode(self._in_use(snr), key, None)
         env = self._in_use(params)
-        if snr is not None:
-            snr = for_each_user("snr", snr, env.num_users, env.rate.dtype, SNR)
-        return new_episode(env, key, snr)
+        return new_episode(env, key, None if snr is None else env._checked_channels(snr))
+
+    def _checked_channels(self, snr: Any) -> Array:
+        return for_each_user("snr", snr, self.num_users, self.rate.dtype, SNR)
 
     def _reports(self, key: Array, snr: Array | None) -> Array:
         return sample_snr(Streams(key)[0], self.mean_snr) if snr is None else snr

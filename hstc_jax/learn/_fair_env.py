@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,7 @@ from hstc_jax.learn._environment import (
     Features,
     PickAndStop,
     Step,
-    for_each_user,
     new_episode,
-    one_number,
 )
 from hstc_jax.learn._slot import after_pick
 from hstc_jax.system import Relay, System, Users
@@ -61,6 +59,7 @@ class FairState(NamedTuple):
     obs: FairObservation
 
 
+@dataclass(eq=False, repr=False)
 class FairEnv(PickAndStop):
     r"""An environment for many slots of unequal users, with a proportional-fair reward.
 
@@ -90,33 +89,28 @@ class FairEnv(PickAndStop):
         80
     """
 
-    _static = ("num_slots", "auto_reset", "flat_observation")
-    _arrays: ClassVar[dict[str, Any]] = {
+    mean_snr: Any
+    rate: Any
+    _: KW_ONLY
+    num_slots: int = 100
+    correlation: Any = 0.9
+    floor: Any = 0.01
+    auto_reset: bool = False
+    flat_observation: bool = False
+
+    _DOMAINS = {  # noqa: RUF012
         "mean_snr": MEAN_SNR,
         "rate": RATE,
         "correlation": CORRELATION,
         "floor": POSITIVE,
     }
 
-    def __init__(
-        self,
-        mean_snr: Values,
-        rate: Values,
-        *,
-        num_slots: int = 100,
-        correlation: Values = 0.9,
-        floor: Values = 0.01,
-        auto_reset: bool = False,
-        flat_observation: bool = False,
-    ) -> None:
-        dtype = float_dtype(mean_snr, rate)
-        users = per_user("mean_snr", mean_snr, dtype, MEAN_SNR).shape[-1]
-        self.mean_snr = for_each_user("mean_snr", mean_snr, users, dtype, MEAN_SNR)
-        self.rate = one_number("rate", rate, dtype, RATE)
-        self.correlation = one_number("correlation", correlation, dtype, CORRELATION)
-        self.floor = one_number("floor", floor, dtype, POSITIVE)
-        self.num_slots, self.auto_reset = static_count("num_slots", num_slots), auto_reset
-        self.flat_observation = flat_observation
+    def _check(self) -> None:
+        vars(self)["mean_snr"] = per_user(
+            "mean_snr", self.mean_snr, float_dtype(self.mean_snr, self.rate), None
+        )
+        vars(self)["num_slots"] = static_count("num_slots", self.num_slots)
+        super()._check()
 
     @property
     def num_users(self) -> int:
@@ -250,7 +244,7 @@ def _end_slot(env: FairEnv, key: Array, state: FairState, rates: Array, invalid:
     fading = env.correlation * state.fading + jnp.sqrt(1 - env.correlation**2) * noise
     throughput = obs.throughput + divide(rates, env.num_slots)
     new = tree_where(over, state, _new_slot(env, fading, throughput, obs.slot + 1))
-    valid = jnp.stack([x.holds(getattr(env, name)).all() for name, x in env._arrays.items()]).all()
+    valid = env._is_valid()
     reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
     info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
     return Step(new.obs, new, reward, new.obs.slot >= env.num_slots, info)

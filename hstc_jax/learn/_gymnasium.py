@@ -1,6 +1,10 @@
 """An environment behind Gymnasium's interfaces. A step is one compiled call and one transfer."""
 
+from __future__ import annotations
+
 import functools
+import math
+import operator
 import os
 import warnings
 from typing import Any, ClassVar, NamedTuple
@@ -46,29 +50,35 @@ def _step(env: Any, state: Any, message: Array) -> tuple[Any, Array]:
 
 
 @jax.jit
-def _reset(env: Any, words: Array) -> tuple[Any, Array]:
-    obs, state = env._start(_key(words), None)
+def _reset(env: Any, words: Array, given: Any) -> tuple[Any, Array]:
+    obs, state = env._start(_key(words), given)
     return state, _packed(dict(obs))
 
 
 @jax.jit
 def _step_each(env: Any, states: Any, messages: Array) -> tuple[Any, Array]:
-    """An episode that ended on the last step starts again, and ignores this action."""
+    """A message's fourth word says to start again, and to ignore its action."""
 
-    def one(carried: Any, message: Array) -> tuple[Any, Array]:
-        (state, ended), key = carried, _key(message)
-        step = env._advance(key, state, message[2].astype(jnp.int32))
+    def one(state: Any, message: Array) -> tuple[Any, Array]:
+        step = env._advance(_key(message), state, message[2].astype(jnp.int32))
         nothing = jax.tree.map(jnp.zeros_like, step[2:])
-        step = tree_where(ended, type(step)(*env._start(key, None), *nothing), step)
-        return (step.state, step.terminated), _packed(_shown(step))
+        started = type(step)(*env._start(_key(message), None), *nothing)
+        step = tree_where(message[3] > 0, started, step)
+        return step.state, _packed(_shown(step))
 
     return jax.vmap(one)(states, messages)
 
 
 @jax.jit
-def _reset_each(env: Any, words: Array) -> tuple[Any, Array]:
-    states, packed = jax.vmap(_reset, (None, 0))(env, words)
-    return (states, jnp.zeros(len(words), bool)), packed
+def _reset_each(env: Any, words: Array, given: Any, chosen: Array, old: Any) -> tuple[Any, Array]:
+    """Those that are not `chosen` keep their `old` state and observation."""
+    new = jax.vmap(_reset, (None, 0, None))(env, words, given)
+    return new if old is None else jax.vmap(tree_where)(chosen, new, old)
+
+
+def _first_key(generator: np.random.Generator) -> int:
+    """A copy's keys count up from this, with one for each step or reset."""
+    return int(generator.integers(2**63))
 
 
 class _Field(NamedTuple):
@@ -127,15 +137,17 @@ class _Bridge:
         """The allowed actions, as maskable PPO asks for them."""
         return self._mask.copy()
 
-    def _known_options(self, options: dict[str, Any] | None, known: str | None) -> dict[str, Any]:
+    def _given(self, options: dict[str, Any]) -> Any:
+        """The channels that a reset's options give, if any."""
         if _first_process() != os.getpid():
             raise RuntimeError(
                 "JAX hangs in a forked process: use to_gymnasium(num_envs), or pass "
                 'context="spawn" to AsyncVectorEnv and JAX_PLATFORMS=cpu to its workers'
             )
-        for name in (options or {}).keys() - {known}:
+        for name in options.keys() - {self._env._reset_option}:
             warnings.warn(f"{self._env.name} has no reset option {name!r}", stacklevel=3)
-        return {name: value for name, value in (options or {}).items() if name == known}
+        given = options.get(self._env._reset_option)
+        return None if given is None else self._env._checked_channels(given)
 
     def _checked(self, action: Any) -> np.ndarray:
         if self._state is None:
@@ -151,8 +163,6 @@ class _Bridge:
         self._mask = obs["action_mask"].astype(bool)
         kept = {field.name: field.of(packed) for field in info}
         kept["action_mask"] = obs["action_mask"].copy()
-        if self._batch:  # Gymnasium's way to say that every environment has the entry
-            kept |= {f"_{name}": np.ones(self._batch, bool) for name in kept}
         return obs, kept
 
 
@@ -162,22 +172,19 @@ class Adapter(_Bridge, gymnasium.Env[Any, Any]):
     def __init__(self, env: Any) -> None:
         super().__init__(env, ())
         self.observation_space, self.action_space = self._spaces()
+        self._seeded_by: np.random.Generator | None = None
 
     def _message(self, *more: int) -> np.ndarray:
-        """NumPy draws two numbers far sooner than an array of two."""
-        draw = self.np_random.integers
-        words = draw(2**32, dtype=np.uint32), draw(2**32, dtype=np.uint32)
-        return np.array([*words, *more], np.uint32)
+        if self._seeded_by is not self.np_random:
+            self._seeded_by, self._key = self.np_random, _first_key(self.np_random)
+        self._key += 1
+        return np.array([*divmod(self._key, 2**32), *more], np.uint32)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Start an episode. `options` may give a slot's "snr", or for an `Env` its "fades"."""
-        given = self._known_options(options, self._env._reset_option)
+        given = self._given(options or {})
         super().reset(seed=seed)
-        if given:
-            obs, self._state = self._env.reset(_key(self._message()), **given)
-            packed = _packed(dict(obs))
-        else:
-            self._state, packed = _reset(self._env, self._message())
+        self._state, packed = _reset(self._env, self._message(), given)
         return self._unpacked(np.asarray(packed), [])
 
     def step(self, action: int) -> Any:
@@ -189,36 +196,85 @@ class Adapter(_Bridge, gymnasium.Env[Any, Any]):
 
 
 class VectorAdapter(_Bridge, gymnasium.vector.VectorEnv[Any, Any, Any]):
-    """Copies of an environment under `vmap`. Each starts again on the step after it ends."""
+    """Copies of an environment under `vmap`, which behave as a `SyncVectorEnv` of them would.
+
+    Each starts again on the step after it ends, or is cut short by `max_episode_steps`.
+    """
 
     metadata: ClassVar[Any] = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 
-    def __init__(self, env: Any, num_envs: int) -> None:
+    def __init__(self, env: Any, num_envs: int, max_episode_steps: int | None = None) -> None:
         self.num_envs = static_count("num_envs", num_envs)
         super().__init__(env, (self.num_envs,))
         self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._most_steps = math.inf
+        if max_episode_steps not in (None, -1):  # −1 is Gymnasium's word for no limit
+            self._most_steps = static_count("max_episode_steps", max_episode_steps)
+        self._keys = np.random.default_rng().integers(2**63, size=self.num_envs)
+        self._seen = np.empty((self.num_envs, 0))  # the last observations, packed
+        self._steps, self._ended = np.zeros(self.num_envs, int), np.zeros(self.num_envs, bool)
 
-    def _words(self, count: int) -> np.ndarray:
-        return self.np_random.integers(2**32, size=(self.num_envs, count), dtype=np.uint32)
+    def _messages(self, count: int) -> np.ndarray:
+        messages = np.empty((self.num_envs, count), np.uint32)
+        messages[:, 0], messages[:, 1] = self._keys >> 32, self._keys & (2**32 - 1)
+        return messages
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        """Start every episode. One `seed` serves them all."""
-        self._known_options(options, None)
-        super().reset(seed=seed)
-        self._state, packed = _reset_each(self._env, self._words(2))
-        return self._unpacked(np.asarray(packed), [])
+    def _chosen(self, mask: Any) -> np.ndarray:
+        if mask is None:
+            return np.ones(self.num_envs, bool)
+        if (mask := np.asarray(mask)).shape != self._batch or mask.dtype != bool:
+            raise ValueError(
+                f"reset_mask must be {self.num_envs} booleans, not {mask.dtype}{mask.shape}"
+            )
+        if self._state is None and not mask.all():
+            raise gymnasium.error.ResetNeeded("reset every copy once, before you use reset_mask")
+        return mask
+
+    def _seed(self, seed: Any, chosen: np.ndarray) -> None:
+        is_one = not np.ndim(seed)
+        seeds = [seed + index for index in range(self.num_envs)] if is_one else list(seed)
+        if len(seeds) != self.num_envs:
+            raise ValueError(f"seed must be one number or {self.num_envs}, not {len(seeds)}")
+        for index in np.flatnonzero(chosen):
+            if seeds[index] is not None:
+                generator = gymnasium.utils.seeding.np_random(operator.index(seeds[index]))[0]
+                self._keys[index] = _first_key(generator)
+        super().reset(seed=operator.index(seed) if is_one else None)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        """Start every episode, or those that `options["reset_mask"]` marks.
+
+        Copy i has the seed `seed + i`, or `seed[i]` from a list. `options` may give a slot's "snr".
+        """
+        options = dict(options or {})
+        chosen, given = self._chosen(options.pop("reset_mask", None)), self._given(options)
+        if "fades" in options and given is not None:
+            raise ValueError("only a single environment takes fades, as each copy draws its own")
+        if seed is not None:
+            self._seed(seed, chosen)
+        self._keys += chosen
+        old = None if chosen.all() else (self._state, self._seen)
+        self._state, packed = _reset_each(self._env, self._messages(2), given, chosen, old)
+        self._seen, self._steps[chosen], self._ended[chosen] = np.asarray(packed), 0, False
+        obs, info = self._unpacked(self._seen, [])
+        info["action_mask"][~chosen] = 0
+        return obs, info | {"_action_mask": chosen.copy()}
 
     def step(self, actions: Any) -> Any:
-        actions, messages, count = self._checked(actions), self._words(3), self._mask.shape[1]
+        actions, count, restarts = self._checked(actions), self._mask.shape[1], self._ended
+        self._keys += 1
+        messages = self._messages(4)
         messages[:, 2] = np.where((actions >= 0) & (actions < count), actions, count)
+        messages[:, 3] = restarts
         self._state, result = _step_each(self._env, self._state, messages)
         obs, info = self._unpacked(packed := np.asarray(result), self._info)
-        return (
-            obs,
-            packed[:, -2].astype(float),
-            packed[:, -1] > 0,
-            np.zeros(len(packed), bool),
-            info,
-        )
+        # Gymnasium's way to say which copies have an entry.
+        info |= {f"_{field.name}": ~restarts for field in self._info}
+        info["_action_mask"] = np.ones(self.num_envs, bool)
+        self._seen = packed[:, : self._features[-1].place.stop]
+        self._steps = np.where(restarts, 0, self._steps + 1)
+        terminated, truncated = packed[:, -1] > 0, self._steps >= self._most_steps
+        self._ended = terminated | truncated
+        return obs, packed[:, -2].astype(float), terminated, truncated, info

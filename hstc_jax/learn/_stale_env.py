@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,11 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from hstc_jax import channel, sic
-from hstc_jax._core.arguments import Values
 from hstc_jax._core.domains import CORRELATION
 from hstc_jax._core.orders import tree_where
 from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
-from hstc_jax.learn._environment import Features, OneSlot, PickAndStop, Step, one_number
+from hstc_jax.learn._environment import Features, OneSlot, PickAndStop, Step
 from hstc_jax.learn._slot import after_pick
 
 
@@ -48,6 +46,7 @@ class StaleState(NamedTuple):
     over: Array
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class StaleEnv(OneSlot, PickAndStop):
     """An environment for one slot of the paper's users, scheduled on outdated reports.
 
@@ -75,22 +74,9 @@ class StaleEnv(OneSlot, PickAndStop):
         4
     """
 
-    _arrays: ClassVar[dict[str, Any]] = OneSlot._arrays | {"correlation": CORRELATION}
+    correlation: Any
 
-    def __init__(
-        self,
-        num_users: int,
-        rate: Values,
-        mean_snr: Values,
-        correlation: Values,
-        *,
-        relay_snr: Values = math.inf,
-        auto_reset: bool = False,
-        flat_observation: bool = False,
-    ) -> None:
-        options = {"auto_reset": auto_reset, "flat_observation": flat_observation}
-        super().__init__(num_users, rate, mean_snr, relay_snr=relay_snr, **options)
-        self.correlation = one_number("correlation", correlation, self.rate.dtype, CORRELATION)
+    _DOMAINS = OneSlot._DOMAINS | {"correlation": CORRELATION}
 
     def _start(self, key: Array, given: Array | None) -> tuple[Any, StaleState]:
         snr = self._reports(key, given)

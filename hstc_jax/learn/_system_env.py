@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ class SystemState(NamedTuple):
     given: Any
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Env(PickAndStop):
     """An environment for one slot of any system, whose reward is the goodput.
 
@@ -84,20 +85,21 @@ class Env(PickAndStop):
         3
     """
 
-    _static = ("auto_reset", "flat_observation")
-    _arrays: ClassVar[dict[str, Any]] = {"net": None}
+    net: System | BestPath
+    _: dataclasses.KW_ONLY
+    auto_reset: bool = False
+    flat_observation: bool = False
+
     _reset_option = "fades"
 
-    def __init__(
-        self, net: System | BestPath, *, auto_reset: bool = False, flat_observation: bool = False
-    ) -> None:
-        if not isinstance(net, System | BestPath):
+    def _check(self) -> None:
+        if not isinstance(net := self.net, System | BestPath):
             raise ValueError(f"net must be a system.System or a system.BestPath, not {net!r}")
         if net.shape:
             raise ValueError(
                 f"net is a batch of shape {net.shape}; use jax.vmap for a batch of environments"
             )
-        self.net, self.auto_reset, self.flat_observation = net, auto_reset, flat_observation
+        super()._check()
 
     @property
     def num_users(self) -> int:
@@ -119,7 +121,7 @@ class Env(PickAndStop):
             >>> learn.Env(System(Users([80.0, 20.0], rate=1.5))).replace(rate=2).net.users.rate
             2.0
         """
-        own = {name: changes.pop(name) for name in (*self._static, "net") if name in changes}
+        own = {name: changes.pop(name) for name in self._names() if name in changes}
         env = super().replace(**own)
         return env.replace(net=env.net.replace(**changes)) if changes else env
 
@@ -147,12 +149,9 @@ class Env(PickAndStop):
         if isinstance(fades, Environment):
             return new_episode(self._in_use(fades), key, None)
         env = self._in_use(params)
-        return new_episode(env, key, None if fades is None else env._checked_fades(fades))
+        return new_episode(env, key, None if fades is None else env._checked_channels(fades))
 
-    def _is_a_batch(self) -> bool:
-        return bool(self.net.shape)
-
-    def _checked_fades(self, fades: Any) -> Any:
+    def _checked_channels(self, fades: Any) -> Any:
         if self.auto_reset:
             raise ValueError("auto_reset draws new fades, so give your own only without it")
         each = [x if isinstance(x, Fades) else Fades(x) for x in self.net._for_each_path(fades)]

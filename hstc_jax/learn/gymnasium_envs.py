@@ -41,14 +41,19 @@ class _NoRenderingError(TypeError, ValueError):
 
 
 def _make(
-    kind: str, render_mode: None = None, num_envs: int | None = None, **arguments: Any
+    kind: str,
+    render_mode: None = None,
+    num_envs: int | None = None,
+    max_episode_steps: int | None = None,
+    **arguments: Any,
 ) -> Adapter | VectorAdapter:
     if render_mode is not None:
         raise _NoRenderingError(
             f"these environments draw nothing, but render_mode is {render_mode!r}"
         )
     build, defaults = _IDS[kind]
-    return build(**defaults | arguments).to_gymnasium(num_envs)
+    env = build(**defaults | arguments)
+    return Adapter(env) if num_envs is None else VectorAdapter(env, num_envs, max_episode_steps)
 
 
 for _kind in _IDS:

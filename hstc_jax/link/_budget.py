@@ -6,14 +6,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import Values
 from hstc_jax._core.domains import BUDGET
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.fields import Fields, aligned
+from hstc_jax._core.part import Part
 from hstc_jax.link._quantities import DB_PER_NEPER, LIGHT_M_PER_SECOND, computed, decibels
 
 _LOSS_AT_1_KM_AND_1_GHZ = 20 * math.log10(4 * math.pi * 1e12 / LIGHT_M_PER_SECOND)
@@ -160,9 +159,8 @@ def _thermal_noise(
     return _NOISE_DBW_AT_1_K_AND_1_MHZ + 30 + decibels(kelvin) + decibels(bandwidth_mhz)
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True)
-class Budget(Fields):
+class Budget(Part):
     """The link budget from the relay to the satellite, apart from distance and fading.
 
     This is a pytree, and its fields may be arrays, which broadcast.
@@ -207,7 +205,7 @@ class Budget(Fields):
             >>> print(f"{budget.snr_db(600):.1f}")
             25.7
         """
-        return computed(_snr, range_km=range_km, **dict(zip(BUDGET, aligned(self), strict=True)))
+        return computed(_snr, range_km=range_km, **self._aligned()._fields())
 
 
 def _snr(

@@ -32,10 +32,10 @@ from jax import Array, lax
 from hstc_jax._core.arguments import Values, real
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.derivatives import first_order_only, with_derivative_of
+from hstc_jax._core.distributions import FadingLike
 from hstc_jax._core.domains import ANTENNA_CORRELATION
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.estimates import Estimate
-from hstc_jax._core.fields import FadingLike
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._core.streams import cipher_key, complex_normal, in_one_row
 from hstc_jax._core.trials import (

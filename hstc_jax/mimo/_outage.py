@@ -21,9 +21,9 @@ from hstc_jax._core.arguments import (
     whole,
 )
 from hstc_jax._core.batched import batched_jit
+from hstc_jax._core.distributions import FadingLike, refuse_inaccurate
 from hstc_jax._core.domains import MEAN_SNR, RATE, RELAY_POWER
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.fields import FadingLike, refuse_inaccurate
 from hstc_jax._core.shannon import required_snr, sum_after
 from hstc_jax.channel import Nakagami
 from hstc_jax.mimo._sinr import refuse_too_many

@@ -14,13 +14,12 @@ from hstc_jax._core.arguments import Values, batch_shape, check, float_dtype, pe
 from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RECEIVER, SNR, Domain
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.fields import Fields, all_valid, beside_users, optional_fields
+from hstc_jax._core.part import Part, broadcast_fields, optional_part
 from hstc_jax._core.shannon import capacity, estimated_share, sic_sinr, sum_after
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True)
-class Receiver(Fields):
+class Receiver(Part):
     """The imperfections of the relay's receiver. With all of them 0 it is the paper's.
 
     This is a pytree, and its fields may be arrays, which broadcast against the batch.
@@ -70,7 +69,7 @@ RECEIVED_NDIM = ReceivedSnr._make((1, 0, 1))
 def checked(snr: Any, receiver: Any, mean_snr: Any, *others: Any) -> ReceivedSnr:
     dtype = float_dtype(snr, *others, mean_snr, *jax.tree.leaves(receiver))
     snr = per_user("snr", snr, dtype, SNR)
-    receiver = optional_fields("receiver", receiver, Receiver, dtype)
+    receiver = optional_part("receiver", receiver, Receiver, dtype)
     if mean_snr is not None:
         mean_snr = per_user("mean_snr", mean_snr, dtype, SNR)
         if mean_snr.shape[-1] != snr.shape[-1]:
@@ -117,8 +116,10 @@ def sinr_of(received: ReceivedSnr) -> Array:
     valid = SNR.holds(snr).all(-1, keepdims=True)
     if received.receiver is None:
         return jnp.where(valid, sic_sinr(snr, None), jnp.nan)
-    receiver = beside_users(received.receiver, received.batch)
-    valid &= all_valid(receiver)
+    receiver = jax.tree.map(
+        lambda x: x[..., None], broadcast_fields(received.receiver, received.batch)
+    )
+    valid &= receiver._is_valid()
     error = receiver.estimation_error
     if received.mean_snr is None:
         valid &= error == 0

@@ -128,9 +128,10 @@ def run(
             if stored := device_group.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
                 resumed = resume(plan, identity, stored, str(folder.checkpoint))
                 tally = resumed.tally
-            if resumed is not None and resumed.is_outdated:
-                _allow_no_more_trials(plan, tally, folder.checkpoint)
+            if resumed is not None and resumed.outdated:
+                _allow_no_more_trials(plan, tally, folder.checkpoint, resumed.outdated)
                 results = to_dataset(plan, identity, tally, device_group.describe())
+                results.attrs["outdated"] = resumed.outdated
                 device_group.on_lead(lambda: folder.save_results(results))
                 return results
             if remaining(plan, tally).any():
@@ -199,9 +200,8 @@ def _refuse_noisy_histograms(plan: Plan) -> None:
             )
 
 
-def _allow_no_more_trials(plan: Plan, tally: Tally, checkpoint: Path) -> None:
-    assert isinstance(plan.study, BuiltIn)
-    cause = f"{checkpoint} is from a release that {plan.study.was}"
+def _allow_no_more_trials(plan: Plan, tally: Tally, checkpoint: Path, was: str) -> None:
+    cause = f"{checkpoint} is from a release that {was}"
     if remaining(plan, tally).any():
         raise SweepError(f"{cause}, so it opens as it is but cannot go on; {WAY_OUT}")
     LOG.warning(printable(f"warning: {cause}; --overwrite (overwrite=True) computes it anew"))

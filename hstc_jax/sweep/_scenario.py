@@ -27,7 +27,7 @@ from hstc_jax.sweep._study import (
     without_parameters,
 )
 from hstc_jax.sweep._tables import MAX_TRIALS, Histogram, Stop, count
-from hstc_jax.sweep.studies import with_system
+from hstc_jax.sweep.studies import STUDIES, with_system
 
 _LISTS = ("user_gains_db", "group_mean_snr", "group_mean_snr_db")
 
@@ -181,6 +181,10 @@ def _beside(own: Mapping[str, Own], study: Study, parameters: Any) -> Study:
         return study
     names = kinds_asked_by([x.thing for x in own.values()]).keys() & study.newer & parameters.keys()
     return without_parameters(study, frozenset(names)) if names else study
+
+
+def built_in(name: str) -> BuiltIn | None:
+    return STUDIES.get(name)
 
 
 def written_study(scenario: Scenario) -> Study:

@@ -7,14 +7,14 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from hstc_jax._core.text import unknown
 from hstc_jax.sweep._errors import LOG
 
 GIVEN_BY_THE_ENGINE = ("key", "streams", "schedulers", "shared")
 RESULT_NAMES = ("scheduler", "trials", "stopped_by")
-REVISION = 1  # of our studies. A change to what their trials compute or draw raises it.
+REVISION = 2  # of our studies. A change to what their trials compute or draw raises it.
 _ANNOTATED = {"int": int, "float": float}
 
 
@@ -112,6 +112,17 @@ class Study:
             raise ValueError(f"width must name a static parameter, not {self.width!r}")
 
 
+class Change(NamedTuple):
+    """Before this `revision`, a study computed something else at the `points(grid, schedulers)`.
+
+    `was` says what it did there, in words that follow "a release that".
+    """
+
+    revision: int
+    points: Callable[[Any, Sequence[str]], Any]
+    was: str
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BuiltIn(Study):
     """One of ours. Each of these takes the `grid` that `check` does.
@@ -119,17 +130,14 @@ class BuiltIn(Study):
     Args:
         suited: the schedulers to run if the scenario lists none.
         noisy: the metrics that hold an estimator's noise at some point, and so have no histogram.
-        outdated: given the schedulers too, the points at which a release before `REVISION` computed
-            something else.
-        was: what it did there, in words that follow "a release that".
-        were_shares: the metrics that it kept as shares where they are now counts of events.
+        changes: where earlier releases computed something else.
+        were_shares: the metrics that revision 0 kept as shares where they are now counts of events.
         newer: the parameters that it gained after users' schedulers could have their own.
     """
 
     suited: Callable[[Any], Sequence[str]]
     noisy: Callable[[Any], Sequence[str]] = lambda _: ()
-    outdated: Callable[[Any, Sequence[str]], Any]
-    was: str
+    changes: Sequence[Change]
     were_shares: Sequence[str] = ()
     newer: Set[str] = frozenset()
 
@@ -162,7 +170,8 @@ def without_parameters(study: BuiltIn, names: frozenset[str]) -> BuiltIn:
         static=[x for x in study.static if x not in names],
         labels={x: words for x, words in study.labels.items() if x not in names},
         parameters={x: kind for x, kind in study.parameters.items() if x not in names},
-        **{x: on_the_rest(getattr(study, x)) for x in ("check", "suited", "noisy", "outdated")},
+        changes=[x._replace(points=on_the_rest(x.points)) for x in study.changes],
+        **{x: on_the_rest(getattr(study, x)) for x in ("check", "suited", "noisy")},
     )
 
 

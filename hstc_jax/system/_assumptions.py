@@ -7,11 +7,11 @@ import numpy as np
 
 from hstc_jax._core import routes
 from hstc_jax._core.arguments import is_traced
+from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import MAX_EXACT_M, has_closed_form
-from hstc_jax._core.fields import Distribution
+from hstc_jax._core.part import Part
 from hstc_jax._model.amplifying import AmplifyForward
 from hstc_jax._model.links import DecodeForward, Link
-from hstc_jax._model.part import Part
 from hstc_jax._model.parts import Model
 from hstc_jax.channel import Nakagami
 
@@ -22,12 +22,16 @@ _KINDS: dict[type, str] = {AmplifyForward: "amplifying"}
 def _fields_set(part: Part, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in part._stated():
         yield prefix + name, value
-        if isinstance(value, Part):
+        if isinstance(value, Part) and name not in ("fading", "receiver"):
             yield from _fields_set(value, f"{prefix}{name}.")
 
 
-def assumptions_of(model: Model, *, traced_m_is_whole: bool = False) -> set[str]:
-    """Every field that is not at its default, so that none can be overlooked."""
+def assumptions_of(model: Model, *, traced_values_fit: bool = False) -> set[str]:
+    """Every field that is not at its default, so that none can be overlooked.
+
+    With `traced_values_fit`, a traced m counts as whole, and traced antennas as uncorrelated. The
+    closed forms that need that give NaN if it is not so.
+    """
     fields = dict(_fields_set(model))
     distributions = {name: fields.pop(name) for name in list(fields) if name.endswith(".fading")}
     found = {_labelled(*x) for x in fields.items() if not x[0].endswith(".mean_inr")}
@@ -40,10 +44,12 @@ def assumptions_of(model: Model, *, traced_m_is_whole: bool = False) -> set[str]
     found |= {f"{name}=own" for name in own if "interference" in name}
     if model.relay.antennas == 1:
         found -= routes.ARRAY
+    elif traced_values_fit and is_traced(model.relay.antenna_correlation):
+        found -= {"relay.antenna_correlation"}
     if (distribution := model.users.fading) is not None:
         most = (
             largest_whole_m(distribution)
-            if traced_m_is_whole or not is_traced(getattr(distribution, "m", 0))
+            if traced_values_fit or not is_traced(getattr(distribution, "m", 0))
             else 0
         )
         kind = "whole_m" if most else _kind(distribution)
@@ -70,11 +76,11 @@ def _labelled(field: str, value: Any) -> str:
 
 
 def _kind(distribution: Any) -> str:
-    return (
-        "with_cdf"
-        if isinstance(distribution, Distribution) or distribution.has("cdf")
-        else "sampled"
-    )
+    if isinstance(distribution, Distribution):
+        return "with_cdf"
+    if not distribution.has("cdf"):
+        return "sampled"
+    return "own_for_each" if distribution.shape else "with_cdf"
 
 
 def largest_whole_m(distribution: Any) -> int:

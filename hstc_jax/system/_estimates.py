@@ -58,7 +58,8 @@ def estimated_first_hop(solver: Solver, listed: Listed, key: Array, trials: int)
         )
     if solver.route == "mimo":
         rate = jnp.maximum(uplink.rate, jnp.finfo(uplink.rate.dtype).tiny ** 0.5)
-        settings = {"trials": trials, "correlation": relay.antenna_correlation, "mask": uplink.mask}
+        mixing = 0.0 if relay.antenna_correlation is None else relay.antenna_correlation
+        settings: Any = {"trials": trials, "correlation": mixing, "mask": uplink.mask}
         return mimo.estimate_outage(*given[:2], rate, relay.antennas, **settings)
     if solver.route == "simulation":
         unlinked = listed._replace(model=model._with(link=None, num_satellites=1))

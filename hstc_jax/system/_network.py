@@ -22,8 +22,8 @@ from hstc_jax._core.arguments import (
     sample_shape,
     whole,
 )
+from hstc_jax._core.distributions import refuse_inaccurate
 from hstc_jax._core.domains import MARGIN, MAX_SEARCHED, MAX_SUBSETS, RATE, refuse_many_subsets
-from hstc_jax._core.fields import refuse_inaccurate
 from hstc_jax._core.routes import RELAYS, is_paper_model, route_of
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.parts import Model, Paths
@@ -204,7 +204,7 @@ class Network:
         paths, each = self._paths(), method == "user_outage"
 
         def solver_for(model: Model) -> Solver:
-            assumptions = assumptions_of(model, traced_m_is_whole=True)
+            assumptions = assumptions_of(model, traced_values_fit=True)
             # As for relays, a user's outages multiply only if all paths decode in one order.
             assumptions |= {RELAYS} if len(paths) > 1 else set()
             return Solver(route_of(method, assumptions), largest_whole_m(model.users.fading))

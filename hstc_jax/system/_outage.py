@@ -93,6 +93,8 @@ def first_hop(solver: Solver, listed: Listed, each: bool) -> Array:
         logs = log_probabilities(
             uplink.mean_snr, uplink.targets(), uplink.present, model.relay.antennas
         )
+        if (mixing := model.relay.antenna_correlation) is not None:
+            logs *= jnp.broadcast_to(jnp.where(mixing == 0, 1, jnp.nan)[..., None], logs.shape)
         reached = jnp.where(uplink.present, sum_before(logs) + logs, 0)
     else:
         logs = reached = _log_probabilities_alone(uplink, model.users.fading)
@@ -131,7 +133,7 @@ def second_hop(listed: Listed, each: bool) -> Array:
         load, snr = sum_before(targets) + targets, jnp.broadcast_to(snr[..., None], shape)
         fails = (snr < required_snr(load * NEARLY)).astype(load.dtype)
         return jnp.where(uplink.present, fails, 0) if each else fails[..., -1]
-    if link is None or (link.interference is None and link._is_left_out("distortion")):
+    if link is None or (link.interference is None and link.distortion is None):
         fails = second_hop_of(uplink._replace(link=link and Link(link.fading, link.power)))[0]
     else:
         fails = jnp.broadcast_to(_impaired_link(link, uplink.targets().sum(-1)), shape[:-1])
@@ -141,7 +143,7 @@ def second_hop(listed: Listed, each: bool) -> Array:
 
 def _impaired_link(link: Any, rate: Array) -> Array:
     """An SNR of G/(1 + I) must reach g/(1 − κ²·g), which no link does if that is negative."""
-    distortion = jnp.asarray(link.distortion, rate.dtype)
+    distortion = jnp.asarray(0 if link.distortion is None else link.distortion, rate.dtype)
     needed, distortion, power = jnp.broadcast_arrays(bounded_snr(rate), distortion, link.power)
     hopeless = ~(needed * distortion < 1)
     needed, is_perfect = jnp.where(hopeless, 0, needed), jnp.isinf(power)

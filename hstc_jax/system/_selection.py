@@ -16,6 +16,7 @@ from hstc_jax._core.batched import SHARED, STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, each_search, flatten, unflatten
 from hstc_jax._core.domains import MAX_SUBSETS, RATE
 from hstc_jax._core.elementary import divide, exp, log, power_of
+from hstc_jax._core.part import shape_of
 from hstc_jax._core.routes import PATHS, route_of
 from hstc_jax._core.rows import by_falling, of_each
 from hstc_jax._core.shannon import required_snr
@@ -23,7 +24,6 @@ from hstc_jax._core.streams import Streams
 from hstc_jax._core.subsets import Enumeration
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.decoding import floats_per_draw, link_snr, receive, signals_of
-from hstc_jax._model.part import shape_of
 from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.sampling import Fades, at_mean, draw
 from hstc_jax.cdi._exchange import exchanged

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from hstc_jax._core.arguments import batch_shape, float_dtype, is_traced
+from hstc_jax._core.part import Part
 from hstc_jax._core.text import unknown
-from hstc_jax._model.part import Part
 from hstc_jax._model.parts import Model, Paths
+from hstc_jax.sic import Receiver
 from hstc_jax.system._network import Network
 
 
@@ -36,8 +36,9 @@ class System(Network, Model):
         num_satellites: how many satellites there are, alike and independent. Each relay uses its
             best.
         num_blocks: the independent fading blocks that a codeword spans, on both hops.
-        time_share: (...) τ, the share of a slot in which each hop sends; 0.5 is half duplex. A rate
-            R then needs the SINR :math:`2^{R/τ} - 1`. All rates are means over the whole slot.
+        time_share: (...) τ, the share of a slot in which each hop sends; 0.5 is half duplex, and
+            None is 1. A rate R then needs the SINR :math:`2^{R/τ} - 1`. All rates are means over
+            the whole slot.
 
     Example:
         >>> from hstc_jax.system import System, Users
@@ -50,8 +51,8 @@ class System(Network, Model):
         """Return a checked copy with some fields changed, its own or those of its parts.
 
         Args:
-            **changes: new values by name. A part's field can be named directly if no other part has
-                one of that name.
+            **changes: new values by name. A field of the users, the relay, its receiver or the link
+                can be named directly, unless two of them have one of that name.
 
         Returns:
             A `System`.
@@ -61,22 +62,7 @@ class System(Network, Model):
             >>> System(Users([100.0, 10.0], rate=0.5)).replace(rate=2, num_blocks=3)
             System(users=Users(mean_snr=[100, 10], rate=2), num_blocks=3)
         """
-        own = {name: x for name, x in changes.items() if name in self._names()}
-        parts = {name: own.get(name, getattr(self, name)) for name in self._names()}
-        fields = {name: x._names() for name, x in parts.items() if isinstance(x, Part)}
-        inner: dict[str, dict[str, Any]] = {}
-        for name in changes.keys() - own.keys():
-            owners = [part for part, names in fields.items() if name in names]
-            if not owners:
-                raise unknown("field", name, itertools.chain(self._names(), *fields.values()))
-            if len(owners) > 1:
-                raise ValueError(
-                    f"{' and '.join(owners)} both have {name}; say whose, as in "
-                    f"net.replace({owners[1]}=net.{owners[1]}.replace({name}=...))"
-                )
-            inner.setdefault(owners[0], {})[name] = changes[name]
-        own |= {part: parts[part].replace(**given) for part, given in inner.items()}
-        return dataclasses.replace(self, **own)
+        return _replaced([self], changes)[0]
 
     @property
     def paths(self) -> tuple["System", ...]:
@@ -88,6 +74,51 @@ class System(Network, Model):
 
     def _for_each_path(self, fades: Any) -> tuple[Any, ...]:
         return (fades,)
+
+
+def _parts_of(fields: dict[str, Any]) -> dict[str, Part]:
+    """Those whose fields `replace` can name."""
+    parts = fields | {"receiver": getattr(fields["relay"], "receiver", None)}
+    return {name: part for name, part in parts.items() if isinstance(part, Part)}
+
+
+def _owner(name: str, paths: list[dict[str, Any]]) -> str:
+    """The part that has this field, on any of the paths. A relay can always gain a receiver."""
+    parts = [x for fields in paths for x in _parts_of(fields).items()]
+    owners = list(dict.fromkeys(owner for owner, part in parts if name in part._names()))
+    if len(owners) > 1:
+        whose = owners[1]
+        holder = "net.relay" if whose == "receiver" else "net"
+        raise ValueError(
+            f"{' and '.join(owners)} both have {name}; say whose, as in "
+            f"net.replace({whose}={holder}.{whose}.replace({name}=...))"
+        )
+    if not owners and name not in Receiver._names():
+        known = Model._names(), Receiver._names(), *(part._names() for _, part in parts)
+        raise unknown("field", name, dict.fromkeys(itertools.chain(*known)))
+    return owners[0] if owners else "receiver"
+
+
+def _replaced(paths: Sequence[Any], changes: dict[str, Any]) -> list[Any]:
+    own = {name: x for name, x in changes.items() if name in Model._names()}
+    inner = {name: x for name, x in changes.items() if name not in own}
+    each = [path._fields() | own for path in paths]
+    if "receiver" in inner:  # the new one's fields can be named beside it
+        receiver = inner.pop("receiver")
+        each = [x | {"relay": x["relay"].replace(receiver=receiver)} for x in each]
+    owners = {name: _owner(name, each) for name in inner}
+
+    def changed(owner: str, part: Any) -> Any:
+        known = part._names() if isinstance(part, Part) else ()
+        given = {name: x for name, x in inner.items() if owners[name] == owner and name in known}
+        return part.replace(**given) if given else part
+
+    for fields in each:
+        if "receiver" in owners.values():
+            receiver = changed("receiver", fields["relay"].receiver or Receiver())
+            fields["relay"] = fields["relay"].replace(receiver=receiver)
+        fields |= {name: changed(name, part) for name, part in fields.items()}
+    return [Part.replace(path, **fields) for path, fields in zip(paths, each, strict=True)]
 
 
 _ROUNDING = 1e-6  # by which two paths' targets may differ
@@ -124,7 +155,7 @@ class BestPath(Network, Part):
         members = [member for path in paths for member in path.paths]
         if len(members) < 2:
             raise ValueError("BestPath needs two paths or more; one is just a System")
-        first, *others = members
+        first, *others = (Part.replace(x) if x._outer else x for x in members)  # lined up
         for index, other in enumerate(others, 1):
             _refuse_other_users(first, other, index)
         vars(self).update(_first=first, _others=BestPath(*others) if others[1:] else others[0])
@@ -141,7 +172,7 @@ class BestPath(Network, Part):
         return self._first.num_users
 
     def replace(self, **changes: Any) -> Self:
-        """Return a checked copy with the same change on every path.
+        """Return a checked copy with the same change on every path that has the field.
 
         Args:
             **changes: new values by name, as for `System.replace`.
@@ -155,7 +186,7 @@ class BestPath(Network, Part):
             >>> [path.users.rate for path in both.replace(rate=2).paths]
             [2.0, 2.0]
         """
-        return type(self)(*(path.replace(**changes) for path in self.paths))
+        return type(self)(*_replaced(self.paths, changes))
 
     def __repr__(self) -> str:
         return f"BestPath({', '.join(map(repr, self.paths))})"

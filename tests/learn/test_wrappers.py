@@ -149,6 +149,58 @@ def test_the_native_vector_environment_restarts_on_the_next_step():
         envs.unwrapped.step([0, 1])
 
 
+def _assert_same(ours, theirs):
+    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-5), ours, theirs)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("Slot", {"num_users": 5}),
+        ("Fair", {"mean_snr": [50, 5, 2], "num_slots": 4, "max_episode_steps": 3}),
+        pytest.param("Stale", {"num_users": 3, "max_episode_steps": 2}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_native_vector_environment_does_what_gymnasiums_own_does(name, options):
+    native, synchronous = (
+        gymnasium.make_vec(f"hstc_jax/{name}-v0", 3, mode, **options)
+        for mode in ("vector_entry_point", "sync")
+    )
+    some, rng, cut_short = np.array([True, False, True]), np.random.default_rng(0), 0
+    resets = [
+        (7, {}),
+        ([3, 3, 9], {}),
+        (None, {"reset_mask": some}),
+        ([5, None, None], {"reset_mask": some}),
+        (None, {"snr": SNR} if name == "Slot" else {}),
+    ]
+    for seed, given in resets:
+        first = [x.reset(seed=seed, options=dict(given)) for x in (native, synchronous)]
+        _assert_same(*first)
+        for _ in range(8):
+            actions = (native.action_masks() * rng.random(native.action_masks().shape)).argmax(1)
+            ours, theirs = native.step(actions), synchronous.step(actions)
+            _assert_same(ours[:4], theirs[:4])
+            _assert_same({name: ours[4][name] for name in theirs[4]}, theirs[4])
+            cut_short += ours[3].sum()
+    assert bool(cut_short) == ("max_episode_steps" in options)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"seed": [1, 2, 3]}, "seed must be one number or 2, not 3"),
+        ({"options": {"reset_mask": [0, 1]}}, "reset_mask must be 2 booleans"),
+        ({"options": {"reset_mask": [True, False]}}, "reset every copy once"),
+        ({"options": {"fades": [9.0, 3, 1]}}, "only a single environment takes fades"),
+    ],
+)
+def test_a_bad_reset_of_a_vector_environment_is_named(given, message):
+    with pytest.raises((ValueError, gymnasium.error.ResetNeeded), match=message):
+        ENVIRONMENTS["system"]().to_gymnasium(2).reset(**given)
+
+
 def test_spaces_without_gymnax(make, monkeypatch):
     env = make(flat_observation=True)
     real = env.action_space(), env.observation_space()

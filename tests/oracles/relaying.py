@@ -54,17 +54,23 @@ def _cone(targets, residual, distortion):
     return g, mpmath.eye(len(g)) - mpmath.diag(g) * heard
 
 
-def success(means, targets, flaws=(0, 0, 0), interferers=(), inverse_snr=0, fixed_gain=False):
-    """Of Rayleigh users, through a link of this 1/G. `flaws` are those of the receiver."""
+def success(
+    means, targets, flaws=(0, 0, 0), interferers=(), inverse_snr=0, fixed_gain=False, of_link=0
+):
+    """Of Rayleigh users, through a link of this 1/G. `flaws` are those of the receiver.
+
+    The link's distortion is `of_link`.
+    """
     (residual, distortion, error), means = map(mpf, flaws), [mpf(float(x)) for x in means]
-    share = 0 if fixed_gain else inverse_snr
-    g, cone = _cone(targets, residual, distortion + share)
+    share = of_link + (0 if fixed_gain else inverse_snr)  # of all that the relay hears in the slot
+    g, cone = _cone(targets, residual, distortion + share * (1 + distortion))
     y = mpmath.lu_solve(cone.T, [1 / mean for mean in means])
     if min(y) <= 0:
         return mpf(0)
     slope, noise = mpmath.fdot(g, y) * (1 + share) / (1 - error), 1 + error * sum(means)
     if fixed_gain:
-        noise += inverse_snr * (1 + sum(means) + sum(law[3] for law in interferers))
+        users = (1 + distortion) * (1 - error) * sum(means)
+        noise += inverse_snr * (noise + users + sum(law[3] for law in interferers)) / (1 + share)
     constant = mpmath.det(cone) * mpmath.fprod(a * b for a, b in zip(means, y, strict=True))
     return mpmath.exp(-slope * noise) * laplace(interferers, slope) / constant
 
@@ -72,12 +78,13 @@ def success(means, targets, flaws=(0, 0, 0), interferers=(), inverse_snr=0, fixe
 def amplified(means, targets, law, flaws, interferers, distortion, fixed_gain, pdf=None):
     """`law` is that of the link's SNR, unless a `pdf` with about its range takes its place."""
     pdf = pdf or (lambda x: density(law, x))
-    g, cone = _cone(targets, flaws[0], mpf(flaws[1]) + distortion)
-    least = 0 if fixed_gain else sum(mpmath.lu_solve(cone, g))
+    own = mpf(flaws[1])
+    g, cone = _cone(targets, flaws[0], own + distortion * (1 + own))
+    least = 0 if fixed_gain else (1 + own) * sum(mpmath.lu_solve(cone, g))
 
     def passes(snr):
         return pdf(snr) * success(
-            means, targets, flaws, interferers, 1 / snr + distortion, fixed_gain
+            means, targets, flaws, interferers, 1 / snr, fixed_gain, distortion
         )
 
     def fails(snr):

@@ -98,12 +98,12 @@ def _on_one_path(rng, system, means, trials):
     return old, new, power * gain
 
 
-def _to_best_satellite(system, snr):
+def _to_best_satellite(system, snr, distorted=True):
     """(trials, relays, blocks)."""
     with np.errstate(divide="ignore"):
-        snr = 1 / (1 / snr + system.get("link_distortion", 0))
-    best = np.log2(1 + snr).mean(-1).argmax(-1)
-    return np.take_along_axis(snr, best[..., None, None], 2)[:, :, 0]
+        useful = 1 / (1 / snr + system.get("link_distortion", 0))
+    best = np.log2(1 + useful).mean(-1).argmax(-1)
+    return np.take_along_axis(useful if distorted else snr, best[..., None, None], 2)[:, :, 0]
 
 
 def link_capacity(system, snr):
@@ -118,24 +118,26 @@ def _covariance(h, weights):
 
 
 def _whitened(system, fades, means, sending):
-    """The users' channels against all but each other, and the distortion with the link's part."""
+    """The users' channels, and the covariance of all else, where the relay's own noise is white."""
     (h, link), error = fades, system.get("estimation_error", 0)
     h, others, total = (
         h[..., : len(means), :],
         h[..., len(means) :, :],
         (sending @ means)[..., None],
     )
-    noise, added = 1 + error * total, np.zeros(h.shape[:3])
-    if system.get("amplify") == "fixed":
-        heard = 1 + total + sum(system.get("interference", [[]])[0])
-        noise = noise + heard / _to_best_satellite(system, link)
-    elif "amplify" in system:
-        added = 1 / _to_best_satellite(system, link)
-    noise = noise[..., None, None] * np.eye(h.shape[-1]) + others.swapaxes(-1, -2) @ others.conj()
-    root = np.linalg.cholesky(noise * (1 + added)[..., None, None])
-    h = np.linalg.solve(root, h.swapaxes(-1, -2)).swapaxes(-1, -2) * np.sqrt(1 - error)
-    distortion = (system.get("distortion", 0) + added)[..., None, None]
-    return h, np.eye(h.shape[-1]) + distortion * _covariance(h, sending)
+    h, eye, own = h * np.sqrt(1 - error), np.eye(h.shape[-1]), system.get("distortion", 0)
+    noise = (1 + error * total)[..., None, None] * eye + others.swapaxes(-1, -2) @ others.conj()
+    users = _covariance(h, sending)
+    heard = noise + own * users
+    if "amplify" in system:
+        sent = noise + (1 + own) * users
+        mean = 1 + sum(system.get("interference", [[]])[0]) + total * (1 + own * (1 - error))
+        level = mean[..., None, None] * eye if system["amplify"] == "fixed" else sent
+        snr = _to_best_satellite(system, link, distorted=False)[..., None, None]
+        heard = heard + system.get("link_distortion", 0) * sent + level / snr
+    root = np.linalg.cholesky(noise)
+    heard = np.linalg.solve(root, np.linalg.solve(root, heard).conj().swapaxes(-1, -2))
+    return np.linalg.solve(root, h.swapaxes(-1, -2)).swapaxes(-1, -2), heard
 
 
 def _sinr(system, fades, means, user, earlier, later):

@@ -8,7 +8,7 @@ import pytest
 
 from hstc_jax import sic
 from hstc_jax._core import routes
-from hstc_jax._model.part import Part
+from hstc_jax._core.part import Part
 from hstc_jax.system import AmplifyForward, DecodeForward, Interference, Relay, System, Users
 from hstc_jax.system._assumptions import assumptions_of
 from tests.oracles import systems as oracle
@@ -102,7 +102,7 @@ def test_no_pair_is_refused():
 def _fields_set_by(part):
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
-        if isinstance(value, Part | sic.Receiver):
+        if isinstance(value, Part) and field.name != "fading":
             yield from _fields_set_by(value)
         if not (isinstance(value, str | int | float | None) and value == field.default):
             yield type(part), field.name

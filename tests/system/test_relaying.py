@@ -58,6 +58,47 @@ def test_reference_values(double):
             assert net.outage() == pytest.approx(outage, rel=1e-7 if double else 1e-4), net
 
 
+# Björnson, Matthaiou and Debbah's model, for one Rayleigh user and link at 20, 40 and 60 dB.
+_DISTORTED = {
+    True: [0.137302822, 2.86479389e-3, 4.34986183e-5],
+    False: [7.06736238e-2, 6.46805098e-4, 6.44918380e-6],
+}
+
+
+def _distorted(fixed_gain, snr, distortion=0.01):
+    link = AmplifyForward(channel.Nakagami(1), snr, fixed_gain=fixed_gain, distortion=distortion)
+    return System(Users(snr[..., None], 2), Relay(receiver=sic.Receiver(0, distortion)), link)
+
+
+@pytest.mark.parametrize("fixed_gain", [False, True])
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=slow)])
+def test_the_reference_values_of_an_amplifier_with_distortion(fixed_gain, double):
+    with jax.enable_x64(double):
+        found = _distorted(fixed_gain, np.array([1e2, 1e4, 1e6])).outage()
+    np.testing.assert_allclose(found, _DISTORTED[fixed_gain], 1e-7 if double else 1e-4)
+
+
+@slow
+@pytest.mark.parametrize("fixed_gain", [False, True])
+def test_simulation_finds_the_distorted_amplifiers_references(fixed_gain):
+    net, trials = _distorted(fixed_gain, np.array([1e2, 1e4, 1e6])), 4 * 10**6
+    expected = np.array(_DISTORTED[fixed_gain])
+    counted = net.simulate(KEY, trials=trials).outage.estimate
+    np.testing.assert_array_less(abs(counted - expected), 4 * np.sqrt(expected / trials))
+
+
+@pytest.mark.parametrize("fixed_gain", [False, True])
+def test_an_amplifiers_sinrs_are_those_of_its_equation(fixed_gain):
+    snr, link, means, own, onward = np.array([90.0, 7.0]), 30.0, np.array([50.0, 20.0]), 0.05, 0.08
+    heard = 1 + (1 + own) * snr.sum()
+    level = 1 + (1 + own) * means.sum() if fixed_gain else heard
+    left = np.array([snr[1], 0.02 * snr[0]]) + own * snr.sum()
+    amplifier = AmplifyForward(channel.HEAVY, 9, fixed_gain=fixed_gain, distortion=onward)
+    net = System(Users(means, 1), Relay(receiver=sic.Receiver(0.02, own)), amplifier)
+    expected = snr / (1 + left + onward * heard + level / link)
+    np.testing.assert_allclose(net.decode(Fades(snr, link)).sinr, expected, 1e-5)
+
+
 def test_the_reference_outage_of_joint_decoding():
     found = PAPER.replace(rate=1, decoding="joint").estimate_outage(KEY, trials=400_000)
     assert abs(found.estimate - 0.1186) < 4 * found.stderr + 1e-4 < 0.003

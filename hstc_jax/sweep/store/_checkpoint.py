@@ -20,13 +20,13 @@ _ARRAYS = ("converged", *CELLS)
 class Resumed(NamedTuple):
     """A stored `tally` in the new run's shape, whose it `was`, and the libraries that traced it.
 
-    It `is_outdated` if our study now computes something else, so that no trial may be added.
+    If our study now computes something else, `outdated` says what it did. It takes no more trials.
     """
 
     tally: Tally
     was: Identity
     traced_with: dict[str, str]
-    is_outdated: bool
+    outdated: str
 
 
 def to_bytes(plan: Plan, identity: Identity, tally: Tally) -> bytes:
@@ -94,12 +94,13 @@ def resume(plan: Plan, identity: Identity, data: bytes, name: str) -> Resumed:
             tally.trials[rows, index] = stored.done
             tally.origin[rows, index] = np.where(stored.done > 0, np.nan, 0)
     tally.converged &= tally.done == tally.trials.max(axis=1)
-    study, is_outdated = plan.study, False
-    if isinstance(study, BuiltIn) and header.get("revision", 0) < REVISION:
-        outdated = study.outdated(arrays_of(plan.scenario), was.schedulers)
-        is_outdated = bool(np.broadcast_to(outdated, plan.grid.size)[rows].any())
-        _shares_to_counts(plan, tally, study.were_shares)
-    return Resumed(tally, was, header.get("traced_with", {}), is_outdated)
+    study, revision, outdated = plan.study, header.get("revision", 0), []
+    if isinstance(study, BuiltIn):
+        for change in (x for x in study.changes if x.revision > revision):
+            points = change.points(arrays_of(plan.scenario), was.schedulers)
+            outdated += [change.was] * bool(np.broadcast_to(points, plan.grid.size)[rows].any())
+        _shares_to_counts(plan, tally, () if revision else study.were_shares)
+    return Resumed(tally, was, header.get("traced_with", {}), ", and ".join(outdated))
 
 
 def _shares_to_counts(plan: Plan, tally: Tally, metrics: Sequence[str]) -> None:

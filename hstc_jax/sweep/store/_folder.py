@@ -19,7 +19,7 @@ from hstc_jax.sweep.figures import plot
 from hstc_jax.sweep.store import _checkpoint
 from hstc_jax.sweep.store._code_check import check_files, check_programs
 from hstc_jax.sweep.store._identity import WAY_OUT, Identity, rows_in
-from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_netcdf, to_table
+from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, read, to_netcdf, to_table
 
 _FIGURES = ("results.png", "results.pdf")
 _TABLE = "results.csv"
@@ -76,7 +76,7 @@ class Folder:
     def _check_results(self, any_code: bool) -> None:
         results = self.path / RESULTS
         if results.exists():
-            stored = load(results)
+            stored = read(results)
             was = Identity(
                 stored.attrs["scenario"],
                 stored["scheduler"].values.tolist() if "scheduler" in stored.coords else [],

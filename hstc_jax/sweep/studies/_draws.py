@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from hstc_jax import channel, link
 from hstc_jax._core.domains import MAX_PATHS
+from hstc_jax._core.part import broadcast_fields
 from hstc_jax._model.gains import UnitFades, draw_unit_fades, gains
-from hstc_jax._model.part import broadcast_fields
 from hstc_jax._model.sampling import interference_of
 from hstc_jax.sweep.studies._systems import Point, link_distribution
 from hstc_jax.system import System, Users

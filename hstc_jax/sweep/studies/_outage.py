@@ -15,7 +15,7 @@ from hstc_jax._core.routes import (
     is_paper_model,
     route_of,
 )
-from hstc_jax.sweep._study import BuiltIn
+from hstc_jax.sweep._study import BuiltIn, Change
 from hstc_jax.sweep.studies._assumptions import (
     NEWER,
     OF_A_SYSTEM,
@@ -38,6 +38,7 @@ from hstc_jax.sweep.studies._parameters import (
     require,
     with_decibels,
 )
+from hstc_jax.sweep.studies._relaying import AMPLIFIER_CHANGE
 
 SCHEDULERS = ("select", "aoius", "optimal", "exhaustive", "relaxed_bound")
 _SUITS = dict.fromkeys(["aoius", "optimal", "relaxed_bound"], is_paper_model)
@@ -145,8 +146,14 @@ OUTAGE = BuiltIn(
     width="numbers_a_trial",
     suited=_suited,
     noisy=_noisy,
-    outdated=_outdated,
     newer={*NEWER, "correlation", "relay_snr", "relay_snr_db", "search_trials"},
-    was="chose groups for another model than it judged them in, and estimated on other draws",
+    changes=[
+        Change(
+            1,
+            _outdated,
+            "chose groups for another model than it judged them in, and estimated on other draws",
+        ),
+        AMPLIFIER_CHANGE,
+    ],
     were_shares=_BY_THE_FIRST_HOP,
 )

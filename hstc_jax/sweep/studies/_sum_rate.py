@@ -7,7 +7,7 @@ import numpy as np
 from hstc_jax._core import domains
 from hstc_jax._core.domains import MAX_ENUMERATED_IN_FULL, MAX_SEARCHED, between
 from hstc_jax._core.routes import WEIGHTS, route_of
-from hstc_jax.sweep._study import BuiltIn
+from hstc_jax.sweep._study import BuiltIn, Change
 from hstc_jax.sweep.studies._assumptions import (
     NEWER,
     OF_A_SYSTEM,
@@ -30,6 +30,7 @@ from hstc_jax.sweep.studies._parameters import (
     require,
     with_decibels,
 )
+from hstc_jax.sweep.studies._relaying import AMPLIFIER_CHANGE
 
 SCHEDULERS = (
     *("gius", "lbus", "optimal", "exhaustive"),
@@ -132,7 +133,13 @@ SUM_RATE = BuiltIn(
     batched=True,
     width="numbers_a_trial",
     suited=_suited,
-    outdated=_outdated,
     newer={*NEWER, "decoding", "detector", "num_blocks", *domains.RECEIVER},
-    was="let optimal take any schedule that filled the link, which changed its goodput",
+    changes=[
+        Change(
+            1,
+            _outdated,
+            "let optimal take any schedule that filled the link, which changed its goodput",
+        ),
+        AMPLIFIER_CHANGE,
+    ],
 )

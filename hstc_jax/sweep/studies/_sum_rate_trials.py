@@ -14,7 +14,7 @@ from jax import Array
 from hstc_jax import csi
 from hstc_jax._core.domains import MAX_SUBSETS
 from hstc_jax._core.shannon import effective_snr
-from hstc_jax._model.decoding import useful_snr
+from hstc_jax._model.decoding import undistorted_snr, useful_snr
 from hstc_jax._model.sampling import at_mean, at_unit_mean
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, floats_per_draw
@@ -139,17 +139,16 @@ def _slots(whole: System, streams: Any, shared: Shared | None, keys: Array, poin
         fades = replace(fades, interference=others if net.num_blocks > 1 else others[:, 0])
     if net.link is None:
         return Slots(whole.replace(num_relays=1), fades, keys, point)
-    snr = useful_snr(net, Fades(None, link))
-    if link is not None and not net._hops_are_independent and len(snr) > 1:
+    if link is not None and not net._hops_are_independent and net.num_blocks > 1:
         link = jnp.transpose(link)
         fades = replace(fades, link=link if net.num_satellites > 1 else link[:, 0])
         return Slots(whole.replace(num_relays=1), fades, keys, point)
-    snr = (
-        effective_snr(snr)
-        if net._hops_are_independent
-        else jnp.maximum(snr[0], jnp.finfo(snr.dtype).tiny)
-    )
-    known = whole.link.replace(fading=None, power=snr, distortion=0.0, interference=None)
+    if net._hops_are_independent:
+        steady = {"power": effective_snr(useful_snr(net, Fades(None, link))), "distortion": None}
+    else:
+        snr = undistorted_snr(net, Fades(None, link))[0]
+        steady = {"power": jnp.maximum(snr, jnp.finfo(snr.dtype).tiny)}
+    known = whole.link.replace(fading=None, interference=None, **steady)
     return Slots(whole.replace(link=known, num_relays=1, num_satellites=1), fades, keys, point)
 
 

@@ -144,7 +144,7 @@ def _link(point: Point) -> Any:
     if power is None:
         return None
     flaws = {
-        "distortion": point.get("link_distortion", 0.0),
+        "distortion": point.get("link_distortion"),
         "interference": _interference(point, "satellite"),
     }
     if relaying == "decode":
