@@ -52,7 +52,8 @@ class Layout(NamedTuple):
         return ()
 
     def gained_by_all(self, entries: Iterable[Entry]) -> tuple[int, ...]:
-        each = set(map(self.gained_by, entries))
+        """Python's numbers do not count, as some libraries' `vmap` passes them over."""
+        each = {self.gained_by(x) for x in entries if not isinstance(x.array, int | float)}
         return each.pop() if len(each) == 1 else ()
 
     def lined_up(self, entry: Entry, gained: tuple[int, ...]) -> tuple[int, ...]:

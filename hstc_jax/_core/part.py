@@ -77,10 +77,14 @@ class Part:
         """
         refuse_other_fields(self, changes)
         part, layout = object.__new__(type(self)), self._outer or self._layout
-        if layout is not None:
-            vars(part)["_origin"] = layout, layout.gained_by_all(self._entries())
+        gained = () if layout is None else layout.gained_by_all(self._entries())
+        vars(part)["_origin"] = layout, gained
         type(self).__init__(part, **self._fields() | changes)
-        return part
+        if layout is None or not gained:
+            return part
+        old = [(x.place, layout.lined_up(x, gained)) for x in self._entries()]
+        is_alike = old == [(x.place, x.shape) for x in part._entries()]
+        return part._laid_out_as(self) if is_alike else part
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -143,9 +147,8 @@ class Part:
         for name, inner in self._parts():
             axes, outer = int(name in self._PER_USER), inner._outer
             if outer is not None and (gained := outer.gained_by_all(inner._entries(axes))):
-                inner = inner._lined_up(outer, gained, axes)
                 origin = origin or (outer.at(outer.root[:-1]), gained)
-            vars(self)[name] = inner._aligned()
+            vars(self)[name] = inner._as_in_its_whole(axes)
         if origin is not None and origin[1]:
             vars(self).update(self._lined_up(*origin)._fields())
 
@@ -162,6 +165,26 @@ class Part:
             return entry.array if shape == entry.shape else entry.array.reshape(shape)
 
         return self._mapped(reshaped, axes)
+
+    def _laid_out_as(self, old: Part) -> Self:
+        """Undo `_lined_up`, so that a copy keeps its structure, as the carry of a `scan` must."""
+        changes = {}
+        for name, value in self._fields().items():
+            was = getattr(old, name, None)
+            if isinstance(value, Part) and isinstance(was, Part):
+                changes[name] = value._laid_out_as(was)
+            elif name in self._DOMAINS and shape_of(value) != shape_of(was):
+                changes[name] = value.reshape(shape_of(was))
+        part = self._with(**changes)
+        vars(part).update(_layout=old._layout, _outer=old._outer)
+        return part
+
+    def _as_in_its_whole(self, axes: int = 0) -> Self:
+        """Lined up with the other parts of the whole from which it was taken."""
+        outer = self._outer
+        if outer is None or not (gained := outer.gained_by_all(self._entries(axes))):
+            return self._aligned()
+        return self._lined_up(outer, gained, axes)
 
     def _aligned(self) -> Self:
         """With arrays that broadcast against each other, whatever axes all have gained."""

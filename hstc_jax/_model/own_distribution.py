@@ -203,7 +203,8 @@ def _in_a_form_that_works(
             errors.append(error)
         else:
             return own
-    raise errors[len(ways) - 1]
+    hint = f"; a parameter for each transmitter needs {users} values" * bool(users)
+    raise ValueError(f"{errors[len(ways) - 1]}{hint}") from errors[len(ways) - 1]
 
 
 def _try_all(name: str, own: OwnDistribution, methods: set[str]) -> None:

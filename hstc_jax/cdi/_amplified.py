@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
 from hstc_jax._core.rows import over_first_axis
 from hstc_jax._model.links import Link
@@ -251,4 +252,25 @@ def amplified_outage(uplink: Uplink, model: Model, each: bool) -> Array:
 
     width = _RULES[jnp.finfo(dtype).bits][0] * (8 + model.num_users)
     more = distortion, 1 + own, link.power, table and table.scales
-    return outage_of_rows(outage, width, uplink, model.relay.interference, each, *more)
+    found = outage_of_rows(outage, width, uplink, model.relay.interference, each, *more)
+    if table is None or model.num_relays > 1:
+        return found
+    edge = _at_a_rate_of_zero(
+        model.users.rate, link.power, table.scales.order * model.num_satellites
+    )
+    return found + jnp.broadcast_to(edge[..., None] if each else edge, found.shape)
+
+
+def _at_a_rate_of_zero(rate: Array, power: Array, diversity: Array) -> Array:
+    """A 0 with the outage's slope there, which holds E[1/G], and so is infinite for most links.
+
+    Where it is finite, the integral cannot resolve it, and it is NaN.
+    """
+
+    def slope(_: Array, held: Any, moved: Any) -> Array:
+        rate, power, diversity = held
+        steepness = jnp.where(diversity <= 1, jnp.inf, jnp.full_like(diversity, jnp.nan))
+        return jnp.where((rate == 0) & jnp.isfinite(power), steepness, 0) * moved[0]
+
+    given = jnp.broadcast_arrays(rate, *lax.stop_gradient((power, diversity)))
+    return with_derivative_of(slope, jnp.zeros_like(given[0]), given)

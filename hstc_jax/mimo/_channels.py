@@ -92,6 +92,6 @@ def beamform(h: Values) -> Array:
 
 @batched_jit(core_ndim=(3,))
 def _beamform(parts: Array) -> Array:
-    (h,) = at_antennas(as_complex(parts), 0.0)
+    (h,) = at_antennas(as_complex(parts), None)
     valid = valid_users(parts).all(-1)[..., None, None]
     return jnp.where(valid, jnp.stack([h.real, h.imag], -1), jnp.nan)

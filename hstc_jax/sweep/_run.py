@@ -157,10 +157,11 @@ def run(
             return waited > _LAST_CALL_SECONDS and not device_group.spans_processes
 
         with _progress_bar(plan, tally, progress) as show_progress:
+            is_checked = True
             if folder is not None and resumed is not None:
                 anew = functools.partial(first_trials, plan, device_group, meanwhile)
                 if not accept_changed_code:
-                    check_stored_work(plan, resumed, str(folder.checkpoint), anew)
+                    is_checked = check_stored_work(plan, resumed, str(folder.checkpoint), anew)
                 elif plan.fingerprint.digests:  # later checks are against the accepted code
                     tally.probe_mean = np.nan_to_num(anew(tally.probe_trials).mean())
                 if device_group.is_lead:
@@ -178,7 +179,8 @@ def run(
 
         results = to_dataset(plan, identity, tally, device_group.describe())
         if folder is not None:
-            device_group.on_lead(lambda: folder.save_checkpoint(tally))
+            if is_checked:  # or else the checkpoint would vouch for today's code
+                device_group.on_lead(lambda: folder.save_checkpoint(tally))
             device_group.on_lead(lambda: folder.save_results(results))
     if signal_number or caught:
         raise Interrupted(results, int(signal_number or caught[0].number))

@@ -14,7 +14,7 @@ import numpy as np
 from hstc_jax._core.arguments import batch_shape, float_dtype, is_traced
 from hstc_jax._core.part import Part
 from hstc_jax._core.text import unknown
-from hstc_jax._model.parts import Model, Paths
+from hstc_jax._model.parts import Model, Paths, Relay
 from hstc_jax.sic import Receiver
 from hstc_jax.system._network import Network
 
@@ -103,6 +103,8 @@ def _replaced(paths: Sequence[Any], changes: dict[str, Any]) -> list[Any]:
     own = {name: x for name, x in changes.items() if name in Model._names()}
     inner = {name: x for name, x in changes.items() if name not in own}
     each = [path._fields() | own for path in paths]
+    if not isinstance(own.get("relay", Relay()), Relay):
+        inner = {}  # the constructor will name it
     if "receiver" in inner:  # the new one's fields can be named beside it
         receiver = inner.pop("receiver")
         each = [x | {"relay": x["relay"].replace(receiver=receiver)} for x in each]
@@ -155,7 +157,7 @@ class BestPath(Network, Part):
         members = [member for path in paths for member in path.paths]
         if len(members) < 2:
             raise ValueError("BestPath needs two paths or more; one is just a System")
-        first, *others = (Part.replace(x) if x._outer else x for x in members)  # lined up
+        first, *others = (x._as_in_its_whole() for x in members)
         for index, other in enumerate(others, 1):
             _refuse_other_users(first, other, index)
         vars(self).update(_first=first, _others=BestPath(*others) if others[1:] else others[0])

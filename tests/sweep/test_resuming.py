@@ -189,7 +189,8 @@ def test_what_a_release_stored_still_opens_and_extends(tmp_path, monkeypatch, na
     assert sweep.plot(stored).axes
     xr.testing.assert_equal(sweep.run(scenario, out=folder, **OPTIONS), stored)
     longer = scenario.replace(trials=scenario.trials + 100)
-    extended = sweep.run(longer, out=folder, **OPTIONS)
+    is_unchecked = name == "format2_own_code"
+    extended = sweep.run(longer, out=folder, accept_changed_code=is_unchecked, **OPTIONS)
     xr.testing.assert_allclose(extended, sweep.run(longer, **OPTIONS), rtol=1e-5)
 
 

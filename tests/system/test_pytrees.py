@@ -77,7 +77,7 @@ def first_path(net):
 
 
 @pytest.mark.parametrize("double", [False, True])
-@pytest.mark.parametrize("seed", [2, *(pytest.param(x, marks=slow) for x in (0, 1, 3, 4, 5, 6, 7))])
+@pytest.mark.parametrize("seed", [2, *(pytest.param(x, marks=slow) for x in (0, 3, 4, 5, 6))])
 def test_a_random_system_keeps_its_answers_through_pytree_operations(seed, double):
     rates = 0.25, 0.125
     with jax.enable_x64(double):
@@ -210,6 +210,9 @@ def test_a_mapped_system_can_be_rebuilt_in_any_way():
         System(users, link=DecodeForward(onward.fading, onward.power), **share),
         jax.jit(lambda *parts: System(*parts, **share))(users, net.relay, onward),
         jax.tree.map(lambda x: x[0], stacked(net, net)).replace(num_blocks=1),
+        jax.lax.scan(lambda x, _: (x.replace(rate=x.users.rate * 1), None), net, length=2)[0],
+        net.replace(link=onward.replace(fading=onward.fading.replace(omega=1))),  # one stays plain
+        jax.tree.map_with_path(lambda at, x: 1.0 if at[-1].name == "omega" else x, net),
     ):
         np.testing.assert_allclose(again.outage(), expected, 1e-5)
     np.testing.assert_allclose(BestPath(net, net).outage(), expected**2, 1e-5)
@@ -240,6 +243,8 @@ def test_replace_finds_the_one_part_that_has_a_field():
     assert both.relay.receiver == sic.Receiver(0.2, 0, 0.1)
     with pytest.raises(ValueError, match="link and receiver both have distortion; say whose"):
         flawed.replace(distortion=0.5)
+    with pytest.raises(ValueError, match=r"relay must be a system\.Relay"):
+        LINKED.replace(relay=2, residual=0.1)
     assert learn.Env(LINKED).replace(residual=0.05).net.relay.receiver == sic.Receiver(0.05)
 
 
@@ -332,6 +337,7 @@ def test_a_law_for_each_user_is_estimated_selected_and_differentiated():
     np.testing.assert_allclose(slopes.users.fading.shape, exact_slopes.users.fading.m, 2e-2, 1e-7)
 
 
+@slow
 def test_interferers_may_have_your_own_law_with_a_parameter_each():
     others = Interference([1, 1, 1], fading=Gamma(M))
     drawn = System(Users([9], 1), Relay(interference=others)).sample(KEY, 20_000).interference

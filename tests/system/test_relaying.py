@@ -227,14 +227,15 @@ def test_every_slope_against_finite_differences(kind):
 
 
 @slow
-def test_the_ends_have_values_and_finite_slopes():
+def test_the_ends_have_their_values_and_slopes():
     net = PAPER.replace(
         rate=np.float32([0, 0.1, 3, 200]), link=AMPLIFIER, receiver=sic.Receiver(0.1)
     )
     outage, slopes = net.outage(), jax.grad(lambda x: x.outage().sum())(net)
     assert outage[0] == 0 < outage[1] < outage[2] == outage[3] == 1
-    assert all(np.isfinite(x).all() for x in jax.tree.leaves(slopes))
-    np.testing.assert_array_equal(slopes.users.rate[2:], 0)
+    assert sum((~np.isfinite(x)).sum() for x in jax.tree.leaves(slopes)) == 1
+    # From a rate of 0 the outage rises as R·log(1/R).
+    np.testing.assert_array_equal(np.delete(slopes.users.rate, 1), [np.inf, 0, 0])
 
 
 def test_an_ever_stronger_amplifier_tends_to_the_first_hop_alone():

@@ -12,7 +12,7 @@ import numpy as np
 from hstc_jax._core.text import printable
 from hstc_jax.sweep._errors import LOG, SweepError
 from hstc_jax.sweep._names import is_ours
-from hstc_jax.sweep.engine import Plan, Tally
+from hstc_jax.sweep.engine import Plan, Tally, remaining
 from hstc_jax.sweep.store._checkpoint import Resumed
 from hstc_jax.sweep.store._identity import (
     STUDY,
@@ -53,22 +53,24 @@ def check_programs(plan: Plan, stored: Identity, name: str) -> None:
 
 def check_stored_work(
     plan: Plan, resumed: Resumed, name: str, first_trials: Callable[[np.ndarray], Tally]
-) -> None:
-    """`first_trials` computes so many trials anew, for each grid point and column."""
+) -> bool:
+    """Whether it could be checked. If not, it is refused unless there is nothing to add to it.
+
+    `first_trials` computes so many trials anew, for each grid point and column.
+    """
     tally, stored, traced_with, _ = resumed
     check_files(identity_of(plan), stored, name)
     own = [x for x in stored.schedulers or [""] if x in plan.fingerprint.digests]
     if not own:
-        return
+        return True
     if stored.digests is None:
-        _warn_unchecked(name, "an earlier release stored it")
-        return
+        return _allow_no_unchecked_trials(plan, tally, name, "an earlier release stored it")
     changed, now = changed_schedulers(plan, stored), libraries()
     upgraded = sorted(x for x, version in traced_with.items() if now.get(x, version) != version)
     if changed and not upgraded:
         _refuse(_pieces(plan, changed, stored), name)
     if not changed and not plan.fingerprint.is_blind:
-        return
+        return True
 
     cause = f"{' and '.join(upgraded[:3])} changed since" if changed else "it calls back to Python"
     judged = [
@@ -77,8 +79,7 @@ def check_stored_work(
     ]
     counts = tally.probe_trials * judged
     if not counts.any():
-        _warn_unchecked(name, cause)
-        return
+        return _allow_no_unchecked_trials(plan, tally, name, cause)
     spread = np.nan_to_num(tally.stderr()) * np.sqrt(tally.trials)
     allowed = _PROBE_TOLERANCE[plan.scenario.precision] * (np.abs(tally.probe_mean) + spread)
     differs = (counts > 0) & (np.abs(first_trials(counts).mean() - tally.probe_mean) > allowed)
@@ -89,6 +90,7 @@ def check_stored_work(
         f"warning: your code was checked only on the first {counts[counts > 0].min()} trials of "
         f"{printable(name)}, which agree, because {cause}"
     )
+    return True
 
 
 def _pieces(plan: Plan, changed: Iterable[str], stored: Identity) -> list[str]:
@@ -107,8 +109,15 @@ def _refuse(pieces: list[str], name: str) -> NoReturn:
     )
 
 
-def _warn_unchecked(name: str, cause: str) -> None:
-    LOG.warning(
-        f"warning: your code could not be checked against {printable(name)}, because {cause}; if "
-        "it has changed, start again with --overwrite (overwrite=True)"
-    )
+def _allow_no_unchecked_trials(plan: Plan, tally: Tally, name: str, cause: str) -> bool:
+    """True if there are no stored trials to mix with."""
+    words = f"your code could not be checked against {printable(name)}, because {cause}"
+    if not tally.trials.any():
+        return True
+    if remaining(plan, tally).any():
+        raise SweepError(
+            f"{words}; if it has not changed, go on with --accept-changed-code "
+            f"(accept_changed_code=True), or else {WAY_OUT}"
+        )
+    LOG.warning(f"warning: {words}; it opens as it is")
+    return False
