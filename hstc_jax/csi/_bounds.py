@@ -131,7 +131,8 @@ def bounds(
         S_{\max} + W \le \sum_k S_k \le S_{\max} \left(1 + \frac{1}{g}\right) - 1.
 
     When K = 1 both sides are the strongest SNR. Each bound is log2(1 + its side), capped by the
-    satellite link's capacity.
+    satellite link's capacity. These are the paper's bounds exactly. `files.schedule` and the
+    command give the lesser of the upper one and the users' sum capacity, log2(1 + ΣS).
 
     Args:
         snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from hstc_jax import csi, sic
 from hstc_jax._core.platform import in_float64
+from hstc_jax._core.shannon import capacity
 from hstc_jax._core.text import unknown
 from hstc_jax.tables import LOG, Slots, rate_and_weights
 
@@ -24,7 +26,8 @@ class Trace:
     """The schedules of a table of slots, from `schedule`.
 
     Attributes:
-        slots: a DataFrame with a row for each slot, and its `sum_rate` in bit/s/Hz.
+        slots: a DataFrame with a row for each slot, and its `sum_rate` in bit/s/Hz. With one rate
+            for all it has an `upper_bound` too: the lesser of `csi.bounds`'s and log2(1 + ΣS).
         users: a DataFrame with a row for each scheduled user, and its linear `sinr`, its `rate` and
             its `power_share`. The column `at` is the row of its slot.
     """
@@ -117,7 +120,10 @@ def _describe(
     split = sic.power_split(taken, rate, relay_snr=relay_snr, rate_weights=weights)
     slots = {"sum_rate": found.sum_rate}
     if weights is None:
-        slots["upper_bound"] = csi.bounds(snr, rate, relay_snr=relay_snr).upper
+        # Theorem 1 looks only at the strongest user, so at low rates it passes what all can carry.
+        of_everyone = jnp.maximum(capacity(snr.sum(-1)), found.sum_rate)  # against rounding
+        theorem = csi.bounds(snr, rate, relay_snr=relay_snr).upper
+        slots["upper_bound"] = jnp.minimum(theorem, of_everyone)
     slots |= {"proven": found.proven} if isinstance(found, csi.OptimalSchedule) else {}
     users = {"snr": taken, "sinr": sic.sinr(taken), "rate": split.rate, "power_share": split.share}
     return found.order, slots, users

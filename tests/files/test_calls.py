@@ -18,6 +18,17 @@ def test_slots_as_an_array_and_scheduled():
         files.schedule(slots, 1, scheduler="guis")
 
 
+def test_no_upper_bound_passes_what_all_the_users_can_carry():
+    snr = np.random.default_rng(0).exponential(np.geomspace(1e-3, 1e3, 30)[:, None], (30, 4))
+    np.save("snr.npy", snr)
+    slots, of_everyone = files.read_slots("snr.npy"), np.log2(1 + snr.sum(1))
+    for rate, relay_snr in ((1e-4, np.inf), (0.3, np.inf), (2.0, 50.0)):
+        found = files.schedule(slots, rate, relay_snr=relay_snr).slots
+        assert (found.sum_rate <= found.upper_bound).all()
+        ceiling = np.minimum(of_everyone, np.log2(1 + relay_snr))
+        assert (found.upper_bound <= ceiling * (1 + 1e-12)).all()
+
+
 @pytest.mark.slow
 def test_samples_fitted_saved_and_selected_from(tmp_path):
     samples = files.read_samples(written("user,snr\na,50\na,150\nb,4\nb,16\n"))

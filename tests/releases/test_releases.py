@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from hstc_jax import sweep
@@ -126,7 +127,17 @@ def test_a_command_prints_the_same_columns(release, name, hstc):
     now = surface.printed(name, functools.partial(output_of, hstc), release)
     # The link's intervals end within 0.02 standard deviations of their level.
     tolerance = 0.02 if name == "fit link" else 1e-4
-    assert_output_stands(pinned(release, "commands")[name], now, tolerance)
+    was = pinned(release, "commands")[name]
+    if name == "trace":
+        was["columns"]["upper_bound"] = within_the_sum_capacity(was["columns"])
+    assert_output_stands(was, now, tolerance)
+
+
+def within_the_sum_capacity(columns):
+    """These releases printed Theorem 1's bound even where all the users could not carry it."""
+    trace = pd.read_csv(surface.SAMPLES / "trace.csv", dtype={"slot": str})
+    total = (10 ** (trace.snr_db / 10)).groupby(trace.slot).sum()[columns["slot"]]
+    return np.minimum(np.array(columns["upper_bound"], float), np.log2(1 + total)).astype(str)
 
 
 @pytest.mark.slow
