@@ -32,7 +32,7 @@ BENCHMARKS = {
         "general_searches",
     ),
     "waiting": ("first_calls", "first_sweeps", "cold_start", "command"),
-    "applications": ("environment", "adapter", "long_trace"),
+    "applications": ("environment", "adapter", "long_table", "long_trace"),
     "gradients": ("gradients",),
     "orbits": ("orbits",),
     "stale": ("stale",),

@@ -1,4 +1,4 @@
-"""The learning environment, and the command line on a long trace."""
+"""The learning environment, and the readers and the command line on a long trace."""
 
 import functools
 import io
@@ -121,6 +121,31 @@ def long_trace(bench: Bench) -> Iterator[Any]:
             ]
             best = {label: min((x[label] for x in turns), key=lambda x: x["ms"]) for label in runs}
             yield table(f"{task}, as {form}", best)
+
+
+def long_table(bench: Bench) -> Iterator[Any]:
+    """Reading alone, from each kind of file."""
+    slots, rng = bench.size(50_000), np.random.default_rng(0)
+    decibels = (10 * np.log10(rng.exponential(20, (slots, 20)))).round(2)
+    by_user = pd.DataFrame(decibels).rename_axis(index="slot", columns="user").add_prefix("u")
+    rows = by_user.stack().rename("snr_db").reset_index()
+    writers = {
+        "rows.csv": functools.partial(rows.to_csv, index=False),
+        "records.json": functools.partial(rows.to_json, orient="records"),
+        "columns.json": rows.to_json,
+        "matrix.npz": functools.partial(np.savez, snr_db=decibels),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, write in writers.items():
+            write(path := Path(folder) / name)
+            yield race(f"{len(rows):,} values in {name}", bench.called(_read, path), close(1e-12))
+
+
+def _read(path: Path) -> float:
+    from hstc_jax import files
+
+    with redirect_stderr(io.StringIO()):
+        return files.read_slots(path).snr.mean()
 
 
 def _schedule(path: Path, *flags: str) -> int:

@@ -1,51 +1,41 @@
 """Users' text on its way in and out: decoded once, and never run as a formula or markup."""
 
-import codecs
-import contextlib
 import difflib
+import math
 import re
 from collections.abc import Iterable
 from typing import Any
 
 WARNING_COMMENT = "# warning: "  # how a fit.toml keeps a warning for the scenarios that include it
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# In order of preference. With other code pages, or by the library's own ranking, short files have
+# their names garbled: it takes the "−3" of valid UTF-8 for Windows-1252.
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5\xce-\xd1][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 
 
-def encoding_of(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32 or, failing those, Windows-1252."""
-    head = data[:4096]
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if head.count(0) > len(head) // 4:
-        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        lenient = data.decode(errors="replace")
-        damaged = lenient.count("\ufffd")
-        if len(lenient) - len(lenient.encode("ascii", "ignore")) - damaged < damaged:
-            return "cp1252"
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"line {line} is not UTF-8, though other text is; save it as UTF-8"
-        ) from None
-    return "utf-8"
+def decode(data: bytes) -> tuple[str, str]:
+    """Text with LF line ends, and the name of its encoding."""
+    from charset_normalizer import from_bytes
 
-
-def decode(data: bytes) -> str:
-    """Text with LF line ends."""
-    with contextlib.suppress(UnicodeDecodeError):
-        text = data.decode(encoding_of(data))
-        if "\0" not in text:
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    found = from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
+    for match in sorted(found, key=lambda x: _ENCODINGS.index(x.encoding)):
+        if match.encoding == "cp1252":
+            _refuse_damaged_utf8(data)
+        text = str(match).lstrip("\ufeff")
+        if "\0" not in text and re.search(r"[\n-~]|^$", text):  # all that we read has some ASCII
+            return text.replace("\r\n", "\n").replace("\r", "\n"), match.encoding
     raise ValueError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def _refuse_damaged_utf8(data: bytes) -> None:
+    """Files that were joined would have one name in two spellings, and so two users."""
+    if b"\0" in data or data.decode(errors="ignore").isascii() or not _UTF8_LETTER.search(data):
+        return
+    line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+    raise ValueError(f"line {line} is not UTF-8, though other text is; save it as UTF-8")
 
 
 def printable(text: str) -> str:

@@ -9,6 +9,7 @@ from hstc_jax._core.domains import DOMAINS
 from hstc_jax._core.text import csv_text
 from hstc_jax._progress import progress_bar
 from hstc_jax.cli._flags import (
+    AsIsOption,
     BandwidthOption,
     ColumnOption,
     NoiseOption,
@@ -50,6 +51,7 @@ def fit(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    as_is: AsIsOption = False,
     users_in: UsersInOption = None,
     as_link: Annotated[
         bool, Option("--as-link", help="The SNRs are the satellite link's: fit them as its gain.")
@@ -58,7 +60,7 @@ def fit(
     """Estimate mean SNRs, or the satellite link's fading, from samples."""
     from hstc_jax import files
 
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in)
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in, as_is)
     with progress_bar("Reading") as show:
         samples = files.read_samples(file, as_link=as_link, **options)
         show(0, "Fitting")

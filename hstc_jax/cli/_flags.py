@@ -21,7 +21,8 @@ ColumnOption = Annotated[
         "--column",
         metavar="OURS=THEIRS",
         help="What a column or variable is, and so its unit, as in snr_db=SNR or user=Node. A "
-        "pattern such as 'snr_db=SNR_*' means a column for each user.",
+        "pattern such as 'snr_db=SNR_*' means a column for each user, and channel=H complex "
+        "coefficients, slots by users.",
     ),
 ]
 WhereOption = Annotated[
@@ -37,9 +38,10 @@ NoiseOption = Annotated[
 SkipBlankOption = Annotated[
     bool, Option("--skip-blank", help="Leave out rows with a blank, and say how many.")
 ]
-UsersInOption = Annotated[
-    UsersIn | None, Option(help="Where a MATLAB, NumPy or JSON matrix has its users.")
+AsIsOption = Annotated[
+    bool, Option("--as-is", help="Read what looks like a total, or like no user, as plain data.")
 ]
+UsersInOption = Annotated[UsersIn | None, Option(help="Where a matrix has its users.")]
 
 
 def reading_options(
@@ -49,6 +51,7 @@ def reading_options(
     noise_dbm: float | None,
     skip_blank: bool,
     users_in: UsersIn | None = None,
+    as_is: bool = False,
 ) -> dict[str, Any]:
     """The flags as the keywords of the readers in `files`."""
     conditions = _pairs("--where", "COLUMN=VALUE", where)
@@ -59,6 +62,7 @@ def reading_options(
         "bandwidth_hz": bandwidth_hz,
         "noise_dbm": noise_dbm,
         "skip_blank": skip_blank,
+        "as_is": as_is,
         "users_in": users_in and users_in.value,
     }
 

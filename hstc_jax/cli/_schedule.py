@@ -12,6 +12,7 @@ from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import printable
 from hstc_jax._progress import progress_bar
 from hstc_jax.cli._flags import (
+    AsIsOption,
     BandwidthOption,
     ColumnOption,
     NoiseOption,
@@ -57,6 +58,7 @@ def schedule(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    as_is: AsIsOption = False,
     users_in: UsersInOption = None,
 ) -> None:
     """Choose who transmits, from measured SNRs."""
@@ -65,7 +67,7 @@ def schedule(
     if rate is not None and not RATE.holds(rate):
         raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in)
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in, as_is)
     with progress_bar("Reading") as show:
         given = files.read_slots(file, rates=rate is None, **options)
         show(0, "Scheduling")

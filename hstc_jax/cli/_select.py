@@ -9,6 +9,7 @@ from typer import Argument, Option
 from hstc_jax._core.domains import RATE, check_number
 from hstc_jax._core.text import csv_text
 from hstc_jax.cli._flags import (
+    AsIsOption,
     B0Option,
     BandwidthOption,
     ColumnOption,
@@ -71,6 +72,7 @@ def select(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    as_is: AsIsOption = False,
     system: SystemOption = None,
 ) -> None:
     """Choose the groups with the least outage, from their mean SNRs."""
@@ -78,7 +80,7 @@ def select(
         raise ValueError("give one of --count and --max-outage")
     from hstc_jax import files
 
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
+    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, as_is=as_is)
     groups = read_enough_groups(file, rate, count, options)
     configure()
     fading = chosen_fading(shadowing, elevation, link, (b0, m, omega))

@@ -5,13 +5,17 @@ examples read the folder `samples` of the repository.
 
 The readers of slots, groups and samples take these options, which are the commands' flags too:
 
-- `columns`: for each of our column names, the file's header, a pattern, or a list of them.
+- `columns`: for each of our column names, the file's header, a pattern, or a list of them. Ours
+  include `channel`, for an array of complex coefficients of shape (slots, users, ...). Its squared
+  length over the further axes is the linear SNR.
 - `where`: for some headers, the value or values whose rows to keep.
 - `exclude`: the same for rows to leave out.
 - `bandwidth_hz`: the bandwidth that turns C/N0 in dB-Hz into an SNR.
 - `noise_dbm`: the noise power that turns received power in dBm into an SNR.
 - `skip_blank`: leave out rows with a blank, where they would be an error.
-- `users_in`: "rows" or "columns", for a matrix in a MATLAB, NumPy or JSON file.
+- `users_in`: "rows" or "columns", for a matrix in a file of arrays.
+- `as_is`: read what looks like a total, a column of times or two users of one name as plain data,
+  and the first of several sheets alone, where these would be an error.
 """
 
 from typing import TYPE_CHECKING

@@ -23,7 +23,7 @@ def read(path: Path, *, repeat_warnings: bool = False) -> dict[str, Any]:
         data = file.read(_MAX_FILE_BYTES + 1)
     if len(data) > _MAX_FILE_BYTES:
         raise ValueError(f"a scenario file can hold {_MAX_FILE_BYTES // 10**6} MB at most")
-    text = decode(data)
+    text, _ = decode(data)
     _check_depth(text)
     for line in text.split("\n") if repeat_warnings else ():
         if line.startswith(WARNING_COMMENT):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import shlex
 from collections.abc import Sequence
@@ -14,27 +15,26 @@ from hstc_jax.tables._filters import filters_of, kept_by, names_a_system, partin
 from hstc_jax.tables._headers import DB, LINEAR, QUANTITIES, is_number, kind_of, matching, unit_in
 from hstc_jax.tables._layout import CN0, OWNERS, POWER, Layout, Wanted, listed, locate, score
 from hstc_jax.tables._numbers import blanks, is_empty
-from hstc_jax.tables._options import Reading
 from hstc_jax.tables._rows import Rows, Sheet, find_header
+from hstc_jax.tables._table import Table
 from hstc_jax.tables._units import column_flag
-from hstc_jax.tables._variables import Variables, texts
+from hstc_jax.tables._variables import Variables, beside, texts
 
 _MAX_LISTED = 40
+_Kinds = dict[str | None, list[int]]  # the places of each kind of column
 
 
-def refusal(problem: str, sheets: Sequence[Sheet], wanted: Wanted, reading: Reading) -> ValueError:
+def refusal(problem: str, sheets: Sequence[Sheet], wanted: Wanted) -> ValueError:
     def likeness(cells: Sequence[str]) -> float:
         words = [cell for cell in cells if cell.strip() and not is_number(cell)]
         known = sum(kind_of(cell) is not None for cell in words[:200])
-        return score(wanted, reading, cells) + known + len(words) / (1 + len(words))
+        return score(wanted, cells) + known + len(words) / (1 + len(words))
 
     rows = find_header(sheets, likeness)
-    return ValueError(problem) if rows is None else _about_rows(problem, rows, wanted, reading)
+    return ValueError(problem) if rows is None else _about_rows(problem, rows, wanted)
 
 
-def refusal_of_arrays(
-    problem: str, variables: Variables, wanted: Wanted, reading: Reading
-) -> ValueError:
+def refusal_of_arrays(problem: str, variables: Variables, wanted: Wanted) -> ValueError:
     def merit(name: str) -> tuple[bool, bool, bool, int]:
         size = variables[name].size
         is_ours = (kind_of(name) or "").removeprefix("mean_") in QUANTITIES
@@ -46,22 +46,21 @@ def refusal_of_arrays(
             return True  # or its own fault is what to tell
         return any(map(is_number, texts(value.ravel()[:1000])))
 
-    candidates = list(filter(holds_numbers, variables))
+    candidates, names = list(filter(holds_numbers, variables)), list(variables)
     if not candidates or not wanted.quantities:
-        return ValueError(
-            f"{problem}. It has {listed(list(variables), _MAX_LISTED, 100) or 'none'}"
-        )
+        return ValueError(f"{problem}. It has {listed(names, _MAX_LISTED, 100) or 'none'}")
     name = max(candidates, key=merit)
+    variables = beside(variables, name)
     value, columns = usable(variables, name), columns_of(variables, variables[name].size)
     if sum(variables[x].ndim == 1 for x in columns) > 1 and value.ndim == 1:
-        return _about_rows(problem, rows_of([*columns.items()]), wanted, reading)
+        return _about_rows(problem, rows_of([*columns.items()]), wanted)
 
     shapes = [f"{x!r}{' of shape ' * bool(y.ndim)}{y.shape or ''}" for x, y in variables.items()]
     stem, kind = wanted.quantities[0], (kind_of(name) or "").removeprefix("mean_")
     advice = f"Try {column_flag(f'{stem}_db', name)}"
     if kind in ("cn0", "power"):
-        kinds: dict[str | None, list[int]] = {"mean_" * wanted.of_means + kind: [0]}
-        advice = "Try " + " ".join(_value_flags([name], kinds, wanted, reading, shared=True)[0])
+        kinds: _Kinds = {"mean_" * wanted.of_means + kind: [0]}
+        advice = "Try " + " ".join(_value_flags([name], kinds, wanted, shared=True)[0])
     elif unit_in(name) == LINEAR:
         advice = f"Try {column_flag(stem, name)}"
     elif unit_in(name) is None and not any(x[:1] == "-" for x in texts(value.ravel()[:10_000])):
@@ -69,28 +68,22 @@ def refusal_of_arrays(
     return ValueError(f"{problem}. It has {', '.join(shapes[:_MAX_LISTED])}. {advice}")
 
 
-def _about_rows(problem: str, rows: Rows, wanted: Wanted, reading: Reading) -> ValueError:
-    names = listed([*filter(str.strip, rows.header)], _MAX_LISTED, 100)
-    advice = ""
+def _about_rows(problem: str, rows: Rows, wanted: Wanted) -> ValueError:
+    names, advice = listed([*filter(str.strip, rows.header)], _MAX_LISTED, 100), ""
+    is_there = functools.partial(matching, rows.header)
+    found = {ours: theirs for ours, theirs in wanted.columns.items() if all(map(is_there, theirs))}
     with contextlib.suppress(ValueError):
-        found = {
-            ours: theirs
-            for ours, theirs in reading.columns.items()
-            if all(matching(rows.header, name) for name in theirs)
-        }
-        layout = locate(rows.header, wanted, dataclasses.replace(reading, columns=found))
-        advice = _advice(rows, layout, wanted, reading) if wanted.quantities else ""
+        layout = locate(rows.header, dataclasses.replace(wanted, columns=found))
+        advice = _advice(rows, layout, wanted) if wanted.quantities else ""
     place = "It" if rows.sheet.arrays else f"Row {rows.sheet.top[rows.index][0]}"
     return ValueError(f"{problem}. {place} has {names}{advice}")
 
 
-def _cells_to_advise_on(
-    rows: Rows, places: Sequence[int], layout: Layout, reading: Reading
-) -> Cells:
+def _cells_to_advise_on(rows: Rows, places: Sequence[int], layout: Layout, wanted: Wanted) -> Cells:
     """From the whole file, since a second system or a first value may come late in it."""
     places = [*places, *layout.used, *telling_columns(rows)]
     try:
-        filters = filters_of(rows.header, layout, reading)
+        filters = filters_of(rows.header, layout, wanted)
         cells = collect(rows, [*places, *(x.place for x in filters)], tag=rows.tag)
         return kept_by(filters, cells, [])
     except ValueError:  # a bad row or filter is named once the columns are found
@@ -99,71 +92,74 @@ def _cells_to_advise_on(
         return Cells(columns, np.arange(len(top)), [])
 
 
-def _advice(rows: Rows, layout: Layout, wanted: Wanted, reading: Reading) -> str:
+def _advice(rows: Rows, layout: Layout, wanted: Wanted) -> str:
     header = rows.header
     known = {place: kind for place, cell in enumerate(header) if (kind := kind_of(cell))}
-    cells = _cells_to_advise_on(rows, list(known), layout, reading)
+    cells = _cells_to_advise_on(rows, list(known), layout, wanted)
     empty = {place for place, x in cells.columns.items() if len(x) and is_empty(x)}
-    kinds: dict[str | None, list[int]] = {}
+    kinds: _Kinds = {}
     for place, kind in known.items():
         kinds.setdefault(kind, []).extend([place] * (place not in empty))
     owner = [x for ours in OWNERS for x in layout.places.get(ours, [])] or kinds.get("user", [])[:1]
 
     flags: list[str] = []
     note, wide, values = "", layout.wide, layout.value_places
-    if empty >= {*values}:
-        if wanted.of_means and not kinds.keys() & {"mean_snr", "mean_cn0", "mean_power"}:
+    others = [x for _, row in rows.first[:9] for k, x in enumerate(row) if x and k not in known]
+    is_one_user = layout.lacks_owner(wanted) and "time" in kinds and all(map(is_number, others))
+    is_one_user &= not (owner or layout.given or wanted.of_means)
+    if empty >= {*values} or is_one_user:
+        if wanted.of_means and not kinds.keys() & {f"mean_{kind}" for kind in QUANTITIES}:
             return (
                 ". If the rows are samples, hstc fit makes such a table of them; if a column holds "
                 "the means, name it with --column mean_snr_db=NAME"
             )
-        flags, note, values = _value_flags(header, kinds, wanted, reading, shared=bool(owner))
-        wide = len(values) > 1
+        flags, note, values = _value_flags(header, kinds, wanted, bool(owner), 2 - is_one_user)
+        wide = len(values) > 1 or (is_one_user and "*" in flags[0])
     elif layout.value in wanted.quantities and layout.value not in layout.given:
         is_negative = any(cell.strip()[:1] in ("-", "−") for cell in cells.columns[values[0]])
         flags = [column_flag(f"{layout.value}_db", header[values[0]])] * is_negative
-    if wide:
-        return f". Try {' '.join(flags)}{note}" if flags else ""
-    if layout.lacks_owner(wanted) and not owner:
-        flags.append(column_flag(wanted.owners[0], "NAME"))
+    if layout.lacks_owner(wanted) and not owner and len(values) < 2:
+        by_name = column_flag(wanted.owners[0], "NAME")
+        flags += [by_name] * (not wide)
+        note += f"; if the rows are not all one user's, drop the * and add {by_name}" * wide
         if wanted.of_samples:
             note += "; or, if these are the satellite link's samples, --as-link in place of a user"
-    elif owner and wanted.owners and not layout.is_gain:
-        flags += _separating(rows, cells, owner, layout, wanted.owners[0], "slot" in wanted.columns)
-    if flags and not reading.skip_blank and any(blanks(cells.columns[x]).any() for x in values):
-        flags.append("--skip-blank")
+    elif owner and wanted.owners and not (wide or layout.is_gain):
+        flags += _separating(rows, cells, owner, layout, wanted.owners[0], "slot" in wanted.ours)
+    if flags and not (wide or wanted.skip_blank):
+        flags += ["--skip-blank"] * any(blanks(cells.columns[x]).any() for x in values)
     return f". Try {' '.join(flags)}{note}" if flags else ""
 
 
 def _value_flags(
-    header: Sequence[str],
-    kinds: dict[str | None, list[int]],
-    wanted: Wanted,
-    reading: Reading,
-    *,
-    shared: bool,
+    header: Sequence[str], kinds: _Kinds, wanted: Wanted, shared: bool, least: int = 2
 ) -> tuple[list[str], str, list[int]]:
-    """The flags, a note on them, and the places that they name."""
+    """The flags, a note on them, and the places that they name.
+
+    One column is `shared` by all users, or else a pattern stands for the `least` columns or more.
+    """
     stem = wanted.quantities[0]
     choices = {
         "snr": (f"{stem}_db", []),
-        "cn0": (CN0, ["--bandwidth-hz HZ"] * (reading.bandwidth_hz is None)),
-        "power": (POWER, ["--noise-dbm DBM"] * (reading.noise_dbm is None)),
+        "sinr": (f"{stem}_db", []),
+        "cn0": (CN0, ["--bandwidth-hz HZ"] * (wanted.bandwidth_hz is None)),
+        "power": (POWER, ["--noise-dbm DBM"] * (wanted.noise_dbm is None)),
     }
-    for kind in [reading.converts] if reading.converts else choices:
+    for kind in [wanted.converts] if wanted.converts else choices:
         (ours, more), places = choices[kind], kinds.get("mean_" * wanted.of_means + kind, [])
         names = [header[place].strip() for place in places[: 1 if shared else None]]
         unit = unit_in(names[0]) if names else None
-        if not names or (kind == "snr" and unit not in (None, DB, LINEAR)):
+        is_snr = ours not in (CN0, POWER)
+        if not names or (is_snr and unit not in (None, DB, LINEAR)):
             continue
         ours = stem if unit == LINEAR else ours
         start = _common_start(names).rstrip("0123456789")
         end = _common_start([name[len(start) :][::-1] for name in names])[::-1]
         pattern = f"{start}*{end.lstrip('0123456789')}"
-        theirs = [pattern] if len(names) > 1 and matching(header, pattern) == places else names
-        note = f" ({stem} in place of {ours}, if it is linear)" * (kind == "snr" and unit is None)
+        theirs = [pattern] if len(names) >= least and matching(header, pattern) == places else names
+        note = f" ({stem} in place of {ours}, if it is linear)" * (is_snr and unit is None)
         return [*(column_flag(ours, name) for name in theirs), *more], note, places[: len(names)]
-    return [column_flag(choices[reading.converts or "snr"][0], "NAME")], "", []
+    return [column_flag(choices[wanted.converts or "snr"][0], "NAME")], "", []
 
 
 def _common_start(names: Sequence[str]) -> str:
@@ -192,11 +188,12 @@ def _separating(
     return flags
 
 
-def for_a_repeat(rows: Rows, layout: Layout, reading: Reading) -> str:
+def for_a_repeat(table: Table) -> str:
     """What would tell apart two rows that have one user and slot."""
-    cells = _cells_to_advise_on(rows, [], layout, reading)
+    rows, layout, within = table.rows, table.layout, " of this slot" * ("slot" in table)
+    cells = _cells_to_advise_on(rows, [], layout, table.wanted)
     if flags := _separating(rows, cells, layout.places["user"], layout, "user", has_slots=True):
-        return f"; try {' '.join(flags)}"
-    if "slot" in layout.places:
-        return "; keep one with --where"
+        return f"{within}; try {' '.join(flags)}"
+    if within:
+        return f"{within}; keep one with --where"
     return "; name a column of slots with --column slot=NAME"

@@ -1,29 +1,20 @@
-"""NumPy, MATLAB, HDF5 and JSON files, as dicts and lists of arrays. No pickle is ever loaded."""
+"""NumPy, MATLAB, HDF5, netCDF and JSON files, as dicts and lists. No pickle is ever loaded."""
 
-import contextlib
 import io
 import json
 import math
 import re
 import struct
-import warnings
-import zipfile
 import zlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 
-from hstc_jax.tables._rows import (
-    MAX_BYTES,
-    MAX_DEPTH,
-    PastLimit,
-    check_columns,
-    check_depth,
-    check_size,
-    check_values,
-)
-from hstc_jax.tables._variables import Unreadable
+from hstc_jax.tables._rows import MAX_DEPTH, check_counts, check_size, or_refused
+from hstc_jax.tables._variables import Labelled, Unreadable, text_of
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15
@@ -36,21 +27,32 @@ _MATLAB_OBJECT = Unreadable(
     "array, or use writetable"
 )
 _SPARSE = Unreadable("is sparse; save full(x)")
+_PANDAS = Unreadable("is in pandas's own layout; load it with read_hdf, and save it with to_csv")
+_CONVENTIONS = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "units"}
+_NO_UNIT = ("1", "-", "none", "dimensionless", "unitless")  # which is said of decibels too
+_DAMAGED = "this {} file is damaged or cut short"
 
 
-@contextlib.contextmanager
-def _or_damaged(kind: str) -> Iterator[None]:
-    try:
-        yield
-    except PastLimit:
-        raise
-    except Exception as error:  # each library raises many kinds
-        raise ValueError(f"this {kind} file is damaged or cut short") from error
+def reader_of(data: bytes, suffix: str, members: Sequence[str]) -> Callable[[bytes], Any] | None:
+    """None unless it is a binary file of arrays. `members` are those of a zip archive."""
+    if data.startswith(b"\x93NUMPY") or any(member.endswith(".npy") for member in members):
+        return _from_numpy
+    if data.startswith((b"CDF\x01", b"CDF\x02")):
+        return _from_netcdf
+    if _HDF5 in (data[:8], data[512:520]):  # MATLAB's version 7.3 puts 512 bytes of its own first
+        return _from_hdf5
+    is_version_4 = suffix.lower() == ".mat" and b"\0\0" in data[:4]  # begins with a small integer
+    return _from_mat if is_version_4 or _is_version_5(data) else None
 
 
-def from_npy(data: bytes) -> Any:
-    with _or_damaged("NumPy"):
+@or_refused(_DAMAGED.format("NumPy"))
+def _from_numpy(data: bytes) -> Any:
+    if not data.startswith(b"PK"):
         return _npy(io.BytesIO(data))
+    archive = ZipFile(io.BytesIO(data))
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    check_counts(columns=len(names))
+    return {name.removesuffix(".npy"): _npy(archive.open(name)) for name in names}
 
 
 def _npy(file: Any) -> Any:
@@ -58,85 +60,71 @@ def _npy(file: Any) -> Any:
     if np.lib.format.read_magic(file)[0] == 1:
         read_header = np.lib.format.read_array_header_1_0
     shape, _, dtype = read_header(file)
-    check_values(math.prod(shape))
+    check_counts(values=math.prod(shape))
     check_size(math.prod(shape) * dtype.itemsize)
     file.seek(0)
     return _PICKLED if dtype.hasobject else np.lib.format.read_array(file, allow_pickle=False)
 
 
-def from_npz(data: bytes) -> dict[str, Any]:
-    with _or_damaged("NumPy"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()))
-        names = [name for name in archive.namelist() if name.endswith(".npy")]
-        check_columns(len(names))
-        return {name.removesuffix(".npy"): _npy(archive.open(name)) for name in names}
+def _is_version_5(data: bytes) -> bool:
+    return data[_MAT_HEADER - 4 : _MAT_HEADER] in (b"\x00\x01IM", b"\x01\x00MI")
 
 
-def is_mat(data: bytes, suffix: str) -> bool:
-    """Version 4 has no mark, but begins with a small integer."""
-    is_version_5 = data[_MAT_HEADER - 4 : _MAT_HEADER] in (b"\x00\x01IM", b"\x01\x00MI")
-    return is_version_5 or (suffix.lower() == ".mat" and b"\0\0" in data[:4])
-
-
-def from_mat(data: bytes) -> dict[str, Any]:
+@or_refused(_DAMAGED.format("MATLAB"))
+def _from_mat(data: bytes) -> dict[str, Any]:
     from scipy.io import matlab
 
-    with _or_damaged("MATLAB"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of objects, which all come without a name
-        check_size(_unpacked_size(data))
-        found = matlab.loadmat(io.BytesIO(data), squeeze_me=True, struct_as_record=False)
-
     def plain(value: Any, depth: int) -> Any:
-        check_depth(depth)
+        check_counts(depth=depth)
         if isinstance(value, matlab.MatlabOpaque | matlab.MatlabFunction | matlab.MatlabObject):
             return _MATLAB_OBJECT
         if isinstance(value, matlab.mat_struct):
             fields = vars(value).items()
             return {name: plain(x, depth + 1) for name, x in fields if not name.startswith("_")}
-        if isinstance(value, np.ndarray) and value.dtype == object:  # cells, or several structs
+        if isinstance(value, np.ndarray) and value.dtype == object:  # cells, or structs
+            value = value.squeeze()
             return [plain(x, depth + 1) for x in value] if value.ndim else plain(value[()], depth)
         return _SPARSE if hasattr(value, "toarray") else value
 
+    _check_unpacked_size(data)
+    found = matlab.loadmat(io.BytesIO(data), struct_as_record=False)
     return {name: plain(x, 1) for name, x in found.items() if not name.startswith("__")}
 
 
-def _unpacked_size(data: bytes) -> int:
+def _check_unpacked_size(data: bytes) -> None:
     """SciPy unpacks a variable whole, so its size is found first, a piece at a time."""
-    if not is_mat(data, ""):
-        return len(data)
-    order, at, size = "<" if data[_MAT_HEADER - 2] == ord("I") else ">", _MAT_HEADER, 0
-    while at + 8 <= len(data) and size <= MAX_BYTES:
+    order, at, size = "<" if data.startswith(b"I", _MAT_HEADER - 2) else ">", _MAT_HEADER, 0
+    while at + 8 <= len(data) and _is_version_5(data):
         kind, length = struct.unpack_from(f"{order}II", data, at)
         at, stream = at + 8 + length, zlib.decompressobj()
         for start in range(at - length, min(at, len(data)), 2**14):
             piece = data[start : min(start + 2**14, at)]
             size += len(stream.decompress(piece) if kind == _MAT_COMPRESSED else piece)
-            if size > MAX_BYTES:
-                break
-    return size
+            check_size(size)
 
 
-def is_hdf5(data: bytes) -> bool:
-    """MATLAB's version 7.3 puts 512 bytes of its own first."""
-    return _HDF5 in (data[:8], data[512:520])
-
-
-def from_hdf5(data: bytes) -> dict[str, Any]:
+@or_refused(_DAMAGED.format("MATLAB, netCDF or HDF5"))
+def _from_hdf5(data: bytes) -> Any:
     import h5py
 
-    nodes = size = 0
+    file, nodes, size, is_own, is_netcdf = h5py.File(io.BytesIO(data)), 0, 0, True, False
 
     def plain(node: Any, depth: int) -> Any:
-        nonlocal nodes, size
-        check_depth(depth)
-        check_columns(nodes := nodes + 1)
+        nonlocal nodes, size, is_own, is_netcdf
+        check_counts(columns=(nodes := nodes + 1), depth=depth)
+        is_netcdf |= "_NCProperties" in node.attrs or "_Netcdf4Dimid" in node.attrs
         if "MATLAB_object_decode" in node.attrs or "MATLAB_sparse" in node.attrs:
             return _SPARSE if "MATLAB_sparse" in node.attrs else _MATLAB_OBJECT
+        if "pandas_type" in node.attrs and not _has_named_columns(node):
+            return _PANDAS
         if isinstance(node, h5py.Group):
             # Other links, and outside storage, could lead to any file on the machine.
-            own = (x for x in node if isinstance(node.get(x, getlink=True), h5py.HardLink))
-            return {name: plain(node[name], depth + 1) for name in own if not name.startswith("#")}
+            own = [x for x in node if isinstance(node.get(x, getlink=True), h5py.HardLink)]
+            found = {name: plain(node[name], depth + 1) for name in own if not name.startswith("#")}
+            is_own &= len(found) == len(node)
+            return found
         if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
+            is_own &= isinstance(node, h5py.Datatype)
             return Unreadable("is not stored in this file")
         if node.attrs.get("MATLAB_empty") or not node.size:
             return np.zeros(0)
@@ -144,41 +132,68 @@ def from_hdf5(data: bytes) -> dict[str, Any]:
         array, kind = np.asarray(node[()]), node.attrs.get("MATLAB_class", b"")
         array = array.T if data.startswith(b"MATLAB") else array  # it stores columns first
         if h5py.check_ref_dtype(node.dtype):
-            return followed(array.squeeze(), node.file, depth + 1)
+            return followed(array.squeeze(), depth + 1)
         if kind in (b"char", "char"):
-            texts = (
-                row.astype("<u2").tobytes().decode("utf-16-le") for row in np.atleast_2d(array)
-            )
-            return np.array(list(texts))
-        is_complex = array.dtype.names == ("real", "imag")
-        return array["real"] + 1j * array["imag"] if is_complex else array
+            rows = np.atleast_2d(array).astype("<u2")
+            return np.array([row.tobytes().decode("utf-16-le") for row in rows])
+        if array.dtype.names == ("real", "imag"):
+            return array["real"] + 1j * array["imag"]
+        attrs = {name: node.attrs[name] for name in _CONVENTIONS & {*node.attrs}}
+        return _decoded([*map(str, range(array.ndim))], array, attrs) if attrs else array
 
-    def followed(references: Any, file: Any, depth: int) -> Any:
+    def followed(references: Any, depth: int) -> Any:
         if np.ndim(references):
-            return [followed(x, file, depth) for x in references]
+            return [followed(x, depth) for x in references]
         return plain(file[np.asarray(references)[()]], depth)
 
-    with _or_damaged("MATLAB or HDF5"), h5py.File(io.BytesIO(data)) as file:
-        return plain(file, 0)
+    with file:
+        document = plain(file, 0)  # xarray would follow links, and knows none of our limits
+        return _from_netcdf(data) if is_netcdf and is_own else document
+
+
+def _has_named_columns(store: Any) -> bool:
+    """What `to_hdf` writes has them only with format="table" and data_columns=True."""
+    return "table" in store and "values_block_0" not in store["table"].dtype.names
+
+
+@or_refused(_DAMAGED.format("netCDF"))
+def _from_netcdf(data: bytes) -> dict[str, Any]:
+    import xarray as xr
+
+    as_stored: Any = {"mask_and_scale": False, "decode_times": False}
+    if data.startswith(_HDF5):
+        groups = xr.open_groups(io.BytesIO(data), engine="h5netcdf", **as_stored)
+    else:
+        groups = {"/": xr.open_dataset(io.BytesIO(data), engine="scipy", **as_stored)}
+    return {
+        path[1:]: {name: _decoded(x.dims, x.values, x.attrs) for name, x in group.variables.items()}
+        for path, group in groups.items()
+    }
+
+
+def _decoded(dims: Sequence[Any], stored: np.ndarray, attrs: dict[str, Any]) -> Labelled:
+    """Packed values and fill values, by the CF conventions. Times stay as they are stored."""
+    import xarray as xr
+    from h5netcdf.legacyapi import default_fillvals
+
+    # What was never written has netCDF's default, which xarray does not mask. Bytes have none.
+    if stored.itemsize > 1 and ("scale_factor" in attrs or stored.dtype.kind == "f"):
+        attrs = {"_FillValue": default_fillvals.get(stored.dtype.str[1:], np.nan)} | attrs
+    found = xr.decode_cf(xr.Dataset({"": (dims, stored, attrs)}), decode_times=False)[""]
+    unit = text_of(attrs.get("units")).strip()
+    return Labelled.of(found.values, dims=found.dims, unit="" if unit.lower() in _NO_UNIT else unit)
 
 
 _REMARK = r"(?:#|//|```).*"  # a line that begins so cannot be within a string
-_START = re.compile(rf"(?:\s*+{_REMARK}+)*+" + r'\s*(\{\s*["}]|\[\s*([]{["\d-]|null|NaN))')
+JSON_START = re.compile(rf"(?:\s*+{_REMARK}+)*+" + r'\s*(\{\s*["}]|\[\s*([]{["\d-]|null|NaN))')
 _GAP = re.compile(r"[\s,]*")
 _SUFFIXES = (".json", ".jsonl", ".ndjson")
 
 
-def begins_as_json(text: str) -> bool:
-    return bool(_START.match(text))
-
-
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(fields := dict(pairs)) < len(pairs):
-        seen: set[str] = set()
-        for name, _ in pairs:
-            if name in seen:
-                raise ValueError(f"a record has the field {name[:100]!r} twice")
-            seen.add(name)
+        ((name, _),) = Counter(name for name, _ in pairs).most_common(1)
+        raise ValueError(f"a record has the field {name[:100]!r} twice")
     return fields
 
 
@@ -193,7 +208,7 @@ def document_in(text: str, suffix: str) -> Any:
             value, at = decoder.raw_decode(text, at)
             values.append(value)
     except RecursionError:
-        check_depth(MAX_DEPTH + 1)
+        check_counts(depth=MAX_DEPTH + 1)
     except json.JSONDecodeError as error:
         is_title = len(values) <= 1 and not re.compile(r'\{\s*"|\[\s*[{[]').match(text, at)
         if is_title and suffix.lower() not in _SUFFIXES:

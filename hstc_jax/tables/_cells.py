@@ -79,8 +79,7 @@ def collect(
     ordered = sorted({0, *places})
     if arrays := rows.sheet.arrays:
         return Cells({x: texts(arrays[x]) for x in ordered}, 1 + np.arange(len(arrays[0])), [])
-    cells = by_lines(rows, ordered, sieve)
-    if cells is None:
+    if (cells := by_lines(rows, ordered, sieve)) is None:
         cells = row_by_row(rows, ordered, sieve)
     if keep_empty:
         filled = np.flatnonzero(np.any([x != "" for x in cells.columns.values()], axis=0))

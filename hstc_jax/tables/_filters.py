@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from hstc_jax.tables._cells import Cells
-from hstc_jax.tables._headers import QUALIFIERS, canonical, is_number, kind_of, words_of
+from hstc_jax.tables._headers import QUALIFIERS, is_a_time, is_number, kind_of, words_of
 from hstc_jax.tables._layout import (
     FIT_WARNINGS,
     OWNERS,
     Layout,
     NoSuchColumn,
+    Wanted,
     columns_called,
     listed,
     quoted,
 )
 from hstc_jax.tables._numbers import blanks
-from hstc_jax.tables._options import Reading
 from hstc_jax.tables._rows import Rows
 from hstc_jax.tables._units import column_flag
 from hstc_jax.tables._workbook import Summary, Uncalculated
@@ -49,10 +49,10 @@ class Filter(NamedTuple):
     keep: bool
 
 
-def filters_of(header: Sequence[str], layout: Layout, reading: Reading) -> list[Filter]:
+def filters_of(header: Sequence[str], layout: Layout, wanted: Wanted) -> list[Filter]:
     """Each names its column as the file does or, failing that, as we do."""
     filters = []
-    for keep, given in ((True, reading.where), (False, reading.exclude)):
+    for keep, given in ((True, wanted.where), (False, wanted.exclude)):
         for name, values in given.items():
             try:
                 places = columns_called(header, [name])
@@ -105,7 +105,7 @@ def without_blanks(cells: Cells, layout: Layout, notices: list[str]) -> Cells:
 
 
 def refuse_uncalculated(rows: Rows, cells: Cells, places: Sequence[int]) -> None:
-    for place in places if rows.sheet.delimiter is None else ():
+    for place in () if rows.sheet.delimiter or rows.sheet.arrays else places:
         for number, cell in zip(cells.numbers, cells.columns[place], strict=True):
             if isinstance(cell, Uncalculated):
                 raise ValueError(
@@ -122,40 +122,24 @@ def label_places(layout: Layout) -> list[int]:
     return sorted(names | ({0, before} - {*layout.used}))
 
 
-def sums_up(header: str) -> bool:
-    return bool(re.search(rf"\b(?:{_SUMS}|{QUALIFIERS})\b", words_of(header)))
-
-
-def summaries(rows: Rows, cells: Cells, layout: Layout) -> list[str]:
-    """Doubts about rows such as Total. They stay in, since a user may have that name."""
-    doubts = list(_labelled_summaries(cells, rows.header, label_places(layout)))
-    if doubts or rows.sheet.delimiter or not layout.value:
-        return doubts
-    columns = [cells.columns[place] for place in layout.value_places]
-    found = np.flatnonzero(np.any([[isinstance(x, Summary) for x in xs] for xs in columns], axis=0))
-    if not 0 < len(found) <= len(cells) / 2:  # a moving average is data
-        return []
-    return [
-        f"row {cells.numbers[found[0]]} has a formula that sums up other rows, but is read as data"
-    ]
-
-
-def _labelled_summaries(
-    cells: Cells, header: Sequence[str], labels: Sequence[int]
-) -> Iterator[str]:
-    for place in labels:
+def summaries(rows: Rows, cells: Cells, layout: Layout) -> Iterator[str]:
+    """Doubts about a Total and the like. None is left out unasked: a user may have that name."""
+    for place in label_places(layout):
         column, distinct = cells.columns[place], cells.coded(place)[1].tolist()
-        if not _HAS_LETTER.search("".join(distinct)):
-            continue
-        found = [x for x in distinct if len(x) < 60 and _SUMMARY.fullmatch(x.strip())][:5]
-        if found and len(distinct) > 1:
-            rows = [f"{cells.numbers[np.argmax(column == x)]} ({x!r})" for x in found]
-            name = header[place].strip()
-            flags = [f"--where {shlex.quote(f'{name}!={x.strip()}')}" for x in found]
-            yield (
-                f"row {' and row '.join(rows)} may sum up the others, but is read as data; "
-                + (f"to leave it out, add {' '.join(flags)}" if name else "delete it if so")
-            )
+        labels = distinct if len(distinct) > 1 and _HAS_LETTER.search("".join(distinct)) else []
+        if found := [x for x in labels if len(x) < 60 and _SUMMARY.fullmatch(x.strip())][:5]:
+            shown = [f"{cells.numbers[np.argmax(column == x)]} ({x!r})" for x in found]
+            name = rows.header[place].strip()
+            flags = " ".join(f"--where {shlex.quote(f'{name}!={x.strip()}')}" for x in found)
+            remedy = f"to leave it out, add {flags}" if name else "delete it if so"
+            yield f"row {' and row '.join(shown)} may sum up the others; {remedy}"
+    for place in layout.value_places if layout.wide and not rows.sheet.users else ():
+        if re.search(rf"\b(?:{_SUMS}|{QUALIFIERS})\b", words_of(cell := rows.header[place])):
+            yield f"the column {cell!r} may sum up others; if so, give --column for the rest alone"
+    if not (rows.sheet.delimiter or rows.sheet.arrays):
+        marks = [[isinstance(x, Summary) for x in cells.columns[k]] for k in layout.value_places]
+        if 0 < len(sums := np.flatnonzero(np.any(marks, 0))) <= len(cells) / 2:  # no moving average
+            yield f"row {cells.numbers[sums[0]]} has a formula that sums up other rows; delete it"
 
 
 _SYSTEM = re.compile(r"\b(constellation|gnss|system|network|pan)(id|type)?\b")
@@ -168,10 +152,6 @@ def names_a_system(header: str) -> bool:
     return bool(_SYSTEM.search(words_of(header)))
 
 
-def _is_a_time(header: str) -> bool:
-    return kind_of(header) == "time" or canonical(header) == "slot"
-
-
 def _is_named_so(header: str) -> bool:
     return names_a_system(header) or bool(_PATH.search(words_of(header)))
 
@@ -181,7 +161,7 @@ def telling_columns(rows: Rows) -> list[int]:
     times, named, words = [], [], []
     for place, header in enumerate(rows.header[:1000]):
         top = {row[place].strip() for _, row in rows.first if place < len(row)} - {""}
-        if _is_a_time(header):
+        if is_a_time(header):
             times.append(place)
         elif (kind := kind_of(header)) is None and _is_named_so(header):
             named.append(place)
@@ -208,7 +188,7 @@ def parting(
     """
     header, keys = rows.header, [*owner, *slot]
     columns = [place for place in telling_columns(rows) if place not in keys]
-    times = [x for x in columns if _is_a_time(header[x])]
+    times = [x for x in columns if is_a_time(header[x])]
     time = max([] if slot else times, key=lambda x: _distinct(cells, [*keys, x]), default=None)
     if time is not None and (
         not has_slots or _distinct(cells, [*keys, time]) > _distinct(cells, keys)
@@ -239,5 +219,5 @@ def merged_users(rows: Rows, cells: Cells, layout: Layout) -> list[str]:
     flags = " ".join(column_flag(ours, rows.header[place]) for place in named)
     return [
         f"a name in {quoted(rows.header, owner)} stands for rows that {quoted(rows.header, parts)} "
-        f"tells apart, and they are fitted as one; to part them, add {flags}"
+        f"tells apart; to part them, add {flags}"
     ]

@@ -3,17 +3,18 @@
 import functools
 import io
 import re
+import warnings
 import zipfile
 from pathlib import Path
 
-from hstc_jax._core.text import decode, encoding_of
+from hstc_jax._core.text import decode
 from hstc_jax.tables import _array_files, _workbook
 from hstc_jax.tables._rows import MAX_BYTES, MAX_COLUMNS, Sheet, check_size, split
 from hstc_jax.tables._variables import Variables, variables_in
 
 # A file of one column splits the same way under each, and its commas are decimal marks.
 _DELIMITERS = ";\t|,"
-_SAVE = "save it as CSV, xlsx, .mat, .npy, .npz or JSON"
+_SAVE = "save it as CSV, xlsx, .mat, .npy, .npz, netCDF or JSON"
 _OTHERS = {
     rb"\xd0\xcf\x11\xe0": "an old .xls or an encrypted workbook; save it as .xlsx or CSV",
     rb"PAR1\x15": f"a Parquet file; {_SAVE}",
@@ -21,7 +22,7 @@ _OTHERS = {
     rb"\x80[\x02-\x05]": f"a Python pickle, which could run code as it is read; {_SAVE}",
     rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed; unpack it",
     rb"SQLite format 3\0": f"an SQLite database; {_SAVE}",
-    rb"CDF[\x01\x02\x05]": f"a classic netCDF file; {_SAVE}",
+    rb"CDF\x05": "a netCDF file of the kind CDF-5; convert it with nccopy -k nc4",
     rb"%PDF-|\x89PNG|\xff\xd8\xff": f"a PDF or a picture; {_SAVE}",
     rb"Octave-1-[LB]|# Created by Octave": "in Octave's own format; save it with save -v7",
 }
@@ -41,19 +42,15 @@ def read_bytes(path: Path, most: int = MAX_BYTES, what: str = "a table") -> byte
 
 def open_table(path: Path) -> list[Sheet] | Variables:
     """Each way to take the file as rows, or else its named arrays."""
-    data, name = read_bytes(path), path.stem
-    if data.startswith(b"\x93NUMPY"):
-        return variables_in(_array_files.from_npy(data), name)
-    if any(member.endswith(".npy") for member in _members(data)):
-        return variables_in(_array_files.from_npz(data), name)
-    if _array_files.is_hdf5(data):
-        return variables_in(_array_files.from_hdf5(data), name)
-    if _array_files.is_mat(data, path.suffix):
-        return variables_in(_array_files.from_mat(data), name)
+    data = read_bytes(path)
+    if read := _array_files.reader_of(data, path.suffix, _members(data)):
+        with warnings.catch_warnings(action="ignore"):  # of odd variables, which may not be needed
+            document = read(data)
+        return variables_in(document, path.stem)
     sheets = sheets_in(data)
-    if sheets and _array_files.begins_as_json(text := sheets[0].text):
+    if sheets and _array_files.JSON_START.match(text := sheets[0].text):
         if (document := _array_files.document_in(text, path.suffix)) is not None:
-            return variables_in(document, name)
+            return variables_in(document, path.stem)
         _check_width(text)
     return sheets
 
@@ -69,10 +66,9 @@ def sheets_in(data: bytes) -> list[Sheet]:
             raise ValueError(f"this is {_OTHER_ARCHIVES[member]}")
         if members and "[Content_Types].xml" not in members:
             raise ValueError("this is a zip archive, and no .xlsx workbook; unpack it")
-        check_size(_workbook.unpacked_size(data))
         return [Sheet(rows, name) for name, rows in _workbook.visible_sheets(data)]
-    text, encoding = decode(data), encoding_of(data)
-    if not _array_files.begins_as_json(text):
+    text, encoding = decode(data)
+    if not _array_files.JSON_START.match(text):
         _check_width(text)
     return [
         Sheet(functools.partial(split, text, mark), delimiter=mark, text=text, encoding=encoding)
@@ -81,10 +77,13 @@ def sheets_in(data: bytes) -> list[Sheet]:
 
 
 def _members(data: bytes) -> list[str]:
+    """Those of a zip archive, which must not be too large once it is unpacked."""
     try:
-        return zipfile.ZipFile(io.BytesIO(data)).namelist() if data.startswith(b"PK") else []
+        members = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(b"PK") else []
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
         return []
+    check_size(sum(member.file_size for member in members))
+    return [member.filename for member in members]
 
 
 def _check_width(text: str) -> None:

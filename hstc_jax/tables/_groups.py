@@ -11,7 +11,7 @@ import numpy as np
 
 from hstc_jax._core.domains import DOMAINS
 from hstc_jax.tables._layout import FIT_WARNINGS, TARGET, Wanted
-from hstc_jax.tables._options import Options
+from hstc_jax.tables._options import Options, checked
 from hstc_jax.tables._reading import read_table
 from hstc_jax.tables._table import FilePath, Table
 
@@ -47,8 +47,8 @@ def read_groups(path: FilePath, *, rates: bool = True, **options: Unpack[Options
         path: the file, or the folder of a fit.
         rates: read the groups' targets from a column `rate`, if there is one.
         **options: how to read a table with other names, units or rows. They are `columns`, `where`,
-            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank` and `users_in`, and the help of
-            `files` describes them.
+            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank`, `users_in` and `as_is`, and the
+            help of `files` describes them.
 
     Returns:
         The `Groups`.
@@ -58,9 +58,9 @@ def read_groups(path: FilePath, *, rates: bool = True, **options: Unpack[Options
         >>> print(files.read_groups("samples/groups.csv").names[:2])
         ['harbour' 'ridge']
     """
-    columns = ["group", "user", "users", *[TARGET] * rates, FIT_WARNINGS]
-    wanted = Wanted(columns, ["mean_snr"], owners=["group"], has_common_rate=not rates)
-    table = read_table(_file_or_fit(path), wanted, options)
+    columns, given = ["group", "user", "users", *[TARGET] * rates, FIT_WARNINGS], checked(options)
+    wanted = Wanted(columns, ["mean_snr"], owners=["group"], has_common_rate=not rates, **given)
+    table = read_table(_file_or_fit(path), wanted)
     groups = _by_columns(table) if table.layout.wide else _by_rows(table)
     table.report()
     return groups
@@ -73,8 +73,8 @@ def _file_or_fit(path: FilePath) -> Path:
 def _by_rows(table: Table) -> Groups:
     group, names = table.names("group")
     mean_snr = table.linear(allow_zero=False)[:, 0]
-    if "user" not in table and (repeat := table.repeat_in(group)):
-        raise table.repeated(repeat, "group", _FIT_FIRST)
+    if "user" not in table:
+        table.refuse_repeats(group, "group", lambda: _FIT_FIRST)
     mean_snr = table.of_each_group(mean_snr, group, table.value, "this group has another mean SNR")
     if (rate := table.targets()) is not None:
         rate = table.of_each_group(rate[:, 0], group, TARGET, "this group has another rate")
@@ -105,11 +105,8 @@ def _members(table: Table, group: np.ndarray, count: int) -> list[list[str]]:
     separator = r"[;,|\n]" if re.search(r"[;,|\n]", " ".join(cells)) else r"\s"
     seen: dict[str, int] = {}
     for index, cell in enumerate(cells[codes]):
-        users = (
-            [cell]
-            if column == "user"
-            else [*filter(None, map(str.strip, re.split(separator, cell)))]
-        )
+        listed = [cell] if column == "user" else re.split(separator, cell)
+        users = [*filter(None, map(str.strip, listed))]
         if not users:
             raise table.error(index, column, "the cell lists no user")
         for user in users:
@@ -136,8 +133,8 @@ def read_link(path: FilePath) -> "ShadowedRician":
         >>> files.read_link("link.csv")
         ShadowedRician(b0=0.126, m=10.1, omega=0.835)
     """
-    wanted = Wanted([*DOMAINS, FIT_WARNINGS], required=list(DOMAINS))
-    table = read_table(_file_or_fit(path), wanted, {})
+    wanted = Wanted([*DOMAINS, FIT_WARNINGS], required=list(DOMAINS), **checked({}))
+    table = read_table(_file_or_fit(path), wanted)
     if len(table) > 1:
         raise ValueError(f"{path}: a link has one row of b0, m and omega, not {len(table)}")
     numbers = [table.numbers(name).item() for name in DOMAINS]

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 
 DB, LINEAR, DB_HZ, DBM = "dB", "linear", "dB-Hz", "dBm"
+CHANNEL = "channel"  # what a flag calls complex coefficients, which have no unit
 DECIBELS = r"db(?:[-_ ·*./]?hz|m|w)?"  # a pattern for every unit of that family
 
 _SYNONYMS = {
@@ -26,6 +27,7 @@ _UNIT_IN_HEADER = re.compile(
     r"|(?<=[(\[])(?:lin|m?w|decibels?)(?=[)\]])",
     re.IGNORECASE,
 )
+_STEM_AND_UNIT = re.compile(r"^(.*?)(?:id|name|index|linear|lin|(db))?$")
 _NUMBER = re.compile(r"\s*[-+−]?[\d.,]+([eE][-+]?\d+)?\s*")
 _BRACKETS = re.compile(r"\([^)]*\)|\[[^]]*\]")
 
@@ -33,6 +35,7 @@ _BRACKETS = re.compile(r"\([^)]*\)|\[[^]]*\]")
 QUANTITIES = {
     "cn0": r"c[ /_]?n[ _]?[0o]|carrier.to.noise.density",
     "snr": r"l?snr[s\d]*|signal.to.noise",
+    "sinr": r"(?:sinr|snir|cinr|cnr)[s\d]*|es[ /_]?n[0o]|signal.to.interference",
     "power": r"rssi?\d*|(?:rx|received?).(?:signal.)?(?:power|level)|signal.strength",
 }
 QUALIFIERS = (
@@ -58,12 +61,10 @@ def _squashed(text: str) -> str:
 
 def canonical(header: str) -> str:
     """`SNR (dB)`, `snr_db` and `SNR in dB` are one name."""
-    stem, unit = re.fullmatch(
-        r"(.*?)(?:id|name|index|linear|lin|(db))?", _squashed(header)
-    ).groups()  # type: ignore[union-attr]
+    stem, unit = _STEM_AND_UNIT.findall(_squashed(header))[0]
     stem = stem.removesuffix("in") if unit and stem.endswith(("snrin", "gainin")) else stem
     stem = re.sub(r"(?<=rate)(?:in)?b(?:its?s|ps)hz$", "", stem)
-    return _SYNONYMS.get(stem, stem) + (unit or "")
+    return _SYNONYMS.get(stem, stem) + unit
 
 
 def unit_named(cell: str) -> str | None:
@@ -93,12 +94,14 @@ def kind_of(header: str) -> str | None:
                 return None
             mean = "mean_" * bool(re.search(r"\b(?:mean|avg|average)\b", words))
             return mean + ("cn0" if unit_in(header) == DB_HZ else kind)
-    names = [
-        _squashed(x) for x in (_BRACKETS.sub("", header), *re.findall(r"\((\w{3,})\)", header))
-    ]
-    if unit_in(header) is None and _USER.fullmatch(names[0]):
+    bare, bracketed = _squashed(_BRACKETS.sub("", header)), re.findall(r"\((\w{3,})\)", header)
+    if unit_in(header) is None and _USER.fullmatch(bare):
         return "user"
-    return "time" if any(map(_TIME.fullmatch, names)) else None
+    return "time" if any(_TIME.fullmatch(_squashed(x)) for x in (bare, *bracketed)) else None
+
+
+def is_a_time(header: str) -> bool:
+    return kind_of(header) == "time" or canonical(header) == "slot"
 
 
 def is_number(cell: str) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hstc_jax.tables._headers import (
+    CHANNEL,
     DB,
     DB_HZ,
     DBM,
@@ -21,25 +22,26 @@ from hstc_jax.tables._options import Reading
 TARGET = "target_rate"  # or rate; where both stand, as in our own output, this is the target
 FIT_WARNINGS = "fit_warnings"
 CN0, POWER = "cn0_dbhz", "power_dbm"
+_BY_FLAG = [CN0, POWER, CHANNEL]  # values that no header gives by itself
 _CONVERTED = {"cn0": CN0, "power": POWER}
 OWNERS = ("user", "group", "users")
 _JOINED = ("user", "group", "slot")  # several columns can make up one such name
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """What a reader looks for.
+class Wanted(Reading):
+    """What a reader looks for, beside what the user says about the table.
 
     Attributes:
-        columns: those that it uses if they are there.
+        ours: the columns that it uses if they are there.
         quantities: what the values may be, in order of preference, without a unit.
-        required: those of `columns` that must be there.
+        required: those of `ours` that must be there.
         owners: one of these columns must say whose each SNR is.
         unused: may be named with --column, so that one set of flags serves several commands.
         has_common_rate: the caller gives one rate, so a column of them is not read.
     """
 
-    columns: Sequence[str]
+    ours: Sequence[str]
     quantities: Sequence[str] = ()
     required: Sequence[str] = ()
     owners: Sequence[str] = ()
@@ -54,7 +56,7 @@ class Wanted:
     @functools.cached_property
     def shown(self) -> list[str]:
         """All those names, as a message lists them."""
-        columns = ["rate" if x == TARGET else x for x in self.columns if x != FIT_WARNINGS]
+        columns = ["rate" if x == TARGET else x for x in self.ours if x != FIT_WARNINGS]
         return [*columns, *self.values]
 
     @functools.cached_property
@@ -106,51 +108,51 @@ def unit_of(ours: str) -> str:
     return {CN0: DB_HZ, POWER: DBM}.get(ours, DB if ours.endswith("_db") else LINEAR)
 
 
-def named_by_flags(wanted: Wanted, reading: Reading) -> dict[str, list[str]]:
+def named_by_flags(wanted: Wanted) -> dict[str, list[str]]:
     """The headers that the user gave, under our own spelling of each name."""
-    known = [*wanted.columns, *wanted.values, *[CN0, POWER] * bool(wanted.values), *wanted.unused]
+    known = [*wanted.ours, *wanted.values, *_BY_FLAG * bool(wanted.values), *wanted.unused]
     spelling = {canonical(name): name for name in known}
     named: dict[str, list[str]] = {}
-    for ours, theirs in reading.columns.items():
+    for ours, theirs in wanted.columns.items():
         if canonical(ours) not in spelling:
             if canonical(ours) == canonical(TARGET) and wanted.has_common_rate:
                 raise ValueError("give --rate or --column rate, not both")
-            choices = ", ".join([*wanted.shown, CN0, POWER])
+            choices = ", ".join([*wanted.shown, *_BY_FLAG])
             raise ValueError(f"in --column OURS=THEIRS, OURS is one of {choices}; not {ours!r}")
         named.setdefault(spelling[canonical(ours)], []).extend(theirs)
     return named
 
 
-def score(wanted: Wanted, reading: Reading, cells: Sequence[str]) -> int:
+def score(wanted: Wanted, cells: Sequence[str]) -> int:
     """How much a row looks like the header."""
     words = [cell for cell in cells if not cell[:1].isdigit()]  # spares the rows of a wide table
-    own = {*map(canonical, words)} & {*map(canonical, [*wanted.columns, *wanted.values])}
-    given = [name for names in reading.columns.values() for name in names]
+    own = {*map(canonical, words)} & {*map(canonical, [*wanted.ours, *wanted.values])}
+    given = [name for names in wanted.columns.values() for name in names]
     named = {place for name in given for place in matching(cells, name)}
-    return len(own) + 2 * len(named) + len(_converted(cells, wanted, reading)[:1])
+    return len(own) + 2 * len(named) + len(_converted(cells, wanted)[:1])
 
 
-def _converted(header: Sequence[str], wanted: Wanted, reading: Reading) -> list[int]:
+def _converted(header: Sequence[str], wanted: Wanted) -> list[int]:
     """The columns that --bandwidth-hz or --noise-dbm would be for."""
-    if reading.converts is None:
+    if wanted.converts is None:
         return []
-    ours, kind = _CONVERTED[reading.converts], "mean_" * wanted.of_means + reading.converts
+    ours, kind = _CONVERTED[wanted.converts], "mean_" * wanted.of_means + wanted.converts
     exact = [place for place, cell in enumerate(header) if cell.strip().casefold() == ours]
     return exact or [place for place, cell in enumerate(header) if kind_of(cell) == kind]
 
 
-def locate(header: Sequence[str], wanted: Wanted, reading: Reading) -> Layout:
-    named = named_by_flags(wanted, reading)
+def locate(header: Sequence[str], wanted: Wanted) -> Layout:
+    named = named_by_flags(wanted)
     places = {ours: columns_called(header, theirs) for ours, theirs in named.items()}
     taken = {place for found in places.values() for place in found}
     free = ["" if place in taken else cell for place, cell in enumerate(header)]
-    for ours in wanted.columns:
+    for ours in wanted.ours:
         if ours not in places and (found := _called_as_ours(free, ours)):
             places[ours] = found
 
-    values = [ours for ours in named if ours in (*wanted.values, CN0, POWER)]
+    values = [ours for ours in named if ours in (*wanted.values, *_BY_FLAG)]
     if not values and wanted.values:
-        found_values = _values(free, wanted, reading)
+        found_values = _values(free, wanted)
         places, values = places | found_values, list(found_values)
     if len(values) > 1:
         raise ValueError(
@@ -161,18 +163,16 @@ def locate(header: Sequence[str], wanted: Wanted, reading: Reading) -> Layout:
             raise ValueError(f"{quoted(header, places[ours])} cannot all be {ours}; name one")
 
     value = values[0] if values else None
-    alone = bool(wanted.owners) and not places.keys() & OWNERS
-    wide = value in named and (
-        len(places[value]) > 1 or (alone and is_pattern(named[value][0]) and "gain" not in value)
-    )
+    alone = bool(wanted.owners) and not places.keys() & OWNERS and "gain" not in str(value)
+    wide = value in named and (len(places[value]) > 1 or (alone and is_pattern(named[value][0])))
     used = {ours: found for ours, found in places.items() if ours not in wanted.unused}
     return Layout(used, value, frozenset(named), wide)
 
 
-def _values(header: Sequence[str], wanted: Wanted, reading: Reading) -> dict[str, list[int]]:
-    converted = _converted(header, wanted, reading)
-    if reading.converts and len(converted) == 1:
-        return {_CONVERTED[reading.converts]: converted}
+def _values(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
+    converted = _converted(header, wanted)
+    if wanted.converts and len(converted) == 1:
+        return {_CONVERTED[wanted.converts]: converted}
     for quantity in wanted.quantities if not converted else ():
         found = {ours: _called_as_ours(header, ours) for ours in (f"{quantity}_db", quantity)}
         if any(found.values()):
@@ -194,9 +194,7 @@ def columns_called(header: Sequence[str], names: Sequence[str]) -> list[int]:
         found = matching(header, name)
         if not found:
             raise NoSuchColumn(f"no column {'matches' if is_pattern(name) else 'is'} {name!r}")
-        if len({header[x].strip() for x in found}) < len(found) or (
-            len(found) > 1 and not is_pattern(name)
-        ):
+        if len(found) > (len({header[x].strip() for x in found}) if is_pattern(name) else 1):
             raise ValueError(f"{name!r} means each of {quoted(header, found)}; rename one")
         places += found
     return list(dict.fromkeys(places))

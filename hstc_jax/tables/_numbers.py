@@ -1,5 +1,6 @@
 """Numbers as people type them, in any of the usual conventions."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 
@@ -8,9 +9,7 @@ import pandas as pd
 
 from hstc_jax.tables._headers import DECIBELS
 
-_TIDY = str.maketrans(
-    {"−": "-", "–": "-", "‐": "-", "‑": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
-)
+_TIDY = dict.fromkeys(map(ord, "−–‐‑"), "-") | dict.fromkeys(map(ord, "\xa0\u202f\u2009"), " ")
 _TIDY |= {full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF0B, 0xFF1A)}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {
@@ -18,26 +17,12 @@ _GROUPED = {
     for mark, others in ((".", ", '"), (",", ". '"))
 }
 UNIT_SUFFIX = re.compile(rf"{DECIBELS}$", re.IGNORECASE)
-# What R, MATLAB, databases and spreadsheets write for no value.
-_BLANKS = frozenset(
-    spelt
-    for word in (
-        "",
-        "NA",
-        "N/A",
-        "#N/A",
-        "<NA>",
-        "NaN",
-        "-nan",
-        "null",
-        "None",
-        "-",
-        "--",
-        "–",
-        "—",
-    )
-    for spelt in (word, word.lower(), word.upper(), word.title())
-)
+# What R, MATLAB, databases and spreadsheets write for no value, and for no signal in decibels.
+_NO_SIGNAL = ("-inf", "-infinity", "-∞", "−∞", "−inf")
+_WORDS = ("NA", "N/A", "#N/A", "<NA>", "NaN", "-nan", "null", "None", *_NO_SIGNAL)
+_BLANKS = {"", "-", "--", "–", "—"} | {
+    spelt for word in _WORDS for spelt in (word, word.lower(), word.upper(), word.title())
+}
 
 
 class BadCell(ValueError):
@@ -56,15 +41,12 @@ def is_empty(cells: np.ndarray) -> bool:
     return all(cell.strip() in _BLANKS for cell in cells)
 
 
-def parse_numbers(cells: np.ndarray, *, decibels: bool, delimiter: str | None) -> np.ndarray:
+def parse_numbers(cells: np.ndarray, decibels: bool, delimiter: str | None) -> np.ndarray:
     joined = "".join(cells.tolist())
     if joined.isascii() and "_" not in joined:
-        try:
-            numbers = cells.astype(float)
-            if np.isfinite(numbers).all():
+        with contextlib.suppress(ValueError):
+            if np.isfinite(numbers := cells.astype(float)).all():
                 return numbers
-        except ValueError:
-            pass
     codes, distinct = pd.factorize(cells)
     try:
         return _parse_typed(distinct, decibels, delimiter)[codes]
@@ -76,15 +58,14 @@ def _parse_typed(cells: Sequence[str], decibels: bool, delimiter: str | None) ->
     tidy = [cell.translate(_TIDY).strip() for cell in cells]
     if decibels:  # never in the thousands, so either mark is a decimal one
         tidy = [UNIT_SUFFIX.sub("", cell).rstrip().replace(",", ".") for cell in tidy]
+        tidy = ["-1e999" if cell.lower() in _NO_SIGNAL else cell for cell in tidy]
     else:
         mark = _decimal_mark(tidy, delimiter)
         tidy = [_with_point(cell, mark) for cell in tidy]
     for index, cell in enumerate(tidy):
         if not _PLAIN.fullmatch(cell):
-            filled = cells[index].strip()
-            raise BadCell(
-                index, f"{filled[:100]!r} is not a number" if filled else "the cell is empty"
-            )
+            filled = cells[index].strip()[:100]
+            raise BadCell(index, f"{filled!r} is not a number" if filled else "the cell is empty")
     return np.array(tidy, float)
 
 

@@ -17,19 +17,21 @@ class Options(TypedDict, total=False):
     noise_dbm: float | None
     skip_blank: bool
     users_in: str | None
+    as_is: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reading:
-    """`Options`, checked, with a list of text for each key of a mapping."""
+    """`Options`, once they are `checked`, with a list of text for each key of a mapping."""
 
     columns: dict[str, list[str]]
     where: dict[str, list[str]]
     exclude: dict[str, list[str]]
-    bandwidth_hz: float | None
-    noise_dbm: float | None
-    skip_blank: bool
-    users_in: str | None
+    bandwidth_hz: float | None = None
+    noise_dbm: float | None = None
+    skip_blank: bool = False
+    users_in: str | None = None
+    as_is: bool = False
 
     @property
     def converts(self) -> str | None:
@@ -39,7 +41,7 @@ class Reading:
         return None if self.noise_dbm is None else "power"
 
 
-def checked(options: Options) -> Reading:
+def checked(options: Options) -> dict[str, Any]:
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(f"no option is called {name!r}; use {', '.join(Options.__annotations__)}")
     bandwidth, noise = options.get("bandwidth_hz"), options.get("noise_dbm")
@@ -53,10 +55,7 @@ def checked(options: Options) -> Reading:
         raise ValueError("give --bandwidth-hz for C/N0 or --noise-dbm for power, not both")
     if (users_in := options.get("users_in")) not in (None, "rows", "columns"):
         raise ValueError(f"--users-in must be rows or columns, but it is {users_in!r}")
-    columns, where, exclude = (_lists(x, options.get(x)) for x in ("columns", "where", "exclude"))
-    return Reading(
-        columns, where, exclude, bandwidth, noise, bool(options.get("skip_blank")), users_in
-    )
+    return {**options, **{x: _lists(x, options.get(x)) for x in ("columns", "where", "exclude")}}
 
 
 def _lists(name: str, given: Any) -> dict[str, list[str]]:

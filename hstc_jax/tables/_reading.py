@@ -1,17 +1,17 @@
 """From a file to a `Table`: find the columns, keep the rows asked for, and settle the unit."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hstc_jax.tables import _filters, _units
 from hstc_jax.tables._advice import refusal, refusal_of_arrays
 from hstc_jax.tables._arrays import Arranged, arrange
 from hstc_jax.tables._cells import collect
-from hstc_jax.tables._filters import merged_users, telling_columns
 from hstc_jax.tables._formats import open_table
-from hstc_jax.tables._headers import canonical
+from hstc_jax.tables._headers import CHANNEL, canonical
 from hstc_jax.tables._layout import (
+    FIT_WARNINGS,
     OWNERS,
     TARGET,
     Layout,
@@ -23,57 +23,55 @@ from hstc_jax.tables._layout import (
     score,
 )
 from hstc_jax.tables._numbers import is_empty
-from hstc_jax.tables._options import Options, Reading, checked
 from hstc_jax.tables._rows import WINDOWS_NOTICE, Rows, Sheet, find_header
 from hstc_jax.tables._table import FilePath, Table
 
 
-def read_table(path: FilePath, wanted: Wanted, options: Options) -> Table:
+def read_table(path: FilePath, wanted: Wanted) -> Table:
     """Read those of the `wanted` columns that the file has, and ignore any others."""
-    path, reading = Path(path), checked(options)
-    named_by_flags(wanted, reading)  # a bad flag is refused before a long file is read
+    path = Path(path)
+    named_by_flags(wanted)  # a bad flag is refused before a long file is read
     try:
         source = open_table(path)
         try:
             if isinstance(source, dict):
-                return _read(path, arrange(source, wanted, reading), wanted, reading)
-            return _read(path, _under_its_header(source, wanted, reading), wanted, reading)
+                return _read(path, arrange(source, wanted), wanted)
+            return _read(path, _under_its_header(source, wanted), wanted)
         except NoSuchColumn as error:
             if isinstance(source, dict):
-                raise refusal_of_arrays(str(error), source, wanted, reading) from None
-            raise refusal(str(error), source, wanted, reading) from None
+                raise refusal_of_arrays(str(error), source, wanted) from None
+            raise refusal(str(error), source, wanted) from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _under_its_header(sheets: Sequence[Sheet], wanted: Wanted, reading: Reading) -> Arranged:
-    if reading.users_in is not None:
-        raise ValueError("--users-in is for a matrix in a MATLAB, NumPy or JSON file; leave it out")
-    scoring = functools.partial(score, wanted, reading)
+def _under_its_header(sheets: Sequence[Sheet], wanted: Wanted) -> Arranged:
+    if wanted.users_in is not None or CHANNEL in wanted.columns:
+        flag = "--users-in" if wanted.users_in else "--column channel"
+        raise ValueError(f"{flag} is for a matrix in a MATLAB, NumPy or JSON file; leave it out")
+    scoring = functools.partial(score, wanted)
     rows = find_header(sheets, scoring)
     if rows is None:
         raise NoSuchColumn(f"found no header row with any of the columns {', '.join(wanted.shown)}")
-    notices = [WINDOWS_NOTICE] * (rows.sheet.encoding == "cp1252")
+    notices, rivals = (WINDOWS_NOTICE,) * (rows.sheet.encoding == "cp1252"), []
     for sheet in sheets if rows.sheet.delimiter is None else ():
         rival = sheet is not rows.sheet and find_header([sheet], scoring)
         if rival and scoring(rival.header) == scoring(rows.header):
-            notices.append(
-                f"warning: the sheet {rows.sheet.name!r} is read, and not {sheet.name!r}"
-            )
-    return Arranged(rows, notices=tuple(notices))
+            rivals.append(f"the sheet {rows.sheet.name!r} is read, and not {sheet.name!r}")
+    return Arranged(rows, notices=notices, misreadings=tuple(rivals))
 
 
-def _read(path: Path, arranged: Arranged, wanted: Wanted, reading: Reading) -> Table:
+def _read(path: Path, arranged: Arranged, wanted: Wanted) -> Table:
     rows = arranged.rows
-    layout = arranged.layout or _complete_layout(rows.header, wanted, reading)
+    layout = arranged.layout or _complete_layout(rows.header, wanted)
     values = _units.Values(rows, layout.value_places, layout.value) if layout.value else None
-    filters = _filters.filters_of(rows.header, layout, reading)
+    filters = _filters.filters_of(rows.header, layout, wanted)
 
     places = [*layout.used, *_filters.label_places(layout), *(x.place for x in filters)]
     places += [_units.unit_column(values) or 0] if values else []
     only_users = layout.wide and len(layout.value_places) == len(rows.header)
     has_namesakes = wanted.of_samples and not layout.wide and bool(layout.places.keys() & OWNERS)
-    places += telling_columns(rows) if has_namesakes else []
+    places += _filters.telling_columns(rows) if has_namesakes else []
     tag = None if 0 in layout.used else rows.tag
     cells = collect(rows, places, keep_empty=only_users, tag=tag)
     claims: list[_units.Claim] = []
@@ -89,23 +87,26 @@ def _read(path: Path, arranged: Arranged, wanted: Wanted, reading: Reading) -> T
     _filters.refuse_uncalculated(rows, cells, layout.used)
     if values and not layout.wide and len(cells) > 1 and is_empty(cells.columns[values.places[0]]):
         raise NoSuchColumn(f"the column {quoted(rows.header, layout.value_places)} is empty")
-    if reading.skip_blank:
+    if wanted.skip_blank:
         cells = _filters.without_blanks(cells, layout, notices)
 
-    scale = _units.Scale(None)
+    zero_db = None
     if values:
-        claims = [*_units.claims_in(values, cells), *claims]
+        claims = [*_units.claims_in(values, cells), *claims, *arranged.claims]
         alone = not claims and values.name not in layout.given
         claims += _units.claims_after_numbers(values, cells, alone=alone)
-        scale = _units.scale_of(values, claims, layout, wanted, reading)
-    doubts = [*arranged.doubts, *_filters.summaries(rows, cells, layout)]
-    doubts += merged_users(rows, cells, layout) if has_namesakes else []
-    notices += [*filter(None, [scale.notice]), *(f"warning: {doubt}" for doubt in doubts)]
-    return Table(path, rows, layout, reading, cells, scale.zero_db, doubts, notices)
+        zero_db = _units.zero_db(values, claims, layout, wanted, notices)
+    misreadings = [*arranged.misreadings, *_filters.summaries(rows, cells, layout)]
+    misreadings += _filters.merged_users(rows, cells, layout) if has_namesakes else []
+    if misreadings and not wanted.as_is and FIT_WARNINGS not in layout.places:  # a fit has asked
+        raise ValueError(f"{misreadings[0]}. To read the table as it is, add --as-is")
+    doubts = [*arranged.doubts, *misreadings]
+    notices += [f"warning: {doubt}" for doubt in doubts]
+    return Table(path, rows, layout, wanted, cells, zero_db, doubts, notices)
 
 
-def _complete_layout(header: Sequence[str], wanted: Wanted, reading: Reading) -> Layout:
-    layout = locate(header, wanted, reading)
+def _complete_layout(header: Sequence[str], wanted: Wanted) -> Layout:
+    layout = locate(header, wanted)
     missing = [wanted.values] * (layout.value is None and bool(wanted.values))
     missing += [list(wanted.owners)] * layout.lacks_owner(wanted)
     missing += [[name] for name in wanted.required if name not in layout.places]
@@ -122,18 +123,11 @@ def _complete_layout(header: Sequence[str], wanted: Wanted, reading: Reading) ->
     return layout
 
 
-def _unused_columns(rows: Rows, layout: Layout, wanted: Wanted) -> list[str]:
+def _unused_columns(rows: Rows, layout: Layout, wanted: Wanted) -> Iterator[str]:
     """What is in the file, and not read as its author may expect."""
-    notices = []
     for ours in layout.places.keys() & OWNERS if layout.wide else ():
         column = quoted(rows.header, layout.places[ours])
-        notices.append(f"warning: the column {column} is not used, as each user has its own column")
-    for place in layout.value_places if layout.wide and not rows.sheet.users else ():
-        if _filters.sums_up(cell := rows.header[place]):
-            notices.append(f"warning: the column {cell!r} may sum up others, but is read as a user")
+        yield f"warning: the column {column} is not used, as each user has its own column"
     for cell in rows.header if wanted.has_common_rate else ():
         if canonical(cell) == canonical(TARGET):
-            notices.append(
-                f"warning: the column {cell!r} is not used, as one rate is given for all"
-            )
-    return notices
+            yield f"warning: the column {cell!r} is not used, as one rate is given for all"

@@ -1,5 +1,6 @@
 """A file's rows as text, how many there may be, and which of them is the header."""
 
+import contextlib
 import csv
 import functools
 import io
@@ -26,19 +27,23 @@ def check_size(size: int, most: int = MAX_BYTES, what: str = "a table") -> None:
         raise PastLimit(f"{what} can hold {most // 10**6} MB at most; split it up")
 
 
-def check_values(count: int) -> None:
-    if count > MAX_VALUES:
+def check_counts(*, values: int = 0, columns: int = 0, depth: int = 0) -> None:
+    if values > MAX_VALUES:
         raise PastLimit(f"a table can hold {MAX_VALUES:,} values at most; split it up")
-
-
-def check_columns(count: int) -> None:
-    if count > MAX_COLUMNS:
+    if columns > MAX_COLUMNS:
         raise PastLimit(f"a table can have {MAX_COLUMNS:,} columns or variables at most")
-
-
-def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise PastLimit(f"its fields are nested more than {MAX_DEPTH} deep, which is the limit")
+
+
+@contextlib.contextmanager
+def or_refused(problem: str) -> Iterator[None]:
+    try:
+        yield
+    except PastLimit:
+        raise
+    except Exception as error:  # each library raises many kinds
+        raise ValueError(problem) from error
 
 
 LOG = logging.getLogger("hstc_jax.files")
@@ -80,10 +85,6 @@ class Rows:
     @property
     def header(self) -> Sequence[str]:
         return self.sheet.top[self.index][1]
-
-    @property
-    def above(self) -> list[Row]:
-        return self.sheet.top[: self.index]
 
     @property
     def first(self) -> list[Row]:

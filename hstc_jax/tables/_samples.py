@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
 
 from hstc_jax.tables._layout import Wanted, listed
-from hstc_jax.tables._options import Options
+from hstc_jax.tables._options import Options, checked
 from hstc_jax.tables._reading import read_table
 from hstc_jax.tables._table import FilePath, Table
 
@@ -68,12 +67,12 @@ def read_samples(path: FilePath, *, as_link: bool = False, **options: Unpack[Opt
     has `gain_db` or `gain`.
 
     Args:
-        path: the file, which may be CSV, TSV, xlsx, MATLAB, NumPy or JSON.
+        path: the file, which may be CSV, TSV, xlsx, MATLAB, NumPy, HDF5, netCDF or JSON.
         as_link: take all the SNRs as the satellite link's. They then stand for its gain at a relay
             power of 0 dB.
         **options: how to read a table with other names, units or rows. They are `columns`, `where`,
-            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank` and `users_in`, and the help of
-            `files` describes them.
+            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank`, `users_in` and `as_is`, and the
+            help of `files` describes them.
 
     Returns:
         The `Samples`.
@@ -83,17 +82,15 @@ def read_samples(path: FilePath, *, as_link: bool = False, **options: Unpack[Opt
         >>> files.read_samples("samples/link_samples.csv").values.shape
         (3000,)
     """
-    if as_link:
-        wanted = Wanted([], ["snr", "gain"], unused=["slot", *_OWNERS])
-    else:
-        wanted = Wanted(_OWNERS, ["snr", "gain"], owners=_OWNERS, unused=["slot"])
-    table = read_table(path, wanted, options)
+    owners, unused = ((), ["slot", *_OWNERS]) if as_link else (_OWNERS, ["slot"])
+    wanted = Wanted(owners, ["snr", "gain"], owners=owners, unused=unused, **checked(options))
+    table = read_table(path, wanted)
     if as_link or table.layout.is_gain:
         samples = Samples(table.linear()[:, 0])
     else:
         samples = _by_columns(table) if table.layout.wide else _by_rows(table)
     table.report()
-    return dataclasses.replace(samples, warnings=tuple(table.doubts))
+    return replace(samples, warnings=tuple(table.doubts))
 
 
 def _by_rows(table: Table) -> Samples:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hstc_jax.tables._advice import for_a_repeat
 from hstc_jax.tables._layout import TARGET, Wanted
-from hstc_jax.tables._options import Options
+from hstc_jax.tables._options import Options, checked
 from hstc_jax.tables._reading import read_table
 from hstc_jax.tables._table import FilePath, Table
 
@@ -62,11 +62,11 @@ def read_slots(path: FilePath, *, rates: bool = True, **options: Unpack[Options]
     It needs the columns `user`, and `snr_db` or `snr`. It may have `slot`.
 
     Args:
-        path: the file, which may be CSV, TSV, xlsx, MATLAB, NumPy or JSON.
+        path: the file, which may be CSV, TSV, xlsx, MATLAB, NumPy, HDF5, netCDF or JSON.
         rates: read the users' targets from a column `rate`, if there is one.
         **options: how to read a table with other names, units or rows. They are `columns`, `where`,
-            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank` and `users_in`, and the help of
-            `files` describes them.
+            `exclude`, `bandwidth_hz`, `noise_dbm`, `skip_blank`, `users_in` and `as_is`, and the
+            help of `files` describes them.
 
     Returns:
         The `Slots`.
@@ -77,10 +77,9 @@ def read_slots(path: FilePath, *, rates: bool = True, **options: Unpack[Options]
         >>> print(slots.user_names)
         ['SNR_north' 'SNR_ridge' 'SNR_shore']
     """
-    columns = ["user", "slot", *[TARGET] * rates]
-    table = read_table(
-        path, Wanted(columns, ["snr"], owners=["user"], has_common_rate=not rates), options
-    )
+    columns, given = ["user", "slot", *[TARGET] * rates], checked(options)
+    wanted = Wanted(columns, ["snr"], owners=["user"], has_common_rate=not rates, **given)
+    table = read_table(path, wanted)
     slots = _by_columns(table) if table.layout.wide else _by_rows(table)
     if (most := np.bincount(slots.slot).max()) > MAX_USERS:
         raise ValueError(f"{table.path}: a slot has {most:,} users; the limit is {MAX_USERS:,}")
@@ -92,9 +91,7 @@ def _by_rows(table: Table) -> Slots:
     user, user_names = table.names("user")
     snr, named = table.linear()[:, 0], "slot" in table
     slot, slot_names = table.names("slot") if named else (0 * user, np.array([""], object))
-    if repeat := table.repeat_in(slot * len(user_names) + user):
-        advice = for_a_repeat(table.rows, table.layout, table.reading)
-        raise table.repeated(repeat, "user", " of this slot" * named + advice)
+    table.refuse_repeats(slot * len(user_names) + user, "user", lambda: for_a_repeat(table))
     rate = None if (targets := table.targets()) is None else targets[:, 0]
     return Slots(snr, user, user_names, slot, slot_names, named, rate)
 
@@ -108,8 +105,7 @@ def _by_columns(table: Table) -> Slots:
         )
     if "slot" in table:
         codes, names = table.names("slot")
-        if repeat := table.repeat_in(codes):
-            raise table.repeated(repeat, "slot", ", and a slot has one row")
+        table.refuse_repeats(codes, "slot", lambda: ", and a slot has one row")
     else:
         names = np.array([*map(str, range(1, len(table) + 1))], object)
     slot, user = np.indices(snr.shape).reshape(2, -1)

@@ -2,6 +2,7 @@
 
 import os
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,8 @@ import pandas as pd
 from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import from_spreadsheet_text, printable
 from hstc_jax.tables._cells import Cells
-from hstc_jax.tables._layout import FIT_WARNINGS, TARGET, Layout
+from hstc_jax.tables._layout import FIT_WARNINGS, TARGET, Layout, Wanted
 from hstc_jax.tables._numbers import BadCell, blanks, parse_numbers
-from hstc_jax.tables._options import Reading
 from hstc_jax.tables._rows import LOG, Rows
 from hstc_jax.tables._units import column_flag
 
@@ -35,7 +35,7 @@ class Table:
     path: Path
     rows: Rows
     layout: Layout
-    reading: Reading
+    wanted: Wanted
     cells: Cells
     zero_db: float | None
     doubts: list[str]
@@ -100,16 +100,11 @@ class Table:
         """Of shape (rows, columns). In a column for each user, a blank is NaN."""
         places, is_value = self.layout.places[column], column == self.value
         cells = self.cells.across(places)
-        filled: Any = (
-            np.flatnonzero(~blanks(cells)) if is_value and self.layout.wide else slice(None)
-        )
+        filled: Any = ~blanks(cells) if is_value and self.layout.wide else slice(None)
         numbers = np.full(len(cells), np.nan)
+        decibels = is_value and self.zero_db is not None
         try:
-            numbers[filled] = parse_numbers(
-                cells[filled],
-                decibels=is_value and self.zero_db is not None,
-                delimiter=self.rows.sheet.delimiter,
-            )
+            numbers[filled] = parse_numbers(cells[filled], decibels, self.rows.sheet.delimiter)
         except BadCell as bad:
             index = np.arange(len(cells))[filled][bad.index]
             advice = _SKIP * bool(blanks(cells[[index]])[0] and self.layout.value)
@@ -121,7 +116,8 @@ class Table:
         """The SNRs or gains as power ratios, in the shape of `numbers`."""
         values = self.numbers(self.value)
         if self.zero_db is not None:
-            bad, problem = np.abs(values) > _MAX_DECIBELS, f"is past ±{_MAX_DECIBELS} dB"
+            bad = (np.abs(values) > _MAX_DECIBELS) & ~(np.isneginf(values) & allow_zero)
+            problem = f"is past ±{_MAX_DECIBELS} dB" + _SKIP * bool(np.isneginf(values).any())
         elif (bad := values < 0 if allow_zero else values <= 0).any():
             flag = column_flag(f"{self.value}_db", self.headers(self.value)[0])
             problem = f"cannot be a linear value; if it is in dB, name the column {self.value}_db"
@@ -156,18 +152,14 @@ class Table:
             raise self.error(index, column, f"{problem} in row {row}")
         return values[first]
 
-    def repeat_in(self, keys: np.ndarray) -> tuple[int, int] | None:
-        """The first row whose key stands in an earlier one, and that earlier one."""
-        ordered = np.sort(keys)
-        if not (ordered[1:] == ordered[:-1]).any():
-            return None
-        index = int(pd.Index(keys).duplicated().argmax())
-        return index, int(np.argmax(keys == keys[index]))
-
-    def repeated(self, rows: tuple[int, int], column: str, advice: str = "") -> ValueError:
-        name = " ".join(self.cells.columns[x][rows[0]].strip() for x in self.layout.places[column])
-        problem = f"{name!r} is already in row {self.cells.numbers[rows[1]]}{advice}"
-        return self.error(rows[0], column, problem)
+    def refuse_repeats(self, keys: np.ndarray, column: str, advice: Callable[[], str]) -> None:
+        if (np.diff(np.sort(keys)) == 0).any():
+            index = pd.Index(keys).duplicated().argmax()
+            name = " ".join(
+                self.cells.columns[x][index].strip() for x in self.layout.places[column]
+            )
+            earlier = self.cells.numbers[np.argmax(keys == keys[index])]
+            raise self.error(index, column, f"{name!r} is already in row {earlier}{advice()}")
 
 
 def rate_and_weights(rate: float | None, targets: np.ndarray | None) -> tuple[float, Any]:

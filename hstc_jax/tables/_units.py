@@ -25,7 +25,6 @@ from hstc_jax.tables._headers import (
 )
 from hstc_jax.tables._layout import CN0, POWER, Layout, Wanted, quoted, unit_of
 from hstc_jax.tables._numbers import UNIT_SUFFIX, blanks
-from hstc_jax.tables._options import Reading
 from hstc_jax.tables._rows import Row, Rows
 
 # The unit that a title or a comment states for a column.
@@ -44,7 +43,7 @@ _DATABASE = re.compile(r"(?<=\w[ .])(?<!\b[Ii][Nn] )(?<![Ss][Nn][Rr] )(?:db|DB)\
 OTHER_QUANTITIES = (
     rf"(?:antenna|tx|transmit|{QUALIFIERS})\w*(?: (?:snr|gain|power))?"
     rf"|{'|'.join(QUANTITIES.values())}"
-    r"|gains?|loss(?:es)?|power|noise|attenuation|sinr|fading|shadowing|eirp|rsrp|rsrq"
+    r"|gains?|loss(?:es)?|power|noise|attenuation|fading|shadowing|eirp|rsrp|rsrq"
 )
 _EVERYTHING = re.compile(
     r"^\W*(?:in\W*)?$|\b(?:values?|units?|all|data|figures|numbers|readings|samples|scale|levels"
@@ -95,13 +94,6 @@ class Claim(NamedTuple):
     inferred: bool = False
 
 
-class Scale(NamedTuple):
-    """The values are linear, or in dB above `zero_db`. `notice` tells of a doubt about that."""
-
-    zero_db: float | None
-    notice: str | None = None
-
-
 class Values(NamedTuple):
     """The columns that hold a table's SNRs or gains, under our `name` for them."""
 
@@ -146,14 +138,10 @@ def without_units_row(values: Values, cells: Cells) -> tuple[Cells, list[Claim]]
     units = [unit_named(cell) for cell in ours[~blanks(ours)]]
     row = [cell.strip() for cell in dict(values.rows.first).get(cells.numbers[0], [])]
     filled = [*filter(None, row)]  # one alone may be a user called "m" with a blank SNR
-    has_others = len(row) > len(ours) and len(filled) > 1 and all(map(_is_unit, filled))
-    if all(units) if units else has_others:
+    has_only_units = all(unit_named(cell) or _OTHER_UNIT.fullmatch(cell) for cell in filled)
+    if all(units) if units else len(row) > len(ours) and len(filled) > 1 and has_only_units:
         return cells.only(slice(1, None)), [Claim(x, f"row {cells.numbers[0]}") for x in units if x]
     return cells, []
-
-
-def _is_unit(cell: str) -> bool:
-    return bool(unit_named(cell) or _OTHER_UNIT.fullmatch(cell))
 
 
 def claims_in(values: Values, cells: Cells) -> Iterator[Claim]:
@@ -163,7 +151,7 @@ def claims_in(values: Values, cells: Cells) -> Iterator[Claim]:
         if unit := DB if ours else unit_in(header):
             yield Claim(unit, f"the header {header!r}")
     yield from _claims_in_column(values, cells)
-    yield from _claims_in_text(values, [*values.rows.above, *cells.comments])
+    yield from _claims_in_text(values, values.rows.sheet.top[: values.rows.index] + cells.comments)
 
 
 def _claims_in_column(values: Values, cells: Cells) -> Iterator[Claim]:
@@ -209,9 +197,10 @@ def claims_after_numbers(values: Values, cells: Cells, *, alone: bool) -> Iterat
             yield Claim(unit or "no unit", f"row {cells.numbers[index // len(values.places)]}")
 
 
-def scale_of(
-    values: Values, claims: Sequence[Claim], layout: Layout, wanted: Wanted, reading: Reading
-) -> Scale:
+def zero_db(
+    values: Values, claims: Sequence[Claim], layout: Layout, wanted: Wanted, notices: list[str]
+) -> float | None:
+    """The level that is an SNR of 0 dB, or None if the values are linear."""
     column, flag = values.shown, unit_of(values.name)
     exact = _EXACTLY.get(values.kind)
     if exact and flag == exact:
@@ -223,35 +212,32 @@ def scale_of(
                 f"{claims[0].unit}, and {claim.source} says {claim.unit}; mend it, or keep the "
                 "rows of one unit with --where"
             )
-    unit, notice = flag, None
-    inferred = all(claim.inferred for claim in claims)
+    unit, inferred = flag, all(claim.inferred for claim in claims)
     if values.name in layout.given or values.name in (CN0, POWER):
         if claims and claims[0].unit != flag:
-            clash = (
-                f"{column} is given as {values.name}, but {claims[0].source} says {claims[0].unit}"
-            )
+            said = f"{claims[0].source} says {claims[0].unit}"
+            clash = f"{column} is given as {values.name}, but {said}"
             if not inferred:
                 raise ValueError(clash + _remedy(values, claims[0].unit, wanted))
-            notice = f"warning: {clash}; it is read as {flag}"
+            notices.append(f"warning: {clash}; it is read as {flag}")
     elif claims:
         unit = claims[0].unit
         if inferred and unit != LINEAR:
-            notice = f"{column} is read as {unit}, as {claims[0].source} says"
+            notices.append(f"{column} is read as {unit}, as {claims[0].source} says")
     else:
-        notice = (
+        notices.append(
             f"{column} states no unit, so it is read as linear. If it is in dB, add "
             f"{column_flag(f'{values.name}_db', values.headers[0])}; to confirm linear, add "
             f"{column_flag(values.name, values.headers[0])}"
         )
-    return Scale(_zero_db(values, unit, reading), notice)
+    return _zero_of(unit, column, wanted)
 
 
-def _zero_db(values: Values, unit: str, reading: Reading) -> float | None:
-    column = values.shown
-    bandwidth = reading.bandwidth_hz and 10 * math.log10(reading.bandwidth_hz)
+def _zero_of(unit: str, column: str, wanted: Wanted) -> float | None:
+    bandwidth = wanted.bandwidth_hz and 10 * math.log10(wanted.bandwidth_hz)
     zeros = {
         DB_HZ: ("--bandwidth-hz", CN0, bandwidth),
-        DBM: ("--noise-dbm", POWER, reading.noise_dbm),
+        DBM: ("--noise-dbm", POWER, wanted.noise_dbm),
     }
     for its_unit, (flag, ours, zero) in zeros.items():
         if unit == its_unit and zero is None:

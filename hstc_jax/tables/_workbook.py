@@ -1,6 +1,5 @@
 """The sheets of an xlsx workbook, as the text that their cells show."""
 
-import contextlib
 import functools
 import io
 import re
@@ -9,6 +8,9 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from hstc_jax.tables._rows import or_refused
+
+_UNREADABLE = "this is not a readable .xlsx workbook; save it as .xlsx or CSV"
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)["']""")
 _UNIT_IN_FORMAT = re.compile(r"\bdB(m|W|-?Hz)?\b")
 _OF_A_COLUMN = (
@@ -24,26 +26,11 @@ class Summary(str):
     """The result of a formula that sums up other rows of its own column."""
 
 
-@contextlib.contextmanager
-def _or_unreadable() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # zipfile and the XML parser raise many kinds
-        raise ValueError(
-            "this is not a readable .xlsx workbook; save it as .xlsx or CSV"
-        ) from error
-
-
-def unpacked_size(data: bytes) -> int:
-    with _or_unreadable():
-        return sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-
-
 def visible_sheets(data: bytes) -> list[tuple[str, Callable[[], Iterator[Any]]]]:
     """Each sheet's name, and a function that gives its numbered rows."""
     import openpyxl
 
-    with _or_unreadable(), warnings.catch_warnings():
+    with or_refused(_UNREADABLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         books = [
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values).worksheets
@@ -63,7 +50,7 @@ def visible_sheets(data: bytes) -> list[tuple[str, Callable[[], Iterator[Any]]]]
 def _rows(values: Any, formulas: Any, awaits: bool) -> Iterator[tuple[int, Sequence[str]]]:
     values.reset_dimensions()  # some programs store a wrong size, which would cut rows off
     formulas.reset_dimensions()
-    with _or_unreadable():
+    with or_refused(_UNREADABLE):
         pairs = zip(values.iter_rows(), formulas.iter_rows(), strict=True)
         for number, (cells, typed) in enumerate(pairs, start=1):
             yield number, [_cell_text(*pair, awaits) for pair in zip(cells, typed, strict=True)]

@@ -40,12 +40,27 @@ def test_a_stated_unit_is_honoured(schedule, place):
 
 
 def test_a_total_is_named_with_the_flag_that_leaves_it_out(schedule):
-    remarks = schedule("total_row.csv")[1]
-    assert remarks.startswith("warning:")
+    answer, remarks = schedule("total_row.csv")
+    assert answer is None
     assert "row 5 ('Total')" in remarks
     assert "--where 'user!=Total'" in remarks
     answer, remarks = schedule("total_row.csv", "--where", "user!=Total")
     assert ([x["user"] for x in answer["scheduled"]], remarks) == (["north", "south", "east"], "")
+    answer, remarks = schedule("total_row.csv", "--as-is")
+    assert (answer["scheduled"][0]["user"], remarks[:8]) == ("Total", "warning:")
+
+
+def test_the_upper_bound_on_weak_users_is_what_they_can_carry(hstc):
+    command = ["schedule", CASES / "weak.csv", "--rate", 0.0001]
+    assert "Sum rate 0.0018 bit/s/Hz; upper bound 0.0018" in hstc(*command)[1]
+    bound = json.loads(hstc(*command, "--format=json")[1])["upper_bound"]
+    assert bound == pytest.approx(math.log2(1 + 10**-3 + 10**-3.6), rel=1e-12)
+
+
+def test_a_complex_channel_is_scheduled_by_its_squared_length(hstc):
+    np.save("H.npy", [[[3j, 4], [1 + 1j, 1]]])
+    printed = hstc("schedule", "H.npy", "--rate=1", "--column=channel=H", "--format=json")[1]
+    assert [x["snr"] for x in json.loads(printed)["scheduled"]] == pytest.approx([25, 3])
 
 
 def test_formulas_that_were_never_calculated_are_refused(schedule):
@@ -105,10 +120,10 @@ def test_a_thin_lower_tail_is_told_by_the_fit_by_select_and_by_a_scenario(hstc, 
 
 def test_the_groups_warnings_travel_and_the_same_fit_without_them_is_not_another(hstc, caplog):
     Path("s.csv").write_text("user,snr_db\na,3\na,4\nMean,3.5\n")
-    _, printed, remarks = hstc("fit", "s.csv", "--format", "csv")
+    _, printed, remarks = hstc("fit", "s.csv", "--as-is", "--format", "csv")
     assert remarks.count("may sum up the others") == 1
     Path("s_fit/fit.csv").write_text(printed)
-    assert hstc("fit", "s.csv")[0] == 0
+    assert hstc("fit", "s.csv", "--as-is")[0] == 0
     caplog.clear()
     assert files.read_groups("s_fit").names.tolist() == ["a", "Mean"]
     assert (caplog.text.count("row 4 ('Mean')"), caplog.text.count("too few samples")) == (1, 1)

@@ -124,7 +124,7 @@ WAYS = {
             ),
             "utf-16",
         ),
-        {"columns": {"user": "node.id", "snr_db": "rx.1.snr"}},
+        {"columns": {"user": "node.id", "snr_db": "snr"}},
         NAMES,
     ),
 }

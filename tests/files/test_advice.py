@@ -16,7 +16,7 @@ from tests.files.tables import CASES, written
 
 
 def flags_in(message):
-    found = re.search(r"(?:[Tt]ry|add) (--.*?)(?:$| \(|;| if )", message)[1]
+    found = re.search(r"(?:[Tt]ry|add) (--.*?)(?:$| \(|;| if |\. To )", message)[1]
     return shlex.split(found.replace(" HZ", " 1000").replace(" DBM", " -100"))
 
 
@@ -84,12 +84,14 @@ def test_advice_neither_merges_users_nor_leads_to_an_empty_column(text, expected
 
 
 @pytest.mark.parametrize("user", ["user", "Node"])
-def test_a_name_that_repeats_at_one_time_gets_a_warning_whose_flags_part_it(user):
+def test_a_name_that_repeats_at_one_time_is_refused_with_the_flags_that_part_it(user):
     path = written(f"time,Net,{user},snr_db\n0,A,7,9\n0,B,7,3\n")
     flags = ["--column", "user=Node"] * (user == "Node")
-    (warning,) = files.read_samples(path, **options_of(flags)).warnings
+    with pytest.raises(ValueError, match=r"that 'Net' tells apart.*--as-is") as refusal:
+        files.read_samples(path, **options_of(flags))
+    (warning,) = files.read_samples(path, **options_of(flags) | {"as_is": True}).warnings
     assert "that 'Net' tells apart" in warning
-    parted = files.read_samples(path, **options_of([*flags, *flags_in(warning)]))
+    parted = files.read_samples(path, **options_of([*flags, *flags_in(str(refusal.value))]))
     assert (list(by_name(parted).values()), parted.warnings) == ([[9], [3]], ())
 
 
@@ -101,6 +103,33 @@ def test_a_log_with_several_kinds_of_record(name, caplog):
     slots = advised(files.read_slots, CASES / name)
     np.testing.assert_allclose(10 * np.log10(slots.to_array()), [[10.5, 5], [11, 6]])
     assert "only the rows that begin with 'Raw' are read" in caplog.text
+
+
+def test_a_log_of_one_users_sinr():
+    assert by_name(advised(files.read_samples, CASES / "sinr.csv")) == {"sinr": [13, 12.5]}
+    slots = advised(files.read_slots, CASES / "sinr.csv")
+    np.testing.assert_allclose(10 * np.log10(slots.to_array()), [[13], [12.5]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,UE,SINR_dB\n0,a,9\n1,a,3\n",
+        "time,Node,avgDelay,CINR\n0,a,1,9\n1,a,1,3\n",
+        "time,Terminal,Es/N0\n0,a,9\n1,a,3\n",
+        "time,SINR,SNR_rx\n0,1,9\n1,1,3\n",
+        "time,snr_db\n0,9\n1,3\n",
+        "time,RSSI\n0,-91\n1,-97\n",
+    ],
+)
+def test_other_names_for_an_snr_and_other_logs_of_one_user(text):
+    slots = advised(files.read_slots, written(text))
+    np.testing.assert_allclose(10 * np.log10(slots.to_array()), [[9], [3]])
+
+
+def test_rows_that_may_name_their_users_are_not_advised_to_be_one_users():
+    with pytest.raises(ValueError, match="Try --column snr_db=sinr --column user=NAME"):
+        files.read_samples(written("time,who,sinr\n0,a,9\n1,b,3\n"))
 
 
 def test_a_commented_header_is_no_kind_of_record():

@@ -83,8 +83,21 @@ def test_an_orientation_in_doubt_is_named_with_its_flag(caplog):
     for slots in (2, 3):
         (doubt,) = files.read_samples(npz(snr_db=SNR_DB[:slots])).warnings
         assert "--users-in rows" in doubt
-    (doubt,) = files.read_samples(npz(snr_db=np.c_[np.arange(40) / 10, SNR_DB])).warnings
-    assert "looks like a count or a time" in doubt
+
+
+def test_a_first_column_of_times_is_not_read_as_a_user_unless_that_is_confirmed():
+    path = npz(snr_db=np.c_[np.arange(40) / 10, SNR_DB])
+    with pytest.raises(ValueError, match=r"looks like a count or a time.*--as-is"):
+        files.read_samples(path)
+    assert len(files.read_samples(path, as_is=True).warnings) == 1
+    rising = np.linspace([1.5, 2.5], [9.5, 12.5], 40)
+    assert files.read_samples(npz(snr_db=rising)).warnings == ()
+
+
+@pytest.mark.parametrize("kind", [np.float16, np.float32, np.longdouble])
+def test_any_width_of_float_is_read_in_silence(kind):
+    snr_db = np.array([[10, -np.inf], [np.nan, 20], [0, 0]], kind)
+    assert files.read_slots(npz(snr_db=snr_db)).to_array().tolist() == [[10, 0], [0, 100], [1, 1]]
 
 
 def test_a_bare_vector_is_one_slot_or_one_users_samples_or_the_links():
@@ -178,7 +191,7 @@ class Trap:
 
 
 REFUSALS = [
-    (mat(snr_db=1j * SNR_DB), "'snr_db' is complex; save its power"),
+    (mat(snr_db=1j * SNR_DB), "'snr_db' is complex; for a channel, add --column channel=snr_db"),
     (mat(snr_db=np.ones((4, 3, 2))), r"has the shape \(4, 3, 2\)"),
     (mat(snr_db=sparse.eye(3)), "is sparse"),
     (mat(snr_db=np.zeros((0, 0))), "'snr_db' is empty"),
@@ -203,6 +216,8 @@ REFUSALS = [
     (archive(**{"content.xml": ""}), "an OpenDocument file"),
     (gzip.compress(b"user,snr\na,1\n"), "compressed; unpack it"),
     (b"PAR1\x15\x04\x15\x00", "a Parquet file"),
+    (b"CDF\x05\0\0", "CDF-5; convert it"),
+    (b'{"columns": ["snr", "snr"], "data": [[1, 2]]}', "have the same name"),
     (b"ARROW1\0\0", "Feather"),
     (b"SQLite format 3\0", "an SQLite database"),
     (b"# Created by Octave 8.4.0\n# name: snr\n", "save -v7"),

@@ -97,19 +97,25 @@ def test_a_blank_is_an_error_unless_it_is_skipped_and_counted(caplog):
     "label",
     ["Total", "TOTAL:", "Grand total", "North total", "Average (dB)", "avg.", "Max", "Summe"],
 )
-def test_a_summary_row_is_named_wherever_its_label_stands(label, caplog):
-    files.read_slots(written(f"user,snr_db\na,1\n{label},2\nb,3\n"))
-    files.read_slots(written(f"time,x,SNR_a,SNR_b\n1,,1,1\n,{label},2,2\n"), **BY_USER)
-    samples = files.read_samples(written(f"time,gain_db\n1,1\n{label},2\n"))
+def test_a_summary_row_is_refused_wherever_its_label_stands(label, caplog):
+    for read, text, options in [
+        (files.read_slots, f"user,snr_db\na,1\n{label},2\nb,3\n", {}),
+        (files.read_slots, f"time,x,SNR_a,SNR_b\n1,,1,1\n,{label},2,2\n", BY_USER),
+        (files.read_samples, f"time,gain_db\n1,1\n{label},2\n", {}),
+    ]:
+        with pytest.raises(ValueError, match=r"row 3 .* may sum up the others.*--as-is"):
+            read(written(text), **options)
+        confirmed = read(written(text), **options, as_is=True)
     assert caplog.text.count(f"row 3 ({label!r}) may sum up the others") == 3
-    assert len(samples.warnings) == 1
+    assert len(confirmed.warnings) == 1
 
 
 def test_names_that_only_resemble_a_summary_pass_and_a_summary_column_does_not(caplog):
     decibels("kind,user,snr_db\nmean,Maxine,1\nmean,summit,2\nmean,Totalia,3\nmean,min 3,4\n")
     assert caplog.text == ""
-    files.read_slots(written("user,SNR_a,SNR_avg\nx,1,2\n"), **BY_USER)
-    assert "'SNR_avg' may sum up others" in caplog.text
+    with pytest.raises(ValueError, match="'SNR_avg' may sum up others"):
+        files.read_slots(written("user,SNR_a,SNR_avg\nx,1,2\n"), **BY_USER)
+    files.read_slots("in.csv", **BY_USER, as_is=True)
     assert "the column 'user' is not used" in caplog.text
 
 
@@ -173,7 +179,7 @@ def test_the_flags_that_a_refusal_suggests_read_the_file(text, expected):
 
 
 @pytest.mark.parametrize(
-    "header", ["RSSI", "SINR", "snr_margin", "SNR std", "mean_snr", "gain_db", "C/N0", "SNR (dBm)"]
+    "header", ["RSSI", "Eb/N0", "snr_margin", "SNR std", "mean_snr", "gain_db", "C/N0", "SNR (dBm)"]
 )
 def test_no_other_quantity_is_suggested_as_an_snr(header):
     message = refusal(files.read_slots, f"user,{header}\na,1\n")

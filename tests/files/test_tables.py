@@ -70,6 +70,29 @@ def test_every_form_reads_as_the_clean_file(form):
     np.testing.assert_array_equal(snr, 10 ** (np.array(DECIBELS) / 10))
 
 
+WESTERN = ["É", "€5", "Zoë", "“Île”", "a\xa0b", "CAFÉ\xa0–"]
+OTHER = ["−3", "Łódź", "Ωμέγα", "北京", "a\x1b[2J", "é coding: cp1252"]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_no_name_is_garbled_however_short_the_file(encoding):
+    for name in WESTERN + OTHER * (encoding != "cp1252"):
+        for ending in ("", "\n"):
+            assert read(f"user\tsnr_db\n{name}\t5{ending}".encode(encoding))[0] == [name]
+
+
+@pytest.mark.parametrize("spelt", ["-inf", "-Inf", "-Infinity", "−∞"])
+def test_minus_infinity_in_decibels_is_an_absent_user(spelt):
+    long, wide = f"user,snr_db\na,10\nb,{spelt}\n", f"a,b\n10,{spelt}\n"
+    assert read(long)[1].tolist() == [10, 0]
+    with pytest.raises(ValueError, match=r"row 3.*--skip-blank"):
+        files.read_samples(written(long))
+    assert files.read_samples(written(long), skip_blank=True).values.tolist() == [10]
+    assert files.read_slots(written(wide), columns={"snr_db": "?"}).snr.tolist() == [10, 0]
+
+
 @pytest.mark.parametrize(
     ("cells", "delimiter", "values"),
     [
@@ -96,6 +119,9 @@ def test_the_whole_column_decides_the_decimal_mark(cells, delimiter, values):
         ("user,snr_db\na\n", "row 2, column 'snr_db': the cell is empty"),
         ("user,snr_db\na,high\n", "row 2, column 'snr_db': 'high' is not a number"),
         ("user,snr_db\na,nan\n", "'nan' is not a number"),
+        ("user,snr_db\na,inf\n", "'inf' is not a number"),
+        ("user,snr\na,-inf\n", "'-inf' is not a number"),
+        ("user,snr\n東京です,1\n".encode("shift_jis") + b"\x81\x40", "not text"),
         ("user,snr_db\na,1_0\n", "'1_0' is not a number"),
         ("user,snr_db\na,4000\n", "past ±300 dB"),
         ("user,snr\na,1\nb,-3\n", "row 3, column 'snr': -3 .*name the column snr_db"),
@@ -196,11 +222,15 @@ def test_a_formula_may_give_a_blank_or_sum_up_its_column(caplog):
     data = with_xml(
         data, (b'r="B2"', b'r="B2" t="str"'), (b"A3)</f>" + empty, b"A3)</f><v>1.5</v>")
     )
-    slots = files.read_slots(written(data), columns={"snr": "?"})
+    with pytest.raises(ValueError, match="row 4 has a formula that sums up other rows"):
+        files.read_slots(written(data), columns={"snr": "?"})
+    slots = files.read_slots(written(data), columns={"snr": "?"}, as_is=True)
     assert slots.to_array().tolist() == [[1, 0], [2, 3], [1.5, 4]]
     assert "row 4 has a formula that sums up other rows" in caplog.text
 
 
 def test_a_second_sheet_of_data_is_not_passed_over_in_silence(caplog):
-    assert decibels(workbook(ROWS[:2], ROWS[:3])) == [14.5]
+    with pytest.raises(ValueError, match=r"and not 'Sheet2'.*--as-is"):
+        decibels(workbook(ROWS[:2], ROWS[:3]))
+    assert decibels(workbook(ROWS[:2], ROWS[:3]), as_is=True) == [14.5]
     assert "the sheet 'Sheet1' is read, and not 'Sheet2'" in caplog.text
