@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from hstc_jax._core.domains import BUDGET, DECIBELS, check_number
+from hstc_jax._core.domains import BUDGET, DECIBELS, ELEVATION, check_number
 from hstc_jax._core.files import figure_bytes, write_atomically
 from hstc_jax.cli._flags import (
+    AsIsOption,
     B0Option,
     BandwidthOption,
     ColumnOption,
@@ -94,6 +95,7 @@ def pass_(
     bandwidth_hz: BandwidthOption = None,
     noise_dbm: NoiseOption = None,
     skip_blank: SkipBlankOption = False,
+    as_is: AsIsOption = False,
     system: SystemOption = None,
 ) -> None:
     """Follow satellites over a site: range, SNR, and the groups' outage at each step.
@@ -104,10 +106,10 @@ def pass_(
 
     numbers = (frequency_ghz, eirp_dbw, g_over_t_db, bandwidth_mhz, losses_db)
     fields = _budget_fields(numbers, relay_power_db)
-    reading = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank)
+    reading = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, as_is=as_is)
     if groups is None:
         _refuse_without_groups(rate=rate, count=count, max_outage=max_outage, exact=exact)
-        _refuse_without_groups(column=column, where=where, skip_blank=skip_blank)
+        _refuse_without_groups(column=column, where=where, skip_blank=skip_blank, as_is=as_is)
         _refuse_without_groups(bandwidth_hz=bandwidth_hz, noise_dbm=noise_dbm, system=system)
     elif count is None and max_outage is None:
         raise ValueError("--groups needs --count, --max-outage or both")
@@ -216,11 +218,8 @@ def _explain_fading(
             "The fading follows each step's elevation, by a fit for mobile terminals; --shadowing "
             "or --link suits a fixed relay better."
         )
-        if outside := int(coverage.steps.outside_fit.sum()):
-            remark(
-                f"That fit holds from 20° to 80°. Steps outside it, {outside:,} here, have the "
-                "fading of its nearer end and are marked. Below 20° that is too hopeful."
-            )
+        if steep := int((coverage.steps.elevation > ELEVATION.high).sum()):
+            remark(f"That fit ends at 80°, whose fading stands for higher steps, {steep:,} here.")
     if losses_db:
         mean = "" if fading is None else f" (a gain of {10 * math.log10(fading.mean):.1f} dB)"
         remark(f"The fading holds its own mean{mean}, so leave shadowing out of --losses-db.")

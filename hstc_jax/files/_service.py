@@ -57,8 +57,9 @@ def select_along(
         coverage: a `Coverage` from `follow`, whose steps have `relay_power_db`.
         groups: the `Groups`, from `read_groups`.
         rate: each user's target, in bit/s/Hz. Leave it out if the table gives each its own.
-        fading: the satellite link's fading. By default each step has that of its elevation. Outside
-            that fit's 20° to 80° it has that of the nearer end, and `outside_fit` is true.
+        fading: the satellite link's fading. By default each step has that of its elevation, by a
+            fit from 20° to 80°. Below that nobody is served, and above it the fading is that of
+            80°. At both, `outside_fit` is true.
         num_scheduled: serve this many groups at each step.
         max_outage: serve as many groups as have this outage probability or less.
         exact: prove that the choice is the best.
@@ -102,6 +103,11 @@ def select_along(
         else:
             chooser = functools.partial(_anew, groups, common, *choice)
         found = _at_each_step(steps, fading, show, groups, chooser, size)
+    if fading is None and (low := int((steps.elevation < ELEVATION.low).sum())):
+        LOG.warning(
+            f"The fading by elevation is not known below 20°, so nobody is served at {low:,} of "
+            "the steps. To serve them, give the link's fading."
+        )
     for doubt in dict.fromkeys(doubts):
         LOG.warning(f"warning: {doubt}")
         warnings.append(doubt)
@@ -153,7 +159,8 @@ def _at_each_step(
     outages = np.zeros((3, len(steps)))
     if len(steps):
         choose = chooser()
-        degrees = steps.elevation.to_numpy().clip(ELEVATION.low, ELEVATION.high)
+        elevation = steps.elevation.to_numpy()
+        degrees = elevation.clip(ELEVATION.low, ELEVATION.high)
         power = 10 ** (steps.relay_power_db.to_numpy(float) / 10)
         names_of = functools.cache(lambda *order: tuple(groups.names[x] for x in order if x >= 0))
         for begin in range(0, len(steps), size):
@@ -162,6 +169,8 @@ def _at_each_step(
                 channel.ShadowedRician.from_elevation(degrees[rows]) if fading is None else fading
             )
             order, *found = jax.device_get(choose(distribution, power[rows]))
+            if fading is None:  # the fading of 20° would be too hopeful below it
+                order = np.where(elevation[rows, None] < ELEVATION.low, -1, order)
             outages[:, rows] = found
             count[rows] = (order >= 0).sum(1)
             chosen[rows] = np.fromiter((names_of(*x) for x in order.tolist()), object)

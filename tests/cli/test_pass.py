@@ -93,7 +93,8 @@ def test_the_fading_is_not_in_the_snr_and_rows_outside_its_fit_are_marked(follow
     fitted, heavy = (pd.read_csv(io.StringIO(x)) for x in (fitted, heavy))
     assert fitted.relay_power_db.equals(heavy.relay_power_db)
     assert fitted.outside_fit.equals(fitted.elevation < 20)
-    assert f"Steps outside it, {fitted.outside_fit.sum()} here" in said
+    assert f"nobody is served at {fitted.outside_fit.sum()} of the steps" in said
+    assert (fitted.outage.isna().equals(fitted.outside_fit), heavy.outage.notna().all()) == (1, 1)
     assert "(a gain of -9.0 dB), so leave shadowing out of --losses-db" in told
 
 

@@ -37,6 +37,10 @@ def test_a_steps_outage_and_its_slope_in_eirp_are_those_of_cdi_outage():
     assert len(steps) > service._LOOKED_UP_AT_ONCE
     assert (steps.outside_fit == ((steps.elevation < 20) | (steps.elevation > 80))).all()
     assert steps.elevation.min() < 20 < 80 < steps.elevation.max()
+    is_low = steps.elevation < 20
+    assert steps.outage.isna().equals(is_low)
+    assert (steps.num_scheduled == 3 * ~is_low).all()
+    steps = steps[~is_low]
     law = channel.ShadowedRician.from_elevation(steps.elevation.clip(20, 80))
     (chosen,) = map(means_of, set(steps.groups))
 
@@ -46,7 +50,7 @@ def test_a_steps_outage_and_its_slope_in_eirp_are_those_of_cdi_outage():
 
     value, slope = jax.jit(lambda x: jax.jvp(outage, (x,), (1.0,)))(10.0)
     np.testing.assert_allclose(steps.outage, value, rtol=1e-10)
-    differences = (steps_at(10.001).outage - steps_at(9.999).outage) / 0.002
+    differences = (steps_at(10.001).outage - steps_at(9.999).outage)[~is_low] / 0.002
     np.testing.assert_allclose(slope, differences, rtol=1e-5)
     assert (slope < 0).all()
 
