@@ -15,7 +15,8 @@ from hstc_jax.tables._headers import canonical, kind_of
 from hstc_jax.tables._rows import check_counts
 
 _NUMERAL = re.compile(r"[-+]?(\d[\d.eE+-]*|NaN|Infinity)")
-_NO_NAME = re.compile(r"-?[\d.]+|\d{4}-\d\d-\d\d.*|\(.*, .*\)")  # a number, a time or a tuple
+_TUPLE = r"\(.*, .*\)"  # how pandas writes an index of several levels as a key
+_NO_NAME = re.compile(rf"-?[\d.]+|\d{{4}}-\d\d-\d\d.*|{_TUPLE}")  # a number, a time or a tuple
 _LEVEL = re.compile(r"""'([^']*)'|"([^"]*)"|(?<!\w)(-?[\d.]+)""")
 
 Path = tuple[str, ...]
@@ -153,18 +154,18 @@ def _indexed(frame: pd.DataFrame, index: Any) -> pd.DataFrame:
     """JSON keeps no name for an index. A level of names is the user, and one beside it the slot."""
     if not isinstance(index, list) or not 0 < len(index) == len(frame):
         return frame
-    if str(index[0]).startswith("("):
+    if isinstance(index[0], str) and re.fullmatch(_TUPLE, index[0]):
         index = [[*map("".join, _LEVEL.findall(str(key)))] for key in index]
     # A lone level may only number the rows, and must not pass for a user's SNRs.
     may_matter = _has_snr(frame.columns) and index != [*map(str, range(len(index)))]
     if not (isinstance(index[0], list) or may_matter):
         return frame
-    levels = pd.DataFrame([x if isinstance(x, list) else [x] for x in index], dtype=object)
-    names = ["slot" if _NO_NAME.fullmatch(str(x)) else "user" for x in levels.iloc[0]]
+    index = index if isinstance(index[0], list) else [[key] for key in index]
+    names = ["slot" if _NO_NAME.fullmatch(str(level)) else "user" for level in index[0]]
     taken = {*map(kind_of, frame), *map(canonical, frame)}
     if sorted(names) not in (["user"], ["slot", "user"]) or taken & {*names}:
-        names = [f"index_{level + 1}" for level in levels]
-    return pd.concat([levels.set_axis(names, axis=1), frame], axis=1)
+        names = [f"index_{level}" for level in range(1, len(names) + 1)]
+    return pd.concat([_of_rows(names, index), frame], axis=1)
 
 
 def _has_header(rows: Any) -> bool:
@@ -202,7 +203,8 @@ def _columns_of(
             owner = np.repeat(np.arange(len(lists)), [*map(len, lists)])
             outer = {key: x[owner] for key, x in rows.items()} | {table: owner}
             records = [_record(x) for items in lists for x in items]
-            yield from _columns_of(_of_records(records), path, outer, ())
+            prefix = field * _has_snr(frame.columns)  # an inner rate is then not the target
+            yield from _columns_of(_of_records(records), path, outer, prefix)
         elif dict in kinds:
             yield from _columns_of(_of_records([*map(_record, cells)]), table, rows, field)
         else:

@@ -218,6 +218,7 @@ REFUSALS = [
     (b"PAR1\x15\x04\x15\x00", "a Parquet file"),
     (b"CDF\x05\0\0", "CDF-5; convert it"),
     (b'{"columns": ["snr", "snr"], "data": [[1, 2]]}', "have the same name"),
+    (b"""{"snr": {"(1, 'a')": 1, "2": 3}}""", "row 2 does not have a cell for each of 2"),
     (b"ARROW1\0\0", "Feather"),
     (b"SQLite format 3\0", "an SQLite database"),
     (b"# Created by Octave 8.4.0\n# name: snr\n", "save -v7"),

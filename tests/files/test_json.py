@@ -87,7 +87,7 @@ NESTED = {
         {"slot": 3, "cells": [{"rx": None}, {"rx": heard(b=5)}]},
     ],
     "values outside the list": [
-        {"slot": slot, "user": user, "snr_db": x, "gateways": [{"rssi": -90}] * x}
+        {"slot": slot, "user": user, "snr_db": x, "gateways": [{"snr": 1, "rate": 5}] * x}
         for slot, user, x in EXPECTED
     ],
 }
