@@ -19,7 +19,7 @@ def decode(data: bytes) -> tuple[str, str]:
     from charset_normalizer import from_bytes
 
     found = from_bytes(
-        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+        data, steps=1, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     for match in sorted(found, key=lambda x: _ENCODINGS.index(x.encoding)):
         if match.encoding == "cp1252":

@@ -185,8 +185,7 @@ def _from_matrix(variables: Variables, layout: Layout, wanted: Wanted) -> Arrang
         in_rows, is_sure = not (wanted.of_samples or "slot" in layout.places), True
     else:
         in_rows, is_sure = _has_users_in_rows(name, matrix.shape, *lengths)
-    matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
-    matrix = matrix.T if in_rows else matrix
+    matrix = np.atleast_2d(matrix.T) if in_rows else np.atleast_2d(matrix.T).T
     count, width = matrix.shape
     check_counts(columns=width)
     users = _users(variables, labels, width)

@@ -34,7 +34,8 @@ class Cells:
 
     def across(self, places: Sequence[int]) -> np.ndarray:
         """The cells of these columns, one row after another."""
-        return np.stack([self.columns[place] for place in places], axis=1).ravel()
+        columns = [self.columns[place] for place in places]
+        return columns[0] if len(columns) == 1 else np.stack(columns, axis=1).ravel()
 
     def only(self, kept: Any) -> "Cells":
         columns = {place: cells[kept] for place, cells in self.columns.items()}

@@ -37,7 +37,6 @@ _SUMMARY = re.compile(
     r"|std|st\.? ?dev|standard deviation|count|overall)[^\w\n]*",
     re.IGNORECASE,
 )
-_HAS_LETTER = re.compile(r"[^\W\d_]")
 
 
 class Filter(NamedTuple):
@@ -126,7 +125,9 @@ def summaries(rows: Rows, cells: Cells, layout: Layout) -> Iterator[str]:
     """Doubts about a Total and the like. None is left out unasked: a user may have that name."""
     for place in label_places(layout):
         column, distinct = cells.columns[place], cells.coded(place)[1].tolist()
-        labels = distinct if len(distinct) > 1 and _HAS_LETTER.search("".join(distinct)) else []
+        labels = distinct if len(distinct) > 1 and re.search(r"[^\W\d_]", "".join(distinct)) else []
+        if {"heavy", "light"} & {*map(str.lower, labels)}:  # then "average" is a shadowing
+            labels = [label for label in labels if label.lower() != "average"]
         if found := [x for x in labels if len(x) < 60 and _SUMMARY.fullmatch(x.strip())][:5]:
             shown = [f"{cells.numbers[np.argmax(column == x)]} ({x!r})" for x in found]
             name = rows.header[place].strip()

@@ -155,9 +155,8 @@ def locate(header: Sequence[str], wanted: Wanted) -> Layout:
         found_values = _values(free, wanted)
         places, values = places | found_values, list(found_values)
     if len(values) > 1:
-        raise ValueError(
-            f"keep only one of the columns {' and '.join(values)}, or choose with --column"
-        )
+        both = " and ".join(values)
+        raise ValueError(f"keep only one of the columns {both}, or choose with --column")
     for ours in named.keys() - values:
         if len(places[ours]) > (len(named[ours]) if ours in _JOINED else 1):
             raise ValueError(f"{quoted(header, places[ours])} cannot all be {ours}; name one")

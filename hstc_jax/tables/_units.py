@@ -186,7 +186,7 @@ def _claims_in_text(values: Values, rows: Sequence[Row]) -> Iterator[Claim]:
 def claims_after_numbers(values: Values, cells: Cells, *, alone: bool) -> Iterator[Claim]:
     """As in "9 dB". If this is `alone` in giving the unit, every number must have it."""
     texts = cells.across(values.places)
-    if "db" not in "".join(texts).lower():
+    if "db" not in "".join(texts.tolist()).lower():
         return
     seen: dict[str | None, int] = {}
     for index in np.flatnonzero(~blanks(texts)).tolist():

@@ -82,7 +82,8 @@ def test_an_estimate_is_printed_with_its_interval(hstc, given):
 @pytest.mark.usefixtures("float64")
 def test_a_pass_moves_the_link_and_the_direct_link_together(hstc, given):
     options = given(AMPLIFYING)
-    window = "--start", START, "--step-seconds", 200, "--no-figure", "--format", "csv"
+    window = "--start", START, "--step-seconds", 100, "--no-figure", "--format", "csv"
+    window += "--min-elevation", 20
     status, printed, _ = hstc(
         "pass", "demo.tle", *SITE, *BUDGET, *window, "--groups", *options, "--count", 2
     )

@@ -112,6 +112,7 @@ def test_a_summary_row_is_refused_wherever_its_label_stands(label, caplog):
 
 def test_names_that_only_resemble_a_summary_pass_and_a_summary_column_does_not(caplog):
     decibels("kind,user,snr_db\nmean,Maxine,1\nmean,summit,2\nmean,Totalia,3\nmean,min 3,4\n")
+    decibels("user,shadowing,snr_db\na,Heavy,1\nb,Average,2\n")
     assert caplog.text == ""
     with pytest.raises(ValueError, match="'SNR_avg' may sum up others"):
         files.read_slots(written("user,SNR_a,SNR_avg\nx,1,2\n"), **BY_USER)
