@@ -78,7 +78,7 @@ class Part:
         refuse_other_fields(self, changes)
         part, layout = object.__new__(type(self)), self._outer or self._layout
         gained = () if layout is None else layout.gained_by_all(self._entries())
-        vars(part)["_origin"] = layout, gained
+        vars(part)["_origin"] = (layout, gained) if gained else None
         type(self).__init__(part, **self._fields() | changes)
         if layout is None or not gained:
             return part
@@ -149,7 +149,7 @@ class Part:
             if outer is not None and (gained := outer.gained_by_all(inner._entries(axes))):
                 origin = origin or (outer.at(outer.root[:-1]), gained)
             vars(self)[name] = inner._as_in_its_whole(axes)
-        if origin is not None and origin[1]:
+        if origin is not None:
             vars(self).update(self._lined_up(*origin)._fields())
 
     def _lined_up(self, layout: Layout, gained: tuple[int, ...], axes: int = 0) -> Self:

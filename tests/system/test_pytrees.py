@@ -205,6 +205,7 @@ def test_a_mapped_system_can_be_rebuilt_in_any_way():
     for again in (
         dataclasses.replace(net, num_relays=1),
         net.replace(power=[10, 1000]),
+        LINKED.replace(users=users, link=onward, **share),
         net.replace(users=users.replace(rate=users.rate * 1)),
         System(Users(users.mean_snr, users.rate), link=onward, **share),
         System(users, link=DecodeForward(onward.fading, onward.power), **share),
