@@ -10,9 +10,8 @@ _TABLE = re.compile(r"\| Method \| Route \|.*?\n\n", re.DOTALL)
 # The first words whose assumptions are all there stand for them.
 _WORDS = {
     "the basics": routes.ALIKE,
-    "any users' fading": {*routes.LAWS, routes.OWN_FOR_EACH, "users.fading=sampled"},
-    "any users' fading with a CDF": {*routes.LAWS, routes.OWN_FOR_EACH},
-    "any users' fading with a CDF (if your own, one for all users)": routes.LAWS,
+    "any users' fading": {*routes.LAWS, "users.fading=sampled"},
+    "any users' fading with a CDF": routes.LAWS,
     "Nakagami users of whole m": {routes.WHOLE_M},
     "`rate_weights`": {routes.WEIGHTS},
     "`correlation`": {routes.AGEING},

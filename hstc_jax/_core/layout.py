@@ -4,7 +4,8 @@ Those put new axes before each array's own. If the arrays had unequal ranks, bro
 then line the new axes of one up with the old axes of another. So such a tree keeps its `Layout`.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 Place = tuple[str, ...]
@@ -23,6 +24,10 @@ class Entry(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return getattr(self.array, "shape", ())
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return () if self.axes is None else self.shape[: -self.axes or None]
 
 
 class Layout(NamedTuple):
@@ -56,6 +61,10 @@ class Layout(NamedTuple):
         each = {self.gained_by(x) for x in entries if not isinstance(x.array, int | float)}
         return each.pop() if len(each) == 1 else ()
 
+    def had(self, entry: Entry) -> bool:
+        """Whether its place was made with its rank."""
+        return (self.root + entry.place, len(entry.shape), entry.axes) in self.made
+
     def lined_up(self, entry: Entry, gained: tuple[int, ...]) -> tuple[int, ...]:
         """Its shape, with axes of 1 after the `gained` ones if it has those."""
         if entry.axes is None or not gained or self.gained_by(entry) != gained:
@@ -63,3 +72,19 @@ class Layout(NamedTuple):
         widest = max(rank - axes for _, rank, axes in self.made if axes is not None)
         own = entry.shape[len(gained) :]
         return gained + (1,) * (widest + entry.axes - len(own)) + own
+
+
+def refuse_ambiguous(
+    entries: Sequence[Entry], gained: tuple[int, ...], known: Layout | None
+) -> None:
+    """Beside arrays that were lined up, one that may have the `gained` axes or the last ones."""
+    widest = max((x.batch for x in entries), key=len, default=())
+    for entry in entries if math.prod(gained) > 1 else ():
+        batch = entry.batch
+        is_short = batch[: len(gained)] == gained and len(batch) < len(widest)
+        if is_short and not (known and known.had(entry)):
+            raise ValueError(
+                f"{'.'.join(entry.place)} has a batch of shape {batch}, which may be the axes "
+                f"{gained} that vmap or stacking added, or the last of {len(widest)}; give it all "
+                f"{len(widest)}, with a 1 where it does not vary, or set it inside the vmap"
+            )

@@ -14,7 +14,7 @@ from jax import Array
 
 from hstc_jax._core.arguments import batch_shape, check, checked_cast, is_traced, numeric
 from hstc_jax._core.domains import Domain
-from hstc_jax._core.layout import Entry, Layout, Place
+from hstc_jax._core.layout import Entry, Layout, Place, refuse_ambiguous
 from hstc_jax._core.text import unknown
 
 _NUMERIC = (int, float, np.generic, np.ndarray, jax.Array)
@@ -77,7 +77,7 @@ class Part:
         """
         refuse_other_fields(self, changes)
         part, layout = object.__new__(type(self)), self._outer or self._layout
-        gained = () if layout is None else layout.gained_by_all(self._entries())
+        gained = self._gained()
         vars(part)["_origin"] = (layout, gained) if gained else None
         type(self).__init__(part, **self._fields() | changes)
         if layout is None or not gained:
@@ -143,14 +143,24 @@ class Part:
 
         So does an array that has the shape of the one whose place it takes.
         """
-        origin = vars(self).pop("_origin", None)
+        origin, on_their_own = vars(self).pop("_origin", None), set()
         for name, inner in self._parts():
             axes, outer = int(name in self._PER_USER), inner._outer
             if outer is not None and (gained := outer.gained_by_all(inner._entries(axes))):
                 origin = origin or (outer.at(outer.root[:-1]), gained)
+            else:
+                on_their_own.add(inner._gained())
             vars(self)[name] = inner._as_in_its_whole(axes)
         if origin is not None:
             vars(self).update(self._lined_up(*origin)._fields())
+            refuse_ambiguous(list(self._entries()), origin[1], origin[0])
+        for gained in filter(None, on_their_own):
+            refuse_ambiguous(list(self._entries()), gained, None)
+
+    def _gained(self) -> tuple[int, ...]:
+        """The axes that all its arrays have gained in front, if those could be mistaken."""
+        layout = self._outer or self._layout
+        return () if layout is None else layout.gained_by_all(self._entries())
 
     def _lined_up(self, layout: Layout, gained: tuple[int, ...], axes: int = 0) -> Self:
         for entry in self._entries(axes):

@@ -29,7 +29,6 @@ WEIGHTS, RECEIVER, AGEING = "users.rate_weights", "relay.receiver", "users.corre
 ANTENNAS, RELAYS, BLOCKS = "relay.antennas", "num_relays", "num_blocks"
 ZERO_FORCING, ORTHOGONAL = "relay.detector=zero_forcing", "relay.decoding=orthogonal"
 WHOLE_M, ANY_CDF = "users.fading=whole_m", "users.fading=with_cdf"
-OWN_FOR_EACH = "users.fading=own_for_each"
 TIME, PATHS, AMPLIFYING = "time_share", "paths", "link=amplifying"
 INTERFERENCE, IMPAIRED_LINK = "relay.interference", {"link.distortion", "link.interference"}
 EXACT_LINKS = {"link=steady", "link=with_cdf", "num_satellites", *IMPAIRED_LINK}
@@ -39,13 +38,13 @@ LAWS = {WHOLE_M, ANY_CDF}
 ARRAY = {ANTENNAS, "relay.antenna_correlation"}
 # A scheduler sees the channels themselves, so it need not know how they were drawn.
 DRAWS = {*LAWS, "users.fading=sampled", "users.antennas", AGEING, *LINKS, RELAYS, TIME, PATHS}
-DRAWS |= {OWN_FOR_EACH, INTERFERENCE, "relay.interference.fading=own"}
+DRAWS |= {INTERFERENCE, "relay.interference.fading=own"}
 # Reports do not change the distribution of the fades, and independent relays' outages multiply.
 ALIKE = {AGEING, *EXACT_LINKS, RELAYS, TIME}
 
 _EXACT, _ESTIMATE = ("outage", "user_outage", "estimate_outage"), ("estimate_outage",)
 _SCHEDULE, _SELECT, _BEST = ("schedule",), ("select",), "relay.decoding=best_order"
-_ALONE = {WEIGHTS, RECEIVER, ZERO_FORCING, *LAWS, OWN_FOR_EACH, *ALIKE}
+_ALONE = {WEIGHTS, RECEIVER, ZERO_FORCING, *LAWS, *ALIKE}
 _SELECTED = {AGEING, RELAYS, TIME, "link=with_cdf"}
 _RAYLEIGH = {WEIGHTS, RECEIVER, *ALIKE}
 _AMPLIFIED = {*_RAYLEIGH, INTERFERENCE, "link.fixed_gain"} - {"link=steady", "link=with_cdf"}
@@ -118,7 +117,6 @@ def in_every_order(assumptions: Set[str]) -> bool:
 _WORDS = {
     WHOLE_M: "users.fading",
     ANY_CDF: "this users.fading (it has one for Nakagami's whole m up to 32)",
-    OWN_FOR_EACH: "your own users.fading",
     "users.fading=sampled": "a users.fading that has no cdf",
     "link=sampled": "a link that is only sampled",
     AMPLIFYING: "an amplifying relay",

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.batched import STATIC, batched_jit, is_unbatched
 from hstc_jax._core.derivatives import first_order_only, with_derivative_of
 from hstc_jax._core.distributions import Distribution, FadingLike, refuse_inaccurate
 from hstc_jax._core.elementary import divide, exp, expm1
@@ -141,9 +141,10 @@ def _snr(keys: Array, uplink: Uplink, trials: int) -> Array:
     def draw(distribution: Any, key: Array, means: Array) -> Array:
         return unit_gains(distribution, key, (trials, *means.shape), means) * means[None]
 
-    each = each_in_batch(
-        draw, uplink.batch, 1, (0 if isinstance(uplink.users, Distribution) else None, 0, 0)
+    axes = jax.tree.map(
+        lambda x: None if is_unbatched(x) else 0, uplink.users, is_leaf=is_unbatched
     )
+    each = each_in_batch(draw, uplink.batch, 1, (axes, 0, 0))
     return jnp.where(uplink.present, each(uplink.users, keys, _means(uplink)), 0)
 
 

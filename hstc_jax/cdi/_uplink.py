@@ -29,7 +29,7 @@ from hstc_jax._core.domains import (
 from hstc_jax._core.orders import gather
 from hstc_jax._core.part import optional_part
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._model.own_distribution import checked_distribution
+from hstc_jax._model.own_distribution import checked_distribution, with_user_index
 from hstc_jax.cdi._codewords import Blocks, checked_blocks
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
@@ -199,6 +199,8 @@ def checked(
     fields = jax.tree.leaves((fading, receiver, users))
     dtype = float_dtype(mean_snr, rate, relay_power, weights, *fields)
     means, mask = masked_means(mean_snr, mask, dtype)
+    given: Any = "user_fading", users, dtype, *user_methods
+    law = None if users is None else checked_distribution(*given, users=means.shape[-1])
     uplink = Uplink(
         means,
         mask,
@@ -206,7 +208,7 @@ def checked(
         checked_link(fading, relay_power, dtype, link_method),
         weights_of(weights, means, mask),
         optional_part("receiver", receiver, Receiver, dtype),
-        None if users is None else checked_distribution("user_fading", users, dtype, *user_methods),
+        with_user_index(law),
         checked_blocks(num_blocks),
     )
     if users is not None and uplink.users.shape[-1:] not in ((), (1,), means.shape[-1:]):

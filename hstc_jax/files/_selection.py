@@ -12,7 +12,8 @@ from hstc_jax._core.distributions import FadingLike
 from hstc_jax._core.domains import MAX_SCHEDULED, PROBABILITY, check_number
 from hstc_jax._core.platform import in_float64
 from hstc_jax.files._any_system import checked_system, describe, orders_by_size, while_they_meet
-from hstc_jax.tables import LOG, Groups, rate_and_weights
+from hstc_jax.files._targets import rate_and_weights
+from hstc_jax.tables import LOG, Groups
 
 SEARCH_LIMITS = (16, 128, MAX_SCHEDULED)  # the first is quick, and usually enough
 _ONE_DB = 10**0.1

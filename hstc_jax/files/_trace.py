@@ -15,7 +15,8 @@ from hstc_jax import csi, sic
 from hstc_jax._core.platform import in_float64
 from hstc_jax._core.shannon import capacity
 from hstc_jax._core.text import unknown
-from hstc_jax.tables import LOG, Slots, rate_and_weights
+from hstc_jax.files._targets import rate_and_weights
+from hstc_jax.tables import LOG, Slots
 
 _MAX_PADDING = 4
 _SCHEDULERS = ("gius", "lbus", "optimal")

@@ -269,9 +269,10 @@ class VectorAdapter(_Bridge, gymnasium.vector.VectorEnv[Any, Any, Any]):
         messages[:, 2] = np.where((actions >= 0) & (actions < count), actions, count)
         messages[:, 3] = restarts
         self._state, result = _step_each(self._env, self._state, messages)
-        obs, info = self._unpacked(packed := np.asarray(result), self._info)
+        fields = [] if restarts.all() else self._info
+        obs, info = self._unpacked(packed := np.asarray(result), fields)
         # Gymnasium's way to say which copies have an entry.
-        info |= {f"_{field.name}": ~restarts for field in self._info}
+        info |= {f"_{field.name}": ~restarts for field in fields}
         info["_action_mask"] = np.ones(self.num_envs, bool)
         self._seen = packed[:, : self._features[-1].place.stop]
         self._steps = np.where(restarts, 0, self._steps + 1)

@@ -76,11 +76,8 @@ def _labelled(field: str, value: Any) -> str:
 
 
 def _kind(distribution: Any) -> str:
-    if isinstance(distribution, Distribution):
-        return "with_cdf"
-    if not distribution.has("cdf"):
-        return "sampled"
-    return "own_for_each" if distribution.shape else "with_cdf"
+    has_cdf = isinstance(distribution, Distribution) or distribution.has("cdf")
+    return "with_cdf" if has_cdf else "sampled"
 
 
 def largest_whole_m(distribution: Any) -> int:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hstc_jax._core.arguments import batch_shape, float_dtype, is_traced
+from hstc_jax._core.layout import refuse_ambiguous
 from hstc_jax._core.part import Part
 from hstc_jax._core.text import unknown
 from hstc_jax._model.parts import Model, Paths, Relay
@@ -158,6 +159,9 @@ class BestPath(Network, Part):
         if len(members) < 2:
             raise ValueError("BestPath needs two paths or more; one is just a System")
         first, *others = (x._as_in_its_whole() for x in members)
+        for gained in {member._gained() for member in members}:
+            each = (x._entries(place=(f"paths[{i}]",)) for i, x in enumerate((first, *others)))
+            refuse_ambiguous(list(itertools.chain(*each)), gained, None)
         for index, other in enumerate(others, 1):
             _refuse_other_users(first, other, index)
         vars(self).update(_first=first, _others=BestPath(*others) if others[1:] else others[0])

@@ -6,7 +6,7 @@ from hstc_jax.tables._layout import FIT_WARNINGS, listed
 from hstc_jax.tables._rows import LOG, UNCLOSED, WINDOWS_NOTICE, Rows, Sheet, find_header
 from hstc_jax.tables._samples import Samples, read_samples
 from hstc_jax.tables._slots import Slots, read_slots
-from hstc_jax.tables._table import BETWEEN_WARNINGS, FilePath, rate_and_weights
+from hstc_jax.tables._table import BETWEEN_WARNINGS, FilePath
 
 __all__ = [
     "BETWEEN_WARNINGS",
@@ -22,7 +22,6 @@ __all__ = [
     "Slots",
     "find_header",
     "listed",
-    "rate_and_weights",
     "read_bytes",
     "read_groups",
     "read_link",

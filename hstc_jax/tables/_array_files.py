@@ -139,7 +139,8 @@ def _from_hdf5(data: bytes) -> Any:
         if array.dtype.names == ("real", "imag"):
             return array["real"] + 1j * array["imag"]
         attrs = {name: node.attrs[name] for name in _CONVENTIONS & {*node.attrs}}
-        return _decoded([*map(str, range(array.ndim))], array, attrs) if attrs else array
+        dims = [f"{nodes}.{axis}" for axis in range(array.ndim)]  # like those of no other array
+        return _decoded(dims, array, attrs) if attrs else array
 
     def followed(references: Any, depth: int) -> Any:
         if np.ndim(references):

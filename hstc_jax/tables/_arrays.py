@@ -73,7 +73,12 @@ def arrange(variables: Variables, wanted: Wanted) -> Arranged:
     values = [names[place] for place in (layout.value_places if wanted.values else layout.used)]
     if not values:
         raise NoSuchColumn(f"no variable is called {' or '.join(wanted.values or wanted.shown)}")
-    variables = beside(variables, values[0])
+    ours = {name: names[places[0]] for name, places in layout.places.items()}
+    listed_names = [name for name in names if getattr(variables[name], "rows", None)]
+    for name, inner in itertools.product(map(ours.get, ours.keys() - layout.given), listed_names):
+        if inner.endswith(f".{name}"):
+            raise ValueError(f"it has both {name!r} and {inner!r}; choose one with --column")
+    variables = beside(variables, values[0], None if wanted.of_samples else ours.get("slot"))
     used = {names[place]: usable(variables, names[place]) for place in layout.used}
     units = {name: unit for name in values if (unit := getattr(used[name], "unit", ""))}
     claims = tuple(Claim(unit_named(x) or repr(x), f"{name!r} itself") for name, x in units.items())
@@ -200,8 +205,10 @@ def _from_matrix(variables: Variables, layout: Layout, wanted: Wanted) -> Arrang
     for other, ours in role_of.items():
         each = [columns.pop(other)] if other in columns else []
         stored = usable(variables, other)
-        value = stored.T if in_rows else stored
-        if ours == TARGET and value.shape in ((width,), matrix.shape):
+        # Names say which way it lies, where there are as many slots as users.
+        axes = [dims.index(x) for x in getattr(stored, "dims", ()) if x in dims[:2]]
+        value = stored.T if in_rows != (axes == [1, 0]) else stored
+        if ours == TARGET and value.shape in ((width,), matrix.shape) and axes != [int(in_rows)]:
             each = list(np.broadcast_to(value, matrix.shape).T)  # each user has its own
         if each:
             places.setdefault(ours, []).extend(range(len(named), len(named) + len(each)))

@@ -2,22 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from hstc_jax.tables._headers import (
-    CHANNEL,
-    DB,
-    DB_HZ,
-    DBM,
-    LINEAR,
-    canonical,
-    is_pattern,
-    kind_of,
-    matching,
-)
-from hstc_jax.tables._options import Reading
+from hstc_jax.tables._headers import CHANNEL, canonical, is_pattern, kind_of, matching
 
 TARGET = "target_rate"  # or rate; where both stand, as in our own output, this is the target
 FIT_WARNINGS = "fit_warnings"
@@ -29,8 +18,8 @@ _JOINED = ("user", "group", "slot")  # several columns can make up one such name
 
 
 @dataclass(frozen=True)
-class Wanted(Reading):
-    """What a reader looks for, beside what the user says about the table.
+class Wanted:
+    """What a reader looks for, and then the checked `Options`, which the user gave.
 
     Attributes:
         ours: the columns that it uses if they are there.
@@ -47,6 +36,22 @@ class Wanted(Reading):
     owners: Sequence[str] = ()
     unused: Sequence[str] = ()
     has_common_rate: bool = False
+    _: KW_ONLY
+    columns: dict[str, list[str]]
+    where: dict[str, list[str]]
+    exclude: dict[str, list[str]]
+    bandwidth_hz: float | None = None
+    noise_dbm: float | None = None
+    skip_blank: bool = False
+    users_in: str | None = None
+    as_is: bool = False
+
+    @property
+    def converts(self) -> str | None:
+        """The kind of column, "cn0" or "power", that is to be made an SNR."""
+        if self.bandwidth_hz is not None:
+            return "cn0"
+        return None if self.noise_dbm is None else "power"
 
     @functools.cached_property
     def values(self) -> list[str]:
@@ -102,10 +107,6 @@ class Layout:
 
 class NoSuchColumn(ValueError):
     pass
-
-
-def unit_of(ours: str) -> str:
-    return {CN0: DB_HZ, POWER: DBM}.get(ours, DB if ours.endswith("_db") else LINEAR)
 
 
 def named_by_flags(wanted: Wanted) -> dict[str, list[str]]:

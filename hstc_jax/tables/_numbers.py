@@ -17,6 +17,7 @@ _GROUPED = {
     for mark, others in ((".", ", '"), (",", ". '"))
 }
 UNIT_SUFFIX = re.compile(rf"{DECIBELS}$", re.IGNORECASE)
+ABSENT = "absent"  # in place of an SNR, whatever its unit
 # What R, MATLAB, databases and spreadsheets write for no value, and for no signal in decibels.
 _NO_SIGNAL = ("-inf", "-infinity", "-∞", "−∞", "−inf")
 _WORDS = ("NA", "N/A", "#N/A", "<NA>", "NaN", "-nan", "null", "None", *_NO_SIGNAL)
@@ -55,7 +56,8 @@ def parse_numbers(cells: np.ndarray, decibels: bool, delimiter: str | None) -> n
 
 
 def _parse_typed(cells: Sequence[str], decibels: bool, delimiter: str | None) -> np.ndarray:
-    tidy = [cell.translate(_TIDY).strip() for cell in cells]
+    nothing = "-inf" if decibels else "0"
+    tidy = [nothing if cell == ABSENT else cell.translate(_TIDY).strip() for cell in cells]
     if decibels:  # never in the thousands, so either mark is a decimal one
         tidy = [UNIT_SUFFIX.sub("", cell).rstrip().replace(",", ".") for cell in tidy]
         tidy = ["-1e999" if cell.lower() in _NO_SIGNAL else cell for cell in tidy]

@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, TypedDict
 
 
@@ -20,28 +19,8 @@ class Options(TypedDict, total=False):
     as_is: bool
 
 
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """`Options`, once they are `checked`, with a list of text for each key of a mapping."""
-
-    columns: dict[str, list[str]]
-    where: dict[str, list[str]]
-    exclude: dict[str, list[str]]
-    bandwidth_hz: float | None = None
-    noise_dbm: float | None = None
-    skip_blank: bool = False
-    users_in: str | None = None
-    as_is: bool = False
-
-    @property
-    def converts(self) -> str | None:
-        """The kind of column, "cn0" or "power", that is to be made an SNR."""
-        if self.bandwidth_hz is not None:
-            return "cn0"
-        return None if self.noise_dbm is None else "power"
-
-
 def checked(options: Options) -> dict[str, Any]:
+    """As a `Wanted` takes them, with a list of text for each key of a mapping."""
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(f"no option is called {name!r}; use {', '.join(Options.__annotations__)}")
     bandwidth, noise = options.get("bandwidth_hz"), options.get("noise_dbm")

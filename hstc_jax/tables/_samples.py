@@ -54,9 +54,8 @@ class Samples:
             return self.values
         counts = np.bincount(self.group)
         padded = np.zeros((len(counts), counts.max()))
-        padded[np.arange(counts.max()) < counts[:, None]] = self.values[
-            np.argsort(self.group, kind="stable")
-        ]
+        by_group = np.argsort(self.group, kind="stable")
+        padded[np.arange(counts.max()) < counts[:, None]] = self.values[by_group]
         return padded
 
 

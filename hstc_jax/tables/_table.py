@@ -160,12 +160,3 @@ class Table:
             )
             earlier = self.cells.numbers[np.argmax(keys == keys[index])]
             raise self.error(index, column, f"{name!r} is already in row {earlier}{advice()}")
-
-
-def rate_and_weights(rate: float | None, targets: np.ndarray | None) -> tuple[float, Any]:
-    """One `rate` for all, or a table's `targets` as the weights of a rate of 1."""
-    if rate is None and targets is None:
-        raise ValueError("give a rate (--rate), or a table with a column rate")
-    if rate is not None and targets is not None:
-        raise ValueError("the table has its own rates; give none, or read it with rates=False")
-    return 1.0 if rate is None else rate, targets

@@ -23,7 +23,7 @@ from hstc_jax.tables._headers import (
     unit_named,
     words_of,
 )
-from hstc_jax.tables._layout import CN0, POWER, Layout, Wanted, quoted, unit_of
+from hstc_jax.tables._layout import CN0, POWER, Layout, Wanted, quoted
 from hstc_jax.tables._numbers import UNIT_SUFFIX, blanks
 from hstc_jax.tables._rows import Row, Rows
 
@@ -197,11 +197,15 @@ def claims_after_numbers(values: Values, cells: Cells, *, alone: bool) -> Iterat
             yield Claim(unit or "no unit", f"row {cells.numbers[index // len(values.places)]}")
 
 
+def _unit_of(ours: str) -> str:
+    return {CN0: DB_HZ, POWER: DBM}.get(ours, DB if ours.endswith("_db") else LINEAR)
+
+
 def zero_db(
     values: Values, claims: Sequence[Claim], layout: Layout, wanted: Wanted, notices: list[str]
 ) -> float | None:
     """The level that is an SNR of 0 dB, or None if the values are linear."""
-    column, flag = values.shown, unit_of(values.name)
+    column, flag = values.shown, _unit_of(values.name)
     exact = _EXACTLY.get(values.kind)
     if exact and flag == exact:
         claims = [x._replace(unit=exact) if x.unit == DB else x for x in claims]
@@ -248,7 +252,7 @@ def _zero_of(unit: str, column: str, wanted: Wanted) -> float | None:
                 f"out, or name that column with --column {ours}=NAME"
             )
     if unit not in (LINEAR, DB, *zeros):
-        raise ValueError(f"{column} is in {unit}; convert it to dBm, and give --noise-dbm")
+        raise ValueError(f"{column} is in {unit}; convert it to dBm, or if it is an SNR to dB")
     return zeros[unit][2] if unit in zeros else None if unit == LINEAR else 0.0
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hstc_jax.tables._headers import canonical, kind_of
+from hstc_jax.tables._numbers import ABSENT
 from hstc_jax.tables._rows import check_counts
 
 _NUMERAL = re.compile(r"[-+]?(\d[\d.eE+-]*|NaN|Infinity)")
@@ -74,11 +75,22 @@ def variables_in(document: Any, stem: str) -> Variables:
     return {name: value for name, (_, value) in zip(names, found, strict=True)}
 
 
-def beside(variables: Variables, name: str) -> Variables:
-    """If this is a column of records within records, outer fields repeat for each of its rows."""
-    rows = getattr(variables[name], "rows", {})
-    outer = ((key, x) for key, x in variables.items() if isinstance(x, Labelled))
-    return variables | {key: x[rows[x.table]] for key, x in outer if x.table in rows}
+def beside(variables: Variables, name: str, slot: str | None = None) -> Variables:
+    """If this is a column of records within records, outer fields repeat for each of its rows.
+
+    A `slot` whose list is empty counts in the means, so it gets a row with an absent user.
+    """
+    main, slots = variables[name], variables.get(slot or "")
+    rows = getattr(main, "rows", {})
+    tables = {key: x for key, x in variables.items() if isinstance(x, Labelled)}
+    found = {key: x[rows[x.table]] for key, x in tables.items() if x.table in rows}
+    if isinstance(slots, Labelled) and slots.table in rows and main.ndim:
+        labels, owner = pd.Series(texts(slots)), rows[slots.table]
+        idle = np.flatnonzero(~(labels.isin(labels[owner]) | labels.duplicated()))
+        found |= {key: x for key, x in tables.items() if x.rows is rows}
+        at, fill = np.searchsorted(owner, idle), dict[Any, Any]({name: ABSENT, slot: slots[idle]})
+        found = {key: np.insert(x, at, fill.get(key, x[:1]), 0) for key, x in found.items()}
+    return variables | found
 
 
 def texts(values: np.ndarray) -> np.ndarray:
@@ -151,7 +163,10 @@ def _has_snr(columns: Sequence[str]) -> bool:
 
 
 def _indexed(frame: pd.DataFrame, index: Any) -> pd.DataFrame:
-    """JSON keeps no name for an index. A level of names is the user, and one beside it the slot."""
+    """JSON keeps no name for an index. A level of names is the user.
+
+    One beside it is the slot, and so is a lone one whose rows repeat it.
+    """
     if not isinstance(index, list) or not 0 < len(index) == len(frame):
         return frame
     if isinstance(index[0], str) and re.fullmatch(_TUPLE, index[0]):
@@ -163,7 +178,8 @@ def _indexed(frame: pd.DataFrame, index: Any) -> pd.DataFrame:
     index = index if isinstance(index[0], list) else [[key] for key in index]
     names = ["slot" if _NO_NAME.fullmatch(str(level)) else "user" for level in index[0]]
     taken = {*map(kind_of, frame), *map(canonical, frame)}
-    if sorted(names) not in (["user"], ["slot", "user"]) or taken & {*names}:
+    is_slot = names == ["slot"] and any(a == b for a, b in itertools.pairwise(index))
+    if not (is_slot or sorted(names) in (["user"], ["slot", "user"])) or taken & {*names}:
         names = [f"index_{level}" for level in range(1, len(names) + 1)]
     return pd.concat([_of_rows(names, index), frame], axis=1)
 

@@ -15,7 +15,8 @@ ORIENTS = ["columns", "index", "split", "records", "table"]
 
 def rows_in(text, **options):
     slots = files.read_slots(written(text), **options)
-    decibels = (10 * np.log10(slots.snr)).round(6)
+    with np.errstate(divide="ignore"):
+        decibels = (10 * np.log10(slots.snr)).round(6)
     return [*zip(slots.slot_names[slots.slot], slots.user_names[slots.user], decibels, strict=True)]
 
 
@@ -96,7 +97,7 @@ NESTED = {
 @pytest.mark.parametrize("form", NESTED)
 def test_records_within_records(form):
     text = json.dumps(NESTED[form])
-    assert rows_in(text) == EXPECTED
+    assert [row for row in rows_in(text) if row[2] > -np.inf] == EXPECTED
     assert len(files.read_samples(written(text)).values) == 3
 
 
@@ -104,4 +105,34 @@ def test_one_of_two_lists_of_measurements_must_be_named():
     text = json.dumps([x | {"down": heard(c=1)} for x in BY_SLOT])
     with pytest.raises(ValueError, match=r"no variable is called snr_db.*'rx\.snr_db'"):
         rows_in(text)
-    assert rows_in(text, columns={"user": "rx.user", "snr_db": "rx.snr_db"}) == EXPECTED
+    found = rows_in(text, columns={"user": "rx.user", "snr_db": "rx.snr_db"})
+    assert found == [*EXPECTED[:2], ("2", "a", -np.inf), EXPECTED[2]]
+
+
+@pytest.mark.parametrize(("name", "value"), [("snr_db", 10), ("snr", 10)])
+def test_a_slot_in_which_nobody_was_heard_counts(name, value):
+    heard = [[], [{"user": "a", name: value}], [], [], [{"user": "b", name: value}], []]
+    text = json.dumps([{"slot": slot, "rate": 1, "rx": x} for slot, x in enumerate(heard)])
+    slots = files.read_slots(written(text))
+    assert slots.slot_names.tolist() == list("012345")
+    assert slots.to_array().T.tolist() == [[0, 10, 0, 0, 0, 0], [0, 0, 0, 0, 10, 0]]
+
+
+@pytest.mark.parametrize("outer", ["rate", "snr_db"])
+def test_a_field_of_both_a_record_and_its_list_must_be_chosen(outer):
+    inner = [{"user": x, "snr_db": 10, "rate": 0.5} for x in "ab"]
+    path = written(json.dumps([{"slot": slot, outer: 2, "rx": inner} for slot in (1, 2)]))
+    with pytest.raises(ValueError, match=f"both '{outer}' and 'rx.{outer}'; choose one"):
+        files.read_slots(path)
+    slots = files.read_slots(path, columns={outer: f"rx.{outer}"} | CHOSEN[outer])
+    assert (slots.snr.tolist(), slots.rate.tolist()) == ([10] * 4, [0.5] * 4)
+
+
+CHOSEN = {"rate": {}, "snr_db": {"user": "rx.user", "rate": "rx.rate"}}
+
+
+def test_a_lone_index_that_repeats_is_the_slot():
+    frame = pd.DataFrame({"slot": [1, 1, 2, 2], "user": list("abcd"), "snr_db": [20, 10, 15, 5]})
+    assert rows_in(frame.set_index("slot").to_json(orient="split")) == rows_in(frame.to_csv())
+    joined = pd.concat([frame[:2], frame[2:].reset_index(drop=True)]).drop(columns="slot")
+    assert {slot for slot, *_ in rows_in(joined.to_json(orient="split"))} == {""}

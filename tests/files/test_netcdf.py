@@ -148,3 +148,17 @@ def test_a_store_of_pandas_is_named_and_none_of_its_insides(kind):
 
 def test_a_store_with_named_columns_is_read():
     np.testing.assert_allclose(files.read_slots(from_to_hdf("columns")).to_array(), LINEAR)
+
+
+@pytest.mark.parametrize("snr_dims", [("time", "user"), ("user", "time")], ids=str)
+@pytest.mark.parametrize(
+    "dims", [("time",), ("user",), ("time", "user"), ("user", "time")], ids=str
+)
+def test_a_rate_lies_along_its_named_axes_where_slots_and_users_are_as_many(
+    dims, snr_dims, tmp_path
+):
+    rate = np.arange(1.0, 1 + 3 ** len(dims)).reshape([3] * len(dims))
+    data = xr.Dataset({"snr_db": (snr_dims, np.eye(3)), "rate": (dims, rate)})
+    data.to_netcdf(tmp_path / "square.nc", engine="h5netcdf")
+    expected = data.rate.broadcast_like(data.snr_db).transpose("time", "user")
+    np.testing.assert_array_equal(files.read_slots(tmp_path / "square.nc").rate, np.ravel(expected))

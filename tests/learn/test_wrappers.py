@@ -181,8 +181,7 @@ def test_the_native_vector_environment_does_what_gymnasiums_own_does(name, optio
         for _ in range(8):
             actions = (native.action_masks() * rng.random(native.action_masks().shape)).argmax(1)
             ours, theirs = native.step(actions), synchronous.step(actions)
-            _assert_same(ours[:4], theirs[:4])
-            _assert_same({name: ours[4][name] for name in theirs[4]}, theirs[4])
+            _assert_same(ours, theirs)
             cut_short += ours[3].sum()
     assert bool(cut_short) == ("max_episode_steps" in options)
 

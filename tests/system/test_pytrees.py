@@ -220,6 +220,25 @@ def test_a_mapped_system_can_be_rebuilt_in_any_way():
     np.testing.assert_allclose(stacked(net, net).replace().outage(), [expected] * 2, 1e-5)
 
 
+def test_an_array_that_may_have_either_axis_of_a_mapped_system_is_refused():
+    rates, direct = jnp.array([0.1, 0.5]), System(Users([9, 4, 2], 0.1))
+    two_powers = LINKED.replace(power=[10, 1000])
+    net, mapped_apart = (
+        jax.vmap(lambda rate, x=x: x.replace(rate=rate))(rates) for x in (two_powers, direct)
+    )
+    for use in (
+        lambda: net.replace(residual=rates / 10),
+        lambda: net.replace(time_share=[0.5, 1]),
+        lambda: System(mapped_apart.users, link=jax.vmap(lambda _: two_powers.link)(rates)),
+        lambda: BestPath(net, mapped_apart),
+        lambda: BestPath(mapped_apart, mapped_apart, net),
+    ):
+        with pytest.raises(ValueError, match=r"may be the axes \(2,\) that vmap or stacking added"):
+            use()
+    expected = [two_powers.replace(rate=x, residual=x / 10).outage() for x in rates]
+    np.testing.assert_allclose(net.replace(residual=rates[:, None] / 10).outage(), expected, 1e-5)
+
+
 def test_a_jacobian_has_the_shapes_of_its_results_and_fields():
     net = LINKED.replace(power=[10, 1000])
     slopes = jax.jacfwd(System.outage)(net)
@@ -326,9 +345,13 @@ def test_a_law_for_each_user_is_estimated_selected_and_differentiated():
     own, ours = (
         System(Users([30, 30, 30], 0.3, fading=x)) for x in (Gamma(M), channel.Nakagami(M))
     )
-    assert own.select(1).order.tolist() == [1]
-    found, expected = (x.estimate_outage(KEY, trials=40_000, order=[2, 0]) for x in (own, ours))
-    assert abs(found.estimate - expected.estimate) < 4 * np.hypot(found.stderr, expected.stderr)
+    chosen, rare = own.select(1), channel.Nakagami(4).cdf((2**0.3 - 1) / 30)
+    assert (chosen.order.tolist(), chosen.outage) == ([1], pytest.approx(float(rare), rel=1e-3))
+    found, expected = (
+        x.estimate_outage(KEY, trials=9000, order=[[2, 0], [0, 1]]) for x in (own, ours)
+    )
+    error = 4 * np.hypot(found.stderr, expected.stderr)
+    np.testing.assert_array_less(abs(found.estimate - expected.estimate), error)
 
     def in_turns(net):
         return net.replace(decoding="orthogonal").outage([2, 0])
