@@ -166,7 +166,8 @@ def test_a_run_stored_before_rechecks_goes_on_and_says_so(tmp_path, monkeypatch,
     options = {"schedulers": {"mine": csi.gius}, "devices": ONE_DEVICE}
     xr.testing.assert_equal(sweep.run(scenario, out=folder, **options)[list(stored)], stored)
     longer = scenario.replace(trials=400)
-    extended, fresh = sweep.run(longer, out=folder, **options), sweep.run(longer, **options)
+    extended = sweep.run(longer, out=folder, accept_changed_code=True, **options)
+    fresh = sweep.run(longer, **options)
     xr.testing.assert_allclose(extended[list(stored)], fresh[list(stored)], rtol=1e-5)
     assert np.isnan(extended.feasible).all()
     assert caplog.text.count("did not recheck 'mine'") == 2
