@@ -134,8 +134,9 @@ class Part:
             return self
         part = object.__new__(type(self))
         vars(part).update(vars(self), _outer=outer)
-        for name, inner in self._parts() if outer else ():
-            vars(part)[name] = inner._taken_from(outer and outer.at((*outer.root, name)))
+        if outer is not None:
+            for name, inner in self._parts():
+                vars(part)[name] = inner._taken_from(outer.at((*outer.root, name)))
         return part
 
     def _line_up_with_origin(self) -> None:
@@ -289,8 +290,8 @@ class Part:
         """For a part that is `_in` a dtype, where in its batch all the values are good."""
         flags = []
         for name, value in self._fields().items():
-            if isinstance(value, Part) or (value is not None and name in self._DOMAINS):
-                is_part = isinstance(value, Part)
+            is_part = isinstance(value, Part)
+            if is_part or (value is not None and name in self._DOMAINS):
                 good = value._is_valid() if is_part else self._domain(name).holds(value)
                 flags.append(jnp.atleast_1d(good).all(-1) if name in self._PER_USER else good)
         return functools.reduce(jnp.logical_and, jnp.broadcast_arrays(*flags or [True]))
@@ -345,9 +346,10 @@ def _as_floats(name: str, value: Any, domain: Domain) -> Any:
     check(name, array := numeric(name, value, domain.absent), domain)
     if isinstance(value, int | float | np.integer) and not isinstance(value, np.floating):
         return float(value)
-    if isinstance(array, np.ndarray):  # a copy, as the caller may go on to change its own
-        return array.copy()[()] if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array * 1.0
+    # A copy, as the caller may go on to change its own.
+    return array.copy()[()] if isinstance(array, np.ndarray) else array
 
 
 def _is_plain_zero(value: Any) -> bool:

@@ -104,7 +104,7 @@ def _replaced(paths: Sequence[Any], changes: dict[str, Any]) -> list[Any]:
     own = {name: x for name, x in changes.items() if name in Model._names()}
     inner = {name: x for name, x in changes.items() if name not in own}
     each = [path._fields() | own for path in paths]
-    if not isinstance(own.get("relay", Relay()), Relay):
+    if "relay" in own and not isinstance(own["relay"], Relay):
         inner = {}  # the constructor will name it
     if "receiver" in inner:  # the new one's fields can be named beside it
         receiver = inner.pop("receiver")
@@ -159,7 +159,7 @@ class BestPath(Network, Part):
         if len(members) < 2:
             raise ValueError("BestPath needs two paths or more; one is just a System")
         first, *others = (x._as_in_its_whole() for x in members)
-        for gained in {member._gained() for member in members}:
+        for gained in {member._gained() for member in members} - {()}:
             each = (x._entries(place=(f"paths[{i}]",)) for i, x in enumerate((first, *others)))
             refuse_ambiguous(list(itertools.chain(*each)), gained, None)
         for index, other in enumerate(others, 1):
