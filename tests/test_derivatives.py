@@ -10,8 +10,8 @@ import pytest
 from scipy import special
 
 from hstc_jax import cdi, csi
+from hstc_jax._fading.gamma import quantile_slope
 from hstc_jax.channel import ShadowedRician
-from hstc_jax.channel._gamma import quantile_slope
 from tests import calls
 
 STEP = 1e-5

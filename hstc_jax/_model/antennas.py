@@ -10,7 +10,7 @@ from jax import Array, lax
 from hstc_jax._core.arguments import as_array, check, float_dtype, is_traced, static_count
 from hstc_jax._core.domains import MAX_ANTENNAS, Domain
 from hstc_jax._core.elementary import divide, power_of
-from hstc_jax.channel._ageing import renewed
+from hstc_jax._fading.ageing import renewed
 
 
 def checked_channel(h: Any, *others: Any, axes: tuple[str, ...] = ("users", "antennas")) -> Array:

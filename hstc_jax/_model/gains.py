@@ -18,9 +18,9 @@ from hstc_jax._core.streams import (
     unit_exponential,
     unit_phase,
 )
+from hstc_jax._fading.ageing import draw_then_aged, with_phases
+from hstc_jax._fading.gain import usable_gain
 from hstc_jax._model.own_distribution import with_user_index
-from hstc_jax.channel._ageing import draw_then_aged, with_phases
-from hstc_jax.channel._gain import usable_gain
 
 
 class UnitFades(NamedTuple):

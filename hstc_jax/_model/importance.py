@@ -21,11 +21,11 @@ from hstc_jax._core.elementary import divide, exp, expm1, log, log_sum_exp
 from hstc_jax._core.part import broadcast_fields
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import Streams
+from hstc_jax._fading.gain import Gain, GainParts, usable_gain
 from hstc_jax._model.decoding import headroom
 from hstc_jax._model.links import Link
 from hstc_jax._model.parts import Model
 from hstc_jax._model.sampling import Fades, draw
-from hstc_jax.channel._gain import Gain, GainParts, usable_gain
 
 _PLAIN_SHARE, _EVEN_SHARE = 0.25, 0.15  # the rest of the trials go by each component's failures
 _COMMON = 0.3  # an outage above which plain trials are as good

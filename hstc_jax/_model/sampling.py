@@ -19,10 +19,10 @@ from hstc_jax._core.streams import (
     SPARE_STREAM,
     Streams,
 )
+from hstc_jax._fading.ageing import aged_coefficient
 from hstc_jax._model.antennas import at_antennas
 from hstc_jax._model.gains import UnitFades, draw_unit_fades
 from hstc_jax._model.parts import Model
-from hstc_jax.channel._ageing import aged_coefficient
 
 
 @jax.tree_util.register_dataclass

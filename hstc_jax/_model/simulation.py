@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from hstc_jax._core.arguments import has_concrete_nan
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.elementary import divide
 from hstc_jax._core.intervals import binomial_interval
@@ -28,7 +29,8 @@ from hstc_jax._model.decoding import (
     over_all_paths,
     signals_of,
 )
-from hstc_jax._model.parts import Model, Paths
+from hstc_jax._model.listing import Listed
+from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.sampling import Fades, draw
 
 
@@ -153,6 +155,24 @@ def simulated(key: Array, paths: Paths, user: Array | None, trials: int, users: 
     return Simulation(
         *(Proportion(*(x[..., at] for x in fields)) for at in (0, 1, 2, slice(3, None)))
     )
+
+
+@batched_jit(core_ndim=(model_ndim, 1, SHARED, STATIC), spread=by_compiler)
+def _simulation(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
+    each = [Listed.of(model, listing) for model in paths]
+
+    def marked(listed: Listed) -> Model:
+        """A user who is not listed may be what is bad, so the verdict goes in with the rate."""
+        users, valid = listed.model.users, listed.valid
+        rate = jnp.where(valid, jnp.broadcast_to(users.rate, valid.shape), jnp.nan)
+        return listed.model._with(users=users._with(rate=rate))
+
+    return simulated(key, tuple(map(marked, each)), each[0].order, trials, paths[0].num_users)
+
+
+def simulate(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
+    """For checked paths, and a checked order or mask."""
+    return checked_counts(_simulation(lax.stop_gradient(paths), listing, key, trials), paths)
 
 
 def checked_counts(counted: Simulation, arguments: Any) -> Simulation:

@@ -26,6 +26,7 @@ from jax import Array, lax
 from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
 from hstc_jax._core.rows import over_first_axis
+from hstc_jax._fading.gain import usable_gain
 from hstc_jax._model.links import Link
 from hstc_jax._model.parts import Model
 from hstc_jax.cdi._interference import (
@@ -36,7 +37,6 @@ from hstc_jax.cdi._interference import (
     outage_of_rows,
 )
 from hstc_jax.cdi._uplink import Uplink
-from hstc_jax.channel._gain import usable_gain
 from hstc_jax.sic import Receiver
 
 # The CDF of a link's gain as a table, for an integral that reads it at many points.

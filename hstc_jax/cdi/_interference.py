@@ -20,11 +20,11 @@ from jax import Array, lax
 from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._core.elementary import divide, exp, expm1, log
 from hstc_jax._core.shannon import sum_after, sum_before
+from hstc_jax._fading.gain import Gain, usable_gain
 from hstc_jax._model.links import Link
 from hstc_jax.cdi._closed_forms import needed_sinr, safe_where
 from hstc_jax.cdi._rayleigh_users import eliminated, inverse
 from hstc_jax.cdi._uplink import UPLINK_NDIM, Uplink
-from hstc_jax.channel._gain import Gain, usable_gain
 from hstc_jax.sic import Receiver
 
 # Bits -> nodes and their spacing, and the estimated relative error past which a value is refused.

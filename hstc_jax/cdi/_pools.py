@@ -25,10 +25,10 @@ from hstc_jax._core.elementary import LN2, divide, exp, expm1, log1p, log_sum_ex
 from hstc_jax._core.shannon import sum_after
 from hstc_jax._core.streams import SPARE_STREAM, Streams, cipher_key
 from hstc_jax._core.trials import Trials, each_in_batch
+from hstc_jax._fading.gain import Gain
 from hstc_jax._model.own_distribution import OwnDistribution
 from hstc_jax.cdi._tilting import best_tilt, bisect_in_log, gain_of
 from hstc_jax.cdi._uplink import Uplink
-from hstc_jax.channel._gain import Gain
 
 _RATES = (0.4, 0.7, 1, 1.4, 2, 3, 5)  # of the tilts, as multiples of the target
 _RUNGS = 1 + len(_RATES)

@@ -20,8 +20,8 @@ from jax import Array, lax
 from hstc_jax._core.elementary import divide, exp, log, log_sum_exp
 from hstc_jax._core.shannon import interference
 from hstc_jax._core.streams import SPARE_STREAM, Streams, unit_exponential
+from hstc_jax._fading.gain import Gain, usable_gain
 from hstc_jax.cdi._uplink import Uplink
-from hstc_jax.channel._gain import Gain, usable_gain
 
 # In nats. Plain draws serve a tilt that is nearer to them than this, as Rayleigh users' always is.
 _LEAST_DIVERGENCE = 0.4

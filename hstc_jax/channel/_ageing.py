@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hstc_jax._core.arguments import Values, batch_shape, float_dtype, real, sample_shape
 from hstc_jax._core.batched import sampler
 from hstc_jax._core.domains import CORRELATION, SNR
-from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.streams import Streams, complex_normal
-from hstc_jax.channel._gain import Gain
+from hstc_jax._core.elementary import amplitude, power_of
+from hstc_jax._core.streams import complex_normal
+from hstc_jax._fading.ageing import aged_coefficient, renewed, times
 
 
 def sample_aged_snr(
@@ -61,68 +61,10 @@ def _aged(key: Array, given: tuple[Array, ...]) -> Array:
     snr, mean, correlation = given
     spread = renewed(correlation) * amplitude(mean)
     # z has no preferred phase, so h can be taken as real.
-    fresh = _times(complex_normal(key, snr.shape, snr), amplitude(mean))
+    fresh = times(complex_normal(key, snr.shape, snr), amplitude(mean))
     aged = power_of(aged_coefficient(amplitude(snr), fresh, correlation))
     # A root and a square would round a fresh report. Adding `spread`, 0 here, keeps its slope.
     aged = jnp.where(spread > 0, aged, correlation**2 * snr + spread)
     aged = jnp.maximum(aged, jnp.finfo(aged.dtype).tiny)  # 0 would mean that the user has left
     valid = SNR.holds(snr) & SNR.holds(mean) & CORRELATION.holds(correlation)
     return jnp.where(valid, jnp.where(snr > 0, aged, 0), jnp.nan)
-
-
-def _times(coefficient: Array, factor: Array) -> Array:
-    return lax.complex(coefficient.real * factor, coefficient.imag * factor)
-
-
-def renewed(correlation: Array) -> Array:
-    """√(1 − ρ²)."""
-    return jnp.sqrt((1 - correlation) * (1 + correlation))
-
-
-def aged_coefficient(reported: Array, fresh: Array, correlation: Array) -> Array:
-    """ρ·h + √(1 − ρ²)·z."""
-    pairs = (reported.real, fresh.real), (reported.imag, fresh.imag)
-    return lax.complex(*(correlation * old + renewed(correlation) * new for old, new in pairs))
-
-
-def draw_then_aged(
-    gain: Gain, keys: tuple[Array, Array], correlation: Array
-) -> tuple[Array, Array]:
-    """A coefficient with this fading, of mean power 1, and its later self, up to a shared phase.
-
-    The second key ages it.
-    """
-    (b0, m, omega, order), (first, ageing) = gain, map(Streams, keys)
-
-    def gamma(key: Array, shape: Array) -> Array:
-        drawn = Gain(b0, order=jnp.where(shape > 0, shape, 1)).draw(key)
-        return jnp.where(shape > 0, drawn, 0)
-
-    scatter, fresh = (
-        _times(complex_normal(x[0], b0.shape, b0), jnp.sqrt(2 * b0)) for x in (first, ageing)
-    )
-    pair = jnp.zeros_like(scatter), jnp.zeros_like(scatter)
-    if omega is not None:
-        direct = amplitude(omega if m is None else divide(omega, 2 * b0 * m) * gamma(first[1], m))
-        direct = direct.astype(scatter.dtype)
-        pair = direct + scatter, direct + aged_coefficient(scatter, fresh, correlation)
-    if order is None:
-        return pair
-    # The other scattered parts are 2·order real normals, of which one lies along the old ones.
-    order = order if omega is None else order - 1
-    diffuse, along = gamma(first[2], order), complex_normal(ageing[1], b0.shape, b0).real
-    later = aged_coefficient(amplitude(diffuse), along * jnp.sqrt(2 * b0), correlation).real ** 2
-    later = jnp.where(
-        order > 0, later + renewed(correlation) ** 2 * gamma(ageing[2], order - 0.5), 0
-    )
-    return with_phases(
-        ageing[3], power_of(pair[0]) + diffuse, power_of(pair[1]) + later, correlation
-    )
-
-
-def with_phases(key: Array, gain: Array, later: Array, correlation: Array) -> tuple[Array, Array]:
-    """Coefficients for a fading of power alone, of mean 1. The phase turns as a Rayleigh fade's."""
-    turned = aged_coefficient(amplitude(gain), complex_normal(key, gain.shape, gain), correlation)
-    size = power_of(turned)
-    later = _times(turned, amplitude(divide(later, jnp.where(size > 0, size, 1))))
-    return amplitude(gain).astype(later.dtype), later

@@ -33,7 +33,7 @@ from hstc_jax._core.domains import (
     Domain,
 )
 from hstc_jax._core.elementary import divide, exp
-from hstc_jax.channel._gain import Gain, draw_gain, log_pdf_of, mean_gain, tails
+from hstc_jax._fading.gain import Gain, draw_gain, log_pdf_of, mean_gain, tails
 
 ANTENNAS = Domain("1 or more, and finite", 1, includes_low=True)
 

@@ -23,8 +23,8 @@ from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.intervals import Z95
+from hstc_jax._fading.inversion import log_density, shape_of
 from hstc_jax.channel._fading import ShadowedRician
-from hstc_jax.channel._inversion import log_density, shape_of
 
 # The minimum of a smooth function of three parameters in a box, by BFGS in a trust region.
 #

@@ -10,7 +10,7 @@ from hstc_jax._model.interference import Interference
 from hstc_jax._model.links import DecodeForward
 from hstc_jax._model.parts import Relay, Users
 from hstc_jax._model.sampling import Fades
-from hstc_jax.system._slots import Decoded
+from hstc_jax._model.slots import Decoded
 from hstc_jax.system._system import BestPath, System
 
 __all__ = [

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hstc_jax import cdi, csi
 from hstc_jax._core.arguments import (
@@ -28,20 +28,20 @@ from hstc_jax._core.routes import RELAYS, is_paper_model, route_of
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.parts import Model, Paths
 from hstc_jax._model.sampling import Fades
-from hstc_jax._model.simulation import checked_counts
-from hstc_jax.cdi._relaxed import checked_count
-from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
-from hstc_jax.system._estimates import REPLICATES, estimate, gradient, simulation, solver_of
-from hstc_jax.system._outage import Solver, exact_outage
-from hstc_jax.system._scheduling import scheduled
-from hstc_jax.system._selection import (
+from hstc_jax._model.simulation import simulate
+from hstc_jax._model.slots import Decoded, checked_listing, checked_slots, decoded, sampled
+from hstc_jax._solvers.assumptions import assumptions_of, largest_whole_m
+from hstc_jax._solvers.estimate.paths import REPLICATES, estimate, gradient, solver_of
+from hstc_jax._solvers.outage.paths import Solver, exact_outage
+from hstc_jax._solvers.schedule.paths import scheduled
+from hstc_jax._solvers.select.paths import (
     SIMULATED_TRIALS,
     assumptions_of_all,
     chosen_order,
     is_ordered,
     search_for,
 )
-from hstc_jax.system._slots import Decoded, checked_listing, checked_slots, decoded, sampled
+from hstc_jax.cdi._relaxed import checked_count
 
 
 class Network:
@@ -302,7 +302,7 @@ class Network:
         """
         paths = self._paths()
         listing, trials = checked_listing(paths[0], order), checked_trials(trials)
-        return checked_counts(simulation(lax.stop_gradient(paths), listing, key, trials), paths)
+        return simulate(paths, listing, key, trials)
 
     def select(
         self,

@@ -10,8 +10,8 @@ from scipy import stats
 
 from hstc_jax import channel
 from hstc_jax._core.streams import Streams
+from hstc_jax._fading.gamma import unit_gamma
 from hstc_jax.channel import Nakagami, Rician, ShadowedRician
-from hstc_jax.channel._gamma import unit_gamma
 from tests.oracles import fading as oracle
 
 # Each law with a scattered power of 1/8: its parameters, and the oracle's (order, κ, m) for them.

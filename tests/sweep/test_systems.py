@@ -9,11 +9,11 @@ import pytest
 import xarray as xr
 
 from hstc_jax import sweep
+from hstc_jax._solvers.select.paths import assumptions_of_all
 from hstc_jax.sweep import Scenario, Study
 from hstc_jax.sweep._scenario import arrays_of
 from hstc_jax.sweep.studies._assumptions import assumptions_in
 from hstc_jax.sweep.studies._systems import points_of, system_at, system_values
-from hstc_jax.system._selection import assumptions_of_all
 from tests.oracles import systems as oracle
 
 MEANS, WEIGHTS = np.array([12.0, 150.0, 7.0, 40.0]), np.array([1.5, 0.5, 1.0, 2.0])

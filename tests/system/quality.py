@@ -8,7 +8,7 @@ import sys
 import jax
 import numpy as np
 
-from hstc_jax.system._selection import chosen_order, search_for
+from hstc_jax._solvers.select.paths import chosen_order, search_for
 from tests.system.assumptions import ASSUMPTIONS, MIXES, PAIRS, build, rate_for, settings_of
 
 USERS, GROUPS, SCHEDULED = 8, 8, 3

@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from hstc_jax import cdi, channel, learn, mimo, sic
+from hstc_jax._solvers.estimate.paths import estimate
+from hstc_jax._solvers.outage.paths import Solver
 from hstc_jax.system import AmplifyForward, Relay, System, Users
-from hstc_jax.system._estimates import estimate
-from hstc_jax.system._outage import Solver
 from tests.system import gradients
 from tests.system.assumptions import MIXES, Uniform, build, for_users, rate_for, settings_of
 

@@ -9,8 +9,8 @@ import pytest
 from hstc_jax import sic
 from hstc_jax._core import routes
 from hstc_jax._core.part import Part
+from hstc_jax._solvers.assumptions import assumptions_of
 from hstc_jax.system import AmplifyForward, DecodeForward, Interference, Relay, System, Users
-from hstc_jax.system._assumptions import assumptions_of
 from tests.oracles import systems as oracle
 from tests.system.assumptions import (
     ASSUMPTIONS,

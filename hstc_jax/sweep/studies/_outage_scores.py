@@ -16,15 +16,15 @@ from hstc_jax._core.routes import CLOSED_FORMS, RELAYS, has_route
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._model.sampling import as_received, at_mean
 from hstc_jax._model.simulation import failures
+from hstc_jax._solvers.assumptions import assumptions_of
+from hstc_jax._solvers.estimate.paths import Hops, hop_by_hop, solver_of
+from hstc_jax._solvers.outage.paths import Solver, either_fails
+from hstc_jax._solvers.select.paths import as_searched, chosen_order, search_for
 from hstc_jax.sweep._events import Events
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, order_named, takes
 from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._systems import Point, points_of, receiver_at, system_at
 from hstc_jax.system import Fades, System
-from hstc_jax.system._assumptions import assumptions_of
-from hstc_jax.system._estimates import Hops, hop_by_hop, solver_of
-from hstc_jax.system._outage import Solver, either_fails
-from hstc_jax.system._selection import as_searched, chosen_order, search_for
 
 _OF_THE_SYSTEM = ("select", "exhaustive")
 

@@ -12,12 +12,12 @@ from jax import Array
 from hstc_jax import csi
 from hstc_jax._model.decoding import Outcome
 from hstc_jax._model.sampling import as_received
+from hstc_jax._model.slots import by_place, checked_slots
+from hstc_jax._solvers.assumptions import assumptions_of
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, users_named
 from hstc_jax.sweep.studies._sum_rate import is_for_csi
 from hstc_jax.sweep.studies._systems import Point
 from hstc_jax.system import Fades, System
-from hstc_jax.system._assumptions import assumptions_of
-from hstc_jax.system._slots import by_place, checked_slots
 
 Metrics = dict[str, Array]
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import divide, exp, expm1, log, log1p
-from hstc_jax.channel._gamma import log_gamma
+from hstc_jax._fading.gamma import log_gamma
 
 # Bits -> nodes and their spacing, and the estimated relative error past which a value is refused.
 _RULES = {32: (32, 0.145), 64: (80, 0.07)}

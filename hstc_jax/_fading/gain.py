@@ -13,8 +13,8 @@ from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unf
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
-from hstc_jax.channel._gamma import log_gamma, unit_gamma
-from hstc_jax.channel._inversion import Shape, cdf_and_log_sf, log_density, shape_of
+from hstc_jax._fading.gamma import log_gamma, unit_gamma
+from hstc_jax._fading.inversion import Shape, cdf_and_log_sf, log_density, shape_of
 
 _NUMBERS_PER_POINT = 512
 # Bits -> an m at which a line of sight is steady to within rounding.

@@ -15,23 +15,16 @@ from hstc_jax._core.estimates import ACCURACY, Estimate
 from hstc_jax._core.routes import CLOSED_FORMS, link_is_exact, route_of
 from hstc_jax._core.trials import norm
 from hstc_jax._model.estimator import hidden_fields, sampled_outage
+from hstc_jax._model.listing import Listed
 from hstc_jax._model.parts import Model, Paths, model_ndim
-from hstc_jax._model.simulation import Simulation, simulated
-from hstc_jax.system._assumptions import assumptions_of, largest_whole_m
-from hstc_jax.system._outage import Listed, Solver, either_fails, first_hop, second_hop
-
-
-@batched_jit(core_ndim=(model_ndim, 1, SHARED, STATIC), spread=by_compiler)
-def simulation(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
-    each = [Listed.of(model, listing) for model in paths]
-
-    def marked(listed: Listed) -> Model:
-        """A user who is not listed may be what is bad, so the verdict goes in with the rate."""
-        users, valid = listed.model.users, listed.valid
-        rate = jnp.where(valid, jnp.broadcast_to(users.rate, valid.shape), jnp.nan)
-        return listed.model._with(users=users._with(rate=rate))
-
-    return simulated(key, tuple(map(marked, each)), each[0].order, trials, paths[0].num_users)
+from hstc_jax._solvers.assumptions import assumptions_of, largest_whole_m
+from hstc_jax._solvers.outage.paths import (
+    Solver,
+    either_fails,
+    first_hop,
+    second_hop,
+    uplink_of,
+)
 
 
 def solver_of(model: Model) -> Solver:
@@ -44,7 +37,7 @@ def solver_of(model: Model) -> Solver:
 
 def estimated_first_hop(solver: Solver, listed: Listed, key: Array, trials: int) -> Estimate:
     """One relay's. A closed form counts as an estimate with no spread."""
-    model, uplink = listed.model, listed.uplink()
+    model, uplink = listed.model, uplink_of(listed)
     given, relay = (key, uplink.mean_snr, uplink.rate), model.relay
     if solver.route == "cdi":
         return cdi.estimate_outage(

@@ -10,9 +10,10 @@ from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.derivatives import with_derivative_of
 from hstc_jax._core.domains import has_closed_form
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.orders import as_order, by_user, is_valid_order
+from hstc_jax._core.orders import by_user
 from hstc_jax._core.shannon import estimated_share, required_snr, sum_before
 from hstc_jax._core.slots import NEARLY
+from hstc_jax._model.listing import Listed
 from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax.cdi._amplified import amplified_outage
 from hstc_jax.cdi._closed_forms import needed_sinr
@@ -36,42 +37,24 @@ class Solver(NamedTuple):
     replicates: int = 1
 
 
-class Listed(NamedTuple):
-    """A model of the users that an `order` lists, by place; None is all as they stand."""
+def uplink_of(listed: Listed, **more: Any) -> Uplink:
+    """Its first hop, for Rayleigh users unless `more` says otherwise."""
+    users, shape = listed.model.users, (*listed.valid.shape, listed.model.num_users)
+    mask = None if listed.order is None else jnp.broadcast_to(listed.order >= 0, shape)
+    means, blocks = (
+        jnp.broadcast_to(users.mean_snr, shape),
+        checked_blocks(listed.model.num_blocks),
+    )
+    given = users.rate_weights, listed.model.relay.receiver
+    return Uplink(means, mask, listed.model._rate, None, *given, blocks=blocks)._replace(**more)
 
-    model: Model
-    order: Array | None
-    valid: Array
 
-    @classmethod
-    def of(cls, model: Model, listing: Array | None) -> "Listed":
-        valid = model._is_valid()
-        if listing is not None and listing.dtype != bool:
-            flags = jnp.broadcast_arrays(valid, is_valid_order(listing, model.num_users))
-            model, valid = model._with(users=model.users._taken(listing)), flags[0] & flags[1]
-        order = None if listing is None else as_order(listing)
-        batch = jnp.broadcast_shapes(
-            model.shape, valid.shape, () if order is None else order.shape[:-1]
-        )
-        return cls(model, order, jnp.broadcast_to(valid, batch))
-
-    def uplink(self, **more: Any) -> Uplink:
-        """Its first hop, for Rayleigh users unless `more` says otherwise."""
-        users, shape = self.model.users, (*self.valid.shape, self.model.num_users)
-        mask = None if self.order is None else jnp.broadcast_to(self.order >= 0, shape)
-        means, blocks = (
-            jnp.broadcast_to(users.mean_snr, shape),
-            checked_blocks(self.model.num_blocks),
-        )
-        given = users.rate_weights, self.model.relay.receiver
-        return Uplink(means, mask, self.model._rate, None, *given, blocks=blocks)._replace(**more)
-
-    def whole_shapes(self, most: int) -> WholeShapes | None:
-        if most <= 1:
-            return None
-        m = self.model.users.fading.m
-        m = jnp.broadcast_to(m, (*self.model.users.fading.shape[:-1], self.model.num_users))
-        return WholeShapes(jnp.where(has_closed_form(m, True), m, 1).astype(jnp.int32), most)
+def whole_shapes(listed: Listed, most: int) -> WholeShapes | None:
+    if most <= 1:
+        return None
+    m = listed.model.users.fading.m
+    m = jnp.broadcast_to(m, (*listed.model.users.fading.shape[:-1], listed.model.num_users))
+    return WholeShapes(jnp.where(has_closed_form(m, True), m, 1).astype(jnp.int32), most)
 
 
 def first_hop(solver: Solver, listed: Listed, each: bool) -> Array:
@@ -79,13 +62,13 @@ def first_hop(solver: Solver, listed: Listed, each: bool) -> Array:
 
     A link that does not fail apart from the first hop counts as a part of it.
     """
-    model, uplink = listed.model, listed.uplink()
+    model, uplink = listed.model, uplink_of(listed)
     if solver.route == "amplified":
         return amplified_outage(uplink, model, each)
     if solver.route == "interfered":
         return interfered_outage(uplink, model.relay.interference, each)
     if solver.route in ("rayleigh", "nakagami"):
-        uplink = uplink._replace(users=listed.whole_shapes(solver.max_m))
+        uplink = uplink._replace(users=whole_shapes(listed, solver.max_m))
         outage = (outage_by_user if each else total_outage)(uplink)
         return outage if solver.max_m <= 1 else _for_whole_m(outage, model.users.fading.m, each)
     uplink = uplink.spread()
@@ -126,7 +109,7 @@ def _log_probabilities_alone(uplink: Uplink, distribution: Any) -> Array:
 
 def second_hop(listed: Listed, each: bool) -> Array:
     """One relay's probability of reaching no satellite, or with `each` that of each place."""
-    model, uplink = listed.model, listed.uplink()
+    model, uplink = listed.model, uplink_of(listed)
     link, shape = model.link if model._hops_are_independent else None, uplink.mean_snr.shape
     if link is not None and link.is_steady:
         targets, snr = jnp.broadcast_to(uplink.targets(), shape), link._useful_snr(link.power)

@@ -21,12 +21,12 @@ from hstc_jax._model.decoding import best_satellite, decode, floats_per_draw, li
 from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.receiving import against_unit_noise
 from hstc_jax._model.sampling import Fades
+from hstc_jax._model.slots import LaidOut, batch_of, fades_axes
 from hstc_jax._model.whitening import Vectors
+from hstc_jax._solvers.schedule.beam import ORDERS_PER_USER, Slot, enumerated, searched
 from hstc_jax.csi._paths import best_relay
 from hstc_jax.mimo._exhaustive import enumerate_sets
 from hstc_jax.mimo._schedule import search_sets
-from hstc_jax.system._beam import ORDERS_PER_USER, Slot, enumerated, searched
-from hstc_jax.system._slots import LaidOut, batch_of, fades_axes
 
 
 @batched_jit(core_ndim=(model_ndim, fades_axes, 0, 0, STATIC, STATIC))

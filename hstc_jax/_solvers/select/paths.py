@@ -24,15 +24,16 @@ from hstc_jax._core.streams import Streams
 from hstc_jax._core.subsets import Enumeration
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.decoding import floats_per_draw, link_snr, receive, signals_of
+from hstc_jax._model.listing import Listed
 from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.sampling import Fades, at_mean, draw
+from hstc_jax._solvers.assumptions import assumptions_of
+from hstc_jax._solvers.estimate.paths import estimated_first_hop, solver_of
+from hstc_jax._solvers.outage.paths import Solver, either_fails, second_hop, uplink_of, whole_shapes
 from hstc_jax.cdi._exchange import exchanged
 from hstc_jax.cdi._exhaustive import best_groups
 from hstc_jax.cdi._select import good_order
 from hstc_jax.cdi._uplink import Link
-from hstc_jax.system._assumptions import assumptions_of
-from hstc_jax.system._estimates import estimated_first_hop, solver_of
-from hstc_jax.system._outage import Listed, Solver, either_fails, second_hop
 
 # Rank the orders of a system that is only simulated, however rare their outages are.
 #
@@ -177,7 +178,7 @@ def chosen_order(paths: Paths, count: Array | None, key: Array, search: Search) 
 def _by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
     listed, link = Listed.of(model, None), model.link
     rate = jnp.broadcast_arrays(model._rate, 0 if count is None else count)[0]
-    uplink = listed.uplink(rate=rate, users=listed.whole_shapes(search.judges[0].max_m))
+    uplink = uplink_of(listed, rate=rate, users=whole_shapes(listed, search.judges[0].max_m))
     if link is not None and uplink.weights is not None:  # otherwise it is the same for any choice
         uplink = uplink._replace(link=Link(link.fading, link.power))
     if search.exhaustive:
@@ -260,7 +261,7 @@ def _log_outage(
             return first
         if drawn is None or judge.link_is_exact:
             return either_fails(first, second_hop(listed, each=False))
-        fails = required_snr(listed.uplink().targets().sum()) > jnp.asarray(
+        fails = required_snr(uplink_of(listed).targets().sum()) > jnp.asarray(
             link_snr(model, drawn.shared)
         )
         return either_fails(first, fails.mean(dtype=first.dtype))

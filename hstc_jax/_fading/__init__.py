@@ -1,0 +1,1 @@
+"""The family of distributions behind `channel`, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Outages by importance sampling and conditional Monte Carlo."""

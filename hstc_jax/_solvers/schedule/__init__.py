@@ -1,0 +1,1 @@
+"""Who sends in a slot whose channels are known."""

@@ -1,0 +1,1 @@
+"""Which groups send, when only their statistics are known."""
