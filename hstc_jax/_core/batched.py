@@ -64,6 +64,12 @@ def on_explicit_mesh(array: Array) -> bool:
     return any(mesh.explicit_axes for mesh in meshes)
 
 
+def is_on_several_devices(leaf: Any) -> bool:
+    """Or it would be, under an explicit mesh."""
+    is_split = isinstance(leaf, Array) and len(leaf.sharding.device_set) > 1
+    return is_split or bool(jax.sharding.get_abstract_mesh().explicit_axes)
+
+
 def call_as_written(function: Any, argument: Any) -> Any:
     """Inside `by_vmap`, call a user's pytree function with the mesh explicit again."""
     if not jax.sharding.get_abstract_mesh().auto_axes:

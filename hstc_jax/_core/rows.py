@@ -1,7 +1,6 @@
 """Arrays with a row for each user and a column for each draw, which a device takes as vectors."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -45,6 +44,17 @@ def reduce_together(terms: Sequence[tuple[Any, Array]]) -> list[Array]:
         return [op(a, b) for op, a, b in zip(operations, first, second, strict=True)]
 
     return lax.reduce(list(vectors), starts, combine, [0])
+
+
+def in_one_pass(arrays: list[Array]) -> list[Array]:
+    """The same arrays, of one shape, with the work that they share done once.
+
+    On a CPU only a reduction has several results, so this is one that keeps the last of two copies.
+    """
+    if not on_cpu():
+        return arrays
+    twice = [jnp.broadcast_to(x, (2, *x.shape)) for x in arrays]
+    return lax.reduce(twice, [x.dtype.type(0) for x in arrays], lambda _, last: last, [0])
 
 
 def materialised(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -115,12 +125,25 @@ def over_first_axis(operation: Any, values: Array) -> Array:
     return functools.reduce(operation, values)
 
 
-def running(operation: Any, values: Array, reverse: bool = False) -> Array:
-    """`operation.accumulate` down the first axis, or up it."""
+def running(operation: Any, values: Array) -> Array:
+    """`operation.accumulate` down the first axis."""
     if len(values) > _WRITTEN_OUT:
-        return lax.associative_scan(operation, values, reverse)
-    way = -1 if reverse else 1
-    return jnp.stack(list(itertools.accumulate(list(values)[::way], operation))[::way])
+        return lax.associative_scan(operation, values)
+    place, total = lax.broadcasted_iota(jnp.int32, values.shape, 0), values[:1]
+    for row in range(1, len(values)):  # rows that were stacked would become branches in a loop
+        total = jnp.where(place >= row, operation(total, values[row][None]), total)
+    return total
+
+
+def sum_below(values: Array) -> Array:
+    """For each row, the sum of those after it."""
+    if len(values) > _WRITTEN_OUT:
+        shifted = jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
+        return lax.associative_scan(jnp.add, shifted, reverse=True)
+    place, total = lax.broadcasted_iota(jnp.int32, values.shape, 0), jnp.zeros_like(values)
+    for row in range(len(values) - 1, 0, -1):
+        total += jnp.where(place < row, values[row][None], 0)
+    return total
 
 
 def lowest(values: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.elementary import LN2, accurate_expm1, divide, expm1, log1p, power_of_two
-from hstc_jax._core.rows import over_first_axis, running
+from hstc_jax._core.rows import over_first_axis, sum_below
 
 
 def capacity(snr: Array) -> Array:
@@ -31,11 +31,11 @@ def carried(sum_rate: Array, snr: Array | None) -> Array:
 
 
 def sum_after(values: Array, axis: int = -1) -> Array:
+    if axis == 0:
+        return sum_below(values)
     # Shift, then sum: subtracting a strong user from a total would lose the weak ones.
     later, none = lax.slice_in_dim(values, 1, None, axis=axis), lax.index_in_dim(values, 0, axis)
     shifted = jnp.concatenate([later, jnp.zeros_like(none)], axis)
-    if axis == 0:
-        return running(jnp.add, shifted, reverse=True)
     return lax.cumsum(shifted, values.ndim - 1, reverse=True)
 
 

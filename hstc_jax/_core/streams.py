@@ -1,5 +1,10 @@
-"""Independent random streams that are cheap on every back end."""
+"""Independent random streams that are cheap on every back end, and what their numbers stand for.
 
+All fading is made from `uniforms`. One above ½ is held less 1, as a small negative number, so that
+a float resolves both tails.
+"""
+
+import functools
 import math
 from typing import Any
 
@@ -11,9 +16,10 @@ from jax.typing import ArrayLike
 
 from hstc_jax._core.elementary import log
 from hstc_jax._core.platform import on_cpu
-from hstc_jax._core.rows import materialised
+from hstc_jax._core.rows import in_one_pass, materialised
 
 SPARE_STREAM = 2**31 - 1  # one that no distribution's sampler reaches
+_SINE_TERMS = {32: 7, 64: 12}  # by a float's bits
 
 
 def cipher_key(*words: ArrayLike) -> Array:
@@ -37,45 +43,79 @@ class Streams:
         return cipher_key(*self._words, np.uint32(number) if isinstance(number, int) else number)
 
 
-def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Exponential draws of mean 1 that are never 0 and resolve deep fades.
+def _as_uniform(bits: Array, dtype: Any) -> Array:
+    """With all the bits. JAX's own have 23 in float32, too few for outages below 1e-6."""
+    width = jnp.finfo(dtype).bits
+    return (lax.bitcast_convert_type(bits, f"int{width}").astype(dtype) + 0.5) * 2.0**-width
 
-    `jax.random.exponential` has 23 bits in float32: it returns 0, an absent user, once in
-    8 million draws, and is too coarse for outages below 1e-6. This uses all 32.
+
+def uniforms(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers between −½ and ½ that are never 0."""
+
+    def drawn(shape: tuple[int, ...], key: Array) -> Array:
+        return _as_uniform(jax.random.bits(key, shape, f"uint{jnp.finfo(dtype).bits}"), dtype)
+
+    if not on_cpu() or jax.sharding.get_abstract_mesh().auto_axes:
+        return drawn(shape, key)
+    # A CPU draws the same numbers several times as fast in one row, which a mesh could not split.
+    return materialised(functools.partial(drawn, (math.prod(shape),)), key).reshape(shape)
+
+
+def uniforms_at(words: tuple[Array, ...], rows: int, dtype: Any) -> Array:
+    """So many `rows` for each element of four `words` that broadcast.
+
+    No number depends on how many others are drawn. This is three times as fast as `uniforms`,
+    since it uses all four words that the cipher gives.
     """
-    width = jnp.finfo(like.dtype).bits
-    bits = jax.random.bits(key, shape, f"uint{width}")
-    deep = (bits & 1) == 0
-    # The distance from the nearer end of (0, 1) keeps its precision in both tails.
-    distance = ((bits >> 1).astype(f"int{width}").astype(like.dtype) + 0.5) * 2.0**-width
+    is_wide, rank = jnp.finfo(dtype).bits == 64, max(map(jnp.ndim, words))
+    call = lax.broadcasted_iota(jnp.uint32, (-(-rows // (2 if is_wide else 4)), *[1] * rank), 0)
+    *each, call = jnp.broadcast_arrays(*words, call)
+    fold = jax.random.fold_in
+    for _ in call.shape:
+        fold = jax.vmap(fold)
+    bits = list(jnp.unstack(jax.random.key_data(fold(cipher_key(*each), call)), axis=-1))
+    if is_wide:
+        bits = [bits[i].astype(jnp.uint64) << 32 | bits[i + 1].astype(jnp.uint64) for i in (0, 2)]
+    numbers = jnp.stack(in_one_pass([_as_uniform(x, dtype) for x in bits]), 1)
+    return numbers.reshape(-1, *call.shape[1:])[:rows]
+
+
+def exponential(uniform: Array) -> Array:
+    """The quantile of mean 1, which is never 0."""
+    deep, distance = uniform > 0, jnp.abs(uniform)
     rounded = 1 - distance
-    # log1p by one log and a first-order correction, which is cheaper than calling both.
-    correction = jnp.where(deep, (distance - (1 - rounded)) / rounded, 0)
+    # log1p by one log and what the rounding lost, which is cheaper than calling both.
+    correction = jnp.where(deep, distance - (1 - rounded), 0)
     return correction - log(jnp.where(deep, rounded, distance))
 
 
-def unit_phase(key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Complex numbers of size 1 with a uniform phase."""
-    angle = jax.random.uniform(key, shape, like.dtype) * math.tau
-    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+def half_angle_sine(uniform: Array) -> Array:
+    """sin(π·uniform), by Taylor's series. A CPU's own sine takes several times as long."""
+    square = uniform * uniform
+    total: Any = 0
+    for power in range(2 * _SINE_TERMS[jnp.finfo(uniform.dtype).bits] - 1, 0, -2):
+        total = math.pi**power / math.factorial(power) - total * square
+    return total * uniform
+
+
+def on_the_circle(uniform: Array, size: ArrayLike = 1.0) -> Array:
+    """The complex number of this `size` at a `uniform` share of a turn."""
+    sine, cosine = half_angle_sine(uniform), half_angle_sine(0.5 - jnp.abs(uniform))
+    return lax.complex((1 - 2 * sine * sine) * size, 2 * sine * cosine * size)
+
+
+def normal_at(numbers: Array, power: ArrayLike = 1.0) -> Array:
+    """A complex normal of this mean `power`, from two uniforms on a first axis."""
+    return on_the_circle(numbers[1], jnp.sqrt(exponential(numbers[0]) * power))
+
+
+def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:
+    return exponential(uniforms(key, shape, like.dtype))
 
 
 def complex_normal(key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Complex normal draws of power 1 that resolve deep fades."""
-    size, phase = (
-        jnp.sqrt(unit_exponential(key, shape, like)),
-        unit_phase(Streams(key)[0], shape, like),
-    )
-    return lax.complex(size * phase.real, size * phase.imag)
-
-
-def is_quicker_in_one_row() -> bool:
-    """A CPU draws the same numbers several times as fast so, but a mesh could not split them."""
-    return on_cpu() and not jax.sharding.get_abstract_mesh().auto_axes
+    return normal_at(uniforms(key, (2, *shape), like.dtype))
 
 
 def in_one_row(draw: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """`draw(key, shape, like)`, stored before it is reshaped."""
-    if len(shape) == 1 or not is_quicker_in_one_row():
-        return draw(key, shape, like)
-    return materialised(lambda key: draw(key, (math.prod(shape),), like), key).reshape(shape)
+    return draw(key, shape, like)

@@ -1,7 +1,9 @@
 """Monte Carlo in blocks, so that memory does not grow with the trials."""
 
 import math
-from collections.abc import Callable
+import sys
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +23,9 @@ from hstc_jax._core.estimates import (
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.streams import cipher_key
 
-_MAX_TRIALS = 2_000_000_000
+MAX_TRIALS = 2_000_000_000
 FEW_EVENTS = 20
+_QUIET_SECONDS, _SECONDS_BETWEEN = 2.0, 0.25
 # A block's size decides its draws, so it is the same on any accelerator as large as a T4.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**24
 # A sweep's own trials fill the device, under a `vmap` that cannot be seen from here. Within one,
@@ -34,7 +37,7 @@ Trials = Callable[[Array], Array]
 
 
 def checked_trials(trials: Any, least: int = 1) -> int:
-    return static_count("trials", trials, least, _MAX_TRIALS)
+    return static_count("trials", trials, least, MAX_TRIALS)
 
 
 def trials_at_once(trials: int, shape: tuple[int, ...]) -> int:
@@ -42,6 +45,26 @@ def trials_at_once(trials: int, shape: tuple[int, ...]) -> int:
     is_alone = not (on_cpu() or WITHIN_A_SWEEP.value)
     most = min(_ACCELERATOR_NUMBERS, accelerator_numbers() // 4) if is_alone else _CPU_NUMBERS
     return min(trials, max(1, most // max(numbers, 1)))
+
+
+def with_progress(words: str, blocks: range) -> Iterator[int]:
+    """A long wait shows one line in a terminal or a notebook. The first block compiles, untimed."""
+    yield from blocks[:1]
+    began, line = time.monotonic(), ""
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    due = began + _QUIET_SECONDS if is_watched else math.inf
+    try:
+        for done, block in enumerate(blocks[1:], 1):
+            yield block
+            if (now := time.monotonic()) > due:
+                left, due = (now - began) * (len(blocks) / done - 1), now + _SECONDS_BETWEEN
+                line = f"{words}: {done / len(blocks):.0%}, about {left:,.0f} s left".ljust(
+                    len(line)
+                )
+                print(line, end="\r", file=sys.stderr, flush=True)
+    finally:
+        if line:
+            print(" " * len(line), end="\r", file=sys.stderr, flush=True)
 
 
 def each_in_batch(function: Any, batch: tuple[int, ...], axis: int = 0, in_axes: Any = 0) -> Any:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple, Self
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.streams import Streams, complex_normal
+from hstc_jax._core.streams import exponential, normal_at
 from hstc_jax._fading.gain import Gain
 
 
@@ -25,44 +27,67 @@ def aged_coefficient(reported: Array, fresh: Array, correlation: Array) -> Array
     return lax.complex(*(correlation * old + renewed(correlation) * new for old, new in pairs))
 
 
-def draw_then_aged(
-    gain: Gain, keys: tuple[Array, Array], correlation: Array
-) -> tuple[Array, Array]:
-    """A coefficient with this fading, of mean power 1, and its later self, up to a shared phase.
-
-    The second key ages it.
-    """
-    (b0, m, omega, order), (first, ageing) = gain, map(Streams, keys)
-
-    def gamma(key: Array, shape: Array) -> Array:
-        drawn = Gain(b0, order=jnp.where(shape > 0, shape, 1)).draw(key)
-        return jnp.where(shape > 0, drawn, 0)
-
-    scatter, fresh = (
-        times(complex_normal(x[0], b0.shape, b0), jnp.sqrt(2 * b0)) for x in (first, ageing)
-    )
-    pair = jnp.zeros_like(scatter), jnp.zeros_like(scatter)
-    if omega is not None:
-        direct = amplitude(omega if m is None else divide(omega, 2 * b0 * m) * gamma(first[1], m))
-        direct = direct.astype(scatter.dtype)
-        pair = direct + scatter, direct + aged_coefficient(scatter, fresh, correlation)
-    if order is None:
-        return pair
-    # The other scattered parts are 2·order real normals, of which one lies along the old ones.
-    order = order if omega is None else order - 1
-    diffuse, along = gamma(first[2], order), complex_normal(ageing[1], b0.shape, b0).real
-    later = aged_coefficient(amplitude(diffuse), along * jnp.sqrt(2 * b0), correlation).real ** 2
-    later = jnp.where(
-        order > 0, later + renewed(correlation) ** 2 * gamma(ageing[2], order - 0.5), 0
-    )
-    return with_phases(
-        ageing[3], power_of(pair[0]) + diffuse, power_of(pair[1]) + later, correlation
-    )
-
-
-def with_phases(key: Array, gain: Array, later: Array, correlation: Array) -> tuple[Array, Array]:
+def with_phases(gain: Array, later: Array, turn: Array, correlation: Array) -> tuple[Array, Array]:
     """Coefficients for a fading of power alone, of mean 1. The phase turns as a Rayleigh fade's."""
-    turned = aged_coefficient(amplitude(gain), complex_normal(key, gain.shape, gain), correlation)
+    turned = aged_coefficient(amplitude(gain), turn, correlation)
     size = power_of(turned)
     later = times(turned, amplitude(divide(later, jnp.where(size > 0, size, 1))))
     return amplitude(gain).astype(later.dtype), later
+
+
+class Ageing(NamedTuple):
+    """A fade of mean 1, with all that it may age towards. Nothing here depends on the correlation.
+
+    One part is a `direct` amplitude and a `scatter`, which has a `fresh` one. The others have the
+    power `diffuse`. They are real normals, whose fresh ones lie `along` them or have the power
+    `across`; and the phase of the whole moves towards a `turn`.
+    """
+
+    direct: Any = 0.0
+    scatter: Any = None
+    fresh: Any = None
+    diffuse: Any = None
+    along: Any = None
+    across: Any = None
+    turn: Any = None
+
+    @staticmethod
+    def num_fresh(gain: Gain) -> int:
+        """The uniforms that it takes beside those of the report."""
+        return 2 if gain.order is None else 6 if gain.omega is None else 8
+
+    @classmethod
+    def of(cls, gain: Gain, numbers: Array, fresh: Array) -> Self:
+        """The report is the gain that these `numbers` stand for."""
+        found, power = cls(), 2 * gain.b0
+        if gain.omega is not None:
+            found = cls(
+                gain.direct(numbers)[0], -normal_at(numbers, power), normal_at(fresh, power)
+            )
+        elif gain.order is None:  # a fresh fade has no preferred phase, so this one can be real
+            scatter = jnp.sqrt(power * exponential(numbers[0]))
+            found = cls(scatter=lax.complex(scatter, 0 * scatter), fresh=normal_at(fresh, power))
+        if gain.order is None:
+            return found
+        count, fresh = gain.num_diffuse, fresh[-6:]
+        return found._replace(
+            diffuse=gain.diffuse(numbers),
+            along=jnp.where(count > 0, jnp.sqrt(power), 0) * normal_at(fresh).real,
+            across=Gain(gain.b0, order=count - 0.5).diffuse(fresh[2:4]),
+            turn=normal_at(fresh[4:]),
+        )
+
+    def coefficients(self, correlation: Array) -> tuple[Array, Array]:
+        """The reported one and the later one, up to a shared phase."""
+        pair: Any = ()
+        if self.scatter is not None:
+            scatters = self.scatter, aged_coefficient(self.scatter, self.fresh, correlation)
+            pair = tuple(
+                lax.complex(*jnp.broadcast_arrays(self.direct + x.real, x.imag)) for x in scatters
+            )
+        if self.diffuse is None:
+            return pair
+        later = (correlation * amplitude(self.diffuse) + renewed(correlation) * self.along) ** 2
+        later += renewed(correlation) ** 2 * self.across
+        reported, aged = map(power_of, pair) if pair else (0, 0)
+        return with_phases(self.diffuse + reported, later + aged, self.turn, correlation)

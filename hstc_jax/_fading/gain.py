@@ -1,25 +1,24 @@
 """The family that holds all our distributions, on plain arrays: its mean, tails and draws."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.batched import batched_jit, sampler
+from hstc_jax._core.batched import SHARED, batched_jit, by_compiler
 from hstc_jax._core.blocks import block_size, flatten, is_small, map_blocks, unflatten
 from hstc_jax._core.derivatives import known_value
-from hstc_jax._core.elementary import divide, exp, log, log1p
-from hstc_jax._core.streams import Streams, is_quicker_in_one_row, unit_exponential
+from hstc_jax._core.elementary import amplitude, divide, exp, log, log1p
+from hstc_jax._core.streams import Streams, exponential, half_angle_sine, uniforms
 from hstc_jax._fading.gamma import log_gamma, unit_gamma
 from hstc_jax._fading.inversion import Shape, cdf_and_log_sf, log_density, shape_of
 
 _NUMBERS_PER_POINT = 512
 # Bits -> an m at which a line of sight is steady to within rounding.
 _STEADY = {32: 1e12, 64: 1e24}
-_BRANCH_STREAMS = 2**31  # past any that the rejection rounds of the first gamma can reach
 
 
 class GainParts(NamedTuple):
@@ -86,23 +85,49 @@ class Gain(NamedTuple):
         m, order = (None if x is None else jnp.broadcast_to(x, b0.shape) for x in (m, order))
         return Gain(b0, m, omega, order), log_mgf
 
-    def draw(self, key: Array) -> Array:
-        return self.draw_parts(key).total
+    @property
+    def num_uniforms(self) -> int:
+        """Those that one draw takes."""
+        if self.omega is None:
+            return 1 if self.order is None else 2
+        return 2 + 2 * (self.m is not None) + 2 * (self.order is not None)
 
-    def draw_parts(self, key: Array) -> GainParts:
-        b0, m, omega, order = self
-        streams = Streams(key)
-        if omega is None and order is None:
-            return GainParts(2 * b0 * unit_exponential(key, b0.shape, b0))
-        if omega is None:
-            assert order is not None
-            return GainParts(2 * b0 * unit_gamma(streams, 0, order)[0])
-        parts = _one_branch(streams, b0, m, omega)
-        if order is None:
-            return parts
-        # Seen along the lines of sight, one branch holds them all and the others only scatter.
-        others = unit_gamma(streams, _BRANCH_STREAMS, jnp.where(order > 1, order - 1, 1))[0]
-        return parts._replace(scattered=jnp.where(order > 1, 2 * b0 * others, 0))
+    def draw(self, key: Array) -> Array:
+        return self.at(uniforms(key, (self.num_uniforms, *self.b0.shape), self.b0.dtype)).total
+
+    def at(self, numbers: Array) -> GainParts:
+        """The draws that uniforms on a first axis stand for. The fields have the rank of a row."""
+        if self.omega is None and self.order is None:
+            return GainParts(2 * self.b0 * exponential(numbers[0]))
+        if self.omega is None:
+            return GainParts(self.diffuse(numbers))
+        (direct, log_shadowing), b0, omega = self.direct(numbers), self.b0, self.omega
+        scattered = jnp.sqrt(2 * b0 * exponential(numbers[0]))
+        # This form of the cosine rule does not cancel in a deep fade.
+        lit = (direct - scattered) ** 2 + 4 * direct * scattered * half_angle_sine(numbers[1]) ** 2
+        lit = known_value(_near_rayleigh, lit, lit, b0, self.m, jnp.where(omega > 0, 0, omega))
+        return GainParts(None if self.order is None else self.diffuse(numbers), lit, log_shadowing)
+
+    def direct(self, numbers: Array) -> tuple[Array, Array | None]:
+        """The amplitude of the line of sight, and the log of its power over its mean."""
+        assert self.omega is not None
+        if self.m is None:
+            return amplitude(self.omega), None
+        # Through its logarithm, the amplitude keeps finite derivatives where the power underflows.
+        log_shadowing = unit_gamma(self.m, numbers[2:4])[1] - log(self.m)
+        return amplitude(self.omega) * exp(0.5 * log_shadowing), log_shadowing
+
+    @property
+    def num_diffuse(self) -> Array:
+        """Seen along the lines of sight, one part holds them all and the others only scatter."""
+        assert self.order is not None
+        return self.order if self.omega is None else self.order - 1
+
+    def diffuse(self, numbers: Array) -> Array:
+        """The power of those others, from the last two uniforms."""
+        count = self.num_diffuse
+        drawn = unit_gamma(jnp.where(count > 0, count, 1), numbers[-2:])[0]
+        return jnp.where(count > 0, 2 * self.b0, 0) * drawn
 
     def untilted(self, parts: GainParts, tilt: Array) -> GainParts:
         """The `parts` of a draw from `tilted(tilt)`, as a draw from this fading would have them."""
@@ -179,30 +204,18 @@ def log_pdf_of(distribution: Any, x: Array) -> Array:
     )
 
 
-@sampler
-def draw_gain(key: Array, distribution: Any) -> Array:
-    gain, valid = usable_gain(distribution)
-    if not is_quicker_in_one_row():
-        return jnp.where(valid, gain.draw(key), jnp.nan)
-    return jnp.where(valid, jax.tree.map(jnp.ravel, gain).draw(key).reshape(valid.shape), jnp.nan)
+@functools.partial(jax.jit, static_argnums=2)
+def draw_gain(key: Array, distribution: Any, shape: tuple[int, ...]) -> Array:
+    return _draw_like(key, distribution, jnp.broadcast_to(distribution._is_valid(), shape))
 
 
-def _one_branch(streams: Streams, b0: Array, m: Array | None, omega: Array) -> GainParts:
-    lit, log_shadowing = omega > 0, None
-    power, log_power = omega, log(jnp.where(lit, omega, 1))
-    if m is not None:
-        gamma, log_of_gamma = unit_gamma(streams, 2, m)
-        power, log_power = divide(omega, m) * gamma, log_power - log(m) + log_of_gamma
-        log_shadowing = log_of_gamma - log(m)
-    scattered = jnp.sqrt(2 * b0 * unit_exponential(streams[0], b0.shape, b0))
-    half_angle = jax.random.uniform(streams[1], b0.shape, b0.dtype) * (np.pi / 2)
-    # Through its logarithm, the amplitude keeps finite derivatives where the power underflows.
-    amplitude = jnp.sqrt(lax.stop_gradient(power))
-    direct = known_value(lambda x: exp(0.5 * x), amplitude, jnp.where(lit, log_power, -jnp.inf))
-    # This form of the cosine rule does not cancel in a deep fade.
-    gain = (direct - scattered) ** 2 + 4 * direct * scattered * jnp.sin(half_angle) ** 2
-    gain = known_value(_near_rayleigh, gain, gain, b0, m, jnp.where(lit, 0, omega))
-    return GainParts(None, gain, log_shadowing)
+@batched_jit(core_ndim=(SHARED, 0, 0), spread=by_compiler)
+def _draw_like(key: Array, distribution: Any, valid: Array) -> Array:
+    gain = jax.tree.map(
+        lambda x: lax.broadcast_to_rank(x, valid.ndim), usable_gain(distribution)[0]
+    )
+    numbers = uniforms(Streams(key)[0], (gain.num_uniforms, *valid.shape), gain.b0.dtype)
+    return jnp.where(valid, gain.at(numbers).total, jnp.nan)
 
 
 def _log_gamma_density(x: Array, shape: Array | None, scale: Array) -> Array:

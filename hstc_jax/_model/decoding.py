@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from hstc_jax._core.domains import joint_work
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.rows import least, lowest, of_each, over_first_axis, running
+from hstc_jax._core.rows import least, lowest, materialised, of_each, over_first_axis, running
 from hstc_jax._core.shannon import capacity, carried, effective_snr, required_snr
 from hstc_jax._core.slots import NEARLY, target_sinr
 from hstc_jax._model.joint import joint_sinr
@@ -154,10 +154,15 @@ class Outcome(NamedTuple):
     is_valid: Array
 
 
-def _needed_by_link(model: Model, target: Array, nearly: float) -> Array:
-    """The SNR that carries each place's message. A steady link takes them one after another."""
+def _threshold(rate: Array) -> Array:
+    """The SNR to compare with. It is stored, or a CPU would work it out again for every draw."""
+    return materialised(required_snr, lax.stop_gradient(rate))
+
+
+def _load_on_link(model: Model, target: Array, nearly: float) -> Array:
+    """The rate that carries each place's message. A steady link takes them one after another."""
     is_steady = model.link.is_steady
-    return required_snr(running(jnp.add, target) * NEARLY if is_steady else total(target) * nearly)
+    return running(jnp.add, target) * NEARLY if is_steady else total(target) * nearly
 
 
 def headroom(model: Model, fades: Fades, user: Array | None, differentiable: bool = False) -> Array:
@@ -178,7 +183,7 @@ def headroom(model: Model, fades: Fades, user: Array | None, differentiable: boo
     if (link := link_snr(model, fades)) is None:
         return room
     link = lax.broadcast_to_rank(link, room.ndim)
-    onward = relative(link, _needed_by_link(model, received.target, 1)[-1, 0])
+    onward = relative(link, required_snr(_load_on_link(model, received.target, 1)[-1, 0]))
     return jnp.minimum(room, jnp.where(onward < 0, -1, 1) if model.link.is_steady else onward)
 
 
@@ -193,14 +198,14 @@ def decode(
     """At every relay. A user passes at `nearly` its rate, and a failure ends cancellation."""
     received = receive(model.relay, signals, differentiable=differentiable)
     user, target, sinr, _ = received
-    listed, failed = user >= 0, sinr < required_snr(received.rate_while_sending * nearly)
+    listed, failed = user >= 0, sinr < _threshold(received.rate_while_sending * nearly)
     decoded = listed & ~(running(jnp.logical_or, failed) if model.relay._cancels else failed)
     is_valid = ~jnp.isnan(total(sinr + target))
 
     no_room = link_fails = jnp.zeros_like(is_valid)
     if link is not None:
         link = lax.broadcast_to_rank(link, sinr.ndim)
-        no_room = link < _needed_by_link(model, target, nearly)
+        no_room = link < _threshold(_load_on_link(model, target, nearly))
         link_fails, is_valid = no_room[-1:], is_valid & (link >= 0)
     rates = target, received.rate, carried(total(received.rate), link)
     target, rate, sum_rate = map(model._over_the_slot, rates)

@@ -1,96 +1,149 @@
-"""Draws of one distribution at a mean of 1, as power gains or as coefficients between antennas."""
+"""From uniforms to the fades of one kind of transmitter, at a mean of 1.
 
+All arrays here are ([the relay's antennas, a user's], transmitters, ..., *batch), so that a device
+makes vectors of the draws.
+"""
+
+import math
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from hstc_jax._core.distributions import Distribution
-from hstc_jax._core.domains import SNR
+from hstc_jax._core.domains import MAX_PATHS, SNR
 from hstc_jax._core.elementary import amplitude, divide, power_of
-from hstc_jax._core.part import Part, broadcast_fields
-from hstc_jax._core.streams import (
-    SPARE_STREAM,
-    Streams,
-    complex_normal,
-    in_one_row,
-    unit_exponential,
-    unit_phase,
-)
-from hstc_jax._fading.ageing import draw_then_aged, with_phases
-from hstc_jax._fading.gain import usable_gain
-from hstc_jax._model.own_distribution import with_user_index
+from hstc_jax._core.part import broadcast_fields
+from hstc_jax._core.streams import Streams, normal_at, on_the_circle, uniforms, uniforms_at
+from hstc_jax._fading.ageing import Ageing, times, with_phases
+from hstc_jax._fading.gain import Gain, usable_gain
+from hstc_jax._model.own_distribution import OwnDistribution, with_user_index
 
 
 class UnitFades(NamedTuple):
-    """Power gains of mean 1, or complex coefficients for each pair of antennas.
+    """A power `gain`; or if it ages, an `Ageing` or the two coefficients. Antennas add a `phase`."""
 
-    Reports age to the `later` ones. Rayleigh's have `fresh` fades to age towards in their place,
-    so that nothing here depends on the correlation.
+    gain: Any
+    phase: Array | None = None
+
+    def channels(self, correlation: Any) -> list[Array]:
+        """The reported one and any later one: powers, or with antennas complex coefficients."""
+        gain, phase = self
+        if isinstance(gain, tuple):
+            pair = gain.coefficients(correlation) if isinstance(gain, Ageing) else gain
+            return [power_of(x) if phase is None else x * phase for x in pair]
+        if phase is None:
+            return [gain]
+        return [times(phase, jnp.where(jnp.isnan(gain), gain, amplitude(gain)))]
+
+
+def _static(default: Any) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Source:
+    """Transmitters that fade, and all that their draws depend on. None is Rayleigh fading.
+
+    `sizes` begins with their number, and ends with that of the relays. A `link`'s fading keeps its
+    own mean, and has no axis for them. Only a user's own fading needs the `correlation` to be drawn.
     """
 
-    reported: Array
-    later: Array | None = None
-    fresh: Array | None = None
+    fading: Any
+    sizes: tuple[int, ...] = _static(())
+    antennas: tuple[int, ...] = _static(())
+    link: bool = _static(False)
+    ages: bool = _static(False)
+    correlation: Any = None
+
+    @property
+    def _is_own(self) -> bool:
+        return isinstance(self.fading, OwnDistribution)
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        """The uniforms of one fade: for its ageing, for its reported gain, and for its phase."""
+        is_ours = not (self.fading is None or self._is_own)
+        form = jax.eval_shape(_gain_of, self.fading) if is_ours else _RAYLEIGH
+        return Ageing.num_fresh(form) * self.ages, form.num_uniforms, bool(self.antennas)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the uniforms of one slot."""
+        return sum(self.counts), *self.antennas, *self.sizes
+
+    def uniforms(self, seed: Any, stream: Any, trial: Array, dtype: Any, tries: int = 1) -> Array:
+        """For each `trial`, whose last axis may stand for so many `tries`, from two words of `seed`.
+
+        A transmitter's numbers at a relay do not depend on how many of either there are, nor on the
+        block that the trial is in. It takes the `MAX_PATHS` streams from `stream` times that.
+        """
+        (count, *middle, relays), kinds = self.sizes, self.shape[: -len(self.sizes)]
+        relay = lax.broadcasted_iota(jnp.uint32, (relays, *[1] * trial.ndim), 0)
+        words = seed[0], trial, seed[1] + stream * MAX_PATHS + relay, np.arange(tries, dtype=np.uint32)
+        numbers = uniforms_at(words, math.prod(self.shape) // relays, dtype)
+        return jnp.moveaxis(numbers.reshape(count, *kinds, *middle, *numbers.shape[1:]), 0, len(kinds))
+
+    def at(self, numbers: Array, keys: tuple[Array, Array] | None = None) -> UnitFades:
+        """The fades that `numbers` stand for. The fading's batch lines up with their last axes.
+
+        With `keys`, a user's own `sample` is called, as that is far quicker than inverting its CDF.
+        The second is for its `age`.
+        """
+        ageing, count, _ = self.counts
+        fresh, own = numbers[:ageing], numbers[ageing : ageing + count]
+        phase = on_the_circle(numbers[-1]) if self.antennas else None
+        if self._is_own:
+            return UnitFades(self._of_own_fading(own[0], fresh, keys), phase)
+        gain = (
+            Gain(jnp.full((), 0.5, numbers.dtype)) if self.fading is None else _gain_of(self.fading)
+        )
+        gain = gain if self.link or self.fading is None else gain.with_mean(jnp.ones_like(gain.b0))
+        gain = jax.tree.map(lambda x: self.lined_up(x, numbers.ndim - 1), gain)
+        return UnitFades(Ageing.of(gain, own, fresh) if self.ages else gain.at(own).total, phase)
+
+    def lined_up(self, values: Array, rank: int) -> Array:
+        """From a field, which has the transmitters last."""
+        values = lax.broadcast_to_rank(values, rank)
+        return values if self.link else jnp.moveaxis(values, -1, len(self.antennas))
+
+    def _of_own_fading(self, uniform: Array, fresh: Array, keys: Any) -> Any:
+        axis = -1 if self.link else len(self.antennas)  # of the users, whom its methods have last
+        fading, uniform = with_user_index(self.fading), jnp.moveaxis(uniform, axis, -1)
+        shape = np.broadcast_shapes(uniform.shape, fading.shape)
+        fading = broadcast_fields(fading, shape) if self.fading.user is not None else self.fading
+        if keys is None or not fading.has("sample"):
+            gain = fading.quantile(jnp.broadcast_to(uniform, shape))
+        else:
+            gain = fading.sample(keys[0], shape[: len(shape) - len(fading.shape)])
+        each = [jnp.where(SNR.holds(gain), gain, jnp.nan)]
+        if self.ages:
+            shape = np.broadcast_shapes(shape, self.correlation.shape)
+            given = (jnp.broadcast_to(x, shape) for x in (gain, self.correlation))
+            each.append(fading.age(keys[1], *given))
+        mean = 1 if self.link else lax.broadcast_to_rank(fading.mean, len(shape))
+        each = [jnp.moveaxis(divide(x, mean), -1, axis) for x in each]
+        if not self.ages:
+            return each[0]
+        correlation = self.lined_up(self.correlation, len(shape))
+        pair = with_phases(*each, normal_at(fresh), correlation)
+        return tuple(jnp.where((each[0] >= 0) & (each[1] >= 0), x, jnp.nan) for x in pair)
 
 
-def gains(distribution: Any, key: Array, shape: tuple[int, ...]) -> Array:
-    """Draws of this `shape`, whose last axes are the distribution's own. A bad one is NaN."""
-    drawn = distribution.sample(key, shape[: len(shape) - len(distribution.shape)])
-    return jnp.where(SNR.holds(drawn), drawn, jnp.nan)
+_RAYLEIGH = Gain(np.float32(0.5))  # type: ignore[arg-type]
+
+
+def _gain_of(fading: Any) -> Gain:
+    """With NaN for bad values."""
+    gain, valid = usable_gain(fading)
+    return gain._replace(b0=jnp.where(valid, gain.b0, jnp.nan))
 
 
 def unit_gains(distribution: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Power gains of mean 1, with the fading's own axes last. None is Rayleigh fading."""
-    if distribution is None:
-        return in_one_row(unit_exponential, key, shape, like)
-    return divide(
-        gains(broadcast_fields(distribution, shape), key, shape),
-        broadcast_fields(distribution.mean, shape),
-    )
-
-
-def draw_unit_fades(
-    fading: Any,
-    correlation: Any,
-    like: Array,
-    keys: tuple[Array, Array],
-    shape: tuple[int, ...],
-    antennas: tuple[int, ...],
-) -> UnitFades:
-    """The fading's and the correlation's axes are the last of `shape`. The second key ages."""
-    (key, ageing_key), full = keys, shape + antennas
-    if fading is None:
-        reported = in_one_row(complex_normal if antennas else unit_exponential, key, full, like)
-        if correlation is None:
-            return UnitFades(reported)
-        return UnitFades(reported, fresh=in_one_row(complex_normal, ageing_key, full, like))
-
-    def for_each_pair(value: Any) -> Any:
-        if isinstance(value, Part):
-            return value._mapped(lambda x: for_each_pair(jnp.asarray(x.array)))
-        if not isinstance(value, jax.Array):
-            return value
-        return lax.broadcast_in_dim(jnp.broadcast_to(value, shape), full, range(len(shape)))
-
-    distribution = for_each_pair(with_user_index(fading) if antennas else fading)
-    mean = for_each_pair(fading.mean)
-    if correlation is None:
-        gain = divide(gains(distribution, key, full), mean)
-        if not antennas:
-            return UnitFades(gain)
-        pair: Any = [jnp.where(jnp.isnan(gain), gain, amplitude(gain))]
-    elif isinstance(distribution, Distribution):
-        family = usable_gain(distribution)[0].with_mean(jnp.ones_like(mean))
-        pair = draw_then_aged(family, keys, for_each_pair(jnp.asarray(correlation)))
-    else:
-        gain, correlation = gains(distribution, key, full), for_each_pair(jnp.asarray(correlation))
-        later = distribution.age(ageing_key, gain, correlation)
-        unit = divide(gain, mean), divide(later, mean)
-        pair = with_phases(Streams(ageing_key)[SPARE_STREAM], *unit, correlation)
-        pair = [jnp.where((gain >= 0) & (later >= 0), x, jnp.nan) for x in pair]
-    if not antennas:
-        return UnitFades(*map(power_of, pair))
-    phase = unit_phase(Streams(key)[SPARE_STREAM], full, like)
-    return UnitFades(*(x.astype(phase.dtype) * phase for x in pair))
+    """Power gains of mean 1, with the transmitters last."""
+    source = Source(distribution, (shape[-1],))
+    numbers = uniforms(key, (*source.shape, *shape[:-1]), like.dtype)
+    return jnp.moveaxis(source.at(numbers, (Streams(key)[0],) * 2).gain, 0, -1)

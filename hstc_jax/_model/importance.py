@@ -7,7 +7,6 @@ component that bounds the weights. Pilot trials fit it by the cross-entropy meth
 1997).
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,12 +19,12 @@ from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.elementary import divide, exp, expm1, log, log_sum_exp
 from hstc_jax._core.part import broadcast_fields
 from hstc_jax._core.rows import materialised
-from hstc_jax._core.streams import Streams
+from hstc_jax._core.streams import Streams, uniforms
 from hstc_jax._fading.gain import Gain, GainParts, usable_gain
 from hstc_jax._model.decoding import headroom
 from hstc_jax._model.links import Link
 from hstc_jax._model.parts import Model
-from hstc_jax._model.sampling import Fades, draw
+from hstc_jax._model.sampling import Fades, at_unit_mean, drawn_units, with_means
 
 _PLAIN_SHARE, _EVEN_SHARE = 0.25, 0.15  # the rest of the trials go by each component's failures
 _COMMON = 0.3  # an outage above which plain trials are as good
@@ -34,6 +33,12 @@ _BRIDGES = 5
 _PILOT_TRIALS = 512, 4096
 _DEEPEST, _STRONGEST = 22.0, -2.0  # depths, at which a Rayleigh mean is exp(−depth)
 _BISECTIONS = 20
+_NAMES = {
+    ("users",): "users",
+    ("link",): "link",
+    ("relay", "interference"): "interferers",
+    ("link", "interference"): "link_interferers",
+}
 
 
 class Source(NamedTuple):
@@ -71,7 +76,7 @@ def _candidates(model: Model) -> list[tuple[tuple[str, ...], Any, str, int]]:
     onward, link = model.num_blocks * model.num_satellites, model.link
     parts = [
         (("users",), model.users, "mean_snr", at_relay * model.users.antennas),
-        (("link",), link if getattr(link, "fading", True) is not None else None, "power", onward),
+        (("link",), link if link and link.fading is not None else None, "power", onward),
         (("relay", "interference"), model.relay.interference, "mean_inr", at_relay),
         (("link", "interference"), getattr(link, "interference", None), "mean_inr", onward),
     ]
@@ -82,7 +87,7 @@ def sources_of(model: Model) -> list[Source]:
     """Those with one of our distributions, whose density we know. A stale beam's we do not."""
     found = []
     for path, part, scale, repeats in _candidates(model):
-        has_our_distribution = isinstance(getattr(part, "fading", part), Distribution | None)
+        has_our_distribution = isinstance(part.fading, Distribution | None)
         if not has_our_distribution or getattr(part, "correlation", None) is not None:
             continue
         mean = jnp.atleast_1d(getattr(part, scale))
@@ -110,20 +115,6 @@ def tilts_reach_every_failure(model: Model) -> bool:
     return all_are_tilted and not (can_line_up or can_tie or can_take_turns)
 
 
-class _Drawn(NamedTuple):
-    """In a fading's place, it hands the sampler these gains: (transmitters, repeats, trials)."""
-
-    gains: Array
-    trials_axis: int
-    shape: tuple[int, ...] = ()
-    mean: float = 1.0
-
-    def sample(self, _: Array, shape: tuple[int, ...]) -> Array:
-        at = self.trials_axis
-        gains = self.gains.reshape(len(self.gains), *shape[:at], *shape[at + 2 :], -1)
-        return jnp.moveaxis(gains, (-1, 0), (at, at + 1)).reshape(shape)
-
-
 class Sample(NamedTuple):
     """A block of trials' fades, and the gains of each source as (transmitters, repeats, trials)."""
 
@@ -137,21 +128,29 @@ class Sample(NamedTuple):
         The sources' fades have no derivative: theirs comes from the density.
         """
         streams, gains, sources = Streams(key), [], sources_of(lax.stop_gradient(model))
+        units = drawn_units(model, (streams[0], streams[1], streams[2]), choice.shape)
         for index, (source, depth) in enumerate(zip(sources, depths, strict=True)):
-            shape = (len(source.mean), source.repeats, len(choice))
 
-            def for_each_gain(table: Array, shape: tuple[int, ...] = shape) -> Array:
-                return jnp.broadcast_to(table.T[:, choice][:, None], shape)
+            def for_each_trial(table: Array) -> Array:
+                return table.T[:, choice][:, None]
 
-            tilted = jax.tree.map(lambda x: for_each_gain(x).ravel(), source.tilted(depth)[0])
-            parts = materialised(Gain.draw_parts, tilted, streams[3 + index])
-            parts = jax.tree.map(functools.partial(jnp.reshape, shape=shape), parts)
-            distribution = jax.tree.map(lambda x: x[:, None, None], source.distribution)
-            gains.append(distribution.untilted(parts, for_each_gain(source.tilt_at(depth))))
-            mean = source.mean[0] if source.scale == "power" else source.mean
-            drawn = _Drawn(parts.total, 3 if source.path[0] == "link" else 2)
-            model = model._with_at(source.path, fading=drawn, **{source.scale: mean})
-        return cls(draw(model, (streams[0], streams[1], streams[2]), choice.shape), gains)
+            # A tilt leaves the shapes as they are, so those stay one for each transmitter.
+            plain = jax.tree.map(lambda x: x[:, None, None], source.distribution)
+            tilted = jax.tree.map(for_each_trial, source.tilted(depth)[0])
+            tilted = tilted._replace(m=plain.m, order=plain.order)
+            shape = (plain.num_uniforms, len(source.mean), source.repeats, len(choice))
+            numbers = uniforms(streams[3 + index], shape, depth.dtype)
+            parts = materialised(Gain.at, tilted, numbers)
+            gains.append(plain.untilted(parts, for_each_trial(source.tilt_at(depth))))
+
+            unit, mean = getattr(units, name := _NAMES[source.path]), source.mean
+            at = 0 if unit.phase is None else 2
+            gain = parts.total.reshape(jnp.moveaxis(unit.gain, at, 0).shape)
+            units = units._replace(**{name: unit._replace(gain=jnp.moveaxis(gain, 0, at))})
+            model = model._with_at(
+                source.path, **{source.scale: mean[0] if name == "link" else mean}
+            )
+        return cls(with_means(model, at_unit_mean(model, units)), gains)
 
     @property
     def totals(self) -> list[Array]:

@@ -8,13 +8,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hstc_jax._core.arguments import float_dtype
 from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import MEAN_INR
 from hstc_jax._core.part import Part, shape_of
-from hstc_jax._model.gains import UnitFades, draw_unit_fades
+from hstc_jax._core.rows import over_first_axis
 from hstc_jax._model.own_distribution import checked_distribution
 
 
@@ -71,14 +71,10 @@ class Interference(Part):
     def _count(self) -> int:
         return self.mean_inr.shape[-1]
 
-    def _draw(self, key: Array, shape: tuple[int, ...], antennas: int = 1) -> UnitFades:
-        """At a mean of 1, with the interferers after this `shape`."""
-        full, pair = (*shape, self._count), (antennas, 1) * (antennas > 1)
-        return draw_unit_fades(self.fading, None, self.mean_inr, (key, key), full, pair)
-
     def _total(self, unit: Array) -> Array:
-        """The sum of their powers at one antenna, from gains of mean 1."""
-        return (unit * jnp.broadcast_to(self.mean_inr, unit.shape)).sum(-1)
+        """The sum of their powers at one antenna, from gains of mean 1 that have them first."""
+        means = jnp.moveaxis(lax.broadcast_to_rank(self.mean_inr, unit.ndim), -1, 0)
+        return over_first_axis(jnp.add, unit * means)
 
 
 def check_interference(part: Part) -> None:

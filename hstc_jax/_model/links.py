@@ -11,16 +11,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hstc_jax._core.arguments import float_dtype
 from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RELAY_POWER, Domain
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.part import Part, broadcast_fields
+from hstc_jax._core.part import Part
 from hstc_jax._core.shannon import effective_snr, required_snr
-from hstc_jax._core.streams import SPARE_STREAM, Streams
-from hstc_jax._model.gains import gains
 from hstc_jax._model.interference import check_interference
 from hstc_jax._model.own_distribution import OwnDistribution, checked_distribution
 
@@ -69,19 +67,11 @@ class Link(Part):
         """Whether it has neither fading nor interference."""
         return self.fading is None and self.interference is None
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        gain = (
-            None if self.fading is None else gains(broadcast_fields(self.fading, shape), key, shape)
-        )
-        if self.interference is None:
-            return self._snr(gain)
-        return self._snr(gain, self.interference._draw(Streams(key)[SPARE_STREAM], shape).reported)
-
-    def _snr(self, gain: Any, interferers: Array | None = None) -> Array:
+    def _snr(self, gain: Any, interferers: Array | None) -> Array:
         """Over noise and interference, from its own gains and the `interferers`' of mean 1."""
         if interferers is not None:
             gain = divide(1 if gain is None else gain, 1 + self.interference._total(interferers))
-        power = broadcast_fields(self.power, gain.shape)
+        power = lax.broadcast_to_rank(self.power, gain.ndim)
         return jnp.where(jnp.isinf(power), 1 + gain, gain) * power
 
     def _useful_snr(self, snr: Array) -> Array:
@@ -146,7 +136,7 @@ class OwnLink:
     """A user's object with `sample(key, shape)` for its SNRs, and perhaps `capacity(snr)`."""
 
     distribution: OwnDistribution
-    is_steady, _is_independent = False, True
+    is_steady, _is_independent, interference = False, True, None
     _limit, _noise = DecodeForward._limit, DecodeForward._noise
 
     @classmethod
@@ -161,8 +151,12 @@ class OwnLink:
         methods = ["capacity"] * hasattr(link, "capacity")
         return cls(checked_distribution("link", link, dtype, "sample", *methods))
 
-    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return gains(self.distribution, key, shape)
+    @property
+    def fading(self) -> OwnDistribution:
+        return self.distribution
+
+    def _snr(self, gain: Array, _: None) -> Array:
+        return gain
 
     def _useful_snr(self, snr: Array) -> Array:
         return (

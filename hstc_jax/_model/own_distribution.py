@@ -17,8 +17,10 @@ from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import NUMBER
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.part import Part
+from hstc_jax._core.rows import to_bits, to_float
 
 _TRIED = (2, 1, 1)  # the shape that a method is tried on, which no array of parameters fits
+_FROM_CDF = ("mean", "sample")
 _MEAN_NODES = 8192
 _ROUNDING = 1e-5  # by which a CDF may leave 0 to 1
 
@@ -95,6 +97,21 @@ class OwnDistribution(Part):
         drawn = self._chosen(distribution.sample(_splittable(key), shape))
         return with_derivative_of(at_its_quantile, drawn, self) if self.has("cdf") else drawn
 
+    def quantile(self, uniform: Array) -> Array:
+        """The least gain whose CDF reaches it. Floats order as their bits do, which it finds in turn."""
+        held, info = lax.stop_gradient(self), jnp.finfo(self.dtype)
+        wanted = jnp.where(uniform > 0, uniform, jnp.minimum(1 + uniform, 1 - 2 * info.eps))
+        nothing = to_bits(jnp.zeros_like(wanted))
+
+        def with_bit(below: Array, bit: Array) -> tuple[Array, None]:
+            return jnp.where(held.cdf(to_float(below | bit)) < wanted, below | bit, below), None
+
+        bits = 1 << np.arange(info.bits - 1, dtype=nothing.dtype)[::-1]
+        below = lax.scan(with_bit, nothing, bits)[0]
+        gain = to_float(below + 1)
+        gain = jnp.where(jnp.isnan(held.cdf(gain)), jnp.nan, gain)
+        return with_derivative_of(at_its_quantile, gain, self)
+
     def age(self, key: Array, gain: Array, correlation: Array) -> Array:
         given = map(self._for_all, (gain, correlation))
         return self._chosen(self._distribution.age(_splittable(key), *given))
@@ -167,16 +184,23 @@ def at_its_quantile(x: Array, held: Any, moved: Any) -> Array:
 def checked_distribution(
     name: str, distribution: Any, dtype: Any, *methods: str, users: int | None = None
 ) -> Any:
-    """One of ours, or a user's that has the `methods`. "mean" can be worked out from "cdf".
+    """One of ours, or a user's that has the `methods`. "cdf" can stand in for "mean" and "sample".
 
     With a number of `users`, it may have parameters for each.
     """
     if isinstance(distribution, Distribution | OwnDistribution):
         return distribution._in(dtype)
-    needed = {"cdf" if x == "mean" and not hasattr(distribution, x) else x for x in methods}
+    needed = {"cdf" if x in _FROM_CDF and not hasattr(distribution, x) else x for x in methods}
     for method in sorted(needed, reverse=True):
         if not hasattr(distribution, method):
-            lacking = f"{method} method" if method in methods else "mean, or a cdf to find it from,"
+            wanted = next(
+                x
+                for x in (method, "sample", "mean")
+                if x in set(methods) and not hasattr(distribution, x)
+            )
+            lacking = (
+                f"{wanted} method" if wanted == method else f"{wanted}, or a cdf to find it from,"
+            )
             raise ValueError(
                 f"{name} must be a distribution such as channel.HEAVY, or have a {lacking} "
                 f"of its own, but it is {distribution!r}"

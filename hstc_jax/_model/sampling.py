@@ -1,4 +1,6 @@
-"""A model's fades. They are drawn for a mean SNR of 1 and then scaled, so a sweep can share draws.
+"""The one sampler: from uniforms to fades of mean 1, and from those to a model's own.
+
+The first step knows only the fading and the sizes, so a batch or a grid can share it.
 
 Inside the library, the users' fades are (blocks, relays, *batch, users), with the antennas after
 them if they are complex. The link's SNRs are (blocks, satellites, relays, *batch).
@@ -6,22 +8,22 @@ them if they are complex. The link's SNRs are (blocks, satellites, relays, *batc
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import amplitude, power_of
 from hstc_jax._core.part import refuse_other_fields
-from hstc_jax._core.streams import (
-    SPARE_STREAM,
-    Streams,
-)
-from hstc_jax._fading.ageing import aged_coefficient
+from hstc_jax._core.streams import Streams, uniforms
 from hstc_jax._model.antennas import at_antennas
-from hstc_jax._model.gains import UnitFades, draw_unit_fades
+from hstc_jax._model.gains import Source, UnitFades
+from hstc_jax._model.own_distribution import OwnDistribution
 from hstc_jax._model.parts import Model
 
 
@@ -64,42 +66,72 @@ class Fades:
         return type(self)(**vars(self) | changes)
 
 
-def antennas_of(model: Model) -> tuple[int, ...]:
-    """The relay's and each user's, or nothing if a power gain says all."""
-    sizes = model.relay.antennas, model.users.antennas
-    return () if sizes == (1, 1) else sizes
+class Sources(NamedTuple):
+    """Something for each kind of transmitter that fades, and None for any other."""
+
+    users: Any
+    interferers: Any = None
+    link: Any = None
+    link_interferers: Any = None
+
+    def each(self, function: Callable[..., Any], *others: Any) -> Sources:
+        """`function(its number, its own, and its entry in each of the others)`."""
+        rows = enumerate(zip(self, *others, strict=True))
+        return Sources(*(None if row[0] is None else function(i, *row) for i, row in rows))
 
 
-def at_unit_mean(model: Model, unit: UnitFades) -> Fades:
-    """The users' fades, from draws whose last axes are the model's batch, users and antennas.
+def sources_of(model: Model) -> Sources:
+    """The `Source` of each, for a checked model."""
+    users, relay, link = model.users, model.relay, model.link
+    rest, antennas = (model.num_blocks, model.num_relays), (relay.antennas, users.antennas)
+    found = Sources(
+        Source(
+            users.fading,
+            (model.num_users, *rest),
+            () if antennas == (1, 1) else antennas,
+            ages=users.correlation is not None,
+            correlation=users.correlation if isinstance(users.fading, OwnDistribution) else None,
+        )
+    )
+    if (others := relay.interference) is not None:
+        pair = (relay.antennas, 1) * (relay.antennas > 1)
+        found = found._replace(interferers=Source(others.fading, (others._count, *rest), pair))
+    onward = model.num_satellites, *rest
+    if link is not None and link.fading is not None:
+        found = found._replace(link=Source(link.fading, onward, link=True))
+    if link is not None and (others := link.interference) is not None:
+        found = found._replace(link_interferers=Source(others.fading, (others._count, *onward)))
+    return found
 
-    Interferers pass through it as users do.
-    """
-    reported, later, fresh = unit
-    is_matrix = jnp.iscomplexobj(reported)
-    rank = reported.ndim - 2 * is_matrix
-    if fresh is not None:
-        correlation = lax.broadcast_to_rank(model.users.correlation, rank)
-        if is_matrix:
-            later = aged_coefficient(reported, fresh, correlation[..., None, None])
-        else:  # a fresh fade has no preferred phase, so the report can be taken as real
-            later = power_of(aged_coefficient(amplitude(reported), fresh, correlation))
-    each = [reported] if later is None else [reported, later]
-    if is_matrix:
+
+def _at_the_relay(model: Model, unit: UnitFades, correlation: Any = None) -> list[Array]:
+    """The reported fades and any later ones, in the library's layout."""
+    has_antennas = unit.phase is not None
+    rank = jax.tree.leaves(unit)[-1].ndim - 2 * has_antennas
+
+    def lined_up(values: Array) -> Array:
+        return jnp.moveaxis(lax.broadcast_to_rank(values, rank), -1, 0)
+
+    if correlation is not None:
+        correlation = lax.broadcast_to_rank(lined_up(correlation), rank + 2 * has_antennas)
+    each = unit.channels(correlation)
+    if has_antennas:
         mixing = model.relay.antenna_correlation
-        if mixing is not None:
-            mixing = lax.broadcast_to_rank(mixing[..., None], rank)
-        each = at_antennas(each[0], mixing, *each[1:])
-    return Fades(each[-1], reported=None if later is None else each[0])
+        mixing = None if mixing is None else lined_up(mixing[..., None])
+        first, *later = (jnp.moveaxis(x, (0, 1), (-2, -1)) for x in each)
+        each = at_antennas(first, mixing, *later)
+    return [jnp.moveaxis(x, 0, rank - 1) for x in each]
 
 
 def at_mean(fades: Array, mean_snr: Array) -> Array:
     """The users' fades of mean 1, scaled."""
-    if not jnp.iscomplexobj(fades):
-        return fades * lax.broadcast_to_rank(mean_snr, fades.ndim)
-    return fades * lax.broadcast_to_rank(
-        amplitude(mean_snr)[..., None].astype(fades.dtype), fades.ndim
+    # With the users first, XLA cancels this move against the sampler's and the decoder's.
+    axis = -1 - jnp.iscomplexobj(fades)
+    scale = amplitude(mean_snr)[..., None].astype(fades.dtype) if axis == -2 else mean_snr
+    fades, scale = (
+        jnp.moveaxis(lax.broadcast_to_rank(x, fades.ndim), axis, 0) for x in (fades, scale)
     )
+    return jnp.moveaxis(fades * scale, 0, axis)
 
 
 def as_received(model: Model, fades: Array) -> Array:
@@ -108,24 +140,58 @@ def as_received(model: Model, fades: Array) -> Array:
     return power_of(fades[..., 0]) if is_needless else fades
 
 
-def interference_of(model: Model, unit: UnitFades) -> Array:
-    """The fades of the relay's interferers, from their draws."""
-    return at_mean(at_unit_mean(model, unit).users, model.relay.interference.mean_inr)
+def at_unit_mean(model: Model, units: Sources) -> Fades:
+    """From each source's `UnitFades`. The users' are of mean 1, and complex if they form beams."""
+    *reported, users = _at_the_relay(model, units.users, model.users.correlation)
+    fades = Fades(users, reported=reported[0] if reported else None)
+    if units.interferers is not None:
+        (others,) = _at_the_relay(model, units.interferers)
+        fades = fades.replace(interference=at_mean(others, model.relay.interference.mean_inr))
+    if model.link is not None and not model.link.is_steady:
+        gains = (x and x.gain for x in (units.link, units.link_interferers))
+        fades = fades.replace(link=model.link._snr(*gains).swapaxes(0, 1))
+    return fades
+
+
+def with_means(model: Model, fades: Fades) -> Fades:
+    """Those of `at_unit_mean`, as the relay hears them."""
+    users, reported = jax.tree.map(
+        lambda x: at_mean(as_received(model, x), model.users.mean_snr),
+        (fades.users, fades.reported),
+    )
+    return fades.replace(users=users, reported=reported)
+
+
+def num_uniforms(model: Model) -> int:
+    """Those that one slot takes."""
+    return sum(math.prod(x.shape) for x in sources_of(model) if x is not None)
+
+
+def unit_fades(model: Model, numbers: Array, keys: tuple[Array, Array] | None = None) -> Sources:
+    """From (`num_uniforms`, *batch) uniforms, of which those that age the reports are the first.
+
+    It is a smooth function of them. Only a user's own `sample` and `age` would use the `keys`.
+    """
+    sources = sources_of(model)
+    ends = np.cumsum([0 if x is None else math.prod(x.shape) for x in sources])
+
+    def of_source(index: int, source: Source, own: Array) -> UnitFades:
+        own_keys = keys and (Streams(keys[0])[index], keys[1])
+        return source.at(own.reshape(source.shape + numbers.shape[1:]), own_keys)
+
+    return sources.each(of_source, jnp.split(numbers, ends[:-1]))
+
+
+def drawn_units(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Sources:
+    """`unit_fades` for independent slots. The last key ages the reports, and the first draws all."""
+    users, dtype = sources_of(model).users, model.users.rate.dtype
+    fresh = users.counts[0] * math.prod(users.shape[1:])
+    numbers = uniforms(keys[0], (num_uniforms(model) - fresh, *batch), dtype)
+    if fresh:
+        numbers = jnp.concatenate([uniforms(keys[-1], (fresh, *batch), dtype), numbers])
+    return unit_fades(model, numbers, (keys[1], Streams(keys[-1])[0]))
 
 
 def draw(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Fades:
-    """Both hops for a checked model, with keys for the users, the link and the ageing."""
-    users, relay, link = model.users, model.relay, model.link
-    shape = (model.num_blocks, model.num_relays, *batch)
-    given = users.fading, users.correlation, users.mean_snr, (keys[0], keys[2])
-    unit = draw_unit_fades(*given, (*shape, model.num_users), antennas_of(model))
-    fades = jax.tree.map(
-        lambda x: at_mean(as_received(model, x), users.mean_snr), at_unit_mean(model, unit)
-    )
-    if relay.interference is not None:
-        unit = relay.interference._draw(Streams(keys[0])[SPARE_STREAM - 2], shape, relay.antennas)
-        fades = fades.replace(interference=interference_of(model, unit))
-    if link is not None and not link.is_steady:
-        snr = link._draw(keys[1], (shape[0], model.num_satellites, *shape[1:]))
-        fades = fades.replace(link=snr)
-    return fades
+    """Both hops for a checked model. The keys are for our fading, a user's own, and the ageing."""
+    return with_means(model, at_unit_mean(model, drawn_units(model, keys, batch)))

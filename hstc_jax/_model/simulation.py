@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+import math
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from hstc_jax._core.arguments import has_concrete_nan
-from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
+from hstc_jax._core.arguments import has_concrete_nan, is_traced
+from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler, is_on_several_devices
 from hstc_jax._core.derivatives import refuse_derivative
-from hstc_jax._core.elementary import divide
 from hstc_jax._core.intervals import binomial_interval
-from hstc_jax._core.rows import materialised, over_first_axis, scattered
-from hstc_jax._core.streams import SPARE_STREAM, Streams
-from hstc_jax._core.trials import trials_at_once
+from hstc_jax._core.part import Part
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.rows import materialised, over_draws, over_first_axis, scattered
+from hstc_jax._core.streams import cipher_key
+from hstc_jax._core.trials import MAX_TRIALS, trials_at_once, with_progress
 from hstc_jax._model.decoding import (
     Outcome,
     at_best_relay,
@@ -29,9 +34,13 @@ from hstc_jax._model.decoding import (
     over_all_paths,
     signals_of,
 )
+from hstc_jax._model.gains import Source, UnitFades
 from hstc_jax._model.listing import Listed
+from hstc_jax._model.own_distribution import OwnDistribution
 from hstc_jax._model.parts import Model, Paths, model_ndim
-from hstc_jax._model.sampling import Fades, draw
+from hstc_jax._model.sampling import Fades, Sources, at_unit_mean, sources_of, with_means
+
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 4**7, 4**10
 
 
 @jax.tree_util.register_dataclass
@@ -108,11 +117,6 @@ def failures(paths: Paths, fades: Sequence[Fades], user: Array | None, users: in
     )
 
 
-def keys_of_path(key: Array, index: int) -> Streams:
-    """Those of the first path do not depend on how many follow."""
-    return Streams(Streams(key)[SPARE_STREAM - index] if index else key)
-
-
 def floats_per_trial(model: Model) -> int:
     at_relay = floats_per_draw(model, model.num_users)
     interference = getattr(model.link, "interference", None)
@@ -121,62 +125,180 @@ def floats_per_trial(model: Model) -> int:
     return model.num_relays * model.users.antennas * max(at_relay, onward)
 
 
-def simulated(key: Array, paths: Paths, user: Array | None, trials: int, users: int) -> Simulation:
-    """The `failures` of so many trials."""
-    # The barrier keeps XLA from working on constant arguments, over a whole block, as it compiles.
-    paths, user = lax.optimization_barrier((paths, user))
-    shapes = (model.shape for model in paths)
-    batch = jnp.broadcast_shapes(*shapes, () if user is None else user.shape[:-1])
-    block = trials_at_once(trials, (sum(map(floats_per_trial, paths)), *batch))
-    each_paths = [keys_of_path(key, index) for index in range(len(paths))]
+def _with_trials_axis(part: Any, axes: int = 0) -> Any:
+    """After its batch, where a device has its vectors."""
+    if isinstance(part, Part):
+        return part._mapped(lambda x: _with_trials_axis(x.array, x.axes), axes)
+    return part if np.ndim(part) <= axes else jnp.expand_dims(part, -1 - axes)
 
-    def add_block(index: Array, counts: Array) -> Array:
-        def drawn(model: Model, streams: Streams) -> Fades:
-            ageing = Streams(streams[2 * index])[SPARE_STREAM - 1]
-            keys = streams[2 * index], streams[2 * index + 1], ageing
-            return materialised(functools.partial(draw, batch=(block, *batch)), model, keys)
 
-        *events, lost = failures(paths, list(map(drawn, paths, each_paths)), user, users)
-        counted = lax.broadcasted_iota(jnp.uint32, (block, *batch), 0) < trials - index * block
-        sums = [(x & counted).sum(0, dtype=jnp.int32)[None] for x in events]
-        return counts + jnp.concatenate([*sums, (lost & counted[None]).sum(1, dtype=jnp.int32)])
-
-    start = jnp.zeros((4 + users, *batch), jnp.int32)
-    counts = lax.fori_loop(jnp.uint32(0), jnp.uint32(-(-trials // block)), add_block, start)
-    valid = counts[0] == 0
-    for model in paths:
-        valid &= jnp.broadcast_to(model._is_valid(), batch)
-
-    # In one array, the intervals compile once.
-    events = jnp.moveaxis(counts[1:], 0, -1)
-    share = divide(events.astype(paths[0].users.rate.dtype), float(trials))
-    share = jnp.where(valid[..., None], share, jnp.nan)
-    fields = events, share, *binomial_interval(share, float(trials))
-    return Simulation(
-        *(Proportion(*(x[..., at] for x in fields)) for at in (0, 1, 2, slice(3, None)))
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _unit_fades(
+    source: Source, seed: Array, stream: Array, first: Array, shape: tuple[int, ...], dtype: Any
+) -> UnitFades:
+    """Of the trials from the `first` on. `shape` ends with their number, and is otherwise 1."""
+    trial = first + lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1)
+    fading, correlation = (
+        _with_trials_axis(x, int(not source.link)) for x in (source.fading, source.correlation)
     )
+    keys = [cipher_key(*seed, first, 2 * stream + i) for i in (0, 1)]
+    source = dataclasses.replace(source, fading=fading, correlation=correlation)
+    return source.at(source.uniforms((seed[0], seed[1]), stream, trial, dtype), (keys[0], keys[1]))
 
 
-@batched_jit(core_ndim=(model_ndim, 1, SHARED, STATIC), spread=by_compiler)
-def _simulation(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
+@functools.partial(jax.jit, static_argnums=3)
+def _packed_failures(paths: Paths, user: Any, units: list[Sources], users: int) -> Array:
+    """A block's `Failures` as (words, *batch, trials), with a digit of a word for each.
+
+    Several arrays would each repeat the decoder's work on a CPU.
+    """
+    paths, user = tuple(map(_with_trials_axis, paths)), _with_trials_axis(user, 1)
+    fades = [with_means(x, at_unit_mean(x, own)) for x, own in zip(paths, units, strict=True)]
+    *events, lost = failures(paths, fades, user, users)
+
+    def packed(flags: Array) -> Array:
+        words = -(-len(flags) // _DIGITS)
+        flags = jnp.pad(flags, [(0, words * _DIGITS - len(flags))] + [(0, 0)] * (flags.ndim - 1))
+        return word(list(flags.reshape(_DIGITS, words, *flags.shape[1:])))
+
+    def word(flags: list[Array]) -> Array:
+        return sum(jnp.where(x, np.uint32(16**i), np.uint32(0)) for i, x in enumerate(flags))
+
+    first = word([*events, *lost[: _DIGITS - len(events)]])[None]
+    rest = lost[_DIGITS - len(events) :]
+    return [first, packed(rest)] if len(rest) else [first]
+
+
+@jax.jit
+def _with_counts(counts: Array, packed: list[Array], left: Array) -> Array:
+    """`counts` with those of a block, of which so many trials are `left` to count."""
+
+    def folded(words: Array, slabs: int) -> Array:
+        return over_first_axis(jnp.add, jnp.split(words, min(slabs, words.shape[-1]), -1))
+
+    def nibbles(words: Array, left: Array) -> Array:
+        trial = lax.broadcasted_iota(jnp.uint32, words.shape, words.ndim - 1)
+        return folded(jnp.where(trial < left, words, 0), 8)
+
+    def spread(words: Array, parts: int, bits: int, mask: int) -> Array:
+        part = lax.broadcasted_iota(jnp.uint32, (parts, *words.shape), 0)
+        return words[None] >> bits * part & mask
+
+    def counted(words: Array) -> Array:
+        words = materialised(nibbles, words, left)
+        words = materialised(lambda x: folded(spread(x, 2, 4, 0x0F0F0F0F), 16), words)
+        found = spread(words, 4, 8, 255).sum(-1, dtype=jnp.int32)
+        found = found.reshape(-1, *found.shape[3:])
+        return jnp.broadcast_to(found, (len(found), *counts.shape[1:]))
+
+    return counts + jnp.concatenate(list(map(counted, packed)))[: len(counts)]
+
+
+_DIGITS = 8
+import os
+_NUMBERS, _CPU_BLOCK = 2 ** int(os.environ["NB"]), 2 ** int(os.environ["TB"])
+
+
+def _block_size(paths: Paths, batch: tuple[int, ...]) -> int:
+    """It is a power of four, so that most edits keep the sampler that was compiled for it."""
+    most = max(_NUMBERS // (sum(map(floats_per_trial, paths)) * math.prod(batch)), 1)
+    return min(4 ** (most.bit_length() // 2), _CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK)
+
+
+def _counter(
+    paths: Paths, user: Array | None, key: Array, rank: int, block: int, trials: Any
+) -> Callable[[Any, Array], Array]:
+    """A function that adds a block to the counts. Its pieces are compiled apart, outside `jit`."""
+    seed, sources = _seed_of(key), list(map(sources_of, paths))
+    apart = materialised if is_traced(seed) else operator.call
+    given = (1,) * rank + (block,), paths[0].users.rate.dtype
+
+    def add_block(index: Any, counts: Array) -> Array:
+        def of_source(path: int, number: int, source: Source) -> UnitFades:
+            stream = np.uint32(len(Sources._fields) * path + number)
+            return apart(lambda *x: _unit_fades(*x, *given), source, seed, stream, index * np.uint32(block))
+
+        units = [x.each(functools.partial(of_source, path)) for path, x in enumerate(sources)]
+        packed = apart(lambda *x: _packed_failures(*x, len(counts) - 4), paths, user, units)
+        return _with_counts(counts, packed, trials - index * np.uint32(block))
+
+    return add_block
+
+
+@jax.jit
+def _seed_of(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def _as_simulated(model: Model) -> Model:
+    """With no beam to go stale, ageing leaves our distributions as they are."""
+    users = model.users
+    if users.antennas > 1 or isinstance(users.fading, OwnDistribution):
+        return model
+    return model._with(users=users._with(correlation=None))
+
+
+def _simulation(counts: Any, valid: Any, trials: Any, dtype: Any) -> Simulation:
+    """From NumPy's arrays or JAX's."""
+    xp = counts.__array_namespace__()
+    events, trials = xp.moveaxis(counts[1:], 0, -1), trials.astype(dtype)
+    share = xp.where((valid & (counts[0] == 0))[..., None], events.astype(dtype) / trials, xp.nan)
+    fields = events, share, *binomial_interval(share, trials)
+    places = 0, 1, 2, slice(3, None)
+    return Simulation(*(Proportion(*(x[..., at] for x in fields)) for at in places))
+
+
+@batched_jit(core_ndim=(model_ndim, 1, SHARED, SHARED, STATIC), spread=by_compiler)
+def _in_one_program(
+    paths: Paths, listing: Array | None, key: Array, trials: Array, most: int
+) -> Simulation:
+    # The barrier keeps XLA from working on constant arguments, over a whole block, as it compiles.
+    each = [Listed.of(model, listing) for model in lax.optimization_barrier(paths)]
+    valid = functools.reduce(jnp.logical_and, (x.valid for x in each))
+    listed, batch = tuple(_as_simulated(x.model) for x in each), valid.shape
+    block, count = min(_block_size(listed, batch), most), jnp.maximum(trials, 0).astype(jnp.uint32)
+    add_block = _counter(listed, each[0].order, key, len(batch), block, count)
+    start = jnp.zeros((4 + paths[0].num_users, *batch), jnp.int32)
+    counts = lax.fori_loop(jnp.uint32(0), (count + (block - 1)) // block, add_block, start)
+    return _simulation(counts, valid & (trials > 0), count, paths[0].users.rate.dtype)
+
+
+@jax.jit
+def _listed(paths: Paths, listing: Array) -> tuple[Paths, Array | None]:
     each = [Listed.of(model, listing) for model in paths]
-
-    def marked(listed: Listed) -> Model:
-        """A user who is not listed may be what is bad, so the verdict goes in with the rate."""
-        users, valid = listed.model.users, listed.valid
-        rate = jnp.where(valid, jnp.broadcast_to(users.rate, valid.shape), jnp.nan)
-        return listed.model._with(users=users._with(rate=rate))
-
-    return simulated(key, tuple(map(marked, each)), each[0].order, trials, paths[0].num_users)
+    return tuple(x.model for x in each), each[0].order
 
 
-def simulate(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
-    """For checked paths, and a checked order or mask."""
-    return checked_counts(_simulation(lax.stop_gradient(paths), listing, key, trials), paths)
+def _piece_by_piece(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
+    """The loop is Python's, so it shows its progress and answers Ctrl-C."""
+    batch = np.broadcast_shapes(paths[0].shape, () if listing is None else listing.shape[:-1])
+    counts: Any = np.zeros((4 + paths[0].num_users, *batch), np.int32)
+    paths, user = (paths, None) if listing is None else _listed(paths, listing)
+    paths = jax.device_put(tuple(map(_as_simulated, paths)))
+    block = _block_size(paths, batch)
+    add_block = _counter(paths, user, key, len(batch), block, np.uint32(trials))
+    for index in with_progress("Simulating", range(-(-trials // block))):
+        counts, earlier = add_block(np.uint32(index), counts), counts
+        jax.block_until_ready(earlier)  # or the device would fall far behind the loop
+    found = _simulation(np.asarray(counts), True, np.uint32(trials), paths[0].users.rate.dtype)
+    return jax.device_put(found)
 
 
-def checked_counts(counted: Simulation, arguments: Any) -> Simulation:
-    if has_concrete_nan(counted.outage.estimate):
+def simulate(paths: Paths, listing: Array | None, key: Array, trials: Any) -> Simulation:
+    """For checked paths, and a checked order or mask. The whole batch meets the same draws."""
+    given = paths, listing, key, trials
+    if is_traced(given) or any(map(is_on_several_devices, jax.tree.leaves(given))):
+        most = MAX_TRIALS if is_traced(trials) else 2 ** (trials - 1).bit_length()
+        found = _in_one_program(
+            *lax.stop_gradient(given[:2]), key, jnp.int32(trials), min(most, _ACCELERATOR_BLOCK)
+        )
+    else:
+        found = _piece_by_piece(*given)
+    if has_concrete_nan(found.outage.estimate):
         raise ValueError("a drawn gain was negative or not finite, or a priority was NaN")
     reason = "simulate counts events, so it has no derivative; use outage or estimate_outage"
-    return refuse_derivative(reason, counted, arguments)
+    return refuse_derivative(reason, found, paths) if is_traced(paths) else found
+
+
+def checked_counts(*a): ...
+def simulated(*a): ...

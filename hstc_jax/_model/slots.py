@@ -18,6 +18,7 @@ from hstc_jax._core.derivatives import known_value, refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, SNR
 from hstc_jax._core.orders import as_order, checked_order, is_valid_order
 from hstc_jax._core.rows import scattered
+from hstc_jax._core.streams import Streams
 from hstc_jax._model.antennas import as_complex, checked_channel, valid_users
 from hstc_jax._model.decoding import (
     Outcome,
@@ -30,7 +31,6 @@ from hstc_jax._model.decoding import (
 )
 from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.sampling import Fades, as_received, draw
-from hstc_jax._model.simulation import keys_of_path
 
 
 @jax.tree_util.register_dataclass
@@ -107,8 +107,9 @@ def sampled(paths: Paths, keys: tuple[Array, Array], shape: tuple[int, ...]) -> 
 
 @batched_jit(core_ndim=(model_ndim, SHARED, STATIC), spread=by_compiler)
 def _sample(model: Model, keys: tuple[Array, Array], path: int) -> Fades:
-    (streams, ageing), batch = (keys_of_path(key, path) for key in keys), model.shape
-    fades, valid = draw(model, (streams[0], streams[1], ageing[2]), batch), model._is_valid()
+    (streams, ageing), batch = map(Streams, keys), model.shape
+    own = streams[3 * path], streams[3 * path + 1], ageing[3 * path + 2]
+    fades, valid = draw(model, own, batch), model._is_valid()
 
     def shown(values: Array, axes: dict[str, int], own: dict[str, int]) -> Array:
         places = range(len(batch), len(batch) + len(axes))
