@@ -93,7 +93,7 @@ def sweep(
         print(summary(results))
         if "proven" in results and results["proven"].min() < 1:
             remark("warning: optimal is not proven on every draw; see the proven column")
-        remark(f"Wrote results.nc, results.csv, results.png and results.pdf in {out}")
+        remark(f"See results.nc, results.csv, results.png and results.pdf in {out}")
 
 
 def init(

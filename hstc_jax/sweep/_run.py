@@ -24,7 +24,7 @@ from hstc_jax._core.text import printable
 from hstc_jax._progress import progress_bar
 from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
 from hstc_jax.sweep._scenario import Scenario, arrays_of
-from hstc_jax.sweep._study import BuiltIn
+from hstc_jax.sweep._study import REVISION, BuiltIn
 from hstc_jax.sweep.engine import (
     COMPILING,
     DIFFERENCE,
@@ -43,9 +43,12 @@ from hstc_jax.sweep.engine import (
 from hstc_jax.sweep.store import (
     WAY_OUT,
     Folder,
+    Resumed,
     check_stored_work,
     identity_of,
+    load,
     load_writers,
+    no_more_trials,
     resume,
     to_dataset,
 )
@@ -121,21 +124,16 @@ def run(
         _check_agreement(device_group, identity, block_size, out is not None, accept_changed_code)
         folder = None if out is None else Folder(Path(out), plan, identity)
         resumed = None
-        if overwrite or folder is None:  # stored work still opens
+        if overwrite or folder is None:  # an older run that has some still opens
             _refuse_noisy_histograms(plan)
         if folder is not None:
             stack.callback(folder.close)
             if stored := device_group.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
                 resumed = resume(plan, identity, stored, str(folder.checkpoint))
                 tally = resumed.tally
-            if resumed is not None and resumed.outdated:
-                _allow_no_more_trials(plan, tally, folder.checkpoint, resumed.outdated)
-                results = to_dataset(plan, identity, tally, device_group.describe())
-                results.attrs["outdated"] = resumed.outdated
-                device_group.on_lead(lambda: folder.save_results(results))
-                return results
-            if remaining(plan, tally).any():
-                _refuse_noisy_histograms(plan)
+                if resumed.revision != REVISION:
+                    return _as_it_was_stored(plan, resumed, folder, device_group)
+            _refuse_noisy_histograms(plan)
 
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
@@ -157,11 +155,10 @@ def run(
             return waited > _LAST_CALL_SECONDS and not device_group.spans_processes
 
         with _progress_bar(plan, tally, progress) as show_progress:
-            is_checked = True
             if folder is not None and resumed is not None:
                 anew = functools.partial(first_trials, plan, device_group, meanwhile)
                 if not accept_changed_code:
-                    is_checked = check_stored_work(plan, resumed, str(folder.checkpoint), anew)
+                    check_stored_work(plan, resumed, str(folder.checkpoint), anew)
                 elif plan.fingerprint.digests:  # later checks are against the accepted code
                     tally.probe_mean = np.nan_to_num(anew(tally.probe_trials).mean())
                 if device_group.is_lead:
@@ -179,8 +176,7 @@ def run(
 
         results = to_dataset(plan, identity, tally, device_group.describe())
         if folder is not None:
-            if is_checked:  # or else the checkpoint would vouch for today's code
-                device_group.on_lead(lambda: folder.save_checkpoint(tally))
+            device_group.on_lead(lambda: folder.save_checkpoint(tally))
             device_group.on_lead(lambda: folder.save_results(results))
     if signal_number or caught:
         raise Interrupted(results, int(signal_number or caught[0].number))
@@ -202,11 +198,18 @@ def _refuse_noisy_histograms(plan: Plan) -> None:
             )
 
 
-def _allow_no_more_trials(plan: Plan, tally: Tally, checkpoint: Path, was: str) -> None:
-    cause = f"{checkpoint} is from a release that {was}"
-    if remaining(plan, tally).any():
-        raise SweepError(f"{cause}, so it opens as it is but cannot go on; {WAY_OUT}")
+def _as_it_was_stored(
+    plan: Plan, resumed: Resumed, folder: Folder, device_group: DeviceGroup
+) -> xr.Dataset:
+    """A run of another revision. Its results are stored even if it is refused as unfinished."""
+    results = to_dataset(plan, resumed.was, resumed.tally, device_group.describe())
+    results.attrs["revision"] = resumed.revision
+    device_group.on_lead(lambda: folder.save_if_ahead(results))
+    cause = no_more_trials(folder.checkpoint)
+    if remaining(plan, resumed.tally).any():
+        raise SweepError(f"{cause}, and its results stay partial; {WAY_OUT}")
     LOG.warning(printable(f"warning: {cause}; --overwrite (overwrite=True) computes it anew"))
+    return load(folder.path) if device_group.is_lead else results
 
 
 def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
@@ -217,12 +220,6 @@ def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
     ending += "; what was added catches up first" * bool((tally.done < furthest).any())
     place = printable(str(checkpoint))
     LOG.warning(f"Resumed from {place}, at {done} of {plan.scenario.trials:,} trials{ending}")
-    for column, origin in zip(plan.columns, tally.origin.T, strict=True):
-        if np.isnan(origin).any():
-            LOG.warning(
-                f"This run began in a release that did not recheck {column.scheduler!r}, so "
-                f"{column.metric} is unknown; --overwrite (overwrite=True) computes it anew"
-            )
 
 
 def _warn_of_undersampling(plan: Plan, tally: Tally) -> None:
@@ -230,12 +227,10 @@ def _warn_of_undersampling(plan: Plan, tally: Tally) -> None:
     if not thin.any():
         return
     row, column = np.argwhere(thin)[0]
-    metric, remedy = plan.columns[column].metric, "use more trials"
-    if np.isnan(tally.cubes[thin]).any():
-        remedy = "an earlier release kept too little to tell, so start again with --overwrite"
+    metric = plan.columns[column].metric
     LOG.warning(
         f"warning: {metric} is undersampled at {thin[:, column].sum()} of {len(thin)} grid points, "
-        f"such as {plan.describe(row)}, and its interval may miss; {remedy}"
+        f"such as {plan.describe(row)}, and its interval may miss; use more trials"
     )
 
 

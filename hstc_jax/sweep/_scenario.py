@@ -24,10 +24,9 @@ from hstc_jax.sweep._study import (
     kinds_of,
     takes_any_parameter,
     takes_schedulers,
-    without_parameters,
 )
 from hstc_jax.sweep._tables import MAX_TRIALS, Histogram, Stop, count
-from hstc_jax.sweep.studies import STUDIES, with_system
+from hstc_jax.sweep.studies import with_system
 
 _LISTS = ("user_gains_db", "group_mean_snr", "group_mean_snr_db")
 
@@ -139,7 +138,6 @@ class Scenario(BaseModel):
         study = with_system(study, given.get("parameters"))
         schedulers, code = find_schedulers(given.get("schedulers"), study, code)
         own = _own_among(schedulers, study, code)
-        study = _beside(own, study, given.get("parameters"))
         kinds = kinds_asked_by([x.thing for x in own.values()]) | kinds_of(study)
         lists = [name for name, kind in kinds.items() if kind is list]
 
@@ -171,20 +169,7 @@ Scenario.__signature__ = inspect.Signature(
 
 
 def study_of(scenario: Scenario) -> Study:
-    study = with_system(written_study(scenario), scenario.parameters)
-    return _beside(own_schedulers(scenario), study, scenario.parameters)
-
-
-def _beside(own: Mapping[str, Own], study: Study, parameters: Any) -> Study:
-    """A scheduler keeps a parameter of its own, though our study has since taken up the name."""
-    if not isinstance(study, BuiltIn) or not isinstance(parameters, Mapping):
-        return study
-    names = kinds_asked_by([x.thing for x in own.values()]).keys() & study.newer & parameters.keys()
-    return without_parameters(study, frozenset(names)) if names else study
-
-
-def built_in(name: str) -> BuiltIn | None:
-    return STUDIES.get(name)
+    return with_system(written_study(scenario), scenario.parameters)
 
 
 def written_study(scenario: Scenario) -> Study:

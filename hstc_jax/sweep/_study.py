@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from hstc_jax._core.text import unknown
-from hstc_jax.sweep._errors import LOG
 
 GIVEN_BY_THE_ENGINE = ("key", "streams", "schedulers", "shared")
 RESULT_NAMES = ("scheduler", "trials", "stopped_by")
-REVISION = 2  # of our studies. A change to what their trials compute or draw raises it.
+# A change to what trials draw or compute raises it, and runs stored before take no more trials.
+REVISION = 3
 _ANNOTATED = {"int": int, "float": float}
 
 
@@ -112,17 +110,6 @@ class Study:
             raise ValueError(f"width must name a static parameter, not {self.width!r}")
 
 
-class Change(NamedTuple):
-    """Before this `revision`, a study computed something else at the `points(grid, schedulers)`.
-
-    `was` says what it did there, in words that follow "a release that".
-    """
-
-    revision: int
-    points: Callable[[Any, Sequence[str]], Any]
-    was: str
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BuiltIn(Study):
     """One of ours. Each of these takes the `grid` that `check` does.
@@ -130,49 +117,10 @@ class BuiltIn(Study):
     Args:
         suited: the schedulers to run if the scenario lists none.
         noisy: the metrics that hold an estimator's noise at some point, and so have no histogram.
-        changes: where earlier releases computed something else.
-        were_shares: the metrics that revision 0 kept as shares where they are now counts of events.
-        newer: the parameters that it gained after users' schedulers could have their own.
     """
 
     suited: Callable[[Any], Sequence[str]]
     noisy: Callable[[Any], Sequence[str]] = lambda _: ()
-    changes: Sequence[Change]
-    were_shares: Sequence[str] = ()
-    newer: Set[str] = frozenset()
-
-
-@functools.lru_cache(64)
-def without_parameters(study: BuiltIn, names: frozenset[str]) -> BuiltIn:
-    """As if it had none of these names, so that they are a scheduler's own."""
-
-    def on_the_rest(function: Any) -> Any:
-        return lambda grid, *more: function({x: grid[x] for x in grid if x not in names}, *more)
-
-    def prepare(*given: Any) -> Any:
-        LOG.warning(
-            f"warning: a scheduler has its own argument {', '.join(sorted(names))}, so that does "
-            "not set the system; for it to do so, let the scheduler ask for system in its place"
-        )
-        return on_the_rest(study.prepare)(*given)
-
-    def draw(key: Any, streams: Any, shared: Any) -> Any:
-        return on_the_rest(lambda rest: study.draw(key, streams, rest))(shared)  # type: ignore[misc]
-
-    def trial(draws: Any, streams: Any, schedulers: Any, **point: Any) -> Any:
-        return on_the_rest(lambda rest: study.trial(draws, streams, schedulers, **rest))(point)
-
-    return dataclasses.replace(
-        study,
-        prepare=prepare,
-        draw=draw,
-        trial=trial,
-        static=[x for x in study.static if x not in names],
-        labels={x: words for x, words in study.labels.items() if x not in names},
-        parameters={x: kind for x, kind in study.parameters.items() if x not in names},
-        changes=[x._replace(points=on_the_rest(x.points)) for x in study.changes],
-        **{x: on_the_rest(getattr(study, x)) for x in ("check", "suited", "noisy")},
-    )
 
 
 def functions_of(study: Study) -> list[Callable[..., Any]]:

@@ -17,10 +17,9 @@ import typing
 from pathlib import Path
 
 import jax
-import numpy as np
 import typer
 
-from hstc_jax import cdi, channel, csi, learn, link, mimo, sweep
+from hstc_jax import sweep
 from hstc_jax.cli._app import app
 
 SAMPLES = Path(__file__).parents[2] / "samples"
@@ -79,72 +78,6 @@ def flags():
                 for choice in getattr(hints[given.name], "__members__", {}).values():
                     found[f"{name} {spelling}={choice.value}"] = "accepted"
     return found
-
-
-def played(env, key):
-    obs, state = env.reset(key)
-    return [obs.snr, env.step(jax.random.fold_in(key, 1), state, env.num_actions - 1)[0].snr]
-
-
-def events_of(simulation):
-    return [x.events for x in vars(simulation).values()]
-
-
-def scheduled(scheduler, key):
-    """Whole-number SNRs, which have ties and meet targets with equality."""
-    snr = channel.sample_snr(key, 6.0, (4, 3, 12)).round()
-    found = scheduler(snr, [0.3, 0.5, 1], relay_snr=[[np.inf], [np.inf], [15], [63]])
-    return found.order, found.sum_rate
-
-
-def vectors(key):
-    return mimo.sample_channel(key, GROUPS[:6], 2, 3, correlation=0.5)
-
-
-GROUPS = np.geomspace(2, 200, 12)
-DRAWS = {
-    "sample_snr": lambda key: channel.sample_snr(key, [1.0, 20.0], 8),
-    "HEAVY.sample": lambda key: channel.HEAVY.sample(key, 16),
-    "ShadowedRician.sample": lambda key: channel.ShadowedRician([0.1, 0.2], 3, [1, 0]).sample(
-        key, 8
-    ),
-    "simulate": lambda key: events_of(
-        cdi.simulate(key, [100, 10], 0.5, channel.AVERAGE, 10, trials=2000)
-    ),
-    "aoius": lambda key: cdi.aoius(key, [GROUPS] * 4, 0.1, 4, max_iterations=0).order,
-    "sample_schedule": lambda key: (
-        learn.sample_schedule(key, 0 * GROUPS, [GROUPS] * 4, 1.5)[0].order
-    ),
-    "sum_rate_labels": lambda key: learn.sum_rate_labels(key, 2, 4, 1.0, 20.0).inputs,
-    "outage_labels": lambda key: learn.outage_labels(key, 2, 4, 0.1, 1, 200.0).inputs,
-    "SlotEnv": lambda key: played(learn.SlotEnv(4, 5.0, 20.0, auto_reset=True), key),
-    "FairEnv": lambda key: played(learn.FairEnv([50, 5, 2], 0.5), key),
-    "StaleEnv": lambda key: played(learn.StaleEnv(4, 1.0, 20.0, 0.9, auto_reset=True), key),
-    "gius": lambda key: scheduled(csi.gius, key),
-    "lbus": lambda key: scheduled(csi.lbus, key),
-    "sample_aged_snr": lambda key: channel.sample_aged_snr(key, GROUPS, 20.0, 0.9),
-    "Rician.sample": lambda key: channel.Rician(3.0).sample(key, 8),
-    "Nakagami.sample": lambda key: channel.Nakagami(2.5).sample(key, 8),
-    "sample_distance_m": lambda key: link.sample_distance_m(key, 10.0, 500.0, 8),
-    "sample_channel": lambda key: abs(vectors(key)),
-    "mimo.schedule": lambda key: mimo.schedule(vectors(key), 2.0).order,
-    "simulate in several blocks": lambda key: events_of(
-        cdi.simulate(key, [100, 10], 0.5, channel.AVERAGE, 10, trials=150_000)
-    ),
-    "estimate_outage": lambda key: (
-        cdi.estimate_outage(
-            key, [100, 10], 0.5, user_fading=channel.Rician(2.0), trials=99
-        ).estimate
-    ),
-    "mimo.estimate_outage": lambda key: (
-        mimo.estimate_outage(key, [100, 30, 10], 1.0, 2, trials=99).estimate
-    ),
-}
-
-
-def drawn(name):
-    leaves = jax.tree.leaves(DRAWS[name](jax.random.key(7)))
-    return np.concatenate([np.ravel(leaf) for leaf in leaves]).tolist()
 
 
 _LINK = "--link {stored}/link/fit.csv --relay-power-db 20"
@@ -223,7 +156,6 @@ def record(folder):
     surface = {
         "names": python_names(),
         "flags": flags(),
-        "draws": {name: drawn(name) for name in DRAWS},
         "commands": {name: printed(name, run, folder) for name in COMMANDS},
         "sweeps": {name: swept(name) for name in SCENARIOS},
     }

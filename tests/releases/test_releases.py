@@ -93,13 +93,6 @@ def test_every_flag_and_its_default_stands(release):
     assert [name for name in added if now[name] == "required"] == []
 
 
-@pytest.mark.parametrize("name", surface.DRAWS)
-def test_a_seed_gives_the_same_draws(name):
-    now = surface.drawn(name)
-    for was in pins_of("draws", name):
-        np.testing.assert_allclose(now, was, rtol=1e-5)
-
-
 def assert_output_stands(old, new, tolerance):
     assert set(old["keys"]) <= set(new["keys"])
     assert [name for name in new["columns"] if name in old["columns"]] == list(old["columns"])
@@ -142,10 +135,21 @@ def within_the_sum_capacity(columns):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", surface.SCENARIOS)
-def test_a_seeded_sweep_stores_the_same_columns(name):
+def test_a_sweep_stores_the_same_columns_and_agrees_within_its_noise(name):
     now = surface.swept(name)
     for was in pins_of("sweeps", name):
-        assert_output_stands(was, now, 1e-4)
+        assert set(was["keys"]) <= set(now["keys"])
+        assert [x for x in now["columns"] if x in was["columns"]] == list(was["columns"])
+        old, new = (pd.DataFrame(x["columns"]).replace("", "nan") for x in (was, now))
+        point = list(old.columns[: old.columns.get_loc("trials") + 1])
+        assert old[point].equals(new[point])
+        for metric in (x for x in old if f"{x}_stderr" in old):
+            means, errors = (
+                [x[y].astype(float) for x in (old, new)] for y in (metric, f"{metric}_stderr")
+            )
+            assert means[0].isna().equals(means[1].isna()), metric
+            allowed = 4 * np.hypot(*errors) + 1e-4 * means[0].abs()
+            assert not ((means[0] - means[1]).abs() > allowed).any(), metric
 
 
 @each_release

@@ -1,8 +1,6 @@
 """A run goes on only with code that computes what it did, however that code is written."""
 
-import shutil
 import types
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -200,28 +198,3 @@ def test_results_without_their_checkpoint_are_not_replaced_by_other_code(tmp_pat
     with pytest.raises(SweepError, match=REFUSAL):
         sweep.run(scenario_of(source.replace("10", "100")), out=tmp_path, **OPTIONS)
     assert sweep.run(scenario_of(source), out=tmp_path, **OPTIONS).x == 10
-
-
-def test_a_run_with_the_digest_of_format_2_goes_on_only_if_its_code_is_accepted(tmp_path, caplog):
-    folder = shutil.copytree(
-        Path(__file__).parent / "stored" / "format2_own_code", tmp_path / "run"
-    )
-
-    def run(trials, **more):
-        scenario = Scenario.from_file(folder / "scenario.toml", code=folder / "code.txt")
-        return sweep.run(scenario.replace(trials=trials), out=folder, **OPTIONS, **more), scenario
-
-    source = (folder / "code.txt").read_text()
-    (folder / "code.txt").write_text(source + "# a remark\n")
-    with pytest.raises(SweepError, match=REFUSAL):
-        run(200)
-    (folder / "code.txt").write_text(source)
-    run(int(sweep.load(folder).trials.max()))
-    assert "your code could not be checked" in caplog.text
-    with pytest.raises(SweepError, match=r"could not be checked.*--accept-changed-code"):
-        run(200)
-    resumed, scenario = run(200, accept_changed_code=True)
-    np.testing.assert_allclose(resumed.x, sweep.run(scenario.replace(trials=200)).x, rtol=1e-5)
-    caplog.clear()
-    run(300)
-    assert "checked" not in caplog.text

@@ -1,8 +1,5 @@
 """A sweep says where a mean of estimates is undersampled, and does not stop there."""
 
-import shutil
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,23 +80,3 @@ def test_the_outage_study_covers_steady_users_and_bounds_a_simulation_that_saw_n
     assert abs(results.outage[0] - truth) < 4 * results.outage_stderr[0] < 0.1 * truth
     assert results.outage[1] == 0
     assert results.outage_high[1] == pytest.approx(3.84 / 5000, rel=0.01)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["format2_estimated", "format3_simulated"])
-def test_outages_of_groups_chosen_for_another_model_open_and_go_no_further(name, tmp_path, caplog):
-    folder = shutil.copytree(Path(__file__).parent / "stored" / name, tmp_path / "run")
-    stored, scenario = sweep.load(folder), Scenario.from_file(folder / "scenario.toml")
-    checkpoint, kept = (folder / "checkpoint.npz").read_bytes(), ["trials", "closed_form"]
-    kept += [x for x in stored if x.endswith(("outage", "outage_stderr", "outage_difference"))]
-    (folder / "results.nc").unlink()
-    xr.testing.assert_allclose(
-        sweep.run(scenario, out=folder, **OPTIONS)[kept], stored[kept], 1e-12
-    )
-    assert "from a release that chose groups for another model" in caplog.text
-    with pytest.raises(sweep.SweepError, match="opens as it is but cannot go on"):
-        sweep.run(scenario.replace(trials=4000), out=folder, **OPTIONS)
-    assert (folder / "checkpoint.npz").read_bytes() == checkpoint
-    xr.testing.assert_allclose(sweep.load(folder)[kept], stored[kept], 1e-12)
-    sweep.run(scenario, out=folder, overwrite=True, **OPTIONS)
-    assert (sweep.run(scenario.replace(trials=600), out=folder, **OPTIONS).trials == 600).all()

@@ -2,9 +2,7 @@
 
 import collections
 import contextlib
-import shutil
 import signal
-from pathlib import Path
 
 import jax
 import pytest
@@ -12,7 +10,6 @@ import xarray as xr
 
 from hstc_jax import sweep
 from hstc_jax.sweep import Scenario, Study, SweepError, _run
-from hstc_jax.sweep.engine import Tally
 from hstc_jax.sweep.store import _folder
 from tests.imitation import pretending_to_be
 from tests.sweep import own_study
@@ -99,33 +96,6 @@ def test_catching_up_can_be_interrupted_again_and_again(tmp_path, monkeypatch):
             statuses.append(caught.value.results.attrs["status"])
     assert len(statuses) > 5
     assert_as_if_new(grown, tmp_path)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("stored", "scheduler", "more"),
-    [
-        ("format1_sum_rate", "lbus", {"mean_snr_db": [7, 13]}),
-        ("format1_outage", "relaxed_bound", {"num_scheduled": [1, 2, 4]}),
-    ],
-)
-def test_a_run_of_format_1_grows_too(tmp_path, monkeypatch, stored, scheduler, more):
-    folder = shutil.copytree(Path(__file__).parent / "stored" / stored, tmp_path / "run")
-    old = Scenario.from_file(folder / "scenario.toml")
-    added, add = [], Tally.add
-
-    def noting(tally, rows, columns, sizes, *sums):
-        added.append(len(rows) * len(columns) * sizes.sum())
-        add(tally, rows, columns, sizes, *sums)
-
-    monkeypatch.setattr(Tally, "add", noting)
-    scenario = old.replace(
-        schedulers=[scheduler, *old.schedulers], parameters=old.parameters | more
-    )
-    sweep.run(scenario, out=folder, **OPTIONS)
-    work = sum(added)
-    assert_as_if_new(scenario, folder)
-    assert 0 < work < sum(added) - work
 
 
 def test_a_users_draws_do_not_depend_on_how_many_others_there_are():

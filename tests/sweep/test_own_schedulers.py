@@ -1,18 +1,14 @@
 """Users' schedulers are rechecked before they are scored."""
 
 import dataclasses
-import shutil
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xarray as xr
 
 from hstc_jax import csi, sweep
 from hstc_jax.sweep import Scenario
-from hstc_jax.sweep.store import _folder
 from tests.oracles import outage as oracle
 
 ONE_DEVICE = jax.devices()[:1]
@@ -155,19 +151,3 @@ def test_an_interval_counts_the_independent_fades():
     results = outages(own, ["exhaustive"], rate=1e-12, fades_per_trial=10_000)
     assert not results.simulated_outage.any()
     np.testing.assert_allclose(results.simulated_outage_high, [3.84e-6, 3.84e-6, 0.037], rtol=0.001)
-
-
-@pytest.mark.slow
-def test_a_run_stored_before_rechecks_goes_on_and_says_so(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(_folder, "save_figures", lambda *_: None)
-    released = Path(__file__).parents[1] / "releases/103da19/own_scheduler"
-    folder = shutil.copytree(released, tmp_path / "run")
-    stored, scenario = sweep.load(folder), Scenario.from_file(folder / "scenario.toml")
-    options = {"schedulers": {"mine": csi.gius}, "devices": ONE_DEVICE}
-    xr.testing.assert_equal(sweep.run(scenario, out=folder, **options)[list(stored)], stored)
-    longer = scenario.replace(trials=400)
-    extended = sweep.run(longer, out=folder, accept_changed_code=True, **options)
-    fresh = sweep.run(longer, **options)
-    xr.testing.assert_allclose(extended[list(stored)], fresh[list(stored)], rtol=1e-5)
-    assert np.isnan(extended.feasible).all()
-    assert caplog.text.count("did not recheck 'mine'") == 2

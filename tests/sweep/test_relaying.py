@@ -96,16 +96,14 @@ def test_the_papers_schedulers_take_a_time_share_interferers_and_a_direct_link()
     np.testing.assert_allclose(found["tdma"]["sum_rate"], turns, 1e-5)
 
 
-def test_a_scheduler_keeps_a_parameter_of_its_own_whose_name_the_study_took_later(caplog):
-    def mine(snr, rate, time_share, residual=0.0):
-        return time_share + residual + 0 * snr[0]
+def test_a_schedulers_argument_named_like_a_parameter_gets_it_and_so_does_the_system():
+    def mine(snr, rate, time_share):
+        return time_share + 0 * snr[0]
 
-    parameters = {"num_users": 2, "rate": 1, "mean_snr": 9}
-    keys = {"trials": 50, "parameters": parameters | {"time_share": [0.5, 3], "residual": 2}}
-    results = run(Scenario(schedulers=["gius", mine], **keys)).sum_rate
-    plain = run(Scenario(trials=50, schedulers=["gius"], parameters=parameters)).sum_rate.item()
-    np.testing.assert_allclose(results, [[plain, 2.5], [plain, 5]], 1e-6)
-    assert "its own argument residual, time_share, so that does not set" in caplog.text
+    parameters = {"num_users": 2, "rate": 1, "mean_snr": 9, "time_share": [0.25, 0.5]}
+    results = run(Scenario(trials=50, schedulers=["tdma", mine], parameters=parameters)).sum_rate
+    np.testing.assert_allclose(results[:, 1], [0.25, 0.5], 1e-6)
+    assert results[1, 0] == pytest.approx(2 * results[0, 0].item(), rel=1e-6)
 
 
 @pytest.mark.parametrize(

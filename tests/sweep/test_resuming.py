@@ -6,7 +6,6 @@ import shutil
 import signal
 import threading
 import time
-from pathlib import Path
 
 import filelock
 import jax
@@ -23,8 +22,6 @@ SMALL = Scenario(
     trials=1000, schedulers=["tdma"], parameters={"num_users": 3, "rate": [1, 2], "mean_snr": 20}
 )
 OPTIONS = {"devices": jax.devices()[:1], "block_size": 100}
-STORED = Path(__file__).parent / "stored"
-OUTDATED = {"format2_estimated", "format3_simulated", "format3_amplifier"}
 
 
 @pytest.fixture(scope="module")
@@ -175,65 +172,6 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path, study):
     xr.testing.assert_allclose(
         resumed, sweep.run(killed_run.SCENARIOS[study], **OPTIONS), rtol=1e-9
     )
-
-
-@pytest.mark.parametrize(
-    "name",
-    sorted({x.name for x in STORED.iterdir()} - OUTDATED),
-)
-def test_what_a_release_stored_still_opens_and_extends(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(_folder, "save_figures", lambda *_: None)
-    folder = shutil.copytree(STORED / name, tmp_path / name)
-    code = next(folder.glob("code.txt"), None)
-    stored, scenario = sweep.load(folder), Scenario.from_file(folder / "scenario.toml", code=code)
-    assert sweep.plot(stored).axes
-    xr.testing.assert_equal(sweep.run(scenario, out=folder, **OPTIONS), stored)
-    longer = scenario.replace(trials=scenario.trials + 100)
-    is_unchecked = name == "format2_own_code"
-    extended = sweep.run(longer, out=folder, accept_changed_code=is_unchecked, **OPTIONS)
-    xr.testing.assert_allclose(extended, sweep.run(longer, **OPTIONS), rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_run_of_the_earlier_amplifier_opens_says_so_and_is_never_mixed(tmp_path, caplog):
-    folder = shutil.copytree(STORED / "format3_amplifier", tmp_path / "run")
-    scenario, words = Scenario.from_file(folder / "scenario.toml"), "an amplifier's distortion"
-    stored, checkpoint = sweep.load(folder), (folder / "checkpoint.npz").read_bytes()
-    assert words in caplog.text
-    np.testing.assert_allclose(stored.outage.squeeze(), [6.4152e-6, 0.030495], 1e-4)
-    for opened in (sweep.run(scenario, out=folder, **OPTIONS), sweep.load(folder)):
-        xr.testing.assert_equal(opened, stored)
-        assert words in opened.attrs["outdated"]
-    wider = scenario.replace(parameters={**scenario.parameters, "rate": [2, 1]})
-    for more in (scenario.replace(trials=40), wider):
-        with pytest.raises(SweepError, match=f"{words}.*cannot go on"):
-            sweep.run(more, out=folder, **OPTIONS)
-    assert (folder / "checkpoint.npz").read_bytes() == checkpoint
-
-    sweep.run(scenario, out=folder, overwrite=True, **OPTIONS)
-    anew = sweep.load(folder)
-    assert "outdated" not in anew.attrs
-    np.testing.assert_allclose(anew.outage.squeeze(), [6.44918380e-6, 4.34986183e-5], 1e-4)
-
-
-@pytest.mark.parametrize(
-    ("relaying", "distortion", "of_link", "has_changed"),
-    [
-        ("decode", 0.1, 0.1, False),
-        ("amplify", 0, 0.1, False),
-        ("amplify", 0.1, 0, True),
-        ("fixed_gain", 0, 0, False),
-        ("fixed_gain", 0, 0.1, True),
-        ("fixed_gain", 0.1, 0, True),
-    ],
-)
-def test_only_what_the_amplifier_changed_is_outdated(
-    tmp_path, relaying, distortion, of_link, has_changed
-):
-    stored = xr.load_dataset(STORED / "format3_amplifier" / "results.nc").isel(relaying=0)
-    stored = stored.assign_coords(relaying=relaying, distortion=distortion, link_distortion=of_link)
-    stored.to_netcdf(tmp_path / "results.nc")
-    assert ("outdated" in sweep.load(tmp_path).attrs) == has_changed
 
 
 def test_a_newer_format_asks_for_an_upgrade(finished):

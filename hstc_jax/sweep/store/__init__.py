@@ -1,19 +1,21 @@
 """What a sweep keeps: its results, its checkpoint, and the folder that holds them."""
 
-from hstc_jax.sweep.store._checkpoint import resume
+from hstc_jax.sweep.store._checkpoint import Resumed, resume
 from hstc_jax.sweep.store._code_check import check_stored_work
 from hstc_jax.sweep.store._folder import Folder, load_writers
 from hstc_jax.sweep.store._histograms import percentile
-from hstc_jax.sweep.store._identity import WAY_OUT, identity_of
+from hstc_jax.sweep.store._identity import WAY_OUT, identity_of, no_more_trials
 from hstc_jax.sweep.store._results import load, to_dataset, to_table
 
 __all__ = [
     "WAY_OUT",
     "Folder",
+    "Resumed",
     "check_stored_work",
     "identity_of",
     "load",
     "load_writers",
+    "no_more_trials",
     "percentile",
     "resume",
     "to_dataset",

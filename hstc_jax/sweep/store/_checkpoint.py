@@ -2,31 +2,35 @@
 
 import io
 import json
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hstc_jax.sweep._errors import SweepError
-from hstc_jax.sweep._scenario import arrays_of
-from hstc_jax.sweep._study import REVISION, BuiltIn
+from hstc_jax.sweep._names import is_ours
+from hstc_jax.sweep._study import REVISION
 from hstc_jax.sweep.engine import CELLS, DIFFERENCE, Column, Plan, Tally
-from hstc_jax.sweep.store._identity import WAY_OUT, Identity, check_version, libraries, rows_in
+from hstc_jax.sweep.store._identity import (
+    WAY_OUT,
+    Identity,
+    check_version,
+    has_grown,
+    libraries,
+    no_more_trials,
+    rows_in,
+)
 
 FORMAT_VERSION = 3
 _ARRAYS = ("converged", *CELLS)
 
 
 class Resumed(NamedTuple):
-    """A stored `tally` in the new run's shape, whose it `was`, and the libraries that traced it.
-
-    If our study now computes something else, `outdated` says what it did. It takes no more trials.
-    """
+    """A stored `tally` in the new run's shape, whose it `was`, and the libraries that traced it."""
 
     tally: Tally
     was: Identity
     traced_with: dict[str, str]
-    outdated: str
+    revision: int
 
 
 def to_bytes(plan: Plan, identity: Identity, tally: Tally) -> bytes:
@@ -75,37 +79,31 @@ def _migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
 def resume(plan: Plan, identity: Identity, data: bytes, name: str) -> Resumed:
     header, columns, stored = _read(data, name)
     was = Identity(
-        header["scenario"], header["schedulers"], header.get("code", {}), header.get("digests")
+        header["scenario"], header["schedulers"], header.get("code", {}), header.get("digests", {})
     )
     rows = rows_in(identity, was, int(stored.trials.max()), name)
+    revision = header.get("revision", 0)
+    if revision != REVISION and (len(rows) < plan.grid.size or has_grown(identity, was)):
+        raise SweepError(f"{no_more_trials(name)}; {WAY_OUT}")
     if not set(columns) <= set(plan.columns):
         raise SweepError(f"{name} holds other metrics than this sweep gives; {WAY_OUT}")
     tally = plan.empty_tally()
     tally.take_over(stored, rows, [plan.columns.index(column) for column in columns])
-    for index, column in enumerate(plan.columns):
-        # Release 103da19 scored a scheduler unchecked, so no recheck speaks for its stored sums.
-        unchecked = header["format_version"] == 1 and column.scheduler in was.schedulers
-        if (
-            unchecked
-            and column.metric in plan.study.rechecks
-            and column not in columns
-            and not column.histogram
-        ):
-            tally.trials[rows, index] = stored.done
-            tally.origin[rows, index] = np.where(stored.done > 0, np.nan, 0)
+    if revision != REVISION:  # a metric that its release lacked stays unknown
+        lacking = [column not in columns for column in plan.columns]
+        tally.trials[np.ix_(rows, lacking)] = stored.done[:, None]
+        tally.origin[:, lacking] = np.nan
+    if revision == 0 and is_ours(plan.study):
+        _shares_to_counts(plan, tally)
     tally.converged &= tally.done == tally.trials.max(axis=1)
-    study, revision, outdated = plan.study, header.get("revision", 0), []
-    if isinstance(study, BuiltIn):
-        for change in (x for x in study.changes if x.revision > revision):
-            points = change.points(arrays_of(plan.scenario), was.schedulers)
-            outdated += [change.was] * bool(np.broadcast_to(points, plan.grid.size)[rows].any())
-        _shares_to_counts(plan, tally, () if revision else study.were_shares)
-    return Resumed(tally, was, header.get("traced_with", {}), ", and ".join(outdated))
+    return Resumed(tally, was, header.get("traced_with", {}), revision)
 
 
-def _shares_to_counts(plan: Plan, tally: Tally, metrics: Sequence[str]) -> None:
+def _shares_to_counts(plan: Plan, tally: Tally) -> None:
+    """Revision 0 kept an outage that it simulated as a share, and not as a count of events."""
     for part, kinds in zip(plan.parts, plan.kinds, strict=True):
         for index, (column, kind) in enumerate(zip(plan.columns, kinds, strict=True)):
-            if kind.tries and column.metric.removesuffix(DIFFERENCE) in metrics:
+            metric = column.metric.removesuffix(DIFFERENCE)
+            if kind.tries and metric in ("outage", "first_hop_outage"):
                 for name, power in (("origin", 1), ("deviations", 1), ("squares", 2)):
                     getattr(tally, name)[part.points.rows, index] *= float(kind.tries) ** power

@@ -12,7 +12,7 @@ import numpy as np
 from hstc_jax._core.text import printable
 from hstc_jax.sweep._errors import LOG, SweepError
 from hstc_jax.sweep._names import is_ours
-from hstc_jax.sweep.engine import Plan, Tally, remaining
+from hstc_jax.sweep.engine import Plan, Tally
 from hstc_jax.sweep.store._checkpoint import Resumed
 from hstc_jax.sweep.store._identity import (
     STUDY,
@@ -24,14 +24,12 @@ from hstc_jax.sweep.store._identity import (
     piece_of,
 )
 
-_FILE_DIGEST = 64  # its length
 _PROBE_TOLERANCE = {"float32": 1e-4, "float64": 1e-9}  # of a metric's mean and spread
 
 
 def check_files(asked: Identity, stored: Identity, name: str) -> None:
-    """Any edit to the --code file counts. Before format 3, a bytecode digest followed its own."""
-    for piece, found in stored.code.items():
-        file = found if stored.digests is not None else found[:-_FILE_DIGEST]
+    """Any edit to the --code file counts."""
+    for piece, file in stored.code.items():
         if asked.code.get(piece) != file:
             _refuse([piece], name)
 
@@ -41,7 +39,7 @@ def changed_schedulers(plan: Plan, stored: Identity) -> list[str]:
     now = as_it_was(plan, stored).digests
     return [
         scheduler
-        for scheduler, metrics in (stored.digests or {}).items()
+        for scheduler, metrics in stored.digests.items()
         if not metrics.items() <= now.get(scheduler, {}).items()
     ]
 
@@ -53,24 +51,19 @@ def check_programs(plan: Plan, stored: Identity, name: str) -> None:
 
 def check_stored_work(
     plan: Plan, resumed: Resumed, name: str, first_trials: Callable[[np.ndarray], Tally]
-) -> bool:
-    """Whether it could be checked. If not, it is refused unless there is nothing to add to it.
-
-    `first_trials` computes so many trials anew, for each grid point and column.
-    """
+) -> None:
+    """`first_trials` computes so many trials anew, for each grid point and column."""
     tally, stored, traced_with, _ = resumed
     check_files(identity_of(plan), stored, name)
     own = [x for x in stored.schedulers or [""] if x in plan.fingerprint.digests]
     if not own:
-        return True
-    if stored.digests is None:
-        return _allow_no_unchecked_trials(plan, tally, name, "an earlier release stored it")
+        return
     changed, now = changed_schedulers(plan, stored), libraries()
     upgraded = sorted(x for x, version in traced_with.items() if now.get(x, version) != version)
     if changed and not upgraded:
         _refuse(_pieces(plan, changed, stored), name)
     if not changed and not plan.fingerprint.is_blind:
-        return True
+        return
 
     cause = f"{' and '.join(upgraded[:3])} changed since" if changed else "it calls back to Python"
     judged = [
@@ -78,8 +71,8 @@ def check_stored_work(
         for column, kind in zip(plan.columns, plan.kinds[0], strict=True)
     ]
     counts = tally.probe_trials * judged
-    if not counts.any():
-        return _allow_no_unchecked_trials(plan, tally, name, cause)
+    if not counts.any():  # it has no trials yet
+        return
     spread = np.nan_to_num(tally.stderr()) * np.sqrt(tally.trials)
     allowed = _PROBE_TOLERANCE[plan.scenario.precision] * (np.abs(tally.probe_mean) + spread)
     differs = (counts > 0) & (np.abs(first_trials(counts).mean() - tally.probe_mean) > allowed)
@@ -90,7 +83,6 @@ def check_stored_work(
         f"warning: your code was checked only on the first {counts[counts > 0].min()} trials of "
         f"{printable(name)}, which agree, because {cause}"
     )
-    return True
 
 
 def _pieces(plan: Plan, changed: Iterable[str], stored: Identity) -> list[str]:
@@ -107,17 +99,3 @@ def _refuse(pieces: list[str], name: str) -> NoReturn:
         "cannot have, go on with --accept-changed-code (accept_changed_code=True), or else "
         + WAY_OUT
     )
-
-
-def _allow_no_unchecked_trials(plan: Plan, tally: Tally, name: str, cause: str) -> bool:
-    """True if there are no stored trials to mix with."""
-    words = f"your code could not be checked against {printable(name)}, because {cause}"
-    if not tally.trials.any():
-        return True
-    if remaining(plan, tally).any():
-        raise SweepError(
-            f"{words}; if it has not changed, go on with --accept-changed-code "
-            f"(accept_changed_code=True), or else {WAY_OUT}"
-        )
-    LOG.warning(f"warning: {words}; it opens as it is")
-    return False

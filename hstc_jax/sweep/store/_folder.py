@@ -14,12 +14,13 @@ import xarray as xr
 from hstc_jax._core.files import figure_bytes, remove_drafts, write_atomically
 from hstc_jax._core.text import csv_text, printable
 from hstc_jax.sweep._errors import LOG, SweepError
+from hstc_jax.sweep._study import REVISION
 from hstc_jax.sweep.engine import Plan, Tally
 from hstc_jax.sweep.figures import plot
 from hstc_jax.sweep.store import _checkpoint
 from hstc_jax.sweep.store._code_check import check_files, check_programs
-from hstc_jax.sweep.store._identity import WAY_OUT, Identity, rows_in
-from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, read, to_netcdf, to_table
+from hstc_jax.sweep.store._identity import WAY_OUT, Identity, no_more_trials, rows_in
+from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_netcdf, to_table
 
 _FIGURES = ("results.png", "results.pdf")
 _TABLE = "results.csv"
@@ -76,16 +77,19 @@ class Folder:
     def _check_results(self, any_code: bool) -> None:
         results = self.path / RESULTS
         if results.exists():
-            stored = read(results)
+            stored = load(results)
             was = Identity(
                 stored.attrs["scenario"],
                 stored["scheduler"].values.tolist() if "scheduler" in stored.coords else [],
                 json.loads(stored.attrs.get("code", "{}")),
-                json.loads(stored.attrs.get("digests", "null")),
+                json.loads(stored.attrs.get("digests", "{}")),
             )
             rows_in(self._identity, was, int(stored["trials"].max()), str(results))
-            # A checkpoint is newer, and may hold changed code that was accepted.
-            if not (any_code or self.checkpoint.exists()):
+            if self.checkpoint.exists():  # it is newer, and may hold changed code that was accepted
+                return
+            if stored.attrs.get("revision") != REVISION:
+                raise SweepError(f"{no_more_trials(results)}; {WAY_OUT}")
+            if not any_code:
                 check_files(self._identity, was, str(results))
                 check_programs(self._plan, was, str(results))
         elif (self.path / _TABLE).exists() and not self.checkpoint.exists():
@@ -105,6 +109,12 @@ class Folder:
             write_atomically(self.path / RESULTS, to_netcdf(results))
             write_atomically(self.path / _TABLE, csv_text(to_table(results)).encode())
             save_figures(results, self.path)
+
+    def save_if_ahead(self, results: xr.Dataset) -> None:
+        """Stored results keep their record of versions, unless a killed run left them behind."""
+        stored = self.path / RESULTS
+        if not stored.exists() or load(stored)["trials"].sum() < results["trials"].sum():
+            self.save_results(results)
 
 
 @functools.cache

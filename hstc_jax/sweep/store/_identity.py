@@ -22,13 +22,13 @@ STUDY = "the study"
 class Identity(NamedTuple):
     """`scenario` is JSON. `code` has each of its pieces that is the user's, and that file's digest.
 
-    `digests` are those of a `Fingerprint`, or None for work that was stored before format 3.
+    `digests` are those of a `Fingerprint`.
     """
 
     scenario: str
     schedulers: list[str]
     code: dict[str, str]
-    digests: dict[str, dict[str, str]] | None
+    digests: dict[str, dict[str, str]]
 
 
 def piece_of(scheduler: str) -> str:
@@ -98,6 +98,20 @@ def rows_in(asked: Identity, stored: Identity, trials: int, name: str) -> list[i
             f"asked for; raise trials, {WAY_OUT}"
         )
     return rows
+
+
+def has_grown(asked: Identity, stored: Identity) -> bool:
+    """In anything but its grid, given that `rows_in` accepts it."""
+    old, new = json.loads(stored.scenario), json.loads(asked.scenario)
+    return (
+        new["trials"] > old["trials"]
+        or len(asked.schedulers) > len(stored.schedulers)
+        or (old.get("baseline"), _bins(old)) != (new.get("baseline"), _bins(new))
+    )
+
+
+def no_more_trials(name: object) -> str:
+    return f"{name} is from a release that drew other random numbers, so it takes no more trials"
 
 
 def _bins(scenario: dict[str, Any]) -> dict[str, Any]:

@@ -15,10 +15,9 @@ import pandas as pd
 import xarray as xr
 
 from hstc_jax import __version__
-from hstc_jax._core.text import printable
-from hstc_jax.sweep._errors import LOG, SweepError
+from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._labels import reworded
-from hstc_jax.sweep._scenario import built_in, name_of
+from hstc_jax.sweep._scenario import name_of
 from hstc_jax.sweep._study import REVISION, Study
 from hstc_jax.sweep.engine import (
     DIFFERENCE,
@@ -74,8 +73,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         path: their folder, or the `results.nc` in it.
 
     Returns:
-        The Dataset that `run` returned. If the study has since been corrected for its scenario,
-        there is a warning, and the attribute `outdated` says what it did then.
+        The Dataset that `run` returned.
 
     Example:
         >>> from hstc_jax import sweep
@@ -84,22 +82,6 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         >>> sweep.load("first").attrs["status"]
         'complete'
     """
-    results = read(path)
-    if was := results.attrs.get("outdated") or _outdated(results):
-        results.attrs["outdated"] = was
-        LOG.warning(printable(f"warning: {path} is from a release that {was}"))
-    return results
-
-
-def _outdated(results: xr.Dataset) -> str:
-    """Results with no revision may be of 0 or 1, which only their checkpoint can tell."""
-    study, revision = built_in(results.attrs.get("study", "")), results.attrs.get("revision", 1)
-    grid, schedulers = results.coords, np.ravel(results.get("scheduler", [])).tolist()
-    changes = [x for x in study.changes if x.revision > revision] if study else []
-    return ", and ".join(x.was for x in changes if np.any(x.points(grid, schedulers)))
-
-
-def read(path: str | os.PathLike[str]) -> xr.Dataset:
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     stored = file.with_name(RESULTS)
     beside = file.name == CHECKPOINT or (file.stem == stored.stem and file != stored)

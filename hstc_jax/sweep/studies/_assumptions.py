@@ -41,7 +41,6 @@ STATIC = [*_SHAPES, "beam_antennas", "whole_m", *RELAYING_STATIC]
 # With none of these, every outage and its floor have a closed form.
 BEYOND_THEOREM_2 = {"decoding", "relay_antennas", "num_blocks", "user_antennas", *USER_SHAPES}
 BEYOND_THEOREM_2 |= RELAYING.keys() - {"time_share"}
-NEWER = {"user_shadowing", "report_users", *RELAYING}
 Suits = Mapping[str, Callable[[Set[str]], bool]]
 
 

@@ -15,9 +15,8 @@ from hstc_jax._core.routes import (
     is_paper_model,
     route_of,
 )
-from hstc_jax.sweep._study import BuiltIn, Change
+from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.studies._assumptions import (
-    NEWER,
     OF_A_SYSTEM,
     STATIC,
     assumptions_in,
@@ -38,7 +37,6 @@ from hstc_jax.sweep.studies._parameters import (
     require,
     with_decibels,
 )
-from hstc_jax.sweep.studies._relaying import AMPLIFIER_CHANGE
 
 SCHEDULERS = ("select", "aoius", "optimal", "exhaustive", "relaxed_bound")
 _SUITS = dict.fromkeys(["aoius", "optimal", "relaxed_bound"], is_paper_model)
@@ -127,10 +125,6 @@ def _noisy(grid: Grid) -> Sequence[str]:
     return noisy + [*EACH_USERS] * (not all(has_route("user_outage", x) for x in each))
 
 
-def _outdated(grid: Grid, _: Sequence[str]) -> np.ndarray:
-    return np.array([is_searched(x) for x in assumptions_in(grid, for_outage=True)])
-
-
 OUTAGE = BuiltIn(
     **on_first_call("_outage_trials"),
     static=[
@@ -146,14 +140,4 @@ OUTAGE = BuiltIn(
     width="numbers_a_trial",
     suited=_suited,
     noisy=_noisy,
-    newer={*NEWER, "correlation", "relay_snr", "relay_snr_db", "search_trials"},
-    changes=[
-        Change(
-            1,
-            _outdated,
-            "chose groups for another model than it judged them in, and estimated on other draws",
-        ),
-        AMPLIFIER_CHANGE,
-    ],
-    were_shares=_BY_THE_FIRST_HOP,
 )

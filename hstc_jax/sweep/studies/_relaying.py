@@ -1,13 +1,12 @@
 """The parameters of the relay network: how it forwards, who interferes, and its other paths."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
 
 from hstc_jax._core import domains, routes
 from hstc_jax._core.domains import DECIBELS, MEAN_INR, between
-from hstc_jax.sweep._study import Change
 from hstc_jax.sweep.studies._hops import FADING_LINKS, LINKS
 from hstc_jax.sweep.studies._parameters import Grid, Parameter, require, with_decibels
 
@@ -66,19 +65,6 @@ def check_relaying(grid: Grid) -> None:
         raise ValueError(
             f"the gains can list {_MAX_UNLIKE_RELAYS} relays at most, not {max(counts)}"
         )
-
-
-def _amplifies_distortion(grid: Grid, _: Sequence[str]) -> Any:
-    relaying = grid.get("relaying", "decode")
-    of_the_first_hop = (relaying != "decode") & (grid.get("distortion", 0) > 0)
-    return of_the_first_hop | (relaying == "fixed_gain") & (grid.get("link_distortion", 0) > 0)
-
-
-AMPLIFIER_CHANGE = Change(
-    2,
-    _amplifies_distortion,
-    "had another model of an amplifier's distortion than the published one",
-)
 
 
 def num_paths(grid: Grid) -> np.ndarray:

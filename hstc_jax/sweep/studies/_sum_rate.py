@@ -7,9 +7,8 @@ import numpy as np
 from hstc_jax._core import domains
 from hstc_jax._core.domains import MAX_ENUMERATED_IN_FULL, MAX_SEARCHED, between
 from hstc_jax._core.routes import WEIGHTS, route_of
-from hstc_jax.sweep._study import BuiltIn, Change
+from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.studies._assumptions import (
-    NEWER,
     OF_A_SYSTEM,
     STATIC,
     assumptions_in,
@@ -18,7 +17,6 @@ from hstc_jax.sweep.studies._assumptions import (
     refuse_unsuited,
     suited,
 )
-from hstc_jax.sweep.studies._hops import LINKS
 from hstc_jax.sweep.studies._parameters import (
     EACH_USERS,
     REPORT_USERS,
@@ -30,7 +28,6 @@ from hstc_jax.sweep.studies._parameters import (
     require,
     with_decibels,
 )
-from hstc_jax.sweep.studies._relaying import AMPLIFIER_CHANGE
 
 SCHEDULERS = (
     *("gius", "lbus", "optimal", "exhaustive"),
@@ -115,12 +112,6 @@ def _suited(grid: Grid) -> list[str]:
     ]
 
 
-def _outdated(grid: Grid, schedulers: Sequence[str]) -> bool:
-    can_differ = "correlation" in grid or grid.keys() >= {"margin_db", "rate_weights"}
-    can_differ |= bool(np.min(grid.get("margin_db", 0)) < 0)
-    return "optimal" in schedulers and can_differ and bool(grid.keys() & LINKS)
-
-
 SUM_RATE = BuiltIn(
     **on_first_call("_sum_rate_trials"),
     static=["num_users", "numbers_a_trial", "is_open_ended", "users_reported", *STATIC],
@@ -133,13 +124,4 @@ SUM_RATE = BuiltIn(
     batched=True,
     width="numbers_a_trial",
     suited=_suited,
-    newer={*NEWER, "decoding", "detector", "num_blocks", *domains.RECEIVER},
-    changes=[
-        Change(
-            1,
-            _outdated,
-            "let optimal take any schedule that filled the link, which changed its goodput",
-        ),
-        AMPLIFIER_CHANGE,
-    ],
 )
