@@ -1,9 +1,10 @@
 """Users' text on its way in and out: decoded once, and never run as a formula or markup."""
 
+import contextlib
 import difflib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 WARNING_COMMENT = "# warning: "  # how a fit.toml keeps a warning for the scenarios that include it
@@ -75,3 +76,25 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> ValueError:
     close = difflib.get_close_matches(name.lower(), names, n=1)
     advice = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
     return ValueError(f"unknown {kind} {name!r}; {advice}")
+
+
+@contextlib.contextmanager
+def errors_in(place: object) -> Iterator[None]:
+    """Start the message of a `ValueError` with the file or the line that it is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def table_of(headers: Sequence[str], rows: Iterable[Sequence[str]], box: Any) -> Any:
+    """A table for rich to lay out, in which no text is read as markup."""
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box, show_edge=False, pad_edge=False, collapse_padding=True)
+    for header in headers:
+        table.add_column(Text(printable(header)), justify="right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    return table

@@ -1,39 +1,24 @@
 """`hstc fit`."""
 
+import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from hstc_jax._core.domains import DOMAINS
-from hstc_jax._core.text import csv_text
 from hstc_jax._progress import progress_bar
-from hstc_jax.cli._flags import (
-    AsIsOption,
-    BandwidthOption,
-    ColumnOption,
-    NoiseOption,
-    SkipBlankOption,
-    UsersInOption,
-    WhereOption,
-    reading_options,
-)
+from hstc_jax.cli._flags import reading_options, with_flags
 from hstc_jax.cli._runtime import configure
-from hstc_jax.cli._terminal import (
-    Format,
-    FormatOption,
-    finite_or_none,
-    print_csv_text,
-    print_json,
-    print_table,
-    remark,
-)
+from hstc_jax.cli._terminal import Format, FormatOption, print_json, print_table, remark
 
 if TYPE_CHECKING:
     from hstc_jax.files import Fit
 
 
+@with_flags(options=reading_options)
 def fit(
+    *,
     file: Annotated[
         Path,
         Argument(
@@ -46,13 +31,7 @@ def fit(
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace another fit in it.")] = False,
     output: FormatOption = Format.table,
-    column: ColumnOption = None,
-    where: WhereOption = None,
-    bandwidth_hz: BandwidthOption = None,
-    noise_dbm: NoiseOption = None,
-    skip_blank: SkipBlankOption = False,
-    as_is: AsIsOption = False,
-    users_in: UsersInOption = None,
+    options: dict[str, Any],
     as_link: Annotated[
         bool, Option("--as-link", help="The SNRs are the satellite link's: fit them as its gain.")
     ] = False,
@@ -60,7 +39,6 @@ def fit(
     """Estimate mean SNRs, or the satellite link's fading, from samples."""
     from hstc_jax import files
 
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in, as_is)
     with progress_bar("Reading") as show:
         samples = files.read_samples(file, as_link=as_link, **options)
         show(0, "Fitting")
@@ -74,17 +52,20 @@ def fit(
     if output == Format.table:
         _print_fit(fitted, samples.by)
     elif output == Format.csv:
-        print_csv_text(csv_text(fitted.table))
+        from hstc_jax.cli._long_tables import print_csv
+
+        print_csv(fitted.table)
     else:
-        numbers = fitted.table.astype(object).to_dict("records")
-        rows = [
-            {k: finite_or_none(v) if isinstance(v, float) else v for k, v in row.items()}
-            for row in numbers
-        ]
-        print_json({"fit": rows, "warnings": fitted.warnings})
+        rows = fitted.table.astype(object).to_dict("records")
+        print_json({"fit": [*map(_finite_or_none, rows)], "warnings": fitted.warnings})
     if as_link:
         remark("The fit holds the link's power too, so use it with a relay power of 0 dB.")
     remark(f"Wrote fit.csv for hstc select, fit.toml for scenarios, and fit.png in {folder}")
+
+
+def _finite_or_none(row: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {k: None if isinstance(x, float) and not math.isfinite(x) else x for k, x in row.items()}
 
 
 def _comparison(fitted: "Fit") -> str:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,8 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic_core import to_json
 
-from hstc_jax._core.text import spreadsheet_text
-from hstc_jax.cli._terminal import print_csv_text
+from hstc_jax._core.text import printable, spreadsheet_text
 
 _ROWS_AT_ONCE = 20_000
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
@@ -40,14 +40,16 @@ def _rows(frame: pd.DataFrame, spell: Callable[[Any], str], missing: str) -> Ite
 
 
 def _csv_cell(value: Any) -> str:
-    text = spreadsheet_text(str(value))
+    text = spreadsheet_text(value) if isinstance(value, str) else str(value)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def print_csv(frame: pd.DataFrame) -> None:
+    """A file or a pipe gets names as they are. A terminal would obey their control characters."""
     print(",".join(frame.columns))
     for rows in _rows(frame, _csv_cell, ""):
-        print_csv_text("\n".join(map(",".join, rows)) + "\n")
+        text = "\n".join(map(",".join, rows))
+        print("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text)
 
 
 def json_members(frame: pd.DataFrame) -> list[str]:

@@ -9,22 +9,7 @@ from typer import Argument, Option
 
 from hstc_jax._core.domains import BUDGET, DECIBELS, ELEVATION, check_number
 from hstc_jax._core.files import figure_bytes, write_atomically
-from hstc_jax.cli._flags import (
-    AsIsOption,
-    B0Option,
-    BandwidthOption,
-    ColumnOption,
-    ElevationOption,
-    LinkOption,
-    MOption,
-    NoiseOption,
-    OmegaOption,
-    ShadowingOption,
-    SkipBlankOption,
-    WhereOption,
-    chosen_fading,
-    reading_options,
-)
+from hstc_jax.cli._flags import Fading, reading_options, with_flags
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._select import ExactOption, SystemOption, read_enough_groups, read_system
 from hstc_jax.cli._terminal import Format, FormatOption, RateOption, remark
@@ -42,7 +27,9 @@ class Best(enum.StrEnum):
     highest = "highest"
 
 
+@with_flags(fading_flags=Fading, options=reading_options)
 def pass_(
+    *,
     orbits: Annotated[
         Path, Argument(help="Two-line or three-line elements, or OMM as CSV or JSON.")
     ],
@@ -78,24 +65,14 @@ def pass_(
     max_outage: Annotated[
         float | None, Option(help="The target; without --count, as many groups as meet it.")
     ] = None,
-    shadowing: ShadowingOption = None,
-    elevation: ElevationOption = None,
-    link: LinkOption = None,
-    b0: B0Option = None,
-    m: MOption = None,
-    omega: OmegaOption = None,
+    fading_flags: Fading,
     exact: ExactOption = False,
     output: FormatOption = Format.table,
     figure: Annotated[
         Path | None, Option(help="A png, pdf or svg; by default ORBITS' name with _pass.png.")
     ] = None,
     no_figure: Annotated[bool, Option("--no-figure", help="Write no file.")] = False,
-    column: ColumnOption = None,
-    where: WhereOption = None,
-    bandwidth_hz: BandwidthOption = None,
-    noise_dbm: NoiseOption = None,
-    skip_blank: SkipBlankOption = False,
-    as_is: AsIsOption = False,
+    options: dict[str, Any],
     system: SystemOption = None,
 ) -> None:
     """Follow satellites over a site: range, SNR, and the groups' outage at each step.
@@ -106,29 +83,22 @@ def pass_(
 
     numbers = (frequency_ghz, eirp_dbw, g_over_t_db, bandwidth_mhz, losses_db)
     fields = _budget_fields(numbers, relay_power_db)
-    reading = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, as_is=as_is)
     if groups is None:
-        _refuse_without_groups(rate=rate, count=count, max_outage=max_outage, exact=exact)
-        _refuse_without_groups(column=column, where=where, skip_blank=skip_blank, as_is=as_is)
-        _refuse_without_groups(bandwidth_hz=bandwidth_hz, noise_dbm=noise_dbm, system=system)
+        asked = {"rate": rate, "count": count, "max_outage": max_outage, "exact": exact}
+        _refuse_without_groups(asked | options | {"system": system})
     elif count is None and max_outage is None:
         raise ValueError("--groups needs --count, --max-outage or both")
     elif not fields and relay_power_db is None:
         raise ValueError(f"--groups needs a budget, which is {_flags([*BUDGET][:-1])}")
     image = _figure_path(figure, no_figure, orbits)
     satellites = files.read_orbits(orbits, satellites=satellite or ())
-    table = None if groups is None else read_enough_groups(groups, rate, count, reading)
+    table = None if groups is None else read_enough_groups(groups, rate, count, options)
 
-    distribution = (shadowing, elevation, link, b0, m, omega)
-    has_fading = any(given is not None for given in distribution)
+    has_fading = fading_flags != Fading()
     if fields or has_fading or table is not None:
         configure()
-    fading = chosen_fading(shadowing, elevation, link, (b0, m, omega)) if has_fading else None
-    net = (
-        None
-        if table is None or system is None
-        else read_system(system, table, rate, needs_link=True)
-    )
+    fading = fading_flags.chosen() if has_fading else None
+    net = read_system(system, table, rate, needs_link=True) if table and system else None
     coverage = files.follow(
         *(satellites, latitude, longitude, _budget(fields)),
         height_m=height_m,
@@ -158,7 +128,7 @@ def pass_(
         _explain_fading(coverage, fading, losses_db)
     elif has_fading:
         remark("The fading is not used: relay_power_db is before it, and outage needs --groups.")
-    if elevation is not None:
+    if fading_flags.elevation is not None:
         remark(f"--elevation fixes the fading; --min-elevation ({min_elevation:g}°) sets the view.")
 
     from hstc_jax.cli._coverage import print_coverage
@@ -193,9 +163,10 @@ def _budget(fields: dict[str, float]) -> "Budget | None":
     return Budget(**fields)
 
 
-def _refuse_without_groups(**options: Any) -> None:
-    if given := [name for name, x in options.items() if x is not None and x is not False]:
-        raise ValueError(f"{_flags(given[:1])} is for a table of groups; give that with --groups")
+def _refuse_without_groups(options: dict[str, Any]) -> None:
+    for name in (name for name, x in options.items() if x is not False and x not in (None, {})):
+        flag = _flags([{"columns": "column", "exclude": "where"}.get(name, name)])
+        raise ValueError(f"{flag} is for a table of groups; give that with --groups")
 
 
 def _figure_path(given: Path | None, unwanted: bool, orbits: Path) -> Path | None:

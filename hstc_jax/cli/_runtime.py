@@ -15,22 +15,17 @@ from typing import Any
 
 from hstc_jax.cli._terminal import remark
 
-# Compiled code kept between runs, in a folder that mends itself and does not grow for ever.
-#
-# JAX's own size limit takes a file lock for every entry, which some cluster file systems lack.
-
-
-MAX_BYTES = 500_000_000
+_MAX_BYTES = 100_000_000  # no more, since JAX looks at every entry for each one that it adds
 _FAILURE = r"Error (reading|writing) persistent compilation cache entry for '(.+?)': (.*)"
 
 
-def use_cache() -> None:
-    """Turn JAX's compilation cache on, and leave alone whatever the user has set."""
+def _use_cache() -> None:
     import jax
 
     if jax.config.values["jax_compilation_cache_dir"] is None and (own := _own_folder()):
-        trim(own, MAX_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(own))
+        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+            jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     if folder := jax.config.values["jax_compilation_cache_dir"]:
@@ -38,22 +33,14 @@ def use_cache() -> None:
 
 
 def _own_folder() -> Path | None:
+    """With a limit, JAX cannot write beside entries that were stored without one."""
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hstc_jax"
+        caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = caches / "hstc_jax" / "compiled"
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
-
-
-def trim(folder: Path, most_bytes: int) -> None:
-    """Delete the entries that were read longest ago, until the rest fit."""
-    with contextlib.suppress(OSError):  # another run may be trimming too
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
-        for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):
-            most_bytes -= status.st_size
-            if most_bytes < 0:
-                path.unlink()
 
 
 def _drop_unreadable_entries(folder: Path) -> None:
@@ -87,7 +74,7 @@ def configure(*, device_for_each_core: bool = False) -> None:
 
     from hstc_jax._core.platform import usable_cores
 
-    use_cache()
+    _use_cache()
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if device_for_each_core and not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         # Processes must make their calls in one order, so threads cannot share out the cores.

@@ -11,16 +11,7 @@ from typer import Argument, Option
 from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import printable
 from hstc_jax._progress import progress_bar
-from hstc_jax.cli._flags import (
-    AsIsOption,
-    BandwidthOption,
-    ColumnOption,
-    NoiseOption,
-    SkipBlankOption,
-    UsersInOption,
-    WhereOption,
-    reading_options,
-)
+from hstc_jax.cli._flags import reading_options, with_flags
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
@@ -43,7 +34,9 @@ class Scheduler(enum.StrEnum):
     optimal = "optimal"
 
 
+@with_flags(options=reading_options)
 def schedule(
+    *,
     file: Annotated[
         Path, Argument(help="A table or matrix: user, snr_db or snr, and maybe slot and rate.")
     ],
@@ -53,13 +46,7 @@ def schedule(
     ] = None,
     scheduler: Annotated[Scheduler, Option(help="How to choose.")] = Scheduler.gius,
     output: FormatOption = Format.table,
-    column: ColumnOption = None,
-    where: WhereOption = None,
-    bandwidth_hz: BandwidthOption = None,
-    noise_dbm: NoiseOption = None,
-    skip_blank: SkipBlankOption = False,
-    as_is: AsIsOption = False,
-    users_in: UsersInOption = None,
+    options: dict[str, Any],
 ) -> None:
     """Choose who transmits, from measured SNRs."""
     from hstc_jax import files
@@ -67,7 +54,6 @@ def schedule(
     if rate is not None and not RATE.holds(rate):
         raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, users_in, as_is)
     with progress_bar("Reading") as show:
         given = files.read_slots(file, rates=rate is None, **options)
         show(0, "Scheduling")

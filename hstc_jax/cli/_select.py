@@ -7,30 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from hstc_jax._core.domains import RATE, check_number
-from hstc_jax._core.text import csv_text
-from hstc_jax.cli._flags import (
-    AsIsOption,
-    B0Option,
-    BandwidthOption,
-    ColumnOption,
-    ElevationOption,
-    LinkOption,
-    MOption,
-    NoiseOption,
-    OmegaOption,
-    ShadowingOption,
-    SkipBlankOption,
-    WhereOption,
-    chosen_fading,
-    reading_options,
-)
+from hstc_jax.cli._flags import Fading, reading_options, with_flags
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import (
     Format,
     FormatOption,
     RateOption,
     from_db_option,
-    print_csv_text,
     print_json,
     print_table,
     remark,
@@ -47,7 +30,9 @@ SystemOption = Annotated[
 ]
 
 
+@with_flags(fading_flags=Fading, options=reading_options)
 def select(
+    *,
     file: Annotated[
         Path,
         Argument(
@@ -59,20 +44,10 @@ def select(
     count: Annotated[int | None, Option(help="How many groups transmit at once.")] = None,
     max_outage: Annotated[float | None, Option(help="Or: as many as meet this outage.")] = None,
     relay_power_db: Annotated[float | None, Option(help="P2, over the satellite's noise.")] = None,
-    shadowing: ShadowingOption = None,
-    elevation: ElevationOption = None,
-    link: LinkOption = None,
-    b0: B0Option = None,
-    m: MOption = None,
-    omega: OmegaOption = None,
+    fading_flags: Fading,
     exact: ExactOption = False,
     output: FormatOption = Format.table,
-    column: ColumnOption = None,
-    where: WhereOption = None,
-    bandwidth_hz: BandwidthOption = None,
-    noise_dbm: NoiseOption = None,
-    skip_blank: SkipBlankOption = False,
-    as_is: AsIsOption = False,
+    options: dict[str, Any],
     system: SystemOption = None,
 ) -> None:
     """Choose the groups with the least outage, from their mean SNRs."""
@@ -80,10 +55,9 @@ def select(
         raise ValueError("give one of --count and --max-outage")
     from hstc_jax import files
 
-    options = reading_options(column, where, bandwidth_hz, noise_dbm, skip_blank, as_is=as_is)
     groups = read_enough_groups(file, rate, count, options)
     configure()
-    fading = chosen_fading(shadowing, elevation, link, (b0, m, omega))
+    fading = fading_flags.chosen()
     asked: dict[str, Any] = {"num_scheduled": count, "max_outage": max_outage, "exact": exact}
     if system is not None:
         if fading is not None or relay_power_db is not None:
@@ -134,13 +108,15 @@ def read_enough_groups(
 def _print_csv(answer: dict[str, Any]) -> None:
     import pandas as pd
 
+    from hstc_jax.cli._long_tables import print_csv
+
     rows = pd.DataFrame(answer["groups"] or [{"group": None}])
     if "rotation" in rows:
         rows = rows.explode("rotation").rename(columns={"rotation": "user"})
         rows["turn"] = rows.groupby("position").cumcount() + 1
     totals = {"total_outage" if key == "outage" else key: value for key, value in answer.items()}
     totals = {key: value for key, value in totals.items() if key != "groups" and key not in rows}
-    print_csv_text(csv_text(rows.assign(**totals)))
+    print_csv(rows.assign(**totals))
 
 
 def _print_tables(answer: dict[str, Any], *, has_link: bool) -> None:

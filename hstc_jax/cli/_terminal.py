@@ -4,7 +4,6 @@ import contextlib
 import enum
 import json
 import logging
-import math
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,11 +11,9 @@ from typing import Annotated, Any
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 from typer import Option
 
-from hstc_jax._core.text import printable
+from hstc_jax._core.text import printable, table_of
 
 
 class Format(enum.StrEnum):
@@ -33,16 +30,6 @@ RateOption = Annotated[
 
 def print_json(document: Any) -> None:
     print(json.dumps(document, allow_nan=False))
-
-
-def print_csv_text(text: str) -> None:
-    """A file or a pipe gets names as they are. A terminal would obey their control characters."""
-    print("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text, end="")
-
-
-def finite_or_none(value: float) -> float | None:
-    """JSON has no infinity."""
-    return value if math.isfinite(value) else None
 
 
 def from_db_option(name: str, decibels: float) -> float:
@@ -81,10 +68,5 @@ def fail(message: str) -> int:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for header in headers:
-        table.add_column(Text(printable(header)), justify="right", no_wrap=True)
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
     # Wider than any terminal: a wrapped line can be read, but a cropped number cannot.
-    Console(width=10_000).print(table)
+    Console(width=10_000).print(table_of(headers, rows, box.SIMPLE_HEAD))

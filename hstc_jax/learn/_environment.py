@@ -126,7 +126,7 @@ class Environment(Part):
         return _step(self._in_use(params), key, state, checked_action(action))
 
     def action_space(self, params: Self | None = None) -> Any:
-        """Describe the actions, for gymnax.
+        """Describe the actions. It needs the `gymnax` extra.
 
         Args:
             params: an environment of this kind to stand in for this one, as gymnax passes it.
@@ -142,7 +142,7 @@ class Environment(Part):
         return _spaces.discrete((params or self).num_actions)
 
     def observation_space(self, params: Self | None = None) -> Any:
-        """Describe the observations, for gymnax.
+        """Describe the observations. It needs the `gymnax` extra.
 
         Args:
             params: an environment of this kind to stand in for this one, as gymnax passes it.
@@ -158,7 +158,7 @@ class Environment(Part):
         return _spaces.holding(_spaces.examples(params or self)[0], signed=False)
 
     def state_space(self, params: Self | None = None) -> Any:
-        """Describe the shapes of the state, for gymnax.
+        """Describe the shapes of the state. It needs the `gymnax` extra.
 
         Args:
             params: an environment of this kind to stand in for this one, as gymnax passes it.

@@ -1,35 +1,17 @@
-"""Action and observation spaces in gymnax's classes, which its wrappers test for.
+"""Action and observation spaces in gymnax's classes, which its wrappers test for."""
 
-gymnax does not install beside every JAX, so training loops written in its style get stand-ins
-with the same attributes.
-"""
-
-import importlib.util
-from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-_STAND_INS = SimpleNamespace(
-    Discrete=lambda n: SimpleNamespace(
-        n=n,
-        shape=(),
-        dtype=jnp.int32,
-        sample=lambda key: jax.random.randint(key, (), 0, n, jnp.int32),
-    ),
-    Box=lambda low, high, shape, dtype: SimpleNamespace(
-        low=low, high=high, shape=shape, dtype=dtype
-    ),
-    Tuple=lambda spaces: SimpleNamespace(spaces=spaces),
-    Dict=lambda spaces: SimpleNamespace(spaces=spaces),
-)
-
 
 def _classes() -> Any:
-    if importlib.util.find_spec("gymnax") is None:
-        return _STAND_INS
-    return importlib.import_module("gymnax.environments.spaces")
+    try:
+        from gymnax.environments import spaces
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError("an environment's spaces need the gymnax extra") from error
+    return spaces
 
 
 def discrete(size: int) -> Any:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
+from hstc_jax._core.text import errors_in
 from hstc_jax.orbits._elements import (
     MEAN_ELEMENTS,
     ElementSet,
@@ -64,7 +65,7 @@ def in_json(text: str) -> Iterator[ElementSet]:
 
     # Read again record by record, to know the line of each.
     at, counted, line, count = text.index("[") + 1 if is_list else 0, 0, 1, 0
-    while text[(at := _after_gap(text, at)) : at + 1] not in ("", "]"):
+    while text[(at := _BETWEEN_RECORDS.match(text, at).end()) : at + 1] not in ("", "]"):  # type: ignore[union-attr]
         line, counted, count = line + text.count("\n", counted, at), at, count + 1
         record, at = decoder.raw_decode(text, at)
         place = f"line {line}, record {count}"
@@ -73,13 +74,8 @@ def in_json(text: str) -> Iterator[ElementSet]:
         yield _element_set(place, record)
 
 
-def _after_gap(text: str, at: int) -> int:
-    gap = _BETWEEN_RECORDS.match(text, at)
-    return gap.end() if gap else at
-
-
 def _element_set(place: str, pairs: Iterable[tuple[str, Any]]) -> ElementSet:
-    try:
+    with errors_in(place):
         fields = _fields(pairs)
         number, decay = fields.get("NORAD_CAT_ID"), fields.get("DECAY_DATE")
         return ElementSet(
@@ -90,8 +86,6 @@ def _element_set(place: str, pairs: Iterable[tuple[str, Any]]) -> ElementSet:
             {name: element(name, fields[name]) for name in MEAN_ELEMENTS},
             in_utc(parsed_time("DECAY_DATE", decay)) if decay else None,
         )
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
 
 
 def _fields(pairs: Iterable[tuple[str, Any]]) -> dict[str, str]:

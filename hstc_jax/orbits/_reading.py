@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from hstc_jax._core.text import printable
+from hstc_jax._core.text import errors_in, printable
 from hstc_jax.orbits import _omm, _two_line
 from hstc_jax.orbits._elements import ElementSet
 from hstc_jax.tables import (
@@ -64,7 +64,7 @@ def read_orbits(path: FilePath, *, satellites: str | Sequence[str] = ()) -> Orbi
         >>> len(files.read_orbits("samples/constellation.tle").names)
         24
     """
-    try:
+    with errors_in(path):
         data = read_bytes(Path(path), _MAX_BYTES, "an orbit file")
         _check_count(data.count(b"\n2 "))  # before any is read, where they are two-line sets
         sheets = sheets_in(data)
@@ -75,8 +75,6 @@ def read_orbits(path: FilePath, *, satellites: str | Sequence[str] = ()) -> Orbi
         by_name = _by_name(sets)
         patterns = [satellites] if isinstance(satellites, str | int) else satellites
         by_name = _matching(by_name, patterns) if patterns else by_name
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     notices = [WINDOWS_NOTICE] * (sheets[0].encoding == "cp1252")
     if bare := [one.place for sets in by_name.values() for one in sets if one.lacks_checksums]:
         notices.append(

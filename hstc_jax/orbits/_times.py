@@ -7,10 +7,12 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 import numpy as np
+from dateutil.parser import isoparse
 
 from hstc_jax._core.domains import Domain, between, check_number
 
 MAX_STEPS = 1_000_000
+_SHORTEST_DATE = 8  # ISO 8601 takes 2030 for a year, where half past eight may be meant
 _YEARS = between(1957, 2200)
 _MINUTES = Domain("positive, and 1,000,000 at most", 0, 1e6, includes_high=True)
 _STEP = between(0.001, 86_400)
@@ -18,14 +20,10 @@ _STEP = between(0.001, 86_400)
 
 def parsed_time(name: str, given: Any) -> datetime:
     """ISO 8601, by its month or by its day of the year. The zone is left as it was given."""
-    text = str(given).strip().upper().removesuffix(" UTC")
+    text = re.sub(r" UTC$| (?=[+-])", "", str(given).strip().upper())
     try:
-        if by_day := re.fullmatch(r"(\d{4})-(\d{3})(T.*)", text):
-            date = datetime.strptime(by_day[1] + by_day[2], "%Y%j")
-            if date.year == int(by_day[1]):  # day 366 of a short year rolls over
-                text = f"{date:%Y-%m-%d}{by_day[3]}"
-        time = datetime.fromisoformat(text)
-    except ValueError:
+        time = isoparse(text if len(text) >= _SHORTEST_DATE else "")
+    except (ValueError, OverflowError):
         raise ValueError(
             f"{name} must be a time such as 2026-03-01T08:30:00Z, but it is {str(given)[:40]!r}"
         ) from None

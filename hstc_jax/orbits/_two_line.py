@@ -3,7 +3,6 @@
 Libraries read a shifted column or skip a short line without a word, so every field is checked here.
 """
 
-import contextlib
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -11,12 +10,8 @@ from decimal import Decimal
 
 from sgp4.io import compute_checksum
 
-from hstc_jax.orbits._elements import (
-    ElementSet,
-    catalogue_number,
-    element,
-    refuse_other_theory,
-)
+from hstc_jax._core.text import errors_in
+from hstc_jax.orbits._elements import ElementSet, catalogue_number, element, refuse_other_theory
 
 _WIDTH = 69
 _LONGEST_NAME = 40
@@ -65,17 +60,9 @@ def _next_of_kind(kind: str, above: Line, rest: Iterator[Line]) -> Line:
             f"line {above[0]}: {above[1][:_LONGEST_NAME]!r} has no first line of elements under "
             "it; if it is not a satellite's name, put # before it"
         )
-    with _on(above):
+    with errors_in(f"line {above[0]}"):
         _check_layout(_without_extra_columns(above[1]))
     raise ValueError(f"line {above[0]}: this set's second line is missing")
-
-
-@contextlib.contextmanager
-def _on(line: Line) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"line {line[0]}: {error}") from None
 
 
 def _element_set(name: str, first: Line, second: Line) -> ElementSet:
@@ -83,12 +70,12 @@ def _element_set(name: str, first: Line, second: Line) -> ElementSet:
     # If one line alone is short, it has lost a character that may have been anywhere.
     if unchecked := len(one) == len(two) == _WIDTH - 1 and (one + two).isascii():
         one, two = (line + str(compute_checksum(line)) for line in (one, two))
-    with _on(first):
+    with errors_in(f"line {first[0]}"):
         _check_layout(one)
         refuse_other_theory(one[62])
         number, epoch = catalogue_number(one[2:7]), _epoch(one[18:32])
         mean = {"BSTAR": _drag(one[53:61])}
-    with _on(second):
+    with errors_in(f"line {second[0]}"):
         _check_layout(two)
         if (other := catalogue_number(two[2:7])) != number:
             raise ValueError(f"this is satellite {other}, but the line above is {number}")

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError, model_validator
 
-from hstc_jax._core.text import unknown
+from hstc_jax._core.text import errors_in, unknown
 from hstc_jax.sweep import _toml
 from hstc_jax.sweep._grid import Grid, parse, parse_list
 from hstc_jax.sweep._names import Code, Own, find_schedulers, find_study, load_code
@@ -106,10 +106,8 @@ class Scenario(BaseModel):
             (1.0, 2.0)
         """
         loaded = None if code is None else load_code(code)
-        try:
+        with errors_in(path):
             return cls(**{"code": loaded} | _toml.read_with_includes(Path(path)))
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy with some keys changed.

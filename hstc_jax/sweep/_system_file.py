@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hstc_jax._core.text import printable, unknown
+from hstc_jax._core.text import errors_in, printable, unknown
 from hstc_jax.sweep import _toml
 from hstc_jax.sweep._errors import LOG
 from hstc_jax.sweep._grid import parse, parse_list
@@ -17,12 +17,10 @@ def read_system(
     path: Path, mean_snr: np.ndarray, rate: float, weights: Any, *, needs_link: bool = False
 ) -> Any:
     """For these groups. With `needs_link`, a link whose power is not given has one of 1."""
-    try:
+    with errors_in(path):
         keys = _toml.read_with_includes(path)
         grid, unused = _grid(keys)
         system = system_of_groups(grid, mean_snr, rate, weights, needs_link)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     if unused:
         LOG.warning(printable(f"Of {path}, only the system is used, and not {', '.join(unused)}."))
     return system

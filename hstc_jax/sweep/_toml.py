@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hstc_jax._core.text import WARNING_COMMENT, decode, printable
+from hstc_jax._core.text import WARNING_COMMENT, decode, errors_in, printable
 from hstc_jax.sweep._errors import LOG
 
 _MAX_FILE_BYTES = 10_000_000
@@ -50,10 +50,8 @@ def read_with_includes(path: Path) -> dict[str, Any]:
     if not isinstance(included, list) or not all(isinstance(name, str) for name in included):
         raise ValueError('include must be a list of files, such as ["fit.toml"]')
     for name in included:
-        try:
+        with errors_in(f"included file {name}"):
             _join(keys, read(path.parent / name, repeat_warnings=True))
-        except ValueError as error:
-            raise ValueError(f"included file {name}: {error}") from None
     return keys
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hstc_jax._core.text import errors_in
 from hstc_jax.tables import _filters, _units
 from hstc_jax.tables._advice import refusal, refusal_of_arrays
 from hstc_jax.tables._arrays import Arranged, arrange
@@ -31,7 +32,7 @@ def read_table(path: FilePath, wanted: Wanted) -> Table:
     """Read those of the `wanted` columns that the file has, and ignore any others."""
     path = Path(path)
     named_by_flags(wanted)  # a bad flag is refused before a long file is read
-    try:
+    with errors_in(path):
         source = open_table(path)
         try:
             if isinstance(source, dict):
@@ -41,8 +42,6 @@ def read_table(path: FilePath, wanted: Wanted) -> Table:
             if isinstance(source, dict):
                 raise refusal_of_arrays(str(error), source, wanted) from None
             raise refusal(str(error), source, wanted) from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _under_its_header(sheets: Sequence[Sheet], wanted: Wanted) -> Arranged:

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from hstc_jax.cli import _runtime
 from hstc_jax.cli._cluster import Process, describe
 from hstc_jax.cli._devices import gpu_extras
 
@@ -55,12 +54,21 @@ def test_a_slurm_job_whose_gpus_jax_cannot_see(hstc, monkeypatch):
     assert "2 of the job's 2 GPUs are idle: JAX sees none" in hstc("devices")[2]
 
 
-def test_the_cache_keeps_the_entries_read_last(tmp_path):
-    for read_at, name in enumerate(["old-cache", "other", "middle-cache", "new-cache"]):
-        (tmp_path / name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (read_at, 0))
-    _runtime.trim(tmp_path, 25)
-    assert sorted(os.listdir(tmp_path)) == ["middle-cache", "new-cache", "other"]
+def test_the_cache_keeps_to_its_limit_beside_an_earlier_releases_entries(tmp_path):
+    earlier = tmp_path / "hstc_jax" / "jit_f-0-cache"
+    earlier.parent.mkdir()
+    earlier.write_bytes(bytes(10))
+    program = (
+        "from hstc_jax.cli import _runtime; _runtime._MAX_BYTES = 20_000; _runtime.configure()\n"
+        "import jax\nfor size in range(1, 30): jax.jit(lambda: jax.numpy.ones(size))()"
+    )
+    settings = {name: x for name, x in os.environ.items() if "CACHE" not in name}
+    settings["XDG_CACHE_HOME"] = str(tmp_path)
+    ended = subprocess.run([sys.executable, "-c", program], env=settings, capture_output=True)
+    assert (ended.returncode, ended.stderr) == (0, b"")
+    sizes = [entry.stat().st_size for entry in tmp_path.glob("hstc_jax/compiled/*-cache")]
+    assert 1 < len(sizes) < 29
+    assert sum(sizes) <= 20_000
 
 
 def test_init_on_a_full_disk_leaves_nothing(hstc, monkeypatch):

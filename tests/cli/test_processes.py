@@ -222,6 +222,6 @@ def test_compiled_code_is_reused_and_a_truncated_entry_heals(start, tmp_path):
         return "compilation cache hit for 'jit_step'" in log
 
     assert not hit("a")
-    (entry,) = (tmp_path / "hstc_jax").glob("jit_step-*-cache")
+    (entry,) = tmp_path.glob("hstc_jax/compiled/jit_step-*-cache")
     entry.write_bytes(entry.read_bytes()[:100])
     assert [hit("b"), hit("c")] == [False, True]

@@ -1,6 +1,5 @@
 """The environments inside gymnax's and Gymnasium's own wrappers."""
 
-import importlib.util
 import os
 import re
 import subprocess
@@ -200,14 +199,12 @@ def test_a_bad_reset_of_a_vector_environment_is_named(given, message):
         ENVIRONMENTS["system"]().to_gymnasium(2).reset(**given)
 
 
-def test_spaces_without_gymnax(make, monkeypatch):
-    env = make(flat_observation=True)
-    real = env.action_space(), env.observation_space()
-    monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
-    actions, observations = env.action_space(env.default_params), env.observation_space()
-    assert type(actions) is not type(real[0])
-    assert (actions.n, actions.sample(KEY)) == (real[0].n, real[0].sample(KEY))
-    assert vars(observations) == vars(real[1])
+def test_only_the_spaces_need_gymnax(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gymnax.environments", None)
+    env = learn.SlotEnv(3, 1.0, 20.0)
+    assert env.to_gymnasium().action_space.n == env.num_actions
+    with pytest.raises(ModuleNotFoundError, match="need the gymnax extra"):
+        env.action_space()
 
 
 def test_gymnasiums_ids_and_reset_options():

@@ -69,7 +69,7 @@ def flags():
     group, found = typer.main.get_command(app), {}
     for name, command in {"": group, **group.commands}.items():
         positions = iter(range(len(command.params)))
-        hints = typing.get_type_hints(inspect.unwrap(command.callback))
+        hints = typing.get_type_hints(command.callback)
         for given in command.params:
             spellings = given.opts if given.param_type_name == "option" else [next(positions)]
             default = None if given.required else getattr(given.default, "value", given.default)

@@ -148,6 +148,14 @@ def test_a_summary_fits_80_columns_and_loses_no_number(results):
         assert text.endswith("... and 2 more grid points")
 
 
+def test_a_summary_shows_names_as_plain_text(results, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    text = sweep.summary(results.assign_coords(scheduler=["[red]a:smile:", "[/b]\x1b[2J"]))
+    assert "[red]a:smile:" in text
+    assert r"[/b]\x1b[2J" in text
+    assert "\x1b" not in text
+
+
 def test_a_metric_that_is_only_named_like_a_difference_keeps_its_baseline(results):
     one = results.sel(rate=1, spare=1)[["gain", "trials"]].rename(gain="phase_difference")
     assert len(sweep.plot(one).axes[0].lines) == 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import re
 import textwrap
@@ -10,16 +11,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from rich.cells import cell_len, chop_cells
+from rich.box import Box
+from rich.cells import cell_len
 
-from hstc_jax._core.text import printable
+from hstc_jax._core.text import printable, table_of
 from hstc_jax.sweep._labels import label
 from hstc_jax.sweep.figures._curves import headline, short, subtracted
 
 _WIDTH = 80
 _MAX_ROWS = 40
-_WIDEST_HEADING = 24
-_GAP = "  "
+_WIDEST_COLUMN = 24
+_GAP = 2
+_DASHES = Box("    \n    \n -  \n" + "    \n" * 5, ascii=True)  # under the headings alone
 _UNDERSAMPLED = "?"
 
 
@@ -100,41 +103,33 @@ Column = tuple[str, list[str]]
 
 def _tables(keys: list[Column], columns: list[Column]) -> Iterator[str]:
     """As many as the columns need. If the grid's values leave no room, rows are numbered."""
-    for narrow in (False, True):
-        left, right = ([_fitted(*column, narrow) for column in part] for part in (keys, columns))
-        if _width([*left, *right]) <= _WIDTH:
-            break
-    if _width([*left, max(right, key=lambda x: _width([x]), default=([], []))]) > _WIDTH:
-        numbers = _fitted("row", [str(row + 1) for row in range(len(keys[0][1]))], False)
-        left, right = [numbers], [*left, *right]
-    while right:
-        fits = (n for n in range(len(right), 1, -1) if _width([*left, *right[:n]]) <= _WIDTH)
-        count = next(fits, 1)
-        yield _table([*left, *right[:count]])
-        right = right[count:]
+    if _needed([*keys, *sorted(columns, key=_width)[-1:]]) > _WIDTH:
+        numbers = [str(row + 1) for row in range(len(keys[0][1]))]
+        keys, columns = [("row", numbers)], keys + columns
+    while columns:
+        count = max(
+            n + 1 for n in range(len(columns)) if _needed(keys + columns[: n + 1]) <= _WIDTH
+        )
+        yield _table(keys + columns[:count])
+        columns = columns[count:]
 
 
-Fitted = tuple[list[str], list[str]]
+def _width(column: Column) -> int:
+    """rich folds what is wider."""
+    heading, cells = column
+    return min(max(cell_len(printable(text)) for text in (heading, *cells)), _WIDEST_COLUMN)
 
 
-def _fitted(heading: str, cells: list[str], narrow: bool) -> Fitted:
-    """A `narrow` heading has a line for each of its words."""
-    pieces = (chop_cells(printable(cell), _WIDTH // 2) for cell in cells)
-    cells = ["".join(piece[:1]) + "…" * (len(piece) > 1) for piece in pieces]
-    words = re.findall(r"[^_]+_*|_+", heading) if narrow else [heading]
-    return [line for word in words for line in chop_cells(printable(word), _WIDEST_HEADING)], cells
+def _needed(columns: list[Column]) -> int:
+    return sum(_width(column) + _GAP for column in columns) - _GAP
 
 
-def _width(columns: list[Fitted]) -> int:
-    widths = (max(map(cell_len, [*heading, *cells]), default=0) for heading, cells in columns)
-    return sum(widths) + len(_GAP) * (len(columns) - 1)
+def _table(columns: list[Column]) -> str:
+    from rich.console import Console
 
-
-def _table(columns: list[Fitted]) -> str:
-    height = max(len(heading) for heading, _ in columns)
-    padded = []
-    for heading, cells in columns:
-        width = _width([(heading, cells)])
-        lines = [*[""] * (height - len(heading)), *heading, "-" * width, *cells]
-        padded.append([" " * (width - cell_len(line)) + line for line in lines])
-    return "\n".join(_GAP.join(row).rstrip() for row in zip(*padded, strict=True))
+    headings, cells = zip(*columns, strict=True)
+    table, text = table_of(headings, zip(*cells, strict=True), _DASHES), io.StringIO()
+    for column in table.columns:
+        column.max_width = _WIDEST_COLUMN
+    Console(file=text, width=_WIDTH, color_system=None, force_jupyter=False).print(table)
+    return text.getvalue().rstrip("\n")
