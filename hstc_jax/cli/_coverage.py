@@ -114,12 +114,9 @@ def _print_ending(coverage: Coverage) -> None:
         print(f"Passes: {len(passes):,}. Handovers: {coverage.handovers:,}.")
         print(f"A satellite is in view {_percent(coverage.share_in_view)} of the time.")
     if coverage.share_met is not None:
-        in_view = ""
+        met = f"{_percent(coverage.share_met)} of the time"
         if 0 < coverage.share_in_view < 1:
-            in_view = (
-                f", or {_percent(coverage.share_met / coverage.share_in_view)} of that in view"
-            )
-        met = f"{_percent(coverage.share_met)} of the time{in_view}"
+            met += f", or {_percent(coverage.share_met / coverage.share_in_view)} of that in view"
         print(f"An outage of {coverage.max_outage:g} or less is met {met}.")
     sys.stdout.flush()
 

@@ -26,15 +26,7 @@ from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, checked, with_sum_rate
 from hstc_jax.csi import Schedule
 from hstc_jax.learn._environment import is_allowed
-from hstc_jax.learn._slot import (
-    Observation,
-    Progress,
-    Slot,
-    begin,
-    observe,
-    open_slot,
-    pick,
-)
+from hstc_jax.learn._slot import Observation, Progress, Slot, begin, observe, open_slot, pick
 
 Scores: TypeAlias = Values | Callable[[Observation], Array]
 

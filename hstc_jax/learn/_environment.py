@@ -195,6 +195,13 @@ class Environment(Part):
             raise ModuleNotFoundError("to_gymnasium needs the gymnasium extra") from error
         return Adapter(self) if num_envs is None else VectorAdapter(self, num_envs)
 
+    def _reset(self, key: Array, given: Any, params: Any) -> tuple[Any, Any]:
+        """gymnax's wrappers pass `params` where the channels would be `given`."""
+        if isinstance(given, Environment):
+            given, params = None, given
+        env: Any = self._in_use(params)
+        return _new_episode(env, key, None if given is None else env._checked_channels(given))
+
     def _in_use(self, params: Any) -> Self:
         """`vmap` and optimisers make environments without the constructor, so check again."""
         env = self if params is None else params
@@ -277,7 +284,7 @@ class PickAndStop(Environment):
             >>> print(env.evaluate(jax.random.key(0), learn.sum_rate_first))
             2.0
         """
-        state = new_episode(self._in_use(None), key, None)[1]
+        state = self._reset(key, None, None)[1]
         return self.step_slot(key, state, scheduler(self, state.obs))[2]
 
 
@@ -322,10 +329,7 @@ class OneSlot(Environment):
             >>> print(obs.action_mask)
             [ True False False]
         """
-        if isinstance(snr, Environment):
-            return new_episode(self._in_use(snr), key, None)
-        env = self._in_use(params)
-        return new_episode(env, key, None if snr is None else env._checked_channels(snr))
+        return self._reset(key, snr, params)
 
     def _checked_channels(self, snr: Any) -> Array:
         return for_each_user("snr", snr, self.num_users, self.rate.dtype, SNR)
@@ -341,7 +345,7 @@ def _shown(env: Environment, obs: Any) -> Any:
 
 
 @batched_jit(core_ndim=(SHARED, SHARED, SHARED))
-def new_episode(env: Environment, key: Array, given: Any) -> tuple[Any, Any]:
+def _new_episode(env: Environment, key: Array, given: Any) -> tuple[Any, Any]:
     obs, state = env._start(key, given)
     return _shown(env, obs), state
 
@@ -351,7 +355,7 @@ def _concluded(env: Environment, key: Array, step: Step) -> Transition:
     obs, truncated = _shown(env, obs), jnp.zeros_like(terminated)
     info = info | {"final_observation": obs, "terminated": terminated, "truncated": truncated}
     if env.auto_reset:
-        obs, state = tree_where(terminated, new_episode(env, key, None), (obs, state))
+        obs, state = tree_where(terminated, _new_episode(env, key, None), (obs, state))
     return obs, state, reward, terminated, truncated, info
 
 

@@ -19,12 +19,7 @@ from hstc_jax._core.orders import tree_where
 from hstc_jax._core.shannon import capacity
 from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
-from hstc_jax.learn._environment import (
-    Features,
-    PickAndStop,
-    Step,
-    new_episode,
-)
+from hstc_jax.learn._environment import Features, PickAndStop, Step
 from hstc_jax.learn._slot import after_pick
 from hstc_jax.system import Relay, System, Users
 
@@ -157,7 +152,7 @@ class FairEnv(PickAndStop):
             >>> print(obs.throughput)
             [0. 0. 0.]
         """
-        return new_episode(self._in_use(params), key, None)
+        return self._reset(key, None, params)
 
     def evaluate(
         self, key: Array, scheduler: Callable[["FairEnv", FairObservation], Array]

@@ -81,11 +81,8 @@ def open_slot(request: Request) -> Slot:
     chain_snr, chain_user, sum_below, count, valid = chain_members(request)
     snr, target = jnp.broadcast_to(request.snr, chain_snr.shape), target_of(request)
     sum_below = known_value(_sums_below, sum_below, snr, chain_user)
-    asked = (
-        jnp.broadcast_to(x, count.shape)
-        for x in (target.sinr, target.inverse_sinr, target.relay_snr)
-    )
-    sinr, inverse_sinr, link = asked
+    asked = target.sinr, target.inverse_sinr, target.relay_snr
+    sinr, inverse_sinr, link = (jnp.broadcast_to(x, count.shape) for x in asked)
     return Slot(snr, chain_snr, chain_user, sum_below, count, sinr, inverse_sinr, link, valid)
 
 

@@ -15,7 +15,7 @@ from hstc_jax._core.elementary import divide, power_of
 from hstc_jax._core.orders import as_order, checked_order, is_valid_order, tree_where
 from hstc_jax._core.slots import NEARLY
 from hstc_jax._core.streams import Streams
-from hstc_jax.learn._environment import Environment, Features, PickAndStop, Step, new_episode
+from hstc_jax.learn._environment import Features, PickAndStop, Step
 from hstc_jax.system import BestPath, Fades, System
 
 
@@ -146,10 +146,7 @@ class Env(PickAndStop):
             >>> print(obs.action_mask)
             [ True False  True]
         """
-        if isinstance(fades, Environment):
-            return new_episode(self._in_use(fades), key, None)
-        env = self._in_use(params)
-        return new_episode(env, key, None if fades is None else env._checked_channels(fades))
+        return self._reset(key, fades, params)
 
     def _checked_channels(self, fades: Any) -> Any:
         if self.auto_reset:

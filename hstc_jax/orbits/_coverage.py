@@ -81,8 +81,7 @@ class Coverage:
         """
         from hstc_jax.orbits._figure import of_coverage
 
-        seconds = self.num_steps * self.step_seconds
-        return of_coverage(self, after_a_gap(self).to_numpy(), self.start, seconds)
+        return of_coverage(self, after_a_gap(self).to_numpy())
 
 
 def after_a_gap(coverage: Coverage) -> pd.Series:

@@ -60,9 +60,6 @@ def refuse_other_theory(ephemeris_type: str) -> None:
     if re.fullmatch(r"0*([.,]0*)?|NAN?|NULL|NONE|S[GD]P4|SGP/SGP4", text):
         return
     is_xp = re.fullmatch(r"0*4([.,]0*)?|.*XP", text)
-    kind = (
-        "SGP4-XP elements (ephemeris type 4)"
-        if is_xp
-        else f"elements of ephemeris type {text[:20]!r}"
-    )
+    other = f"elements of ephemeris type {text[:20]!r}"
+    kind = "SGP4-XP elements (ephemeris type 4)" if is_xp else other
     raise ValueError(f"these are {kind}, which SGP4 would misplace; it needs those of type 0")

@@ -1,7 +1,7 @@
 """A site's coverage against time."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,22 +21,7 @@ _LABELS = {
 _MAX_NAMED, _MAX_MARKED = 12, 60
 
 
-class Drawable(Protocol):
-    """What the figure reads of a `Coverage`."""
-
-    @property
-    def steps(self) -> pd.DataFrame: ...
-    @property
-    def passes(self) -> pd.DataFrame: ...
-    @property
-    def handovers(self) -> int: ...
-    @property
-    def max_outage(self) -> float | None: ...
-
-
-def of_coverage(
-    coverage: Drawable, after_a_gap: np.ndarray, start: datetime, seconds: float
-) -> Figure:
+def of_coverage(coverage: Any, after_a_gap: np.ndarray) -> Figure:
     steps = coverage.steps
     shown = [name for name in _LABELS if name in steps and (len(steps) or name == "elevation")]
     if "num_scheduled" in shown and coverage.max_outage is None:
@@ -63,7 +48,7 @@ def of_coverage(
     if "num_scheduled" in panels:
         panels["num_scheduled"].yaxis.set_major_locator(MaxNLocator(4, integer=True))
         panels["num_scheduled"].set_ylim(-0.3, max(steps.num_scheduled.max(), 1) + 0.3)
-    _time_axis(column[-1], start, seconds)
+    _time_axis(column[-1], coverage.start, coverage.num_steps * coverage.step_seconds)
     if any(panel.get_legend_handles_labels()[1] for panel in column):
         figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.align_ylabels()
@@ -83,7 +68,7 @@ def _draw(panel: Any, x: np.ndarray, y: np.ndarray, gaps: np.ndarray, *, stepwis
     panel.plot(x[alone], y[alone], ".", color=_BLUE, markersize=3)
 
 
-def _name_satellites(panel: Any, coverage: Drawable) -> None:
+def _name_satellites(panel: Any, coverage: Any) -> None:
     passes = coverage.passes
     panel.set(ylim=(0, 90), yticks=range(0, 91, 30))
     if passes.empty:
@@ -95,7 +80,7 @@ def _name_satellites(panel: Any, coverage: Drawable) -> None:
         top.set_ticks((_days(passes.start) + _days(passes.end)) / 2, names, fontsize=7, **slant)
 
 
-def _mark_outage(panel: Any, coverage: Drawable) -> None:
+def _mark_outage(panel: Any, coverage: Any) -> None:
     if coverage.max_outage is not None:
         panel.axhline(coverage.max_outage, color="k", linestyle="--", linewidth=0.8, label="Target")
     if (coverage.steps.outage > 0).any() or coverage.max_outage is not None:

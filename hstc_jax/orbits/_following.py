@@ -124,9 +124,8 @@ def _doubts(
     window: Window,
 ) -> Iterator[str]:
     lost, stale = [], {}
-    for index, ((name, elements), (_, steps)) in enumerate(
-        zip(sets.items(), satellites, strict=True)
-    ):
+    for index, (name, elements) in enumerate(sets.items()):
+        steps = satellites[index].steps
         named = f"{name!r} ({elements.place})"
         if len(steps) < window.num_steps or index in failed:
             lost.append(named + _when_lost(steps, window))

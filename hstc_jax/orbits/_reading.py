@@ -11,19 +11,11 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
+from hstc_jax import tables
 from hstc_jax._core.text import errors_in, printable
 from hstc_jax.orbits import _omm, _two_line
 from hstc_jax.orbits._elements import ElementSet
-from hstc_jax.tables import (
-    LOG,
-    WINDOWS_NOTICE,
-    FilePath,
-    Sheet,
-    find_header,
-    listed,
-    read_bytes,
-    sheets_in,
-)
+from hstc_jax.tables import LOG, FilePath, Sheet, listed
 
 _NO_DATA = re.compile(r"No (Sup)?GP data found|Invalid query:", re.IGNORECASE)
 _MAX_BYTES, _MAX_SETS = 100_000_000, 200_000
@@ -65,9 +57,9 @@ def read_orbits(path: FilePath, *, satellites: str | Sequence[str] = ()) -> Orbi
         24
     """
     with errors_in(path):
-        data = read_bytes(Path(path), _MAX_BYTES, "an orbit file")
+        data = tables.read_bytes(Path(path), _MAX_BYTES, "an orbit file")
         _check_count(data.count(b"\n2 "))  # before any is read, where they are two-line sets
-        sheets = sheets_in(data)
+        sheets = tables.sheets_in(data)
         sets = list(itertools.islice(_element_sets(sheets), _MAX_SETS + 1))
         _check_count(len(sets))
         if not sets:
@@ -75,7 +67,7 @@ def read_orbits(path: FilePath, *, satellites: str | Sequence[str] = ()) -> Orbi
         by_name = _by_name(sets)
         patterns = [satellites] if isinstance(satellites, str | int) else satellites
         by_name = _matching(by_name, patterns) if patterns else by_name
-    notices = [WINDOWS_NOTICE] * (sheets[0].encoding == "cp1252")
+    notices = [tables.WINDOWS_NOTICE] * (sheets[0].encoding == "cp1252")
     if bare := [one.place for sets in by_name.values() for one in sets if one.lacks_checksums]:
         notices.append(
             f"{len(bare):,} of its element sets, as on {bare[0]}, have no checksums, so damage to "
@@ -107,7 +99,7 @@ def _element_sets(sheets: Sequence[Sheet]) -> Iterable[ElementSet]:
         raise ValueError(
             f"line {lines[0][0]}: this is a web page, XML or KVN; save the orbits as {_KINDS}"
         )
-    if rows := find_header(sheets, _omm.keywords_in):
+    if rows := tables.find_header(sheets, _omm.keywords_in):
         return _omm.in_table(rows)
     if lines and not any(_two_line.kind_of(line) for _, line in lines):
         number, top = lines[0]

@@ -1,7 +1,7 @@
 """The best satellite over a site at each step. Memory does not grow with either's number."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, Self
 
@@ -43,14 +43,12 @@ class Satellite(NamedTuple):
 
 def _model(elements: ElementSet) -> Any:
     mean, model = elements.mean, Satrec()
+    angles = mean["ARG_OF_PERICENTER"], mean["INCLINATION"], mean["MEAN_ANOMALY"]
     # SGP4 uses neither the catalogue number nor the mean motion's derivatives.
     model.sgp4init(
         *(WGS72, "i", 0, (elements.epoch - _SGP4_DAY_0) / timedelta(days=1)),
         *(mean["BSTAR"], 0.0, 0.0, mean["ECCENTRICITY"]),
-        *(
-            math.radians(mean[name])
-            for name in ("ARG_OF_PERICENTER", "INCLINATION", "MEAN_ANOMALY")
-        ),
+        *map(math.radians, angles),
         mean["MEAN_MOTION"] * math.tau / 1440,
         math.radians(mean["RA_OF_ASC_NODE"]),
     )
@@ -135,19 +133,7 @@ def best_in_view(
 
     `show` is told how many pairs of a satellite and a step are done.
     """
-    failed: set[int] = set()
-    parts = zip(*_in_parts(satellites, site, window, best, failed, show), strict=True)
-    return Seen(*map(np.concatenate, parts)), failed
-
-
-def _in_parts(
-    satellites: Sequence[Satellite],
-    site: Site,
-    window: Window,
-    best: str,
-    failed: set[int],
-    show: Callable[[int], None],
-) -> Iterator[Seen]:
+    parts, failed = [], set[int]()
     timescale, lowest = load.timescale(builtin=True), math.sin(math.radians(site.min_elevation))
     for begin in range(0, window.num_steps, _STEPS_AT_ONCE):
         steps = np.arange(begin, min(begin + _STEPS_AT_ONCE, window.num_steps))
@@ -168,7 +154,8 @@ def _in_parts(
             show(begin * len(satellites) + (index + 1) * len(steps))
         seen = holder >= 0
         elevation = np.degrees(np.arcsin(np.minimum(sine[seen], 1)))
-        yield Seen(steps[seen], holder[seen], elevation, range_km[seen])
+        parts.append(Seen(steps[seen], holder[seen], elevation, range_km[seen]))
+    return Seen(*map(np.concatenate, zip(*parts, strict=True))), failed
 
 
 def _might_be_in_view(

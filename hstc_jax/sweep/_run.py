@@ -22,6 +22,7 @@ import xarray as xr
 from hstc_jax._core.arguments import static_count
 from hstc_jax._core.text import printable
 from hstc_jax._progress import progress_bar
+from hstc_jax.sweep import store
 from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
 from hstc_jax.sweep._scenario import Scenario, arrays_of
 from hstc_jax.sweep._study import REVISION, BuiltIn
@@ -39,18 +40,6 @@ from hstc_jax.sweep.engine import (
     remaining,
     settings_for,
     work_through,
-)
-from hstc_jax.sweep.store import (
-    WAY_OUT,
-    Folder,
-    Resumed,
-    check_stored_work,
-    identity_of,
-    load,
-    load_writers,
-    no_more_trials,
-    resume,
-    to_dataset,
 )
 
 _MAX_BLOCK_SIZE = 2**22
@@ -119,17 +108,17 @@ def run(
         progress = progress and device_group.is_lead
         with progress_bar("Preparing", wanted=progress):
             plan = make_plan(scenario, schedulers or {}, device_group, block_size)
-        identity, tally = identity_of(plan), plan.empty_tally()
-        to_dataset(plan, identity, tally, "")  # names that clash show now, and not after the work
+        identity, tally = store.identity_of(plan), plan.empty_tally()
+        store.to_dataset(plan, identity, tally, "")  # names that clash show before the work
         _check_agreement(device_group, identity, block_size, out is not None, accept_changed_code)
-        folder = None if out is None else Folder(Path(out), plan, identity)
+        folder = None if out is None else store.Folder(Path(out), plan, identity)
         resumed = None
         if overwrite or folder is None:  # an older run that has some still opens
             _refuse_noisy_histograms(plan)
         if folder is not None:
             stack.callback(folder.close)
             if stored := device_group.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
-                resumed = resume(plan, identity, stored, str(folder.checkpoint))
+                resumed = store.resume(plan, identity, stored, str(folder.checkpoint))
                 tally = resumed.tally
                 if resumed.revision != REVISION:
                     return _as_it_was_stored(plan, resumed, folder, device_group)
@@ -142,13 +131,13 @@ def run(
             show_progress(stage)
             # The other processes may be compiling still, but all end a call together.
             if caught and (stage == COMPILING or is_overdue()):
-                results = to_dataset(plan, identity, tally, device_group.describe())
+                results = store.to_dataset(plan, identity, tally, device_group.describe())
                 if folder is not None and device_group.is_lead and tally.trials.sum() > before:
                     folder.save_checkpoint(tally)
                     folder.save_results(results)
                 raise Interrupted(results, caught[0].number)
             if stage == COMPILING and folder is not None and device_group.is_lead:
-                load_writers()
+                store.load_writers()
 
         def is_overdue() -> bool:
             waited = time.monotonic() - caught[0].time
@@ -158,7 +147,7 @@ def run(
             if folder is not None and resumed is not None:
                 anew = functools.partial(first_trials, plan, device_group, meanwhile)
                 if not accept_changed_code:
-                    check_stored_work(plan, resumed, str(folder.checkpoint), anew)
+                    store.check_stored_work(plan, resumed, str(folder.checkpoint), anew)
                 elif plan.fingerprint.digests:  # later checks are against the accepted code
                     tally.probe_mean = np.nan_to_num(anew(tally.probe_trials).mean())
                 if device_group.is_lead:
@@ -174,7 +163,7 @@ def run(
                     device_group.on_lead(lambda: folder.save_checkpoint(tally))
                     saved_at = time.monotonic()
 
-        results = to_dataset(plan, identity, tally, device_group.describe())
+        results = store.to_dataset(plan, identity, tally, device_group.describe())
         if folder is not None:
             device_group.on_lead(lambda: folder.save_checkpoint(tally))
             device_group.on_lead(lambda: folder.save_results(results))
@@ -199,17 +188,17 @@ def _refuse_noisy_histograms(plan: Plan) -> None:
 
 
 def _as_it_was_stored(
-    plan: Plan, resumed: Resumed, folder: Folder, device_group: DeviceGroup
+    plan: Plan, resumed: store.Resumed, folder: store.Folder, device_group: DeviceGroup
 ) -> xr.Dataset:
     """A run of another revision. Its results are stored even if it is refused as unfinished."""
-    results = to_dataset(plan, resumed.was, resumed.tally, device_group.describe())
+    results = store.to_dataset(plan, resumed.was, resumed.tally, device_group.describe())
     results.attrs["revision"] = resumed.revision
     device_group.on_lead(lambda: folder.save_if_ahead(results))
-    cause = no_more_trials(folder.checkpoint)
+    cause = f"{folder.checkpoint} {store.OTHER_REVISION}"
     if remaining(plan, resumed.tally).any():
-        raise SweepError(f"{cause}, and its results stay partial; {WAY_OUT}")
+        raise SweepError(f"{cause}, and its results stay partial; {store.WAY_OUT}")
     LOG.warning(printable(f"warning: {cause}; --overwrite (overwrite=True) computes it anew"))
-    return load(folder.path) if device_group.is_lead else results
+    return store.load(folder.path) if device_group.is_lead else results
 
 
 def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
@@ -265,14 +254,8 @@ def _deferred_signals() -> Iterator[list[_Signal]]:
     caught: list[_Signal] = []
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous = {number: signal.getsignal(number) for number in numbers}
-    previous = {
-        n: handler for n, handler in previous.items() if handler not in (None, signal.SIG_IGN)
-    }
-
-    def restore() -> None:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    previous = {number: x for number, x in handlers.items() if x not in (None, signal.SIG_IGN)}
 
     def note(number: int, _: Any) -> None:
         caught.append(_Signal(number, time.monotonic()))
@@ -283,7 +266,8 @@ def _deferred_signals() -> Iterator[list[_Signal]]:
     try:
         yield caught
     finally:
-        restore()
+        for number, handler in previous.items():
+            signal.signal(number, handler)
         if caught:
             abandon(128 + caught[0].number)
 

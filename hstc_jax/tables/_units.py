@@ -27,11 +27,6 @@ from hstc_jax.tables._layout import CN0, POWER, Layout, Wanted, quoted
 from hstc_jax.tables._numbers import UNIT_SUFFIX, blanks
 from hstc_jax.tables._rows import Row, Rows
 
-# The unit that a title or a comment states for a column.
-#
-# Only plain statements count. What is missed here still gets the notice for a column with no unit.
-
-
 _UNIT = re.compile(
     rf"(?<![a-z])(?:{DECIBELS}|decibels?|(?<!non-)linear"
     r"(?= *(?:$|[^\w -]|scale|unit|ratio|power|value|terms|not |snr|gain|and |to )))(?![a-z0-9])"
@@ -52,7 +47,10 @@ _EVERYTHING = re.compile(
 
 
 def units_stated(line: str, subject: str) -> Iterator[str]:
-    """`subject` is a pattern for what the column is called, in lower case."""
+    """In a title or a comment. `subject` is a pattern for the column's name, in lower case.
+
+    Only plain statements count. What is missed still gets the notice for a column with no unit.
+    """
     ours = rf"(?<![a-z])(?:{subject})(?![a-z])"
     text = _DATABASE.sub("", " ".join(line[:1000].split())).casefold()
     for sentence in re.split(r";|\. ", text):

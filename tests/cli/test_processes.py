@@ -76,7 +76,7 @@ def slow(lowered):
     time.sleep(0.5)
     print("compiled", flush=True)
 
-jax.stages.Lowered.compile, _run.load_writers = slow, lambda: 1 / 0
+jax.stages.Lowered.compile, _run.store.load_writers = slow, lambda: 1 / 0
 sweep.run("s.toml", out="results")
 """
 

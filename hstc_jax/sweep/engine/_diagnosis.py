@@ -20,13 +20,11 @@ def not_finite(plan: Plan, part: Part, place: int, column: Column, trials: range
     @jax.jit
     def values_of(streams: Streams, point: Point) -> Array:
         metrics = experiment.run(streams, point).metrics
-        return columns_of(metrics, layout.dtype, layout.baseline, ())[
-            column._replace(histogram=False)
-        ][0]
+        columns = columns_of(metrics, layout.dtype, layout.baseline, ())
+        return columns[column._replace(histogram=False)].values
 
-    values = np.asarray(
-        values_of(Streams(jnp.uint32(seed), jnp.asarray(trials, jnp.uint32)), point)
-    )
+    streams = Streams(jnp.uint32(seed), jnp.asarray(trials, jnp.uint32))
+    values = np.asarray(values_of(streams, point))
     cause = f"its sums are past the range of {layout.dtype}; rescale it"
     for index in np.flatnonzero(~np.isfinite(values))[:1]:
         cause = f"trial {trials[index]} gives {values[index]}, and sweep.replay shows its draws"

@@ -30,9 +30,8 @@ def estimate(plan: Plan, tally: Tally) -> Estimates:
     mean, stderr = tally.mean(), tally.stderr()
     for part, kinds in zip(plan.parts, plan.kinds, strict=True):
         for index, (column, kind) in enumerate(zip(plan.columns, kinds, strict=True)):
-            if kind.tries is None or (
-                kind.difference and column.scheduler == plan.scenario.baseline
-            ):
+            is_zero = kind.difference and column.scheduler == plan.scenario.baseline
+            if kind.tries is None or is_zero:
                 continue
             cells = part.points.rows, index
             counted = mean[cells], stderr[cells], np.maximum(tally.trials[cells], 1)
@@ -49,10 +48,8 @@ def sources_of(plan: Plan, column: Column) -> list[int]:
     """The column's own index, or for a difference those of its two terms."""
     if not plan.kinds[0][plan.columns.index(column)].difference:
         return [plan.columns.index(column)]
-    metric, names = (
-        column.metric.removesuffix(DIFFERENCE),
-        (column.scheduler, plan.scenario.baseline),
-    )
+    metric = column.metric.removesuffix(DIFFERENCE)
+    names = column.scheduler, plan.scenario.baseline
     return [plan.columns.index(Column(str(name), metric)) for name in names]
 
 

@@ -73,9 +73,7 @@ class Experiment:
             return None
         values = {**self.static, **point}
         offered = {"streams": streams, "shared": values}
-        given = values | {
-            name: x for name, x in offered.items() if name in asked_by(self.study.draw)
-        }
+        given = values | {x: offered[x] for x in offered if x in asked_by(self.study.draw)}
         return self._call("draw", self.study.draw, streams.key(DRAW_STREAM), given)
 
     def _measure(self, streams: Streams, draws: Any, point: Point) -> Measured:

@@ -16,12 +16,6 @@ from hstc_jax.sweep.engine._effort import effort_of
 from hstc_jax.sweep.engine._experiment import Experiment, Point
 from hstc_jax.sweep.engine._parts import Points
 
-# Digests of a traced program: of what it computes, and not of how it was written.
-#
-# A value's digest is made from its operation and the digests of its operands. So names, the order
-# of independent steps and unused steps do not count, and every constant does.
-
-
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _LABELS = ("name", "debug_info")
 
@@ -31,7 +25,12 @@ def digest(*parts: str) -> str:
 
 
 class Digester:
-    """`is_blind` once a value came from something that a trace does not show, as a callback is."""
+    """Digests of what a traced program computes, and not of how it was written.
+
+    A value's digest is made from its operation and the digests of its operands. So names, the order
+    of independent steps and unused steps do not count, and every constant does. It `is_blind` once
+    a value came from something that a trace does not show, as a callback is.
+    """
 
     def __init__(self) -> None:
         self.is_blind = False

@@ -43,16 +43,14 @@ class Curves(NamedTuple):
 
 
 def headline(results: xr.Dataset) -> list[str]:
-    """Format 1 named no headline: it was the study's own name."""
-    names = results.attrs.get("headline", results.attrs.get("study", "")).split()
+    names = results.attrs.get("headline", "").split()
     return [name for name in names if name in results] or _metrics(results)[:1]
 
 
 def subtracted(results: xr.Dataset, metric: str) -> str:
     """The baseline, if this is a difference from it and not only named like one."""
-    return (
-        results.attrs.get("baseline", "") if metric.rpartition("_difference")[0] in results else ""
-    )
+    is_difference = metric.rpartition("_difference")[0] in results
+    return results.attrs.get("baseline", "") if is_difference else ""
 
 
 def _metrics(results: xr.Dataset) -> list[str]:
@@ -76,10 +74,8 @@ def _setting(coordinate: xr.DataArray) -> str:
 def _with_limits(results: xr.Dataset, metric: str, role: str) -> dict[str, xr.DataArray]:
     value = results[metric]
     half = Z95 * results.get(f"{metric}_stderr", 0 * value)
-    low, high = (
-        results.get(f"{metric}_low", value - half),
-        results.get(f"{metric}_high", value + half),
-    )
+    low = results.get(f"{metric}_low", value - half)
+    high = results.get(f"{metric}_high", value + half)
     doubted = value.where(results.get(f"{metric}_undersampled", False))
     return {role: value, f"{role}_low": low, f"{role}_high": high, f"{role}_undersampled": doubted}
 
@@ -121,11 +117,8 @@ def choose_curves(
     data = xr.Dataset(arrays, attrs={"line": "Estimated" if inexact.any() else "Closed form"})
     if "scheduler" in data.coords:
         data = data if "scheduler" in data.dims else data.expand_dims("scheduler")
-        shown = (
-            data.to_dataarray()
-            .notnull()
-            .any([d for d in ("variable", *data.dims) if d != "scheduler"])
-        )
+        known = data.to_dataarray().notnull()
+        shown = known.any([axis for axis in known.dims if axis != "scheduler"])
         shown &= data["scheduler"] != subtracted(results, metric)
         data = data.isel(scheduler=shown.values) if shown.any() else data
 
@@ -140,9 +133,7 @@ def choose_curves(
         raise ValueError(f"{axis} can be only one of x, lines and panels")
 
     free = [str(axis) for axis in data.dims if axis not in taken]
-    x = x or _default_x(
-        data, free, set(results["trials"].dims) if "trials" in results else set(free)
-    )
+    x = x or _default_x(data, free, results["trials"].dims if "trials" in results else free)
     along = None if x is None else axis_of[x]
     overlaid, apart = ([axis_of[name] for name in asked[role]] for role in ("lines", "panels"))
     schedulers = data.sizes["scheduler"] if "scheduler" in {*free, *overlaid} - {along} else 1
@@ -161,7 +152,7 @@ def _listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-def _default_x(data: xr.Dataset, free: list[str], swept: set[Any]) -> str | None:
+def _default_x(data: xr.Dataset, free: list[str], swept: Sequence[Any]) -> str | None:
     """A histogram's own axis; else the longest of numbers, the longest, or the schedulers."""
 
     def merit(axis: str) -> tuple[bool, bool, bool, int]:

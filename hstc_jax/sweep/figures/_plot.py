@@ -94,21 +94,16 @@ def plot(
             grid[0].legend(*zip(*entries.values(), strict=True), **LEGEND)
         return cast("Figure", grid[0].get_figure(root=True))
 
-    across, down = (
-        page.get_figwidth() / columns - 0.5,
-        page.get_figheight() / -(-len(grid) // columns),
-    )
+    rows = -(-len(grid) // columns)
+    across, down = page.get_figwidth() / columns - 0.5, page.get_figheight() / rows
     for panel in grid:
         panel.tick_params(which="both", labelsize=_FONT_SIZE)
-        for text, room in (
-            (panel.title, across),
-            (panel.xaxis.label, across),
-            (panel.yaxis.label, down),
-        ):
+        rooms = {panel.title: across, panel.xaxis.label: across, panel.yaxis.label: down}
+        for text, room in rooms.items():
             text.set(text=wrapped(text.get_text(), room, _FONT_SIZE), fontsize=_FONT_SIZE)
     if notes := _notes(results, curves.metric, len(grid), len(places), width is None):
         page.suptitle(wrapped(notes, page.get_figwidth(), _FONT_SIZE), size=_FONT_SIZE)
-    extra_lines = max(panel.get_title().count("\n") for panel in grid) * -(-len(grid) // columns)
+    extra_lines = max(panel.get_title().count("\n") for panel in grid) * rows
     page.set_figheight(page.get_figheight() + 0.15 * (extra_lines + bool(notes)))
     if entries:
         with warnings.catch_warnings():

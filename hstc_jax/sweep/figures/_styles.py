@@ -87,12 +87,8 @@ def curve_styles(
         return [[style] for style in own or [plain]], own
     if len(own) > 1 and len(values) <= len(DASHES) and all(has_line):
         # Dashes now stand for the values, so the bounds need markers.
-        markers = (
-            _BOUND_MARKERS.get(name, x["marker"]) for name, x in zip(schedulers, own, strict=True)
-        )
-        own = [
-            x | {"marker": marker, "linestyle": "-"} for x, marker in zip(own, markers, strict=True)
-        ]
+        for name, style in zip(schedulers, own, strict=True):
+            style |= {"marker": _BOUND_MARKERS.get(name, style["marker"]), "linestyle": "-"}
         changes = [{"linestyle": dashes} for dashes in DASHES[: len(values)]]
         neutral = plain | {"color": "k", "marker": ""}
         keys = own

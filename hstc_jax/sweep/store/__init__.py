@@ -4,10 +4,11 @@ from hstc_jax.sweep.store._checkpoint import Resumed, resume
 from hstc_jax.sweep.store._code_check import check_stored_work
 from hstc_jax.sweep.store._folder import Folder, load_writers
 from hstc_jax.sweep.store._histograms import percentile
-from hstc_jax.sweep.store._identity import WAY_OUT, identity_of, no_more_trials
+from hstc_jax.sweep.store._identity import OTHER_REVISION, WAY_OUT, identity_of
 from hstc_jax.sweep.store._results import load, to_dataset, to_table
 
 __all__ = [
+    "OTHER_REVISION",
     "WAY_OUT",
     "Folder",
     "Resumed",
@@ -15,7 +16,6 @@ __all__ = [
     "identity_of",
     "load",
     "load_writers",
-    "no_more_trials",
     "percentile",
     "resume",
     "to_dataset",

@@ -11,16 +11,14 @@ from hstc_jax.sweep._names import is_ours
 from hstc_jax.sweep._study import REVISION
 from hstc_jax.sweep.engine import CELLS, DIFFERENCE, Column, Plan, Tally
 from hstc_jax.sweep.store._identity import (
+    FORMAT_VERSION,
     WAY_OUT,
     Identity,
-    check_version,
-    has_grown,
+    check_format,
     libraries,
-    no_more_trials,
     rows_in,
 )
 
-FORMAT_VERSION = 3
 _ARRAYS = ("converged", *CELLS)
 
 
@@ -51,7 +49,7 @@ def _read(data: bytes, name: str) -> tuple[dict[str, Any], list[Column], Tally]:
             if archive.zip.testzip() is not None:
                 raise ValueError("bad checksum")
             header = json.loads(archive["header"].tobytes())
-            check_version(header["format_version"], FORMAT_VERSION, name)
+            check_format(header["format_version"], name)
             columns = [Column(*column) for column in header["columns"]]
             counts = {i: archive[f"counts_{i}"] for i, x in enumerate(columns) if x.histogram}
             arrays = _migrated(dict(archive), header["format_version"])
@@ -81,10 +79,8 @@ def resume(plan: Plan, identity: Identity, data: bytes, name: str) -> Resumed:
     was = Identity(
         header["scenario"], header["schedulers"], header.get("code", {}), header.get("digests", {})
     )
-    rows = rows_in(identity, was, int(stored.trials.max()), name)
     revision = header.get("revision", 0)
-    if revision != REVISION and (len(rows) < plan.grid.size or has_grown(identity, was)):
-        raise SweepError(f"{no_more_trials(name)}; {WAY_OUT}")
+    rows = rows_in(identity, was, int(stored.trials.max()), name, may_grow=revision == REVISION)
     if not set(columns) <= set(plan.columns):
         raise SweepError(f"{name} holds other metrics than this sweep gives; {WAY_OUT}")
     tally = plan.empty_tally()

@@ -19,8 +19,8 @@ from hstc_jax.sweep.engine import Plan, Tally
 from hstc_jax.sweep.figures import plot
 from hstc_jax.sweep.store import _checkpoint
 from hstc_jax.sweep.store._code_check import check_files, check_programs
-from hstc_jax.sweep.store._identity import WAY_OUT, Identity, no_more_trials, rows_in
-from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_netcdf, to_table
+from hstc_jax.sweep.store._identity import OTHER_REVISION, WAY_OUT, Identity, rows_in
+from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_table
 
 _FIGURES = ("results.png", "results.pdf")
 _TABLE = "results.csv"
@@ -67,10 +67,8 @@ class Folder:
         except OSError as error:
             if error.errno not in _NO_LOCKS:
                 raise
-            LOG.warning(
-                "%s cannot be locked, so start only one sweep in it at a time",
-                printable(str(self.path)),
-            )
+            place = printable(str(self.path))
+            LOG.warning(f"{place} cannot be locked, so start only one sweep in it at a time")
         else:
             remove_drafts(self.path, _FILES)
 
@@ -88,7 +86,7 @@ class Folder:
             if self.checkpoint.exists():  # it is newer, and may hold changed code that was accepted
                 return
             if stored.attrs.get("revision") != REVISION:
-                raise SweepError(f"{no_more_trials(results)}; {WAY_OUT}")
+                raise SweepError(f"{results} {OTHER_REVISION}; {WAY_OUT}")
             if not any_code:
                 check_files(self._identity, was, str(results))
                 check_programs(self._plan, was, str(results))
@@ -106,7 +104,8 @@ class Folder:
 
     def save_results(self, results: xr.Dataset) -> None:
         with self._explained():
-            write_atomically(self.path / RESULTS, to_netcdf(results))
+            # Built in memory, because HDF5 does not survive a full disk gracefully.
+            write_atomically(self.path / RESULTS, bytes(results.to_netcdf(engine="h5netcdf")))
             write_atomically(self.path / _TABLE, csv_text(to_table(results)).encode())
             save_figures(results, self.path)
 

@@ -14,7 +14,9 @@ from hstc_jax.sweep._names import Code, is_ours
 from hstc_jax.sweep._scenario import own_schedulers, to_json, written_study
 from hstc_jax.sweep.engine import Fingerprint, Plan, fingerprint_of
 
+FORMAT_VERSION = 3  # of the results and the checkpoint
 WAY_OUT = "choose another folder, or discard it with --overwrite (overwrite=True)"
+OTHER_REVISION = "is from a release that drew other random numbers, so it takes no more trials"
 _MAY_GROW = ("trials", "parameters", "together", "schedulers", "baseline", "histograms")
 STUDY = "the study"
 
@@ -74,7 +76,9 @@ def as_it_was(plan: Plan, stored: Identity) -> Fingerprint:
     return fingerprint_of(plan.scenario.replace(**keys, schedulers=listed), beside)
 
 
-def rows_in(asked: Identity, stored: Identity, trials: int, name: str) -> list[int]:
+def rows_in(
+    asked: Identity, stored: Identity, trials: int, name: str, may_grow: bool = True
+) -> list[int]:
     """Where each stored grid point lies in the grid that is asked for."""
     old, new = json.loads(stored.scenario), json.loads(asked.scenario)
     old_grid, new_grid = (Grid(x["parameters"], x.get("together", ())) for x in (old, new))
@@ -97,21 +101,15 @@ def rows_in(asked: Identity, stored: Identity, trials: int, name: str) -> list[i
             f"{name} already holds {trials:,} trials, more than the {new['trials']:,} "
             f"asked for; raise trials, {WAY_OUT}"
         )
-    return rows
-
-
-def has_grown(asked: Identity, stored: Identity) -> bool:
-    """In anything but its grid, given that `rows_in` accepts it."""
-    old, new = json.loads(stored.scenario), json.loads(asked.scenario)
-    return (
+    has_grown = (
         new["trials"] > old["trials"]
+        or new_grid.size > old_grid.size
         or len(asked.schedulers) > len(stored.schedulers)
         or (old.get("baseline"), _bins(old)) != (new.get("baseline"), _bins(new))
     )
-
-
-def no_more_trials(name: object) -> str:
-    return f"{name} is from a release that drew other random numbers, so it takes no more trials"
+    if has_grown and not may_grow:
+        raise SweepError(f"{name} {OTHER_REVISION}; {WAY_OUT}")
+    return rows
 
 
 def _bins(scenario: dict[str, Any]) -> dict[str, Any]:
@@ -125,6 +123,6 @@ def _lost_value(old: Grid, new: Grid) -> str:
     return next(lost, "together")
 
 
-def check_version(found: int, newest: int, name: str) -> None:
-    if found > newest:
+def check_format(found: int, name: object) -> None:
+    if found > FORMAT_VERSION:
         raise SweepError(f"{name} has format {found}, from a newer hstc_jax; upgrade to open it")

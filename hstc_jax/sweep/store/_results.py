@@ -29,9 +29,8 @@ from hstc_jax.sweep.engine import (
     sources_of,
 )
 from hstc_jax.sweep.store._histograms import distribution
-from hstc_jax.sweep.store._identity import Identity, check_version
+from hstc_jax.sweep.store._identity import FORMAT_VERSION, Identity, check_format
 
-FORMAT_VERSION = 3
 RESULTS, CHECKPOINT = "results.nc", "checkpoint.npz"
 
 
@@ -59,11 +58,6 @@ def to_table(results: xr.Dataset) -> pd.DataFrame:
     results = results if results.dims else results.expand_dims("row")
     order = sorted(results.dims, key=lambda name: name == "scheduler")
     return results.to_dataframe(dim_order=order).reset_index()[[*names, *results.data_vars]]
-
-
-def to_netcdf(results: xr.Dataset) -> bytes:
-    # Built in memory, because HDF5 does not survive a full disk gracefully.
-    return bytes(results.to_netcdf(engine="h5netcdf"))
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -104,7 +98,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{file} is damaged or is not a sweep's result; move it away, and running the sweep "
             "again writes it anew"
         ) from error
-    check_version(found, FORMAT_VERSION, str(file))
+    check_format(found, file)
     return results
 
 
@@ -175,12 +169,8 @@ def _metrics(plan: Plan, tally: Tally) -> list[tuple[str, Any]]:
             words = reworded(plain, f"{{}} minus that of {plan.scenario.baseline}")
         estimated = any(plan.estimated[:, sources_of(plan, x)].any() for x in own.values())
         has_limits = estimated or kinds[0].difference or any(kind.tries for kind in kinds)
-        for statistic in (
-            "mean",
-            "stderr",
-            *["low", "high"] * has_limits,
-            *["undersampled"] * estimated,
-        ):
+        limits = ["low", "high"] * has_limits + ["undersampled"] * estimated
+        for statistic in ("mean", "stderr", *limits):
             values = {
                 x.scheduler: found[statistic][:, i] for i, x in own.items() if not x.histogram
             }

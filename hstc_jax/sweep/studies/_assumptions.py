@@ -9,13 +9,7 @@ from hstc_jax._core import domains, routes
 from hstc_jax._core.domains import MAX_ANTENNAS, MAX_PATHS, RECEIVER, between
 from hstc_jax.sweep.studies._hops import FADING_LINKS, HOPS, USER_SHAPES, check_hops
 from hstc_jax.sweep.studies._parameters import Grid, Parameter
-from hstc_jax.sweep.studies._relaying import (
-    RELAYING,
-    RELAYING_STATIC,
-    check_relaying,
-    relaying_shapes,
-    with_relaying,
-)
+from hstc_jax.sweep.studies._relaying import GAINS, RELAYING, check_relaying, relaying_shapes
 
 _SHAPES = {
     "relay_antennas": Parameter("Relay's antennas L", between(1, MAX_ANTENNAS), int),
@@ -37,7 +31,8 @@ OF_A_SYSTEM = {
     **HOPS,
     **RELAYING,
 }
-STATIC = [*_SHAPES, "beam_antennas", "whole_m", *RELAYING_STATIC]
+STATIC = [*_SHAPES, "beam_antennas", "whole_m", "relaying", "has_direct"]
+STATIC += ["relay_interferers", "satellite_interferers"]
 # With none of these, every outage and its floor have a closed form.
 BEYOND_THEOREM_2 = {"decoding", "relay_antennas", "num_blocks", "user_antennas", *USER_SHAPES}
 BEYOND_THEOREM_2 |= RELAYING.keys() - {"time_share"}
@@ -96,29 +91,40 @@ def assumptions_in(grid: Grid, *, for_outage: bool) -> list[frozenset[str]]:
 
 
 def _assumed(grid: Grid, shapes: dict[str, Any]) -> frozenset[str]:
+    """What a `System` would say of all its paths together, known here without loading JAX."""
     get, given = shapes.get, grid.keys()
-    has_distribution = given & set(USER_SHAPES) or (
-        "user_antennas" in given and not get("beam_antennas")
-    )
-    has_array = get("relay_antennas", 1) > 1
+    has_law = given & set(USER_SHAPES) or ("user_antennas" in given and not get("beam_antennas"))
+    has_array, has_satellites = get("relay_antennas", 1) > 1, get("num_satellites", 1) > 1
+    fades, amplifies = given & FADING_LINKS, get("relaying", "decode") != "decode"
+    is_direct, is_interfered = get("has_direct"), get("satellite_interferers")
+    is_correlated = "antenna_correlation" in given and not get("is_white")
     flags = {
         routes.WEIGHTS: "rate_weights" in given,
         routes.AGEING: "correlation" in given,
         routes.RECEIVER: given & RECEIVER.keys() and not get("is_perfect"),
         routes.WHOLE_M: get("whole_m", 0) > 1,
-        routes.ANY_CDF: has_distribution and not get("whole_m"),
+        # On a direct path the users have the link's fading, and each satellite is their relay.
+        routes.ANY_CDF: (has_law and not get("whole_m")) or (is_direct and fades),
+        routes.RELAYS: get("num_relays", 1) > 1 or (is_direct and has_satellites),
+        routes.INTERFERENCE: get("relay_interferers") or (is_direct and is_interfered),
+        routes.PATHS: is_direct or any(grid[x].shape[1] > 1 for x in given & GAINS),
+        routes.BLOCKS: get("num_blocks", 1) > 1,
+        routes.TIME: "time_share" in given,
+        "num_satellites": has_satellites,
         "users.antennas": shapes["beam_antennas"] > 1,
         routes.ANTENNAS: has_array,
-        "relay.antenna_correlation": has_array
-        and "antenna_correlation" in given
-        and not get("is_white"),
+        "relay.antenna_correlation": has_array and is_correlated,
         routes.ZERO_FORCING: get("detector") == "zero_forcing",
         f"relay.decoding={get('decoding')}": get("decoding", "in_order") != "in_order",
-        "link=steady": given & {"relay_snr", "relay_snr_db"},
-        "link=with_cdf": given & FADING_LINKS,
+        routes.AMPLIFYING: amplifies,
+        "link=steady": given & {"relay_snr", "relay_snr_db"} and not (amplifies or is_interfered),
+        "link=with_cdf": not amplifies and (fades or is_interfered),
+        "link.fading=none": amplifies and is_interfered and not fades,
+        "link.fixed_gain": get("relaying") == "fixed_gain",
+        "link.distortion": "link_distortion" in given,
+        "link.interference": is_interfered,
     }
-    flags |= {name: get(name, 1) > 1 for name in ("num_relays", "num_satellites", "num_blocks")}
-    return frozenset(with_relaying({name for name, holds in flags.items() if holds}, grid, shapes))
+    return frozenset(name for name, holds in flags.items() if holds)
 
 
 def suited(suits: Suits, each: Sequence[Set[str]], schedulers: Sequence[str]) -> list[str]:

@@ -2,19 +2,8 @@
 
 import numpy as np
 
-from hstc_jax._core.domains import (
-    BUDGET,
-    DECIBELS,
-    DOMAINS,
-    ELEVATION,
-    LINK_SNR,
-    NAKAGAMI_M,
-    PHYSICAL,
-    RELAY_POWER,
-    RICIAN_K,
-    SHADOWINGS,
-    between,
-)
+from hstc_jax._core import domains
+from hstc_jax._core.domains import DOMAINS, ELEVATION, PHYSICAL, SHADOWINGS, between
 from hstc_jax.sweep.studies._parameters import Grid, Parameter, require, with_decibels
 
 BY_ELEVATION = "by_elevation"
@@ -22,8 +11,8 @@ BY_ELEVATION = "by_elevation"
 
 def _distribution(hop: str, whose: str) -> dict[str, Parameter]:
     return {
-        f"{hop}_nakagami_m": Parameter(f"{whose} Nakagami m", NAKAGAMI_M),
-        **with_decibels(f"{hop}_rician_k", f"{whose} Rician K-factor", RICIAN_K),
+        f"{hop}_nakagami_m": Parameter(f"{whose} Nakagami m", domains.NAKAGAMI_M),
+        **with_decibels(f"{hop}_rician_k", f"{whose} Rician K-factor", domains.RICIAN_K),
         f"{hop}_antennas": Parameter(f"{whose} antennas", between(1, 1024), int),
     }
 
@@ -52,7 +41,7 @@ _BUDGET = _physical(
     losses_db="Other losses (dB)",
 )
 _LINK = {
-    **with_decibels("relay_power", "Relay power", RELAY_POWER),
+    **with_decibels("relay_power", "Relay power", domains.RELAY_POWER),
     **_BUDGET,
     "shadowing": Parameter("Shadowing", None, (*SHADOWINGS, BY_ELEVATION)),
     **_physical(elevation="Elevation (degrees)"),
@@ -68,7 +57,7 @@ _CELL_NEEDS = {
         cell_frequency_ghz="Cell's frequency (GHz)",
         path_loss_exponent="Path-loss exponent",
     ),
-    "user_eirp_dbm": Parameter("Users' EIRP (dBm)", DECIBELS),
+    "user_eirp_dbm": Parameter("Users' EIRP (dBm)", domains.DECIBELS),
 }
 CELL = _CELL_NEEDS | _physical(
     cell_shadowing_db="Cell's shadowing (dB)",
@@ -77,7 +66,7 @@ CELL = _CELL_NEEDS | _physical(
 )
 # A rate in bit/s/Hz is the same on both hops only if their bandwidths are.
 HOPS = _LINK | CELL | _USER_LAW | _physical(bandwidth_mhz="Bandwidth (MHz)")
-HOPS |= with_decibels("relay_snr", "Relay-to-satellite SNR", LINK_SNR)
+HOPS |= with_decibels("relay_snr", "Relay-to-satellite SNR", domains.LINK_SNR)
 
 
 def check_hops(grid: Grid) -> None:
@@ -109,7 +98,7 @@ def _check_cell(grid: Grid) -> None:
 
 
 def _check_budget(grid: Grid) -> None:
-    needed = [name for name in BUDGET if name != "losses_db"]
+    needed = [name for name in domains.BUDGET if name != "losses_db"]
     _require_all(grid, "a budget", needed + ["elevation"] * ("altitude_km" in grid))
     require(grid, "altitude_km", "range_km")
 

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hstc_jax._core.domains import (
-    DECIBELS,
-    Domain,
-)
+from hstc_jax._core.domains import DECIBELS, Domain
 
 Grid = Mapping[str, np.ndarray]
 

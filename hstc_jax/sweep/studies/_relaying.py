@@ -1,17 +1,15 @@
 """The parameters of the relay network: how it forwards, who interferes, and its other paths."""
 
-from collections.abc import Set
-from typing import Any
-
 import numpy as np
 
-from hstc_jax._core import domains, routes
+from hstc_jax._core import domains
 from hstc_jax._core.domains import DECIBELS, MEAN_INR, between
-from hstc_jax.sweep.studies._hops import FADING_LINKS, LINKS
+from hstc_jax.sweep.studies._hops import LINKS
 from hstc_jax.sweep.studies._parameters import Grid, Parameter, require, with_decibels
 
 SITES = ("relay", "satellite")
 GAINS = ("relay_gains_db", "link_gains_db")
+_OF_A_LINK = ("relaying", "link_distortion", "satellite_inr", "satellite_inr_db", "link_gains_db")
 _MAX_UNLIKE_RELAYS = 8  # each is compiled by itself
 RELAYING = {
     "relaying": Parameter("Relaying", None, ("decode", "amplify", "fixed_gain")),
@@ -28,7 +26,6 @@ RELAYING = {
     "relay_gains_db": Parameter("Relays' gains from the users (dB)", DECIBELS, list),
     "link_gains_db": Parameter("Relays' gains to the satellite (dB)", DECIBELS, list),
 }
-RELAYING_STATIC = ["relaying", "has_direct", *(f"{site}_interferers" for site in SITES)]
 
 
 def _has(grid: Grid, name: str) -> bool:
@@ -38,22 +35,13 @@ def _has(grid: Grid, name: str) -> bool:
 def check_relaying(grid: Grid) -> None:
     for name in ("relay_inr", "satellite_inr", "direct_snr"):
         require(grid, name, f"{name}_db", optional=True)
-    distributions = [name for name in RELAYING if name.startswith("interferer_")]
-    require(grid, *distributions, optional=True)
-    for name in (
-        x for x in distributions if x in grid and not any(_has(grid, f"{y}_inr") for y in SITES)
-    ):
-        raise ValueError(f"{name} needs interferers: give relay_inr or satellite_inr")
+    laws = [name for name in RELAYING if name.startswith("interferer_")]
+    require(grid, *laws, optional=True)
+    if (law := grid.keys() & laws) and not any(_has(grid, f"{site}_inr") for site in SITES):
+        raise ValueError(f"{min(law)} needs interferers: give relay_inr or satellite_inr")
     for site in (x for x in SITES if f"{x}_interferers" in grid and not _has(grid, f"{x}_inr")):
         raise ValueError(f"{site}_interferers needs {site}_inr, the mean INR of each")
-    of_the_link = (
-        "relaying",
-        "link_distortion",
-        "satellite_inr",
-        "satellite_inr_db",
-        "link_gains_db",
-    )
-    for name in (x for x in of_the_link if x in grid and not grid.keys() & LINKS):
+    for name in (x for x in _OF_A_LINK if x in grid and not grid.keys() & LINKS):
         raise ValueError(f"{name} needs a link: give relay_snr, or relay_power and a fading")
     needs_power = (grid.get("relaying", "decode") != "decode") | _has(grid, "satellite_inr")
     if np.any(needs_power & (grid.get("relay_snr", 1) == 0)):
@@ -80,27 +68,3 @@ def relaying_shapes(grid: Grid) -> dict[str, np.ndarray]:
     if _has(grid, "direct_snr"):
         shapes["has_direct"] = grid.get("direct_snr", np.ones(1)) > 0
     return shapes
-
-
-def with_relaying(assumed: Set[str], grid: Grid, shapes: dict[str, Any]) -> set[str]:
-    """A point's assumptions with these, on all its paths together."""
-    get, fades = shapes.get, bool(grid.keys() & FADING_LINKS)
-    amplifies, is_direct = get("relaying", "decode") != "decode", get("has_direct")
-    is_interfered = get("satellite_interferers")
-    flags = {
-        routes.TIME: "time_share" in grid,
-        routes.AMPLIFYING: amplifies,
-        "link.fixed_gain": get("relaying") == "fixed_gain",
-        "link.distortion": "link_distortion" in grid,
-        "link.interference": is_interfered,
-        "link.fading=none": amplifies and is_interfered and not fades,
-        "link=with_cdf": not amplifies and (fades or is_interfered),
-        "link=steady": not amplifies and not is_interfered and "link=steady" in assumed,
-        routes.INTERFERENCE: get("relay_interferers") or (is_direct and is_interfered),
-        routes.PATHS: is_direct or any(grid[x].shape[1] > 1 for x in GAINS if x in grid),
-    }
-    found = set(assumed) - flags.keys() | {name for name, holds in flags.items() if holds}
-    if is_direct:  # its users have the link's distribution, and each satellite is a relay to them
-        found |= {routes.ANY_CDF} if fades else set()
-        found |= {routes.RELAYS} if "num_satellites" in assumed else set()
-    return found
