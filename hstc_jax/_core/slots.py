@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from hstc_jax._core.arguments import batch_shape, float_dtype, per_user, real, weights_of, whole
 from hstc_jax._core.derivatives import known_value
-from hstc_jax._core.domains import LINK_SNR, MARGIN, MAX_WEIGHTED, RATE, SNR
+from hstc_jax._core.domains import LINK_SNR, MARGIN, RATE, SNR
 from hstc_jax._core.elementary import LN2, accurate_divide, accurate_exp, accurate_log1p
 from hstc_jax._core.shannon import capacity, required_snr
 
@@ -21,13 +19,6 @@ from hstc_jax._core.shannon import capacity, required_snr
 _SLACK_ULPS = 4
 # To recheck: a schedule found in float32 can fall to this share of its rate, and must be accepted.
 NEARLY = 1 - 1e-5
-
-
-@dataclass(frozen=True)
-class SortedUsers:
-    """The base of `csi.Presorted`, which every scheduler takes in place of its `snr`."""
-
-    snr: Float[Array, "*batch users"]
 
 
 class Request(NamedTuple):
@@ -61,11 +52,8 @@ def checked(
     rate_weights: Any = None,
     margin_db: Any = None,
 ) -> Request:
-    snr = snr.snr if isinstance(snr, SortedUsers) else snr
     dtype = float_dtype(snr, rate, relay_snr, rate_weights, margin_db)
     snr = per_user("snr", snr, dtype, SNR)
-    if rate_weights is not None and snr.shape[-1] > MAX_WEIGHTED:
-        raise ValueError(f"rate_weights take {MAX_WEIGHTED:,} users at most, not {snr.shape[-1]:,}")
     return Request(
         snr,
         real("rate", rate, dtype, RATE),

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int
 
+from hstc_jax._core.arguments import static_count
+
 MAX_SUBSETS = 2**30
 
 
@@ -91,6 +93,5 @@ class Enumeration(NamedTuple):
         return lax.fori_loop(jnp.int32(0), -(-total // block), try_block, start)
 
 
-def check_limit(max_subsets: int) -> None:
-    if max_subsets > MAX_SUBSETS:
-        raise ValueError(f"max_subsets can be {MAX_SUBSETS:,} at most, but it is {max_subsets:,}")
+def checked_limit(max_subsets: int) -> int:
+    return static_count("max_subsets", max_subsets, most=MAX_SUBSETS)

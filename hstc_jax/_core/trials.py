@@ -11,13 +11,7 @@ from jax import Array, lax
 from hstc_jax._core.arguments import static_count
 from hstc_jax._core.blocks import accelerator_numbers, known_size
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.estimates import (
-    ACCURACY,
-    RULE_OF_THREE,
-    Estimate,
-    half_width,
-    is_undersampled,
-)
+from hstc_jax._core.estimates import ACCURACY, RULE_OF_THREE, Estimate, half_width, is_undersampled
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.streams import cipher_key
 

@@ -1,1 +1,1 @@
-"""The ways to each answer, for a checked model. Nothing here checks an argument."""
+"""The ways to each answer. Only `arguments` checks one; a solver refuses just what is too large."""

@@ -10,12 +10,12 @@ A fading distribution is one of `channel`'s, or your own object with `sample(key
 
 from hstc_jax._core.estimates import Estimate
 from hstc_jax._model.simulation import Proportion, Simulation
-from hstc_jax.cdi._aoius import AoiusSelection, aoius
-from hstc_jax.cdi._estimate import estimate_outage
-from hstc_jax.cdi._exhaustive import exhaustive
-from hstc_jax.cdi._groups import Selection
-from hstc_jax.cdi._limits import Limit, max_rate, max_scheduled
-from hstc_jax.cdi._optimal import OptimalSelection, optimal
+from hstc_jax._solvers.select.aoius import AoiusSelection
+from hstc_jax._solvers.select.groups import Selection
+from hstc_jax._solvers.select.limits import Limit
+from hstc_jax._solvers.select.optimal import OptimalSelection
+from hstc_jax._solvers.select.relaxed import RelaxedOptimum
+from hstc_jax.cdi._monte_carlo import estimate_outage, simulate
 from hstc_jax.cdi._outage import (
     first_hop_outage,
     log_success,
@@ -25,9 +25,8 @@ from hstc_jax.cdi._outage import (
     user_outage,
 )
 from hstc_jax.cdi._paths import best_path_outage, select_for_paths
-from hstc_jax.cdi._relaxed import RelaxedOptimum, relaxed_optimum, theorem3_residual
-from hstc_jax.cdi._select import select
-from hstc_jax.cdi._simulation import simulate
+from hstc_jax.cdi._relaxed import relaxed_optimum, theorem3_residual
+from hstc_jax.cdi._selectors import aoius, exhaustive, max_rate, max_scheduled, optimal, select
 
 __all__ = [
     "AoiusSelection",

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from hstc_jax._core.arguments import (
@@ -19,18 +18,11 @@ from hstc_jax._core.arguments import (
     numeric,
     real,
 )
-from hstc_jax._core.batched import STATIC, batched_jit
-from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
-from hstc_jax._core.domains import MEAN_SNR, RATE, between
-from hstc_jax._core.elementary import log
-from hstc_jax._core.orders import tree_where
-from hstc_jax.cdi._groups import Selection, checked_choice, outage_of
-from hstc_jax.cdi._outage import total_outage
-from hstc_jax.cdi._select import good_order
-from hstc_jax.cdi._uplink import Uplink
-
-_PROBABILITY = between(0, 1)
-_MAX_PASSES = 100
+from hstc_jax._core.domains import MEAN_SNR, RATE
+from hstc_jax._solvers.arguments import checked_choice
+from hstc_jax._solvers.outage.relays import OUTAGE, no_path
+from hstc_jax._solvers.select.groups import Selection
+from hstc_jax._solvers.select.relays import selection_for_relays
 
 
 def best_path_outage(
@@ -59,10 +51,10 @@ def best_path_outage(
         0.055
     """
     dtype = float_dtype(first_hop, second_hop)
-    first = real("first_hop", first_hop, dtype, _PROBABILITY)
+    first = real("first_hop", first_hop, dtype, OUTAGE)
     if first.ndim == 0:
         raise ValueError("first_hop needs the relays on its last axis")
-    return _best_path_outage(first, *_checked_links(second_hop, visible, dtype, first.shape))
+    return no_path(first, *_checked_links(second_hop, visible, dtype, first.shape))
 
 
 def _checked_links(second_hop: Any, visible: Any, dtype: Any, relays: tuple[int, ...]) -> Any:
@@ -77,25 +69,8 @@ def _checked_links(second_hop: Any, visible: Any, dtype: Any, relays: tuple[int,
     batch_shape(first_hop=relays, second_hop=second.shape[:-1], visible=visible.shape[:-1])
     with jax.ensure_compile_time_eval():
         given, seen = jnp.broadcast_arrays(numeric("", second_hop), visible)
-    check("second_hop", given, _PROBABILITY, seen)
+    check("second_hop", given, OUTAGE, seen)
     return second, jnp.broadcast_to(visible, jnp.broadcast_shapes(visible.shape, second.shape[-2:]))
-
-
-def _no_satellite(second: Array, visible: Array) -> Array:
-    second, visible = jnp.broadcast_arrays(second, visible)
-    return jnp.where(visible, jnp.where(_PROBABILITY.holds(second), second, jnp.nan), 1).prod(-1)
-
-
-def _each_relay(first: Array, second: Array) -> Array:
-    first, second = jnp.broadcast_arrays(
-        jnp.where(_PROBABILITY.holds(first), first, jnp.nan), second
-    )
-    return first + (1 - first) * second
-
-
-@batched_jit(core_ndim=(1, 2, 2))
-def _best_path_outage(first: Array, second: Array, visible: Array) -> Array:
-    return _each_relay(first, _no_satellite(second, visible)).prod(-1)
 
 
 def select_for_paths(
@@ -136,48 +111,4 @@ def select_for_paths(
     size = checked_choice(means, rate[..., None], num_scheduled, None, None)[2]
     links = _checked_links(second_hop, visible, dtype, means.shape[:-1])
     batch_shape(rate=rate.shape, second_hop=links[0].shape[:-2], visible=links[1].shape[:-2])
-    return _select(means, rate, *links, size)
-
-
-@batched_jit(core_ndim=(2, 0, 2, 2, STATIC))
-def _select(means: Array, rate: Array, second: Array, visible: Array, size: int) -> Selection:
-    unreached = _no_satellite(second, visible)
-    batch = jnp.broadcast_shapes(means.shape[:-2], rate.shape, unreached.shape[:-1])
-    uplink = Uplink(means, None, jnp.broadcast_to(rate, batch)[..., None], None)
-    order, (relays, groups) = good_order(uplink, None, size), means.shape[-2:]
-    if relays > 1:
-        rows = flatten(means, batch, 2), flatten(rate, batch), flatten(unreached, batch, 1)
-        width = block_size(4 * relays**2 * groups * size)
-        found = search_blocks(jax.vmap(_best_set), width, *rows, flatten(order, batch, 2))
-        order = jnp.where((order < 0).any((-2, -1), keepdims=True), -1, unflatten(found, batch))
-    return Selection(order, _each_relay(outage_of(uplink, order, None), unreached).prod(-1))
-
-
-def _best_set(means: Array, rate: Array, unreached: Array, starts: Array) -> Array:
-    size = starts.shape[-1]
-    place, group = (jnp.arange(n, dtype=jnp.int32) for n in (size, means.shape[-1]))
-
-    def costs_of(sets: Array) -> Array:
-        falling = -jnp.sort(-means[:, sets], -1)
-        first = total_outage(Uplink(falling, None, rate, None))
-        return log(_each_relay(first, unreached[:, None])).sum(0)  # the product could underflow
-
-    def exchange(state: Any) -> Any:
-        chosen, cost, step, last_gain = state
-        out = place == step % size
-        sets = jnp.where(out[None], group[:, None], chosen[None])
-        taken = ((group[:, None] == chosen[None]) & ~out[None]).any(1)
-        costs = jnp.where(taken, jnp.inf, costs_of(sets))
-        better = sets[costs.argmin()], costs.min(), step + 1, step
-        return tree_where(costs.min() < cost, better, (chosen, cost, step + 1, last_gain))
-
-    def going(state: tuple[Array, ...]) -> Array:
-        return (state[2] < state[3] + size) & (state[2] < _MAX_PASSES * size)
-
-    def walk(start: Array) -> tuple[Array, ...]:
-        none = 0 * start[0]
-        return lax.while_loop(going, exchange, (start, 0 * rate + math.inf, none, none))[:2]
-
-    sets, costs = jax.vmap(walk)(starts)
-    chosen = jnp.sort(sets[costs.argmin()])
-    return chosen[jnp.argsort(-means[:, chosen], -1)]
+    return selection_for_relays(means, rate, *links, size)

@@ -5,21 +5,17 @@ many users as can all meet the target rate, and then seeks the highest sum rate 
 Start with `gius`, which is fast and nearly optimal, and check it against `optimal`.
 """
 
-from hstc_jax.csi._baselines import opportunistic, tdma
-from hstc_jax.csi._bounds import Bounds, bounds, is_feasible, max_scheduled
-from hstc_jax.csi._exhaustive import exhaustive
-from hstc_jax.csi._gius import gius
-from hstc_jax.csi._lbus import lbus
-from hstc_jax.csi._optimal import OptimalSchedule, optimal
-from hstc_jax.csi._paths import PathSchedule, best_path
-from hstc_jax.csi._presorted import Presorted, presort
-from hstc_jax.csi._schedule import Schedule
+from hstc_jax._solvers.schedule.bounds import Bounds
+from hstc_jax._solvers.schedule.optimal import OptimalSchedule
+from hstc_jax._solvers.schedule.picks import Schedule
+from hstc_jax._solvers.schedule.relays import PathSchedule
+from hstc_jax.csi._bounds import bounds, is_feasible, max_scheduled
+from hstc_jax.csi._schedulers import best_path, exhaustive, gius, lbus, opportunistic, optimal, tdma
 
 __all__ = [
     "Bounds",
     "OptimalSchedule",
     "PathSchedule",
-    "Presorted",
     "Schedule",
     "best_path",
     "bounds",
@@ -30,6 +26,5 @@ __all__ = [
     "max_scheduled",
     "opportunistic",
     "optimal",
-    "presort",
     "tdma",
 ]

@@ -3,42 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jax import Array
+from jaxtyping import Bool, Int
 
 from hstc_jax._core.arguments import Values
-from hstc_jax._core.batched import batched_jit
-from hstc_jax._core.elementary import divide
-from hstc_jax._core.rows import reduce_rows
-from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.slots import REQUEST_NDIM, Request, checked, sum_rate, with_margin
-from hstc_jax.csi._presorted import Snrs
-from hstc_jax.csi._schedule import Picks, scheduled_by
-from hstc_jax.csi._search import Problem, each_block
-from hstc_jax.csi._unequal import greedy
-from hstc_jax.csi._weakest_chain import Chain, weakest_chain
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Bounds:
-    """Bounds on the best sum rate, from `bounds`. Both are 0 if nobody is served.
-
-    Attributes:
-        lower: (...) a sum rate that some schedule reaches, in bit/s/Hz.
-        upper: (...) a sum rate that no schedule passes, in bit/s/Hz.
-    """
-
-    lower: Float[Array, "*batch"]
-    upper: Float[Array, "*batch"]
+from hstc_jax._core.slots import checked
+from hstc_jax._solvers.schedule.bounds import Bounds, bounds_of, can_serve, served
+from hstc_jax._solvers.schedule.unequal import greedy
 
 
 def max_scheduled(
-    snr: Snrs,
+    snr: Values,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -72,14 +49,8 @@ def max_scheduled(
     return jnp.where(jnp.isnan(first.sum_rate), -1, first.num_scheduled)
 
 
-@batched_jit(core_ndim=(REQUEST_NDIM,))
-def served(request: Request) -> Array:
-    """K, or -1 for a bad traced argument."""
-    return each_block(lambda x: jnp.where(x.valid, weakest_chain(x).length, -1), request)
-
-
 def is_feasible(
-    snr: Snrs,
+    snr: Values,
     rate: Values,
     num_scheduled: Values,
     *,
@@ -103,19 +74,11 @@ def is_feasible(
         >>> print(csi.is_feasible([17.0, 10.0, 9.0, 7.0, 5.0], 1.0, num_scheduled=[3, 4]))
         [ True False]
     """
-    return _is_feasible(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
-
-
-@batched_jit(core_ndim=(REQUEST_NDIM,))
-def _is_feasible(request: Request) -> Array:
-    count = served(request)
-    return count >= jnp.maximum(
-        jnp.broadcast_to(jnp.asarray(request.num_scheduled), count.shape), 0
-    )
+    return can_serve(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
 
 
 def bounds(
-    snr: Snrs,
+    snr: Values,
     rate: Values,
     *,
     relay_snr: Values = math.inf,
@@ -151,33 +114,4 @@ def bounds(
         >>> print(f"{found.lower:.2f} {found.upper:.2f}")
         4.91 5.09
     """
-    return _bounds(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))
-
-
-def lower_bound_picks(problem: Problem, chain: Chain) -> Picks:
-    """The chain with the strongest user in place of its top member."""
-    top = chain.length - 1
-    is_top = lax.broadcasted_iota(jnp.int32, chain.snr.shape, 0) == top[None]
-    others = reduce_rows(
-        jnp.add, lambda at, sums: jnp.where(at, sums, 0), is_top, chain.sum_below[:-1]
-    )
-    total = jnp.where(top >= 0, problem.strongest + others, 0)
-    return Picks(jnp.where(is_top, problem.strongest[None], chain.snr), total, chain.length)
-
-
-def _largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
-    others = jnp.where(count > 1, divide(strongest, sinr) - 1, 0)
-    return jnp.where(count > 0, strongest + others, 0)
-
-
-@batched_jit(core_ndim=(REQUEST_NDIM,))
-def _bounds(request: Request) -> Bounds:
-    lower = scheduled_by(lower_bound_picks, request)
-    strongest, rate, relay_snr, count = jnp.broadcast_arrays(
-        request.snr.max(-1), request.rate, request.relay_snr, lower.num_scheduled
-    )
-    margin_db = jax.tree.map(lambda x: jnp.broadcast_to(x, rate.shape), request.margin_db)
-    total = _largest_total(strongest, with_margin(required_snr(rate), margin_db), count)
-    upper = sum_rate(total, relay_snr, ~jnp.isnan(lower.sum_rate))
-    # Where the bounds meet, rounding must not cross them.
-    return Bounds(lower.sum_rate, jnp.where(upper < lower.sum_rate, lower.sum_rate, upper))
+    return bounds_of(checked(snr, rate, relay_snr, num_scheduled, margin_db=margin_db))

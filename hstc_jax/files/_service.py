@@ -13,13 +13,7 @@ import numpy as np
 
 from hstc_jax import cdi, channel
 from hstc_jax._core.distributions import FadingLike
-from hstc_jax._core.domains import (
-    DECIBELS,
-    ELEVATION,
-    PROBABILITY,
-    RATE,
-    check_number,
-)
+from hstc_jax._core.domains import DECIBELS, ELEVATION, PROBABILITY, RATE, check_number
 from hstc_jax._core.platform import in_float64
 from hstc_jax._progress import progress_bar
 from hstc_jax.files._any_system import along, checked_system, fading_of

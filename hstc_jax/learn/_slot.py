@@ -19,7 +19,7 @@ from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.orders import gather
 from hstc_jax._core.shannon import sum_after
 from hstc_jax._core.slots import Request, sum_rate, target_of
-from hstc_jax.csi._weakest_chain import chain_members
+from hstc_jax._solvers.schedule.weakest_chain import chain_members
 from hstc_jax.learn._environment import Features, OneSlot, Step, entry, is_allowed
 
 

@@ -6,10 +6,8 @@ the satellite link, use a fading distribution's `combined`.
 """
 
 from hstc_jax.mimo._channels import beamform, sample_channel
-from hstc_jax.mimo._estimate import estimate_outage
-from hstc_jax.mimo._exhaustive import exhaustive
-from hstc_jax.mimo._outage import zero_forcing_outage
-from hstc_jax.mimo._schedule import schedule
+from hstc_jax.mimo._outage import estimate_outage, zero_forcing_outage
+from hstc_jax.mimo._schedulers import exhaustive, schedule
 from hstc_jax.mimo._sinr import decoding_order, is_feasible, sinr
 
 __all__ = [

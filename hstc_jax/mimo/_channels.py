@@ -8,17 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import Values, batch_shape, float_dtype, real, sample_shape
-from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.domains import ANTENNA_CORRELATION, SNR
-from hstc_jax._core.elementary import amplitude
-from hstc_jax._core.streams import complex_normal
-from hstc_jax._model.antennas import (
-    as_complex,
-    at_antennas,
-    checked_antennas,
-    checked_channel,
-    valid_users,
-)
+from hstc_jax._model.antennas import as_complex, checked_antennas, checked_channel
+from hstc_jax._solvers.antennas import best_beam, rayleigh_channels
 
 
 def sample_channel(
@@ -58,16 +50,7 @@ def sample_channel(
     correlation = real("correlation", correlation, dtype, ANTENNA_CORRELATION)
     shape = sample_shape(shape) + batch_shape(mean_snr=mean.shape, correlation=correlation.shape)
     sizes = checked_antennas("antennas", antennas), checked_antennas("user_antennas", user_antennas)
-    return as_complex(_sample(key, jnp.broadcast_to(mean, shape), correlation, sizes))
-
-
-@batched_jit(core_ndim=(SHARED, 0, 0, STATIC), spread=by_compiler)
-def _sample(key: Array, mean: Array, correlation: Array, sizes: tuple[int, int]) -> Array:
-    mean, correlation = jnp.broadcast_arrays(mean, correlation)
-    (h,) = at_antennas(complex_normal(key, mean.shape + sizes, mean), correlation)
-    size = amplitude(mean)
-    size = jnp.where(SNR.holds(mean) & ANTENNA_CORRELATION.holds(correlation), size, jnp.nan)
-    return jnp.stack([h.real, h.imag], -1) * size[..., None, None]
+    return as_complex(rayleigh_channels(key, jnp.broadcast_to(mean, shape), correlation, sizes))
 
 
 def beamform(h: Values) -> Array:
@@ -87,11 +70,4 @@ def beamform(h: Values) -> Array:
         >>> print(abs(mimo.beamform([[3, 4j], [0, 0]])).round(2))
         [5. 0.]
     """
-    return as_complex(_beamform(checked_channel(h, axes=("antennas", "user antennas"))))
-
-
-@batched_jit(core_ndim=(3,))
-def _beamform(parts: Array) -> Array:
-    (h,) = at_antennas(as_complex(parts), None)
-    valid = valid_users(parts).all(-1)[..., None, None]
-    return jnp.where(valid, jnp.stack([h.real, h.imag], -1), jnp.nan)
+    return as_complex(best_beam(checked_channel(h, axes=("antennas", "user antennas"))))

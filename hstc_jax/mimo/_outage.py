@@ -1,78 +1,21 @@
-"""The arguments of an outage with several antennas, and the exact one under zero forcing."""
+"""The outage with several antennas: exact under zero forcing, and estimated under MMSE-SIC."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax import cdi
-from hstc_jax._core.arguments import (
-    Values,
-    batch_shape,
-    checked_mask,
-    float_dtype,
-    is_traced,
-    masked_means,
-    real,
-    whole,
-)
-from hstc_jax._core.batched import batched_jit
+from hstc_jax._core.arguments import Values, batch_shape, is_traced, real, whole
 from hstc_jax._core.distributions import FadingLike, refuse_inaccurate
-from hstc_jax._core.domains import MEAN_SNR, RATE, RELAY_POWER
-from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.shannon import required_snr, sum_after
-from hstc_jax.channel import Nakagami
+from hstc_jax._core.domains import ANTENNA_CORRELATION, RATE
+from hstc_jax._core.estimates import Estimate
+from hstc_jax._core.trials import checked_trials
+from hstc_jax._model.antennas import checked_antennas
+from hstc_jax._solvers.arguments import checked_uplink
+from hstc_jax._solvers.estimate.mmse import mmse_estimate
+from hstc_jax._solvers.outage.zero_forcing import nulled_outage
 from hstc_jax.mimo._sinr import refuse_too_many
-
-
-class Groups(NamedTuple):
-    """The scheduled users in decoding order, and the outage of the `second_hop`."""
-
-    mean_snr: Array
-    mask: Array
-    rate: Array
-    second_hop: Array
-
-    @property
-    def valid(self) -> Array:
-        """For groups that are `spread`."""
-        return MEAN_SNR.holds(self.means).all(-1) & RATE.holds(self.rate)
-
-    @property
-    def means(self) -> Array:
-        return jnp.where(self.mask, self.mean_snr, 1)
-
-    def batch(self, **more: Array) -> tuple[int, ...]:
-        shapes = {name: x.shape for name, x in more.items()}
-        link = self.second_hop.shape
-        return batch_shape(
-            mean_snr=self.mean_snr.shape[:-1], rate=self.rate.shape, link=link, **shapes
-        )
-
-    def spread(self, batch: tuple[int, ...]) -> "Groups":
-        shapes = (batch + self.mask.shape[-1:],) * 2 + (batch,) * 2
-        return Groups(*map(jnp.broadcast_to, self, shapes))
-
-
-GROUPS_NDIM = Groups._make((1, 1, 0, 0))
-
-
-def checked_groups(mean_snr: Any, rate: Any, mask: Any, fading: Any, relay_power: Any) -> Groups:
-    dtype = float_dtype(mean_snr, rate, relay_power, *jax.tree.leaves(fading))
-    means, mask = masked_means(mean_snr, mask, dtype)
-    rate, second = real("rate", rate, dtype, RATE), jnp.zeros((), dtype)
-    if (fading is None) != (relay_power is None):
-        raise ValueError("give fading and relay_power together, or neither for a perfect link")
-    if fading is not None:
-        count = means.shape[-1] if mask is None else mask.sum(-1, dtype=jnp.int32)
-        power = real("relay_power", relay_power, dtype, RELAY_POWER)
-        second = cdi.second_hop_outage(fading, power, rate, count)
-    everyone = checked_mask("mask", None, means.shape, "mean_snr")
-    return Groups(means, everyone if mask is None else mask, rate, second)
 
 
 def zero_forcing_outage(
@@ -106,32 +49,57 @@ def zero_forcing_outage(
         >>> print(mimo.zero_forcing_outage([100.0, 10.0], 1.0, antennas=[2, 3]).round(4))
         [0.0146 0.0002]
     """
-    groups = checked_groups(mean_snr, rate, mask, fading, relay_power)
+    uplink = checked_uplink(mean_snr, rate, mask, (fading, relay_power), rates=RATE)
     with jax.ensure_compile_time_eval():
         count = whole("antennas", antennas, 1)
-        groups.batch(antennas=count)
-        if not is_traced(groups.mask, count):
-            refuse_too_many(groups.mask.sum(-1, dtype=jnp.int32), count)
-    return refuse_inaccurate(_outage(groups, count))
+        batch_shape(mean_snr=uplink.batch, antennas=count.shape)
+        if not is_traced(uplink.mask, count):
+            refuse_too_many(uplink.num_present, count)
+    return refuse_inaccurate(nulled_outage(uplink, count))
 
 
-@batched_jit(core_ndim=(GROUPS_NDIM, 0))
-def _outage(groups: Groups, antennas: Array) -> Array:
-    groups = groups.spread(groups.batch(antennas=antennas))
-    antennas = jnp.broadcast_to(antennas, groups.rate.shape).astype(groups.rate.dtype)
-    targets = groups.rate[..., None]
-    first = 0 - expm1(
-        log_probabilities(groups.means, targets, groups.mask, antennas[..., None]).sum(-1)
-    )
-    valid = groups.valid & (antennas >= jnp.maximum(groups.mask.sum(-1, antennas.dtype), 1))
-    return jnp.where(valid, first + (1 - first) * groups.second_hop, jnp.nan)
+def estimate_outage(
+    key: Array,
+    mean_snr: Values,
+    rate: Values,
+    antennas: int,
+    fading: FadingLike | None = None,
+    relay_power: Values | None = None,
+    *,
+    trials: int,
+    correlation: Values = 0.0,
+    mask: Values | None = None,
+) -> Estimate:
+    """Estimate the probability that either hop fails under MMSE-SIC, for Rayleigh users.
 
+    It takes any number of users. Importance sampling makes the estimate unbiased, with a relative
+    error that hardly depends on how rare the outage is. The second hop is exact. The gradient in
+    every argument is unbiased too, and a second derivative is refused. A batch shares its draws.
 
-def log_probabilities(
-    mean_snr: Array, targets: Array, present: Array, antennas: Array | int
-) -> Array:
-    """That each user meets its target, once the later ones are nulled. All have the same rank."""
-    order = antennas - sum_after(present.astype(mean_snr.dtype))
-    needed, shape = divide(required_snr(targets), mean_snr), jnp.maximum(order, 1)
-    found = Nakagami(shape, shape).cdf_and_log_sf(needed)[1]
-    return jnp.where(present, jnp.where((order < 1) & (targets > 0), -jnp.inf, found), 0)
+    Args:
+        key: a JAX random key.
+        mean_snr: (..., K) each user's linear mean SNR at one antenna, in decoding order.
+        rate: (...) each user's target rate, in bit/s/Hz.
+        antennas: the number L of the relay's antennas, a plain int.
+        fading: the satellite link's fading distribution, or None for a link that never fails.
+        relay_power: (...) P2, the satellite link's linear SNR at a fading gain of 1.
+        trials: the number of Monte Carlo trials, a plain int. Memory does not grow with it.
+        correlation: (...) the correlation of neighbouring antennas, as in `sample_channel`.
+        mask: booleans shaped like `mean_snr`, and false for entries that are absent.
+
+    Returns:
+        An `Estimate` of shape (...).
+
+    Example:
+        >>> import jax
+        >>> from hstc_jax import mimo
+        >>> found = mimo.estimate_outage(jax.random.key(0), [100.0, 10.0], 1.0, 2, trials=10_000)
+        >>> print(f"{found.estimate:.3f}")
+        0.006
+    """
+    uplink = checked_uplink(mean_snr, rate, mask, (fading, relay_power), rates=RATE)
+    correlation = real("correlation", correlation, uplink.rate.dtype, ANTENNA_CORRELATION)
+    antennas, trials = checked_antennas("antennas", antennas), checked_trials(trials, 2)
+    found = mmse_estimate(key, uplink, correlation, antennas, trials)
+    refuse_inaccurate(found.estimate)
+    return found

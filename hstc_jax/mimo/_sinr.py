@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import Values, batch_shape, checked_mask, has_concrete_nan, real
-from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.domains import DETECTORS, LINK_SNR, RATE
-from hstc_jax._core.orders import checked_order, repeats
-from hstc_jax._core.slots import target_sinr, targets_carried
+from hstc_jax._core.orders import checked_order
 from hstc_jax._core.text import unknown
-from hstc_jax._model.antennas import checked_channel, valid_users
-from hstc_jax._model.ordering import best_first, mmse_as_first
-from hstc_jax._model.receiving import mmse_sinr, zero_forcing_sinr
-from hstc_jax._model.whitening import Vectors
+from hstc_jax._model.antennas import checked_channel
+from hstc_jax._solvers.antennas import best_order, is_decodable, sinr_in_order, users_present
 
 
 def sinr(
@@ -57,15 +51,10 @@ def sinr(
     parts = checked_channel(h)
     places = None if order is None else checked_order(order, parts.shape[:-2])
     nulled = detector == "zero_forcing"
-    found = _sinr(parts, places, nulled)
+    found = sinr_in_order(parts, places, nulled)
     if nulled and has_concrete_nan(found):
-        refuse_too_many(_users_present(parts, places), parts.shape[-2])
+        refuse_too_many(users_present(parts, places), parts.shape[-2])
     return found
-
-
-@batched_jit(core_ndim=(3, 1))
-def _users_present(parts: Array, order: Array | None) -> Array:
-    return (_in_order(parts, order) != 0).any((-2, -1)).sum(-1, dtype=jnp.int32)
 
 
 def refuse_too_many(users: Any, antennas: Any) -> None:
@@ -75,31 +64,6 @@ def refuse_too_many(users: Any, antennas: Any) -> None:
             f"zero forcing needs an antenna for each user, but there are {users[at]} users and "
             f"{antennas[at]} antennas; MMSE takes any number"
         )
-
-
-def _in_order(parts: Array, order: Array | None) -> Array:
-    if order is None:
-        return parts
-    batch = jnp.broadcast_shapes(parts.shape[:-3], order.shape[:-1])
-    parts = jnp.broadcast_to(parts, batch + parts.shape[-3:])
-    order = jnp.broadcast_to(order, batch + order.shape[-1:])[..., None, None]
-    taken = jnp.take_along_axis(parts, jnp.maximum(order, 0), -3, fill_value=math.nan)
-    return jnp.where(order == -1, 0, jnp.where(order < 0, jnp.nan, taken))
-
-
-@batched_jit(core_ndim=(3, 1, STATIC))
-def _sinr(parts: Array, order: Array | None, nulled: bool) -> Array:
-    found = stage_sinr(parts, order, nulled)
-    return found if order is None else jnp.where(repeats(order)[..., None], jnp.nan, found)
-
-
-def stage_sinr(parts: Array, order: Array | None, nulled: bool = False) -> Array:
-    parts = _in_order(parts, order)
-    valid, vectors = valid_users(parts).all(-1), Vectors.of(parts)
-    if nulled:
-        valid &= (vectors.power > 0).sum(0) <= parts.shape[-2]
-    found = (zero_forcing_sinr if nulled else mmse_sinr)(vectors)
-    return jnp.where(valid[..., None], jnp.moveaxis(found, 0, -1), jnp.nan)
 
 
 def decoding_order(h: Values, *, mask: Values | None = None) -> Int[Array, "*batch users"]:
@@ -122,7 +86,7 @@ def decoding_order(h: Values, *, mask: Values | None = None) -> Int[Array, "*bat
         >>> print(mimo.decoding_order([[0, 2j], [3, 0], [0.5, 0.5]]))
         [1 0 2]
     """
-    return _decoding_order(*_checked_set(h, mask))
+    return best_order(*_checked_set(h, mask))
 
 
 def is_feasible(
@@ -151,36 +115,9 @@ def is_feasible(
         real("relay_snr", relay_snr, parts.dtype, LINK_SNR),
     )
     batch_shape(h=parts.shape[:-3], mask=mask.shape[:-1], rate=rate.shape, relay_snr=link.shape)
-    return _is_feasible(parts, mask, rate, link)
+    return is_decodable(parts, mask, rate, link)
 
 
 def _checked_set(h: Any, mask: Any, *others: Any) -> tuple[Array, Array]:
     parts = checked_channel(h, *others)
     return parts, checked_mask("mask", mask, parts.shape[:-2], "h[..., 0]")
-
-
-def _members(parts: Array, mask: Array) -> Array:
-    parts, mask = jnp.broadcast_arrays(lax.stop_gradient(parts), mask[..., None, None])
-    return jnp.where(mask, parts, 0)
-
-
-def _best_first(parts: Array) -> Array:
-    vectors = Vectors.of(parts)
-    present = (vectors.power > 0) & valid_users(parts).all(-1)[None]
-    return jnp.moveaxis(best_first(functools.partial(mmse_as_first, vectors), present), 0, -1)
-
-
-@batched_jit(core_ndim=(3, 1))
-def _decoding_order(parts: Array, mask: Array) -> Array:
-    return _best_first(_members(parts, mask))
-
-
-@batched_jit(core_ndim=(3, 1, 0, 0))
-def _is_feasible(parts: Array, mask: Array, rate: Array, relay_snr: Array) -> Array:
-    parts = _members(parts, mask)
-    order = _best_first(parts)
-    worst = jnp.where(order >= 0, stage_sinr(parts, order), jnp.inf).min(-1)
-    each = worst, (order >= 0).sum(-1).astype(rate.dtype), valid_users(parts).all(-1)
-    worst, count, valid, rate, relay_snr = jnp.broadcast_arrays(*each, rate, relay_snr)
-    valid &= RATE.holds(rate) & LINK_SNR.holds(relay_snr)
-    return valid & (worst >= target_sinr(rate)) & (count <= targets_carried(rate, relay_snr))

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax import cdi, csi
 from hstc_jax._core.arguments import (
     Values,
     check,
@@ -24,16 +23,20 @@ from hstc_jax._core.arguments import (
 )
 from hstc_jax._core.distributions import refuse_inaccurate
 from hstc_jax._core.domains import MARGIN, MAX_SEARCHED, MAX_SUBSETS, RATE, refuse_many_subsets
+from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.routes import RELAYS, is_paper_model, route_of
 from hstc_jax._core.trials import checked_trials
 from hstc_jax._model.parts import Model, Paths
 from hstc_jax._model.sampling import Fades
-from hstc_jax._model.simulation import simulate
+from hstc_jax._model.simulation import Simulation, simulate
 from hstc_jax._model.slots import Decoded, checked_listing, checked_slots, decoded, sampled
+from hstc_jax._solvers.arguments import checked_count
 from hstc_jax._solvers.assumptions import assumptions_of, largest_whole_m
 from hstc_jax._solvers.estimate.paths import REPLICATES, estimate, gradient, solver_of
 from hstc_jax._solvers.outage.paths import Solver, exact_outage
 from hstc_jax._solvers.schedule.paths import scheduled
+from hstc_jax._solvers.schedule.picks import Schedule
+from hstc_jax._solvers.select.groups import Selection
 from hstc_jax._solvers.select.paths import (
     SIMULATED_TRIALS,
     assumptions_of_all,
@@ -41,7 +44,6 @@ from hstc_jax._solvers.select.paths import (
     is_ordered,
     search_for,
 )
-from hstc_jax.cdi._relaxed import checked_count
 
 
 class Network:
@@ -117,7 +119,7 @@ class Network:
         num_scheduled: Values | None = None,
         margin_db: Values | None = None,
         exhaustive: bool = False,
-    ) -> csi.Schedule:
+    ) -> Schedule:
         """Schedule the most users who meet their targets, and then seek the highest sum rate.
 
         It uses the reported channels, which are the true ones unless the users have a
@@ -214,14 +216,13 @@ class Network:
         is_plain = all(x.link is None and x.users.fading is None for x in paths)
         return found if is_plain else refuse_inaccurate(found)
 
-    def estimate_outage(
-        self, key: Array, *, trials: int, order: Values | None = None
-    ) -> cdi.Estimate:
+    def estimate_outage(self, key: Array, *, trials: int, order: Values | None = None) -> Estimate:
         """Estimate the outage of any system, without bias.
 
         The result is exact where `outage` is. Elsewhere it comes from importance sampling, in
         memory that does not grow with the trials. `jax.grad` gives an estimate of the gradient in
         every field, but raises `TypeError` for those of your own fading if that has no `cdf`.
+        A batch shares its draws, so a curve comes out smooth.
 
         Args:
             key: a JAX random key.
@@ -248,7 +249,7 @@ class Network:
 
     def estimate_gradient(
         self, key: Array, *, trials: int, order: Values | None = None
-    ) -> cdi.Estimate:
+    ) -> Estimate:
         """Estimate the gradient of the outage in every field, with its standard error.
 
         It is the mean of 16 independent gradients of `estimate_outage`, which share the trials. For
@@ -278,7 +279,7 @@ class Network:
         refuse_inaccurate(outage, max(model.num_blocks for model in paths))
         return found
 
-    def simulate(self, key: Array, *, trials: int, order: Values | None = None) -> cdi.Simulation:
+    def simulate(self, key: Array, *, trials: int, order: Values | None = None) -> Simulation:
         """Draw and decode many slots, and count the failures.
 
         Args:
@@ -312,7 +313,7 @@ class Network:
         size: int | None = None,
         exhaustive: bool = False,
         trials: int | None = None,
-    ) -> cdi.Selection:
+    ) -> Selection:
         """Choose the K groups, and their decoding order, with the least outage in this system.
 
         Args:
@@ -348,7 +349,7 @@ class Network:
         most = max(search.trials)
         if trials is None and any(solver.route == "simulation" for solver in solvers):
             most = max(most, SIMULATED_TRIALS)
-        return cdi.Selection(order, _outage_of_choice(paths, order, key, solvers, most))
+        return Selection(order, _outage_of_choice(paths, order, key, solvers, most))
 
 
 def _check_rate(net: Network) -> None:

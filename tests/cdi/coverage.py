@@ -60,9 +60,10 @@ def measure(setting, seed=0):
     means, truth = means_and_truth(*setting[:4])
     model = {"user_fading": LAWS[setting.law][0](np.float32(setting.shapes))}
     model |= {"trials": setting.trials, "num_blocks": setting.blocks}
-    keys = jax.random.split(jax.random.key(seed), setting.repeats // 20)
-    found = [cdi.estimate_outage(key, means, np.ones(20, np.float32), **model) for key in keys]
-    found = jax.tree.map(lambda *x: np.concatenate(x), *found)
+    keys = jax.random.split(jax.random.key(seed), setting.repeats)
+    found = jax.device_get(
+        jax.lax.map(lambda key: cdi.estimate_outage(key, means, np.float32(1), **model), keys)
+    )
     covered = (found.low <= truth) & (truth <= found.high)
     bias = found.estimate.mean() / truth - 1
     return found.undersampled, covered, bias, np.median(found.stderr) / truth

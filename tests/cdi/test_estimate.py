@@ -1,5 +1,6 @@
 """`estimate_outage`, and users' own laws."""
 
+import functools
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ def test_an_outage_of_2e_11_is_within_1_percent_with_a_million_draws():
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_intervals_cover_95_percent():
-    repeats, flaws = 1000, np.float32([[0, 0.05], [0, 0.01], [0, 0.01]])
+    keys, flaws = jax.random.split(KEY, 1000), np.float32([[0, 0.05], [0, 0.01], [0, 0.01]])
     for means, rate, model, exact in [
         (
             [2e4, 500, 30],
@@ -62,12 +63,13 @@ def test_intervals_cover_95_percent():
         (
             MEANS,
             0.1,
-            {"receiver": Receiver(*flaws[..., None])},
-            np.array([[oracle.with_receiver(MEANS, [0.1] * 3, *x)] for x in flaws.T]),
+            {"receiver": Receiver(*flaws)},
+            np.array([oracle.with_receiver(MEANS, [0.1] * 3, *x) for x in flaws.T]),
         ),
     ]:
-        found = cdi.estimate_outage(KEY, means, np.full(repeats, rate), trials=1000, **model)
-        covered = ((found.low <= exact) & (exact <= found.high)).mean(-1)
+        estimate = functools.partial(cdi.estimate_outage, trials=1000, **model)
+        found = jax.device_get(jax.vmap(estimate, (0, None, None))(keys, means, rate))
+        covered = ((found.low <= exact) & (exact <= found.high)).mean(0)
         np.testing.assert_allclose(covered, 0.95, atol=0.025)
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from hstc_jax import cdi, channel
-from hstc_jax.cdi._aoius import keys_at
-from hstc_jax.cdi._groups import pooled
+from hstc_jax._solvers.select.aoius import keys_at
+from hstc_jax._solvers.select.groups import pooled
 from tests.oracles import fading as fading_oracle
 from tests.oracles import outage as oracle
 

@@ -1,4 +1,4 @@
-"""Three ways to a result: a plain call, and under `jit` an array and presorted users."""
+"""Two ways to a result: a plain call, and one under `jit` that drops the users."""
 
 import functools
 
@@ -14,20 +14,16 @@ def without_users(result):
 
 
 @functools.cache
-def _both_traced(function):
-    def traced(snr, *arguments, **options):
-        return [without_users(function(x, *arguments, **options)) for x in (snr, csi.presort(snr))]
-
-    return jax.jit(traced)
+def _traced(function):
+    return jax.jit(lambda *arguments, **options: without_users(function(*arguments, **options)))
 
 
 def on_every_path(function):
-    """`function`, which fails unless all paths give the same bits."""
+    """`function`, which fails unless both paths give the same bits."""
 
-    def compared(snr, *arguments, **options):
-        plain = function(snr, *arguments, **options)
-        for found in _both_traced(function)(snr, *arguments, **options):
-            jax.tree.map(np.testing.assert_array_equal, found, without_users(plain))
+    def compared(*arguments, **options):
+        plain, traced = (x(*arguments, **options) for x in (function, _traced(function)))
+        jax.tree.map(np.testing.assert_array_equal, traced, without_users(plain))
         return plain
 
     return compared

@@ -41,8 +41,7 @@ def test_the_others_choose_as_at_the_rate_that_needs_that_sinr():
     def answers(rate, **margin):
         functions = csi.lbus, csi.optimal, csi.exhaustive, csi.opportunistic, csi.max_scheduled
         found = [function(SNR, rate, **margin) for function in (*functions, csi.bounds)]
-        presorted = csi.gius(csi.presort(SNR), rate, **margin).sum_rate
-        return found, presorted, csi.is_feasible(SNR, rate, 3, **margin)
+        return found, csi.is_feasible(SNR, rate, 3, **margin)
 
     for pair in zip(
         *map(jax.tree.leaves, (answers(RATE, margin_db=MARGINS), answers(rates))), strict=True

@@ -76,7 +76,7 @@ def test_the_largest_k_and_a_bad_traced_value(feasible):
 def test_equal_weights_give_the_papers_schedules():
     snr = RNG.exponential(20, (300, 20)).astype(np.float32)
     links = np.resize(LINKS, 300)
-    weighted = csi.gius(csi.presort(snr), 0.25, relay_snr=links, rate_weights=np.full(20, 2))
+    weighted = csi.gius(snr, 0.25, relay_snr=links, rate_weights=np.full(20, 2))
     np.testing.assert_array_equal(weighted.order, csi.gius(snr, 0.5, relay_snr=links).order)
 
 

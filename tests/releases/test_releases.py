@@ -15,6 +15,7 @@ from tests.releases import surface
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 PRIVATE_BASES_RENAMED = {"Law": "Distribution", "Fields": "Part"}  # no program could import them
+REMOVED = ("csi.presort", "csi.Presorted")  # CHANGELOG.md has the upgrade step
 NONE_IF_LEFT_OUT = {  # CHANGELOG.md has the upgrade step
     "system.System.__init__": "time_share",
     "system.Relay.__init__": "antenna_correlation",
@@ -76,7 +77,7 @@ def test_the_check_sees_each_break(release):
 @each_release
 def test_every_name_argument_and_default_stands(release):
     now = surface.python_names()
-    old = pinned(release, "names")
+    old = {name: x for name, x in pinned(release, "names").items() if not name.startswith(REMOVED)}
     for name in old.keys() & NONE_IF_LEFT_OUT:
         old[name] = [[*x[:2], "None"] if x[0] == NONE_IF_LEFT_OUT[name] else x for x in old[name]]
     assert [name for name, was in old.items() if not still_works(was, now.get(name, "gone"))] == []

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax import cdi, mimo
 from hstc_jax._core.arguments import is_traced
 from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.elementary import divide, exp, log
@@ -16,15 +15,12 @@ from hstc_jax._core.routes import CLOSED_FORMS, link_is_exact, route_of
 from hstc_jax._core.trials import norm
 from hstc_jax._model.estimator import hidden_fields, sampled_outage
 from hstc_jax._model.listing import Listed
+from hstc_jax._model.own_distribution import with_user_index
 from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._solvers.assumptions import assumptions_of, largest_whole_m
-from hstc_jax._solvers.outage.paths import (
-    Solver,
-    either_fails,
-    first_hop,
-    second_hop,
-    uplink_of,
-)
+from hstc_jax._solvers.estimate.conditional import conditional_estimate
+from hstc_jax._solvers.estimate.mmse import mmse_estimate
+from hstc_jax._solvers.outage.paths import Solver, either_fails, first_hop, second_hop, uplink_of
 
 
 def solver_of(model: Model) -> Solver:
@@ -38,22 +34,14 @@ def solver_of(model: Model) -> Solver:
 def estimated_first_hop(solver: Solver, listed: Listed, key: Array, trials: int) -> Estimate:
     """One relay's. A closed form counts as an estimate with no spread."""
     model, uplink = listed.model, uplink_of(listed)
-    given, relay = (key, uplink.mean_snr, uplink.rate), model.relay
     if solver.route == "cdi":
-        return cdi.estimate_outage(
-            *given,
-            trials=trials,
-            mask=uplink.mask,
-            rate_weights=uplink.weights,
-            receiver=relay.receiver,
-            user_fading=None if solver.max_m == 1 else model.users.fading,
-            num_blocks=model.num_blocks,
-        )
+        fading = None if solver.max_m == 1 else with_user_index(model.users.fading)
+        return conditional_estimate(key, uplink._replace(users=fading), trials)
     if solver.route == "mimo":
         rate = jnp.maximum(uplink.rate, jnp.finfo(uplink.rate.dtype).tiny ** 0.5)
-        mixing = 0.0 if relay.antenna_correlation is None else relay.antenna_correlation
-        settings: Any = {"trials": trials, "correlation": mixing, "mask": uplink.mask}
-        return mimo.estimate_outage(*given[:2], rate, relay.antennas, **settings)
+        mixing = model.relay.antenna_correlation
+        mixing = jnp.zeros((), rate.dtype) if mixing is None else mixing
+        return mmse_estimate(key, uplink._replace(rate=rate), mixing, model.relay.antennas, trials)
     if solver.route == "simulation":
         unlinked = listed._replace(model=model._with(link=None, num_satellites=1))
         return _sampled(solver, unlinked, key, trials)
@@ -63,7 +51,7 @@ def estimated_first_hop(solver: Solver, listed: Listed, key: Array, trials: int)
 
 
 def _sampled(solver: Solver, listed: Listed, key: Array, trials: int) -> Estimate:
-    words = jax.random.bits(key, (*listed.valid.shape, 3), jnp.uint32)
+    words = jnp.broadcast_to(jax.random.bits(key, (3,), jnp.uint32), (*listed.valid.shape, 3))
     return sampled_outage(words, listed.model, listed.order, trials, solver.replicates)
 
 

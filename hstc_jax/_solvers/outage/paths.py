@@ -15,13 +15,12 @@ from hstc_jax._core.shannon import estimated_share, required_snr, sum_before
 from hstc_jax._core.slots import NEARLY
 from hstc_jax._model.listing import Listed
 from hstc_jax._model.parts import Model, Paths, model_ndim
-from hstc_jax.cdi._amplified import amplified_outage
-from hstc_jax.cdi._closed_forms import needed_sinr
-from hstc_jax.cdi._codewords import checked_blocks
-from hstc_jax.cdi._interference import gain_cdf, interfered_outage
-from hstc_jax.cdi._outage import outage_by_user, second_hop_of, total_outage
-from hstc_jax.cdi._uplink import Link, Uplink, WholeShapes, bounded_snr
-from hstc_jax.mimo._outage import log_probabilities
+from hstc_jax._solvers.outage.amplified import amplified_outage
+from hstc_jax._solvers.outage.closed_forms import needed_sinr
+from hstc_jax._solvers.outage.hops import outage_by_user, second_hop_of, total_outage
+from hstc_jax._solvers.outage.interference import gain_cdf, interfered_outage
+from hstc_jax._solvers.outage.zero_forcing import log_probabilities
+from hstc_jax._solvers.uplink import Link, Uplink, bounded_snr, uplink_of, whole_shapes
 
 
 class Solver(NamedTuple):
@@ -35,26 +34,6 @@ class Solver(NamedTuple):
     max_m: int = 0
     link_is_exact: bool = True
     replicates: int = 1
-
-
-def uplink_of(listed: Listed, **more: Any) -> Uplink:
-    """Its first hop, for Rayleigh users unless `more` says otherwise."""
-    users, shape = listed.model.users, (*listed.valid.shape, listed.model.num_users)
-    mask = None if listed.order is None else jnp.broadcast_to(listed.order >= 0, shape)
-    means, blocks = (
-        jnp.broadcast_to(users.mean_snr, shape),
-        checked_blocks(listed.model.num_blocks),
-    )
-    given = users.rate_weights, listed.model.relay.receiver
-    return Uplink(means, mask, listed.model._rate, None, *given, blocks=blocks)._replace(**more)
-
-
-def whole_shapes(listed: Listed, most: int) -> WholeShapes | None:
-    if most <= 1:
-        return None
-    m = listed.model.users.fading.m
-    m = jnp.broadcast_to(m, (*listed.model.users.fading.shape[:-1], listed.model.num_users))
-    return WholeShapes(jnp.where(has_closed_form(m, True), m, 1).astype(jnp.int32), most)
 
 
 def first_hop(solver: Solver, listed: Listed, each: bool) -> Array:
@@ -73,9 +52,7 @@ def first_hop(solver: Solver, listed: Listed, each: bool) -> Array:
         return outage if solver.max_m <= 1 else _for_whole_m(outage, model.users.fading.m, each)
     uplink = uplink.spread()
     if solver.route == "nulled":
-        logs = log_probabilities(
-            uplink.mean_snr, uplink.targets(), uplink.present, model.relay.antennas
-        )
+        logs = log_probabilities(uplink, model.relay.antennas)
         if (mixing := model.relay.antenna_correlation) is not None:
             logs *= jnp.broadcast_to(jnp.where(mixing == 0, 1, jnp.nan)[..., None], logs.shape)
         reached = jnp.where(uplink.present, sum_before(logs) + logs, 0)

@@ -1,7 +1,6 @@
 """`schedule`: each relay's best users by the system's route, and then the best relay."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax import csi
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, each_search, flatten, unflatten
-from hstc_jax._core.domains import MARGIN, MAX_ENUMERATED, MAX_SETS, MAX_SUBSETS, RATE
+from hstc_jax._core.domains import MARGIN, MAX_SETS, MAX_SUBSETS, RATE
 from hstc_jax._core.rows import scattered
 from hstc_jax._core.slots import Request
 from hstc_jax._core.subsets import Enumeration
@@ -24,9 +22,12 @@ from hstc_jax._model.sampling import Fades
 from hstc_jax._model.slots import LaidOut, batch_of, fades_axes
 from hstc_jax._model.whitening import Vectors
 from hstc_jax._solvers.schedule.beam import ORDERS_PER_USER, Slot, enumerated, searched
-from hstc_jax.csi._paths import best_relay
-from hstc_jax.mimo._exhaustive import enumerate_sets
-from hstc_jax.mimo._schedule import search_sets
+from hstc_jax._solvers.schedule.exhaustive import exhaustive_schedule
+from hstc_jax._solvers.schedule.gius import gius_schedule
+from hstc_jax._solvers.schedule.mmse_search import search_sets
+from hstc_jax._solvers.schedule.mmse_sets import enumerate_sets
+from hstc_jax._solvers.schedule.picks import Schedule
+from hstc_jax._solvers.schedule.relays import best_relay
 
 
 @batched_jit(core_ndim=(model_ndim, fades_axes, 0, 0, STATIC, STATIC))
@@ -37,7 +38,7 @@ def scheduled(
     margin_db: Array | None,
     routes: tuple[str, ...],
     exhaustive: bool,
-) -> csi.Schedule:
+) -> Schedule:
     given = {"num_scheduled": count, "margin_db": margin_db}
     batch = batch_of(paths, fades, **{name: x.shape for name, x in given.items() if x is not None})
 
@@ -47,8 +48,7 @@ def scheduled(
         if route == "search":
             found = _in_general(model, slots, count, margin_db, batch, exhaustive)
         else:
-            request = _request(model, slots, count, margin_db, batch)
-            found = (_one_antenna if route == "csi" else _mmse)(request, exhaustive)
+            found = _quickly(_request(model, slots, count, margin_db, batch), route, exhaustive)
             found = replace(found, sum_rate=model._over_the_slot(found.sum_rate))
         satellite = jnp.zeros_like(found.num_scheduled)
         satellite += best_satellite(model, slots.fades)[0] if model.num_satellites > 1 else 0
@@ -57,7 +57,7 @@ def scheduled(
     each = zip(*map(on_path, paths, fades, routes), strict=True)
     *fields, satellite = (jnp.concatenate(x, len(batch)) for x in each)
     if satellite.shape[-1] == paths[0].num_satellites == 1:
-        return csi.Schedule(*(x.squeeze(len(batch)) for x in fields))
+        return Schedule(*(x.squeeze(len(batch)) for x in fields))
     return best_relay(tuple(fields), satellite)
 
 
@@ -87,21 +87,12 @@ def _request(
     return Request(reports, rate, link, count, model.users.rate_weights, margin)
 
 
-def _one_antenna(request: Request, exhaustive: bool) -> csi.Schedule:
-    snr, rate, link, count, weights, margin_db = request
-    return (csi.exhaustive if exhaustive else csi.gius)(
-        snr, rate, relay_snr=link, num_scheduled=count, rate_weights=weights, margin_db=margin_db
-    )
-
-
-def _mmse(request: Request, exhaustive: bool) -> csi.Schedule:
+def _quickly(request: Request, route: str, exhaustive: bool) -> Schedule:
+    if route == "csi":
+        return exhaustive_schedule(request, MAX_SUBSETS) if exhaustive else gius_schedule(request)
     parts, users = jnp.stack([request.snr.real, request.snr.imag], -1), request.snr.shape[-2]
     request = request._replace(snr=jnp.zeros(users, parts.dtype))
-    if not exhaustive:
-        return search_sets(parts, request)
-    if users > MAX_ENUMERATED:
-        raise ValueError(f"with antennas, exhaustive takes {MAX_ENUMERATED} users at most")
-    return enumerate_sets(parts, request, min(MAX_SETS, math.comb(users, users // 2)))
+    return enumerate_sets(parts, request, MAX_SETS) if exhaustive else search_sets(parts, request)
 
 
 def _in_general(
@@ -111,7 +102,7 @@ def _in_general(
     margin_db: Any,
     shape: tuple[int, ...],
     exhaustive: bool,
-) -> csi.Schedule:
+) -> Schedule:
     users, batch, fades = model.num_users, (model.num_relays, *shape), slots.fades
     valid = jnp.broadcast_to(slots.users_are_valid & slots.rest_is_valid, shape)
     for domain, value in ((RATE, model.users.rate), (MARGIN, margin_db)):
@@ -144,4 +135,4 @@ def _in_general(
     listed, user = outcome.user[:, 0] >= 0, outcome.user[:, 0]
     mask = jnp.moveaxis(scattered(listed, user, users), 0, -1)
     sum_rate = jnp.where(valid, outcome.sum_rate[0, 0], jnp.nan)
-    return csi.Schedule(jnp.moveaxis(user, 0, -1), mask, listed.sum(0, dtype=jnp.int32), sum_rate)
+    return Schedule(jnp.moveaxis(user, 0, -1), mask, listed.sum(0, dtype=jnp.int32), sum_rate)

@@ -30,10 +30,10 @@ from hstc_jax._model.sampling import Fades, at_mean, draw
 from hstc_jax._solvers.assumptions import assumptions_of
 from hstc_jax._solvers.estimate.paths import estimated_first_hop, solver_of
 from hstc_jax._solvers.outage.paths import Solver, either_fails, second_hop, uplink_of, whole_shapes
-from hstc_jax.cdi._exchange import exchanged
-from hstc_jax.cdi._exhaustive import best_groups
-from hstc_jax.cdi._select import good_order
-from hstc_jax.cdi._uplink import Link
+from hstc_jax._solvers.select.exchange import exchanged
+from hstc_jax._solvers.select.exhaustive import best_groups
+from hstc_jax._solvers.select.monotone import good_order
+from hstc_jax._solvers.uplink import Link
 
 # Rank the orders of a system that is only simulated, however rare their outages are.
 #

@@ -1,0 +1,164 @@
+"""The checks that the public packages share, which turn their keywords into an `Uplink`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hstc_jax._core.arguments import (
+    batch_shape,
+    check,
+    concrete_value,
+    float_dtype,
+    is_traced,
+    masked_means,
+    numeric,
+    real,
+    static_count,
+    weights_of,
+    whole,
+)
+from hstc_jax._core.domains import (
+    MAX_BLOCKS,
+    MAX_EXACT_M,
+    MAX_SCHEDULED,
+    OUTAGE_RATE,
+    RATE,
+    RELAY_POWER,
+    Domain,
+    has_closed_form,
+)
+from hstc_jax._core.part import optional_part
+from hstc_jax._model.own_distribution import checked_distribution, with_user_index
+from hstc_jax._solvers.uplink import Blocks, Link, Uplink, WholeShapes
+from hstc_jax.channel import Nakagami
+from hstc_jax.sic import Receiver
+
+
+def checked_blocks(num_blocks: Any) -> Blocks | None:
+    return Blocks.of(static_count("num_blocks", num_blocks, most=MAX_BLOCKS))
+
+
+def checked_link(fading: Any, relay_power: Any, dtype: Any, method: str = "cdf") -> Link | None:
+    if fading is None and relay_power is None:
+        return None
+    if fading is None or relay_power is None:
+        raise ValueError("give fading and relay_power together, or neither for a perfect link")
+    distribution = checked_distribution("fading", fading, dtype, method)
+    return Link(distribution, real("relay_power", relay_power, dtype, RELAY_POWER))
+
+
+def _whole_shapes(distribution: Any, receiver: Any, count: int) -> WholeShapes | None:
+    """For Rayleigh users, None. A distribution that has no closed form is refused."""
+    if not isinstance(distribution, Nakagami):
+        reason = f"{type(distribution).__name__} users have none"
+    elif is_traced(distribution.m):
+        reason = "m is traced here, and it sets the form's size"
+    else:
+        m = np.asarray(distribution.m)
+        perfect = not is_traced(receiver) and not any(map(np.any, jax.tree.leaves(receiver)))
+        if (m == 1).all():
+            return None
+        if has_closed_form(m, perfect).all():
+            shape = (*distribution.shape[:-1], count)
+            return WholeShapes(jnp.asarray(np.broadcast_to(m, shape), jnp.int32), int(m.max()))
+        reason = "this receiver is imperfect or traced"
+        if not (whole := has_closed_form(m, True)).all():
+            reason = f"m is {m[~whole].flat[0]:g}"
+    raise ValueError(
+        "outage has a closed form for Rayleigh users, and with a perfect receiver for Nakagami "
+        f"users of whole m up to {MAX_EXACT_M}, but {reason}; use cdi.estimate_outage"
+    )
+
+
+def checked_uplink(
+    mean_snr: Any,
+    rate: Any,
+    mask: Any,
+    link: tuple[Any, Any] = (None, None),
+    model: tuple[Any, Any, Any] = (None, None, None),
+    *,
+    rates: Domain = OUTAGE_RATE,
+    link_method: str = "cdf",
+    user_methods: tuple[str, ...] = (),
+    num_blocks: int = 1,
+) -> Uplink:
+    """`link` is the fading and relay's power; `model` the weights, receiver and users' fading.
+
+    Without `user_methods`, the users must have a closed form.
+    """
+    (fading, relay_power), (weights, receiver, users) = link, model
+    fields = jax.tree.leaves((fading, receiver, users))
+    dtype = float_dtype(mean_snr, rate, relay_power, weights, *fields)
+    means, mask = masked_means(mean_snr, mask, dtype)
+    given: Any = "user_fading", users, dtype, *user_methods
+    law = None if users is None else checked_distribution(*given, users=means.shape[-1])
+    uplink = Uplink(
+        means,
+        mask,
+        real("rate", rate, dtype, rates),
+        checked_link(fading, relay_power, dtype, link_method),
+        weights_of(weights, means, mask),
+        optional_part("receiver", receiver, Receiver, dtype),
+        with_user_index(law),
+        checked_blocks(num_blocks),
+    )
+    if users is not None and uplink.users.shape[-1:] not in ((), (1,), means.shape[-1:]):
+        raise ValueError(
+            f"user_fading has shape {uplink.users.shape}, but its last axis is for the "
+            f"{means.shape[-1]} users; give a batch of distributions a last axis of 1"
+        )
+    batch = uplink.batch
+    if users is None or user_methods:
+        return uplink
+    shapes = _whole_shapes(users, receiver, means.shape[-1])
+    # The users' distribution and a perfect receiver may have been all that gave the batch an axis.
+    exact = uplink._replace(users=shapes, receiver=None if shapes else uplink.receiver)
+    if exact.batch != batch:
+        exact = exact._replace(rate=jnp.broadcast_to(exact.rate, batch))
+    return exact
+
+
+def checked_count(num_scheduled: Any, size: Any) -> tuple[Array | None, int]:
+    """K if a `size` lets it vary, and the number of positions."""
+    if size is None:
+        if is_traced(num_scheduled) or np.ndim(num_scheduled):
+            raise ValueError(
+                "num_scheduled sets an array shape: pass a plain int, make it static in jit, "
+                "or give size, the most that it can be"
+            )
+        return None, checked_size(num_scheduled)
+    count, size = whole("num_scheduled", num_scheduled, 1), checked_size(size, "size")
+    fits = Domain(f"no more than size, {size}", high=size, includes_high=True)
+    check("num_scheduled", numeric("num_scheduled", num_scheduled), fits)
+    return count, size
+
+
+def checked_size(num_scheduled: int, name: str = "num_scheduled") -> int:
+    size = static_count(name, num_scheduled)
+    if size > MAX_SCHEDULED:
+        raise ValueError(f"{name} can be {MAX_SCHEDULED} at most, but it is {size}")
+    return size
+
+
+def checked_choice(
+    mean_snr: Any, rate: Any, num_scheduled: Any, size: Any, mask: Any, *link_and_model: Any
+) -> tuple[Uplink, Array | None, int]:
+    """The uplink, K if a `size` lets it vary, and the length of an order."""
+    uplink = checked_uplink(mean_snr, rate, mask, *link_and_model, rates=RATE)
+    count, size = checked_count(num_scheduled, size)
+    groups = uplink.mean_snr.shape[-1]
+    if count is not None:
+        batch = batch_shape(mean_snr=uplink.batch, num_scheduled=count.shape)
+        uplink = uplink._replace(rate=jnp.broadcast_to(uplink.rate, batch))
+    elif uplink.mask is not None and not is_traced(uplink.mask):
+        groups = concrete_value(lambda x: x.sum(-1).min(initial=groups), uplink.mask)
+    if size > groups:
+        name = "num_scheduled" if count is None else "size"
+        raise ValueError(f"{name} is {size}, but there are only {groups} groups")
+    known = count is not None and uplink.mask is not None and not is_traced((count, uplink.mask))
+    if known and np.any(np.asarray(count) > np.asarray(uplink.mask).sum(-1)):
+        raise ValueError("num_scheduled is more than the groups that mask leaves")
+    return uplink, count, size

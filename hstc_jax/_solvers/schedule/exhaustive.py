@@ -1,0 +1,148 @@
+"""The optimum of Problem 2(a), by trying every subset."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hstc_jax._core.arguments import concrete_value, is_traced
+from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.blocks import each_row, known_size
+from hstc_jax._core.domains import refuse_many_sets
+from hstc_jax._core.orders import tree_where
+from hstc_jax._core.platform import on_cpu
+from hstc_jax._core.rows import row_of, to_bits, to_float
+from hstc_jax._core.slots import REQUEST_NDIM, Found, Request
+from hstc_jax._core.subsets import binomials, pop_largest
+from hstc_jax._solvers.schedule.bounds import served
+from hstc_jax._solvers.schedule.picks import Picks, Schedule, finish, locate
+from hstc_jax._solvers.schedule.search import Problem, each_block
+from hstc_jax._solvers.schedule.unequal import Choice, Queue, schedule_queues
+from hstc_jax._solvers.schedule.weakest_chain import Chain, weakest_chain
+
+_MAX_USERS = 1000
+
+
+def exhaustive_schedule(request: Request, max_subsets: int) -> Schedule:
+    if request.weights is not None:
+        refuse_many_sets(request.snr.shape[-1], max_subsets)
+        return _of_every_size(request)
+    _refuse_large(request, max_subsets)
+    return _exhaustive(request, max_subsets)
+
+
+def _refuse_large(request: Request, max_subsets: int) -> None:
+    num_users = request.snr.shape[-1]
+    if num_users > _MAX_USERS:
+        raise ValueError(
+            f"exhaustive takes {_MAX_USERS} users at most, not {num_users}; use optimal"
+        )
+    counts = served(request)
+    if is_traced(counts):
+        return
+    # C(N, K) = C(N, N − K) grows as K nears N/2.
+    gap = concrete_value(lambda k: abs(2 * k - num_users).min(initial=num_users), counts)
+    count = (num_users - gap) // 2
+    if math.comb(num_users, count) > max_subsets:
+        count = count if concrete_value(lambda k: (k == count).any(), counts) else num_users - count
+        raise ValueError(
+            f"exhaustive would try C({num_users}, {count}) = {math.comb(num_users, count):.3g} "
+            f"subsets for one draw, past max_subsets = {max_subsets:,}; use optimal"
+        )
+
+
+@batched_jit(core_ndim=(REQUEST_NDIM, STATIC))
+def _exhaustive(request: Request, max_subsets: int) -> Schedule:
+    num_users = request.snr.shape[-1]
+
+    def on_block(problem: Problem) -> Found:
+        chain, table = weakest_chain(problem), binomials(num_users, num_users)
+        within = table[chain.length, num_users] <= max_subsets
+        chain = chain._replace(length=jnp.where(within, chain.length, 0))
+        problem = problem._replace(valid=problem.valid & within)
+        return locate(problem, _enumerate(problem, chain, table))
+
+    return finish(request, each_block(on_block, request))
+
+
+def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
+    num_users, draws = problem.users.shape
+    ranked = to_float(jnp.sort(to_bits(problem.users), axis=0)[::-1])
+    room = (2**15 if on_cpu() else 2**24) // known_size("exhaustive", draws)
+    block = min(max(1, room), 2 ** min(num_users, 20))
+
+    def try_size(size: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        wanted = chain.length == size
+        subsets = jnp.where(wanted.any(), table[size, num_users], 0)
+
+        def add_user(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            number, total = state
+            rank, number = pop_largest(table, size - row, number)
+            snr = ranked[rank]
+            decodable = snr >= problem.sinr[None] * (1 + total)
+            return number, jnp.where(decodable, total + snr, jnp.inf)
+
+        def try_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            numbers = jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), subsets - 1)
+            empty = jnp.zeros((block, draws), ranked.dtype)
+            _, totals = lax.fori_loop(jnp.int32(0), size, add_user, (numbers, empty))
+            totals = jnp.where(jnp.isfinite(totals), totals, 0)
+            better = wanted & (totals.max(0) > best[0])
+            return (
+                jnp.where(better, totals.max(0), best[0]),
+                jnp.where(better, numbers[totals.argmax(0)], best[1]),
+            )
+
+        return lax.fori_loop(jnp.int32(0), -(-subsets // block), try_block, best)
+
+    nothing = (jnp.zeros_like(problem.strongest), jnp.zeros_like(chain.length))
+    total, number = lax.fori_loop(jnp.int32(1), chain.length.max() + 1, try_size, nothing)
+
+    def recover(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, picks = state
+        size = jnp.maximum(chain.length - row, 1)
+        rank, number = jax.vmap(pop_largest, (None, 0, 0))(table, size, number)
+        return number, picks.at[row].set(row_of(ranked, rank))
+
+    _, picks = lax.fori_loop(jnp.int32(0), chain.length.max(), recover, (number, ranked))
+    return Picks(picks, total, chain.length)
+
+
+@batched_jit(core_ndim=(REQUEST_NDIM,))
+def _of_every_size(request: Request) -> Schedule:
+    users = request.snr.shape[-1]
+    block, index = min(2**users, 2**11 if on_cpu() else 2**20), np.arange(users, dtype=np.int32)
+
+    def one_draw(queue: Queue) -> Choice:
+        def try_block(part: Array, best: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Bit i of a subset's number says whether it holds user i of the queue."""
+            numbers = part * block + jnp.arange(block, dtype=jnp.int32)
+
+            def add_user(sums: tuple[Array, Array], user: Any) -> tuple[Any, None]:
+                (total, weight), (bit, snr, tolerated, own) = sums, user
+                joined = jnp.where(total <= tolerated, total + snr, jnp.inf), weight + own
+                holds = (numbers >> bit) & 1 == 1
+                return tree_where(holds, joined, sums), None
+
+            zero = jnp.zeros_like(best[1], shape=block)
+            (total, weight), _ = lax.scan(add_user, (zero, zero), (index, *queue[:3]), reverse=True)
+            count = lax.population_count(numbers)
+            feasible = (total < jnp.inf) & (weight <= queue.room)
+            count = jnp.where(feasible & (count >= queue.fewest) & (count <= queue.most), count, -1)
+            pick = jnp.argmax(jnp.where(count == count.max(), total, 0))
+            new = count[pick], total[pick], numbers[pick]
+            better = (new[0] > best[0]) | ((new[0] == best[0]) & (new[1] > best[1]))
+            return tree_where(better, new, best)
+
+        nobody = 0 * queue.most, jnp.zeros_like(queue.room), 0 * queue.most
+        _, total, number = lax.fori_loop(
+            jnp.int32(0), jnp.int32(2**users // block), try_block, nobody
+        )
+        return Choice((number >> index) & 1 == 1, total, number >= 0)
+
+    found, _ = schedule_queues(functools.partial(each_row, one_draw), request, 4 * block)
+    return finish(request, found)

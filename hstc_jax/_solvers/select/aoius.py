@@ -1,0 +1,236 @@
+"""Algorithm 3, the alternating-optimisation iterative user scheduler (AOIUS)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.blocks import each_row, is_small
+from hstc_jax._core.derivatives import known_value
+from hstc_jax._core.domains import NON_NEGATIVE
+from hstc_jax._core.elementary import divide, expm1
+from hstc_jax._core.rows import reduce_together, to_bits, to_float
+from hstc_jax._solvers.select.cost import Positions, coordinate, cost, places, positions
+from hstc_jax._solvers.select.groups import Pool, Selection, each_choice, outage_of, pooled
+from hstc_jax._solvers.uplink import UPLINK_NDIM, Uplink
+
+
+def around(pool: Pool, key: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """The least key at or above `key`, the greatest below it, and how many groups are `counted`.
+
+    Unsigned differences wrap round, so a side with no group gives a key from the other.
+    """
+    up, down, count = reduce_together(
+        [
+            (jnp.minimum, pool.keys - key),
+            (jnp.minimum, (key - 1) - pool.keys),
+            (jnp.add, counted.astype(jnp.int32)),
+        ]
+    )
+    return key + up, (key - 1) - down, count
+
+
+class _Bracket(NamedTuple):
+    """Two groups' keys, and how many groups are at or above `low`, and above `high`."""
+
+    low: Array
+    high: Array
+    from_low: Array
+    past_high: Array
+    steps: Array
+
+
+def keys_at(pool: Pool, ranks: Array) -> Array:
+    """The keys of the groups with these ranks, counted from the strongest."""
+    gap, top = reduce_together([(jnp.minimum, pool.keys - 1), (jnp.minimum, ~pool.keys)])
+    zero = jnp.zeros_like(pool.available)
+    everyone = _Bracket(gap + 1, ~top, pool.available, zero, jnp.int32(0))
+
+    def key_at(rank: Array) -> Array:
+        def narrow(bracket: _Bracket) -> _Bracket:
+            low, high, from_low, past_high, steps = bracket
+            weak, strong = to_float(low), to_float(high)
+            ahead, among = (
+                x.astype(weak.dtype) for x in (rank - past_high, from_low - past_high - 1)
+            )
+            guess = to_bits(strong - (strong - weak) * (ahead / among))
+            # Interpolation is quick on evenly spread groups, and halving bounds the worst case.
+            guess = jnp.where(steps % 4 == 3, high - ((high - low) >> 1), guess)
+            guess = jnp.clip(guess, low + 1, high)
+            above, below, count = around(pool, guess, pool.keys >= guess)
+            rises, falls = count > rank, count <= rank
+            return _Bracket(
+                jnp.where(rises, above, low),
+                jnp.where(falls, below, high),
+                jnp.where(rises, count, from_low),
+                jnp.where(falls, count, past_high),
+                steps + 1,
+            )
+
+        def is_open(bracket: _Bracket) -> Array:
+            inside = (rank > bracket.past_high) & (rank < bracket.from_low - 1)
+            return inside & (bracket.low < bracket.high)
+
+        end = lax.while_loop(is_open, narrow, everyone)
+        return jnp.where(rank > end.past_high, end.low, end.high)
+
+    return each_row(key_at, ranks)
+
+
+# Past so many mean SNRs, a CPU gains more by taking draws together than it loses in compiling.
+_MAX_IN_TURN = 2**17
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class AoiusSelection(Selection):
+    """A `Selection` from `aoius`, with the course of its iteration.
+
+    Attributes:
+        history: (..., max_iterations + 1) the outage at the start and after each iteration. The
+            last one fills the rest.
+        iterations: (...) how many were run.
+        converged: (...) whether the last changed the outage by `delta` or less.
+    """
+
+    history: Float[Array, "*batch steps"]
+    iterations: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+
+
+@batched_jit(core_ndim=(UPLINK_NDIM, 0, 1, 0, STATIC, STATIC))
+def aoius_selection(
+    uplink: Uplink, count: Array | None, keys: Array, delta: Array, size: int, most: int
+) -> AoiusSelection:
+    def course_of(
+        pool: Pool, rate: Array, count: Array, keys: Array, delta: Array, record: Any
+    ) -> _Course:
+        key = jax.random.wrap_key_data(keys, impl="threefry2x32")
+        lots = jax.random.bits(key, (size,), jnp.uint32)
+        return _iterate(pool, rate, count, _random_start(lots, pool, count), delta, most, record)
+
+    def one_draw(
+        pool: Pool, rate: Array, count: Array, keys: Array, delta: Array
+    ) -> tuple[Array, ...]:
+        end = course_of(pool, rate, count, keys, delta, lambda _, outage: outage)
+        judged = pool._replace(valid=pool.valid & NON_NEGATIVE.holds(delta))
+        order = judged.order(end.chosen, count)
+        valid = order[0] >= 0
+        history = jnp.where(valid, end.history, jnp.nan)
+        return order, history, end.iterations, valid & (end.change <= delta)
+
+    def every_order(pool: Pool, rate: Array, count: Array, *extra: Array) -> Array:
+        keys, delta = extra
+        return course_of(
+            pool, rate, count, keys, delta, lambda at, _: pool.order(at, count)
+        ).history
+
+    def history_of(uplink: Uplink, count: Array | None, *extra: Array) -> Array:
+        orders = each_choice(
+            every_order, uplink, count, size, width + most * size, *extra, arrange=pooled
+        )
+        each = Uplink(uplink.mean_snr[..., None, :], None, uplink.rate[..., None], None)
+        return outage_of(each, orders, count)
+
+    groups = uplink.mean_snr.shape[-1]
+    width, together = (
+        groups + 64 * size,
+        not is_small(math.prod(uplink.batch) * groups, _MAX_IN_TURN),
+    )
+    extra = keys, jnp.broadcast_to(delta, uplink.batch)
+    order, history, *ending = each_choice(
+        one_draw, uplink, count, size, width, *extra, arrange=pooled, together=together
+    )
+    history = known_value(history_of, history, uplink, count, *extra)
+    return AoiusSelection(order, outage_of(uplink, order, count), history, *ending)
+
+
+def _random_start(lots: Array, pool: Pool, count: Array) -> Array:
+    """The keys of the strongest group and of `count` − 1 others at random, falling."""
+    place = places(lots)
+
+    def insert(taken: Array, ranks: Array) -> Array:
+        left = jnp.maximum(pool.available - taken, 1).astype(jnp.uint32)
+        among_left = (lots[taken] % left).astype(jnp.int32)
+        at = ((place < taken) & (ranks - place <= among_left)).sum(dtype=jnp.int32)
+        later = jnp.where(place == at, among_left + at, jnp.roll(ranks, 1))
+        return jnp.where(place < at, ranks, later)
+
+    start = 0 * pool.available + jnp.zeros_like(lots, jnp.int32)
+    return keys_at(pool, lax.fori_loop(jnp.int32(1), count, insert, start))
+
+
+def _one_pass(pool: Pool, chosen: Array, where: Positions) -> Array:
+    """Move positions 2 to K in turn, each to the free group that is nearest to its zero of h."""
+
+    def move(k: Array, chosen: Array) -> Array:
+        own, stronger = chosen[k], chosen[k - 1]
+        weaker = jnp.where(k + 1 < where.num_used, chosen[(k + 1) % len(chosen)], 0)
+        zero = coordinate(_lam(chosen), where, k).zero_of_h(*map(_lam, (stronger, own, weaker)))
+        aim = to_bits(divide(1, zero))
+        neighbour = jnp.where(aim > own, stronger, weaker)
+        inside = jnp.clip(aim, weaker + 1, stronger - 1)
+        above, below, equals = around(pool, inside, pool.keys == neighbour)
+        held = (where.used & (chosen == neighbour)).sum(dtype=jnp.int32)
+        options = [(key, (key > weaker) & (key < stronger)) for key in (above, below)]
+        options.append((neighbour, (neighbour > 0) & (equals > held)))  # a free equal of it
+        for key, free in options:
+            nearer = jnp.abs(_lam(key) - zero) < jnp.abs(_lam(own) - zero)
+            own = jnp.where(free & nearer, key, own)
+        return lax.dynamic_update_index_in_dim(chosen, own, k, 0)
+
+    return lax.fori_loop(jnp.int32(1), where.num_used, move, chosen)
+
+
+def _lam(keys: Array) -> Array:
+    return divide(1, to_float(keys))
+
+
+class _Course(NamedTuple):
+    chosen: Array
+    outage: Array
+    change: Array
+    iterations: Array
+    history: Array
+
+
+def _iterate(
+    pool: Pool,
+    rate: Array,
+    count: Array,
+    chosen: Array,
+    delta: Array,
+    most: int,
+    record: Callable[[Array, Array], Array],
+) -> _Course:
+    """`history` gets `record(chosen, outage)` at the start and after each iteration."""
+    where = positions(rate, count, len(chosen))
+
+    def outage_at(chosen: Array) -> Array:
+        total = cost(_lam(chosen), where)
+        return jnp.where(total < jnp.inf, -expm1(-total), 1)
+
+    def unsettled(state: _Course) -> Array:
+        return (state.change > delta) & (state.iterations < most)
+
+    def once_more(state: _Course) -> _Course:
+        chosen = _one_pass(pool, state.chosen, where)
+        outage, done = outage_at(chosen), state.iterations + 1
+        history = lax.dynamic_update_index_in_dim(state.history, record(chosen, outage), done, 0)
+        return _Course(chosen, outage, jnp.abs(outage - state.outage), done, history)
+
+    outage = outage_at(chosen)
+    first = record(chosen, outage)
+    history = jnp.broadcast_to(first, (most + 1, *first.shape))
+    start = _Course(chosen, outage, 1 - outage, jnp.zeros_like(pool.available), history)
+    end = lax.while_loop(unsettled, once_more, start)
+    earlier = places(history) < jnp.broadcast_to(end.iterations, history.shape)
+    return end._replace(history=jnp.where(earlier, end.history, record(end.chosen, end.outage)))

@@ -1,0 +1,204 @@
+"""Selection beyond the paper's model, where the decoding order is chosen too.
+
+`select` builds an order and then exchanges one group at a time, and `exhaustive` tries them all.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from hstc_jax._core.batched import map_batch
+from hstc_jax._core.blocks import each_search, flatten, unflatten
+from hstc_jax._core.domains import RATE
+from hstc_jax._core.elementary import divide, exp, log
+from hstc_jax._core.orders import tree_where
+from hstc_jax._solvers.outage.closed_forms import log_probability_of, needed_sinr, width_of
+from hstc_jax._solvers.outage.hops import second_hop
+from hstc_jax._solvers.uplink import Uplink
+
+_NODES = 257
+
+
+class _SecondHop(NamedTuple):
+    """log(−log success) at total weights whose logs rise from `start` by 1/`density` each."""
+
+    log_costs: Float[Array, "... nodes"]
+    start: Array
+    density: Array
+
+    def cost(self, total_weight: Array) -> Array:
+        place = jnp.clip((log(total_weight) - self.start) * self.density, 0, _NODES - 1)
+        node = jnp.minimum(place.astype(jnp.int32), _NODES - 2)
+        below, above = self.log_costs[node], self.log_costs[node + 1]
+        return exp(below + (place - node.astype(place.dtype)) * (above - below))
+
+
+def _tabulated(uplink: Uplink, size: int) -> _SecondHop | None:
+    """Tabulate the second hop's outage, which is too dear to work out for each choice.
+
+    It depends on the choice only with unequal targets.
+    """
+    if uplink.link is None or uplink.weights is None:
+        return None
+    weights = uplink.used_weights()
+    start = log(jnp.where(weights > 0, weights, jnp.inf).min(-1, keepdims=True))
+    step = (log(2 * size * weights.max(-1, keepdims=True)) - start) * (1 / (_NODES - 1))
+    nodes = lax.broadcasted_iota(step.dtype, (*step.shape[:-1], _NODES), step.ndim - 1)
+    link, rate = map_batch(lambda x: x[..., None], (uplink.link, uplink.rate))
+    costs, info = -second_hop(link, rate, exp(start + step * nodes), None)[1], jnp.finfo(step.dtype)
+    log_costs = log(jnp.clip(costs, info.tiny, jnp.sqrt(info.max)))
+    return _SecondHop(log_costs, start[..., 0], divide(1, step[..., 0]))
+
+
+class Candidates(NamedTuple):
+    """One draw's M groups, and at index M an empty place. An absent group has a mean of 0."""
+
+    mean: Float[Array, "... groups"]
+    sinr: Float[Array, "... groups"]
+    weight: Float[Array, "... groups"]
+    shapes: Any
+    receiver: Any
+    second_hop: _SecondHop | None
+
+    def cost(self, orders: Int[Array, "places orders"]) -> Array:
+        """−log success, or the largest finite number where there is no probability."""
+        mean, sinr, shapes = jax.tree.map(lambda x: x[orders], (self.mean, self.sinr, self.shapes))
+        cost = -log_probability_of(mean, sinr, shapes, self.receiver)
+        if self.second_hop is not None:
+            cost += self.second_hop.cost(self.weight[orders].sum(0))
+        largest = jnp.finfo(cost.dtype).max
+        return jnp.where(cost < largest, cost, largest)
+
+
+def each_order(
+    search: Callable[[Candidates, Array], Array],
+    uplink: Uplink,
+    count: Array | None,
+    size: int,
+    width: int,
+) -> Array:
+    """`search(candidates, count)` on every draw, for an order of `size` places; -1 if it is bad."""
+    uplink, batch = lax.stop_gradient(uplink), uplink.batch
+    count = jnp.broadcast_to(jnp.int32(size) if count is None else count, batch)
+    available = jnp.broadcast_to(uplink.num_present, batch)
+    valid = uplink.valid() & jnp.broadcast_to(RATE.holds(uplink.rate), batch)
+    valid &= (count >= 1) & (count <= jnp.minimum(available, size))
+
+    means = jnp.where(uplink.present, uplink.mean_snr, 0)
+    each = means, needed_sinr(uplink), uplink.used_weights(), uplink.users
+    table = _tabulated(uplink, size)
+    mean, sinr, weight, shapes = jax.tree.map(
+        lambda x: jnp.pad(flatten(x, batch, 1), ((0, 0), (0, 1))), each
+    )
+    rows = Candidates(
+        mean,
+        sinr,
+        weight,
+        shapes,
+        jax.tree.map(lambda x: flatten(x, batch), uplink.receiver),
+        table and _SecondHop(*(flatten(x, batch, int(x is table.log_costs)) for x in table)),
+    )
+
+    counts = flatten(jnp.where(valid, count, 0), batch)
+    order = unflatten(each_search(search, width, rows, counts), batch)
+    return jnp.where(valid[..., None] & (order < means.shape[-1]), order, -1)
+
+
+# `select` beyond the paper's model: build an order, then exchange one group at a time.
+#
+# A group that joins goes to its place by falling μ²/g, which is the best order to first order in
+# the outage. The group that was taken out may come back at any place, which mends the rest.
+
+
+_MAX_PASSES = 100
+_LEVELS = 7
+
+
+class _Walk(NamedTuple):
+    order: Array
+    cost: Array
+    step: Array
+    last_gain: Array
+
+
+def by_exchanges(uplink: Uplink, count: Array | None, size: int) -> Array:
+    width = (uplink.mean_snr.shape[-1] + size) * width_of(size, uplink.users)
+
+    def search(groups: Candidates, count: Array) -> Array:
+        return exchanged(
+            groups.cost, groups.mean, groups.sinr, count, size, uplink.receiver is None
+        )
+
+    return each_order(search, uplink, count, size, width)
+
+
+def _starts(log_mean: Array, log_sinr: Array, present: Array, levels: int) -> tuple[Array, Array]:
+    """For each start, a score of the groups that begin it, least first; and whether it has one.
+
+    One start is greedy. One takes the lowest targets, which can be decoded if any can. The others
+    take groups of like power, which suffer least from imperfect cancellation, at so many `levels`.
+    """
+    top = jnp.where(present, log_mean, -jnp.inf).max()
+    bottom = jnp.where(present, log_mean, jnp.inf).min()
+    depths = np.linspace(0, 1, levels).tolist()
+    alike = [jnp.abs(log_mean - (top + (bottom - top) * depth)) for depth in depths]
+    scores = jnp.stack([log_mean, jnp.minimum(log_sinr, 1000), *alike])
+    return scores[:, :-1], jnp.arange(len(scores), dtype=jnp.int32) > 0
+
+
+def exchanged(
+    cost_of: Callable[[Array], Array],
+    mean: Array,
+    sinr: Array,
+    count: Array,
+    size: int,
+    is_perfect: bool,
+) -> Array:
+    """A good order for one draw, whose groups need these SINRs. The last stands for an empty place.
+
+    `cost_of` takes (places, orders). An absent group has a `mean` of 0. Unless cancellation
+    `is_perfect`, it tries more starts.
+    """
+    empty, present = len(mean) - 1, mean > 0
+    place, index = (jnp.arange(n, dtype=jnp.int32) for n in (size, empty))
+    log_mean, log_sinr = (log(jnp.where(present, x, 1)) for x in (mean, sinr))
+    priority = jnp.where(present, 2 * log_mean - log_sinr, -jnp.inf)
+
+    def move(score: Array, scored: Array, state: _Walk) -> _Walk:
+        """The first `count` steps take out an empty place, and so build the order."""
+        order, cost, step, _ = state
+        building, out = step < count, step % count
+        rest = jnp.where(place < out, order, jnp.append(order[1:], jnp.int32(empty)))
+        free = present[:-1] & (index[None] != rest[:, None]).all(0)
+        favourite = lax.argmin(jnp.where(free, score, jnp.inf), 0, jnp.int32)
+        free &= ~(building & scored) | (index == favourite)
+
+        natural = (priority[rest][:, None] > priority[None, :-1]).sum(0, dtype=jnp.int32)
+        joins = jnp.concatenate([index, jnp.full_like(place, order[out])])[None]
+        at = jnp.concatenate([natural, place])[None]
+        others = jnp.where(place[:, None] < at, rest[:, None], jnp.roll(rest, 1)[:, None])
+        orders = jnp.where(place[:, None] == at, joins, others)
+        allowed = jnp.concatenate([free, ~building & (place < count)])
+        costs = jnp.where(allowed, cost_of(orders), jnp.inf)
+
+        pick = jnp.argmin(costs)
+        better = _Walk(orders[:, pick], costs[pick], step + 1, step)
+        return tree_where(building | (better.cost < cost), better, state._replace(step=step + 1))
+
+    def going(state: _Walk) -> Array:
+        return (state.step <= state.last_gain + count) & (state.step < _MAX_PASSES * count)
+
+    def walk(best: _Walk, start: tuple[Array, Array]) -> tuple[_Walk, None]:
+        found = lax.while_loop(going, functools.partial(move, *start), nothing)
+        return tree_where(found.cost < best.cost, found, best), None
+
+    none = 0 * count
+    nothing = _Walk(none + jnp.full_like(place, empty), mean[-1] + jnp.inf, none, none)
+    starts = _starts(log_mean, log_sinr, present, 1 if is_perfect else _LEVELS)
+    return lax.scan(walk, nothing, starts)[0].order

@@ -1,0 +1,66 @@
+"""The groups to send to several relays, each of which decodes them in its own order."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
+from hstc_jax._core.elementary import log
+from hstc_jax._core.orders import tree_where
+from hstc_jax._solvers.outage.hops import total_outage
+from hstc_jax._solvers.outage.relays import each_relay, no_satellite
+from hstc_jax._solvers.select.groups import Selection, outage_of
+from hstc_jax._solvers.select.monotone import good_order
+from hstc_jax._solvers.uplink import Uplink
+
+_MAX_PASSES = 100
+
+
+@batched_jit(core_ndim=(2, 0, 2, 2, STATIC))
+def selection_for_relays(
+    means: Array, rate: Array, second: Array, visible: Array, size: int
+) -> Selection:
+    unreached = no_satellite(second, visible)
+    batch = jnp.broadcast_shapes(means.shape[:-2], rate.shape, unreached.shape[:-1])
+    uplink = Uplink(means, None, jnp.broadcast_to(rate, batch)[..., None], None)
+    order, (relays, groups) = good_order(uplink, None, size), means.shape[-2:]
+    if relays > 1:
+        rows = flatten(means, batch, 2), flatten(rate, batch), flatten(unreached, batch, 1)
+        width = block_size(4 * relays**2 * groups * size)
+        found = search_blocks(jax.vmap(_best_set), width, *rows, flatten(order, batch, 2))
+        order = jnp.where((order < 0).any((-2, -1), keepdims=True), -1, unflatten(found, batch))
+    return Selection(order, each_relay(outage_of(uplink, order, None), unreached).prod(-1))
+
+
+def _best_set(means: Array, rate: Array, unreached: Array, starts: Array) -> Array:
+    size = starts.shape[-1]
+    place, group = (jnp.arange(n, dtype=jnp.int32) for n in (size, means.shape[-1]))
+
+    def costs_of(sets: Array) -> Array:
+        falling = -jnp.sort(-means[:, sets], -1)
+        first = total_outage(Uplink(falling, None, rate, None))
+        return log(each_relay(first, unreached[:, None])).sum(0)  # the product could underflow
+
+    def exchange(state: Any) -> Any:
+        chosen, cost, step, last_gain = state
+        out = place == step % size
+        sets = jnp.where(out[None], group[:, None], chosen[None])
+        taken = ((group[:, None] == chosen[None]) & ~out[None]).any(1)
+        costs = jnp.where(taken, jnp.inf, costs_of(sets))
+        better = sets[costs.argmin()], costs.min(), step + 1, step
+        return tree_where(costs.min() < cost, better, (chosen, cost, step + 1, last_gain))
+
+    def going(state: tuple[Array, ...]) -> Array:
+        return (state[2] < state[3] + size) & (state[2] < _MAX_PASSES * size)
+
+    def walk(start: Array) -> tuple[Array, ...]:
+        none = 0 * start[0]
+        return lax.while_loop(going, exchange, (start, 0 * rate + math.inf, none, none))[:2]
+
+    sets, costs = jax.vmap(walk)(starts)
+    chosen = jnp.sort(sets[costs.argmin()])
+    return chosen[jnp.argsort(-means[:, chosen], -1)]
