@@ -152,11 +152,6 @@ def indices(array: Any) -> Array:
     return jnp.asarray(array, jnp.int32)
 
 
-# Check arguments, and refuse the concrete values that make no sense.
-#
-# Traced values cannot be refused. Kernels test them with `Domain.holds` and return NaN.
-
-
 @runtime_checkable
 class SupportsArray(Protocol):
     """Another library's array, such as a pandas Series or a PyTorch tensor."""
@@ -187,6 +182,14 @@ def check(name: str, array: Any, domain: Domain, where: Any = None) -> None:
     wrong = ~domain.holds(host) & np.asarray(True if where is None else where)
     if wrong.any():
         raise ValueError(f"{name} must be {domain.wanted}, but {first_wrong(name, wrong, host)}")
+
+
+def check_used(name: str, value: Any, domain: Domain, used: Any) -> None:
+    """`check` the entries that are `used`, which broadcasts against them. The rest are free."""
+    if not is_traced(value, used):
+        with jax.ensure_compile_time_eval():
+            given, used = jnp.broadcast_arrays(numeric(name, value), used)
+        check(name, given, domain, used)
 
 
 def checked_cast(name: str, value: Any, dtype: Any, domain: Domain | None) -> Any:
@@ -260,11 +263,8 @@ def weights_of(rate_weights: Any, users: Array, used: Any = None) -> Array | Non
             f"axis, but its shape is {weights.shape}"
         )
     if used is not None:
-        shape = batch_shape(users=used.shape, rate_weights=weights.shape)
-        if not is_traced(rate_weights, used):
-            with jax.ensure_compile_time_eval():
-                both = [jnp.broadcast_to(x, shape) for x in (numeric("", rate_weights), used)]
-            check("rate_weights", both[0], POSITIVE, both[1])
+        batch_shape(users=used.shape, rate_weights=weights.shape)
+        check_used("rate_weights", rate_weights, POSITIVE, used)
     return weights
 
 

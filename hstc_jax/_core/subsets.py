@@ -10,12 +10,13 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from hstc_jax._core.arguments import static_count
+from hstc_jax._core.orders import tree_where
 
 MAX_SUBSETS = 2**30
 
 
-def binomials(items: int, largest: int) -> Int[Array, "sizes counts"]:
-    """`table[k, n]` is C(n, k), held at `MOST_SUBSETS + 1` so that it fits int32."""
+def _binomials(items: int, largest: int) -> Int[Array, "sizes counts"]:
+    """`table[k, n]` is C(n, k), held at `MAX_SUBSETS + 1` so that it fits int32."""
     table = np.zeros((largest + 1, items + 1), np.int64)
     table[0] = 1
     for size in range(1, largest + 1):
@@ -23,23 +24,7 @@ def binomials(items: int, largest: int) -> Int[Array, "sizes counts"]:
     return jnp.asarray(table, jnp.int32)
 
 
-def pop_largest(table: Array, size: Array | int, number: Array) -> tuple[Array, Array]:
-    """The largest member of `size`-subset `number`, and the number of the subset left."""
-    row = table[size]
-    member = jnp.searchsorted(row, number, side="right").astype(jnp.int32) - 1
-    return member, number - row[member]
-
-
-def _subsets(numbers: Array, count: Array, items: int, size: int) -> Array:
-    table = binomials(items, size)
-
-    def member(numbers: Array, k: Array) -> tuple[Array, Array]:
-        return pop_largest(table, jnp.maximum(count - k, 1), numbers)[::-1]
-
-    return lax.scan(member, numbers, jnp.arange(size, dtype=jnp.int32))[1]
-
-
-def _orders(numbers: Array, count: Array, items: int, size: int) -> Array:
+def _orders(numbers: Array, items: int, size: int) -> Array:
     """Digit k says which of the items not yet listed takes place k."""
     place = np.arange(size, dtype=np.int32)
 
@@ -69,27 +54,65 @@ class Enumeration(NamedTuple):
         ways = math.perm if self.in_every_order else math.comb
         return [n * (n <= self.most) for n in (ways(self.items, k) for k in range(self.size + 1))]
 
+    def total(self, count: Array) -> Array:
+        return jnp.asarray(self.totals, jnp.int32)[count]
+
+    def block(self, at_once: int) -> int:
+        return min(max(1, *self.totals), max(1, at_once))
+
+    def over_members(self, add: Any, start: Any, numbers: Array, count: Array) -> Any:
+        """`add(state, place, member)` for the subsets with these `numbers`, the largest first."""
+        table = _binomials(self.items, self.size)
+
+        def pop(place: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+            row = table[count - place]
+            member = jnp.searchsorted(row, state[0], side="right").astype(jnp.int32) - 1
+            return state[0] - row[member], add(state[1], place, member)
+
+        return lax.fori_loop(jnp.int32(0), count, pop, (numbers, start))[1]
+
+    def choices(self, numbers: Array, count: Array) -> Array:
+        """Their places are on a new first axis, and `items` stands for an empty one."""
+        if self.in_every_order:
+            used = jnp.arange(self.size, dtype=jnp.int32)[:, None] < count
+            return jnp.where(used, _orders(numbers, self.items, self.size), self.items)
+        empty = jnp.full_like(numbers, self.items, shape=(self.size, *numbers.shape))
+        return self.over_members(lambda x, at, new: x.at[at].set(new), empty, numbers, count)
+
     def least(
         self, cost: Callable[[Array], Array], count: Array, at_once: int, like: Array
     ) -> tuple[Array, Array]:
-        """The least `cost` of a choice of `count`, and that choice; inf if there is none.
-
-        `cost` takes (places, choices), where `items` stands for an empty place.
-        """
-        total, block = (
-            jnp.asarray(self.totals, jnp.int32)[count],
-            min(max(1, *self.totals), at_once),
+        """The least `cost` of the `choices` of `count`, and that choice; inf if there is none."""
+        start = jnp.full_like(like, jnp.inf), 0 * count + jnp.full(self.size, self.items, jnp.int32)
+        return self._least(
+            cost, lambda numbers: self.choices(numbers, count), count, at_once, start
         )
-        used = jnp.arange(self.size, dtype=jnp.int32)[:, None] < count
+
+    def least_number(
+        self, cost: Callable[[Array], Array], count: Array, at_once: int, like: Array
+    ) -> tuple[Array, Array]:
+        """`least` for a `cost` of their numbers, which need not list them. It may add axes `like`.
+
+        If no cost is finite, the last number stands.
+        """
+        start = (
+            jnp.full_like(like, jnp.inf),
+            jnp.zeros_like(like, jnp.int32) + self.total(count) - 1,
+        )
+        return self._least(cost, lambda numbers: numbers, count, at_once, start)
+
+    def _least(self, cost: Any, listed: Any, count: Array, at_once: int, start: Any) -> Any:
+        total, block = self.total(count), self.block(at_once)
 
         def try_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            numbers = jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), total - 1)
-            listed = (_orders if self.in_every_order else _subsets)(numbers, count, *self[:2])
-            costs = cost(choices := jnp.where(used, listed, self.items))
-            choice = jnp.where(costs.min() < best[0], choices[:, costs.argmin()], best[1])
-            return jnp.minimum(costs.min(), best[0]), choice
+            tried = listed(
+                jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), total - 1)
+            )
+            costs = cost(tried)
+            return tree_where(
+                costs.min(0) < best[0], (costs.min(0), tried[..., costs.argmin(0)]), best
+            )
 
-        start = jnp.full_like(like, jnp.inf), 0 * count + jnp.full(self.size, self.items, jnp.int32)
         return lax.fori_loop(jnp.int32(0), -(-total // block), try_block, start)
 
 

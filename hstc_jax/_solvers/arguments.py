@@ -1,5 +1,6 @@
 """The checks that the public packages share, which turn their keywords into an `Uplink`."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from hstc_jax._core.arguments import (
-    batch_shape,
     check,
     concrete_value,
     float_dtype,
@@ -29,6 +29,7 @@ from hstc_jax._core.domains import (
     RELAY_POWER,
     Domain,
     has_closed_form,
+    refuse_many_subsets,
 )
 from hstc_jax._core.part import optional_part
 from hstc_jax._model.own_distribution import checked_distribution, with_user_index
@@ -121,26 +122,29 @@ def checked_uplink(
     return exact
 
 
-def checked_count(num_scheduled: Any, size: Any) -> tuple[Array | None, int]:
-    """K if a `size` lets it vary, and the number of positions."""
+def checked_count(
+    num_scheduled: Any, size: Any, groups: float = math.inf
+) -> tuple[Array | None, int]:
+    """K if a `size` lets it vary, and the number of positions, to choose among these `groups`."""
+    if size is None and (is_traced(num_scheduled) or np.ndim(num_scheduled)):
+        raise ValueError(
+            "num_scheduled sets an array shape: pass a plain int, make it static in jit, "
+            "or give size, the most that it can be"
+        )
+    name, most = ("num_scheduled", num_scheduled) if size is None else ("size", size)
+    if (most := static_count(name, most, most=MAX_SCHEDULED)) > groups:
+        raise ValueError(f"{name} is {most}, but there are only {groups} groups")
     if size is None:
-        if is_traced(num_scheduled) or np.ndim(num_scheduled):
-            raise ValueError(
-                "num_scheduled sets an array shape: pass a plain int, make it static in jit, "
-                "or give size, the most that it can be"
-            )
-        return None, checked_size(num_scheduled)
-    count, size = whole("num_scheduled", num_scheduled, 1), checked_size(size, "size")
-    fits = Domain(f"no more than size, {size}", high=size, includes_high=True)
+        return None, most
+    count = whole("num_scheduled", num_scheduled, 1)
+    fits = Domain(f"no more than size, {most}", high=most, includes_high=True)
     check("num_scheduled", numeric("num_scheduled", num_scheduled), fits)
-    return count, size
+    return count, most
 
 
-def checked_size(num_scheduled: int, name: str = "num_scheduled") -> int:
-    size = static_count(name, num_scheduled)
-    if size > MAX_SCHEDULED:
-        raise ValueError(f"{name} can be {MAX_SCHEDULED} at most, but it is {size}")
-    return size
+def refuse_many_choices(num_scheduled: Any, groups: int, most: int, in_every_order: bool) -> None:
+    for count in () if is_traced(num_scheduled) else np.unique(num_scheduled).tolist():
+        refuse_many_subsets(groups, count, most, in_every_order)
 
 
 def checked_choice(
@@ -148,17 +152,17 @@ def checked_choice(
 ) -> tuple[Uplink, Array | None, int]:
     """The uplink, K if a `size` lets it vary, and the length of an order."""
     uplink = checked_uplink(mean_snr, rate, mask, *link_and_model, rates=RATE)
-    count, size = checked_count(num_scheduled, size)
-    groups = uplink.mean_snr.shape[-1]
-    if count is not None:
-        batch = batch_shape(mean_snr=uplink.batch, num_scheduled=count.shape)
-        uplink = uplink._replace(rate=jnp.broadcast_to(uplink.rate, batch))
-    elif uplink.mask is not None and not is_traced(uplink.mask):
-        groups = concrete_value(lambda x: x.sum(-1).min(initial=groups), uplink.mask)
-    if size > groups:
-        name = "num_scheduled" if count is None else "size"
-        raise ValueError(f"{name} is {size}, but there are only {groups} groups")
-    known = count is not None and uplink.mask is not None and not is_traced((count, uplink.mask))
-    if known and np.any(np.asarray(count) > np.asarray(uplink.mask).sum(-1)):
+    groups, mask = uplink.mean_snr.shape[-1], None if is_traced(uplink.mask) else uplink.mask
+    if size is None and mask is not None:
+        groups = concrete_value(lambda x: x.sum(-1).min(initial=groups), mask)
+    count, size = checked_count(num_scheduled, size, groups)
+    if count is None:
+        return uplink, None, size
+    uplink = uplink.widened(num_scheduled=count)
+    if (
+        mask is not None
+        and not is_traced(count)
+        and np.any(np.asarray(count) > np.asarray(mask).sum(-1))
+    ):
         raise ValueError("num_scheduled is more than the groups that mask leaves")
     return uplink, count, size

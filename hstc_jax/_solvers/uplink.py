@@ -115,6 +115,11 @@ class Uplink(NamedTuple):
             valid &= jnp.broadcast_to(flag, valid.shape)
         return valid
 
+    def widened(self, **more: Array) -> "Uplink":
+        """With a rate that has the whole batch, and the axes of these further arguments."""
+        batch = batch_shape(mean_snr=self.batch, **{name: x.shape for name, x in more.items()})
+        return self._replace(rate=jnp.broadcast_to(self.rate, batch))
+
     def spread(self) -> "Uplink":
         """With every array in the shape of the whole batch."""
         batch = self.batch

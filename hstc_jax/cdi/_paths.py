@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -12,14 +11,14 @@ from jaxtyping import Float
 from hstc_jax._core.arguments import (
     Values,
     batch_shape,
-    check,
+    check_used,
     checked_mask,
     float_dtype,
     numeric,
     real,
 )
 from hstc_jax._core.domains import MEAN_SNR, RATE
-from hstc_jax._solvers.arguments import checked_choice
+from hstc_jax._solvers.arguments import checked_count
 from hstc_jax._solvers.outage.relays import OUTAGE, no_path
 from hstc_jax._solvers.select.groups import Selection
 from hstc_jax._solvers.select.relays import selection_for_relays
@@ -67,9 +66,7 @@ def _checked_links(second_hop: Any, visible: Any, dtype: Any, relays: tuple[int,
         )
     visible = checked_mask("visible", visible, second.shape, "second_hop")
     batch_shape(first_hop=relays, second_hop=second.shape[:-1], visible=visible.shape[:-1])
-    with jax.ensure_compile_time_eval():
-        given, seen = jnp.broadcast_arrays(numeric("", second_hop), visible)
-    check("second_hop", given, OUTAGE, seen)
+    check_used("second_hop", second_hop, OUTAGE, visible)
     return second, jnp.broadcast_to(visible, jnp.broadcast_shapes(visible.shape, second.shape[-2:]))
 
 
@@ -108,7 +105,7 @@ def select_for_paths(
     rate = real("rate", rate, dtype, RATE)
     means = real("mean_snr", mean_snr, dtype, MEAN_SNR)
     batch_shape(mean_snr=means.shape[:-2], rate=rate.shape)
-    size = checked_choice(means, rate[..., None], num_scheduled, None, None)[2]
+    size = checked_count(num_scheduled, None, means.shape[-1])[1]
     links = _checked_links(second_hop, visible, dtype, means.shape[:-1])
     batch_shape(rate=rate.shape, second_hop=links[0].shape[:-2], visible=links[1].shape[:-2])
     return selection_for_relays(means, rate, *links, size)

@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hstc_jax._core.arguments import Values, batch_shape, float_dtype, is_traced, real, static_count
+from hstc_jax._core.arguments import Values, float_dtype, real, static_count
 from hstc_jax._core.distributions import FadingLike
-from hstc_jax._core.domains import MAX_SUBSETS, NON_NEGATIVE, PROBABILITY, RATE, refuse_many_subsets
+from hstc_jax._core.domains import MAX_SCHEDULED, MAX_SUBSETS, NON_NEGATIVE, PROBABILITY, RATE
 from hstc_jax._core.subsets import checked_limit
-from hstc_jax._solvers.arguments import checked_choice, checked_size, checked_uplink
+from hstc_jax._solvers.arguments import checked_choice, checked_uplink, refuse_many_choices
 from hstc_jax._solvers.select.aoius import AoiusSelection, aoius_selection
 from hstc_jax._solvers.select.exhaustive import best_groups
 from hstc_jax._solvers.select.groups import Selection
 from hstc_jax._solvers.select.limits import Limit, highest_rate, most_groups
 from hstc_jax._solvers.select.monotone import good_selection
-from hstc_jax._solvers.select.optimal import OptimalSelection, checked_capacity, optimal_selection
+from hstc_jax._solvers.select.optimal import OptimalSelection, capacity_for, optimal_selection
 from hstc_jax._solvers.uplink import Uplink
 from hstc_jax.sic import Receiver
+
+MAX_ITERATIONS = 200
+SEARCH_LIMIT = 64
 
 
 def select(
@@ -73,9 +76,6 @@ def select(
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     return good_selection(*checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model))
-
-
-MAX_ITERATIONS = 200
 
 
 def aoius(
@@ -174,9 +174,8 @@ def optimal(
         [2 0 3] True
     """
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask)
-    return optimal_selection(
-        uplink, count, size, checked_capacity(capacity, uplink.mean_snr.shape[-1], size)
-    )
+    capacity = None if capacity is None else static_count("capacity", capacity, 2)
+    return optimal_selection(uplink, count, size, capacity_for(uplink, size, capacity))
 
 
 def exhaustive(
@@ -229,16 +228,9 @@ def exhaustive(
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model)
-    max_subsets = checked_limit(max_subsets)
-    if not is_traced(num_scheduled):
-        for known in np.unique(num_scheduled).tolist():
-            refuse_many_subsets(
-                uplink.mean_snr.shape[-1], known, max_subsets, not uplink.is_paper_model
-            )
+    groups, max_subsets = uplink.mean_snr.shape[-1], checked_limit(max_subsets)
+    refuse_many_choices(num_scheduled, groups, max_subsets, not uplink.is_paper_model)
     return best_groups(uplink, count, size, max_subsets)
-
-
-SEARCH_LIMIT = 64
 
 
 def max_scheduled(
@@ -285,7 +277,9 @@ def max_scheduled(
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked_uplink(mean_snr, rate, mask, link, model, rates=RATE)
-    size = min(checked_size(search_limit, "search_limit"), uplink.mean_snr.shape[-1])
+    size = min(
+        static_count("search_limit", search_limit, most=MAX_SCHEDULED), uplink.mean_snr.shape[-1]
+    )
     return most_groups(*_with_target(uplink, max_outage), size, exact)
 
 
@@ -335,7 +329,5 @@ def max_rate(
 
 def _with_target(uplink: Uplink, max_outage: Any) -> tuple[Uplink, Array]:
     target = real("max_outage", max_outage, uplink.rate.dtype, PROBABILITY)
-    batch = batch_shape(mean_snr=uplink.batch, max_outage=target.shape)
-    return uplink._replace(rate=jnp.broadcast_to(uplink.rate, batch)), jnp.broadcast_to(
-        target, batch
-    )
+    uplink = uplink.widened(max_outage=target)
+    return uplink, jnp.broadcast_to(target, uplink.batch)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -14,10 +13,9 @@ from hstc_jax._core.arguments import (
     Values,
     as_array,
     batch_shape,
-    check,
+    check_used,
     checked_mask,
     float_dtype,
-    numeric,
     per_user,
     real,
     whole,
@@ -296,11 +294,9 @@ def best_path(
         )
     visible = checked_mask("visible", visible, links.shape, "relay_snr")
     batch_shape(snr=relays[:-1], rate=rate.shape, relay_snr=links.shape[:-2])
-    with jax.ensure_compile_time_eval():
-        given, seen = jnp.broadcast_arrays(numeric("", relay_snr), visible)
-    check("relay_snr", given, LINK_SNR, seen)
+    check_used("relay_snr", relay_snr, LINK_SNR, visible)
 
-    satellite, best = best_visible(links, seen)
+    satellite, best = best_visible(links, visible)
     found = scheduler(users, rate[..., None], relay_snr=best)
     if not isinstance(found, Schedule):
         raise ValueError(f"scheduler must return a Schedule, not {type(found).__name__}")

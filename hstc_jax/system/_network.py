@@ -8,21 +8,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hstc_jax._core.arguments import (
     Values,
     check,
     has_concrete_nan,
-    is_traced,
     numeric,
     real,
     sample_shape,
     whole,
 )
 from hstc_jax._core.distributions import refuse_inaccurate
-from hstc_jax._core.domains import MARGIN, MAX_SEARCHED, MAX_SUBSETS, RATE, refuse_many_subsets
+from hstc_jax._core.domains import MARGIN, MAX_SEARCHED, MAX_SUBSETS, RATE
 from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.routes import RELAYS, is_paper_model, route_of
 from hstc_jax._core.trials import checked_trials
@@ -30,7 +28,7 @@ from hstc_jax._model.parts import Model, Paths
 from hstc_jax._model.sampling import Fades
 from hstc_jax._model.simulation import Simulation, simulate
 from hstc_jax._model.slots import Decoded, checked_listing, checked_slots, decoded, sampled
-from hstc_jax._solvers.arguments import checked_count
+from hstc_jax._solvers.arguments import checked_count, refuse_many_choices
 from hstc_jax._solvers.assumptions import assumptions_of, largest_whole_m
 from hstc_jax._solvers.estimate.paths import REPLICATES, estimate, gradient, solver_of
 from hstc_jax._solvers.outage.paths import Solver, exact_outage
@@ -336,14 +334,10 @@ class Network:
         """
         paths, key = self._paths(), jax.random.key(0) if key is None else key
         _check_rate(self)
-        (count, size), groups = checked_count(num_scheduled, size), paths[0].num_users
-        if size > groups:
-            name = "num_scheduled" if count is None else "size"
-            raise ValueError(f"{name} is {size}, but there are only {groups} groups")
-        if exhaustive and not is_traced(num_scheduled):
+        count, size = checked_count(num_scheduled, size, groups := paths[0].num_users)
+        if exhaustive:
             in_every_order = is_ordered(paths) and not is_paper_model(assumptions_of_all(paths))
-            for known in np.unique(num_scheduled).tolist():
-                refuse_many_subsets(groups, known, MAX_SUBSETS, in_every_order)
+            refuse_many_choices(num_scheduled, groups, MAX_SUBSETS, in_every_order)
         search = search_for(paths, size, exhaustive, trials)
         order, solvers = chosen_order(paths, count, key, search), tuple(map(solver_of, paths))
         most = max(search.trials)

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hstc_jax._core.bisection import bisected
 from hstc_jax._core.elementary import divide, exp, log, log_sum_exp
 from hstc_jax._core.shannon import interference
 from hstc_jax._core.streams import SPARE_STREAM, Streams, unit_exponential
@@ -51,13 +52,8 @@ def gain_of(uplink: Uplink) -> Gain:
 
 def bisect_in_log(is_too_small: Callable[[Array], Array], most: Array) -> Array:
     """A root from 2e-9 times `most` up to `most`, rounded down."""
-
-    def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, step = state
-        return jnp.where(is_too_small(most * jnp.exp(low + step)), low + step, low), step / 2
-
-    start = jnp.full_like(most, -20), jnp.full_like(most, 10)
-    return most * jnp.exp(lax.fori_loop(0, _BISECTIONS, halve, start)[0])
+    ends = jnp.full_like(most, -20), jnp.zeros_like(most)
+    return most * jnp.exp(bisected(lambda x: is_too_small(most * jnp.exp(x)), *ends, _BISECTIONS))
 
 
 def best_tilt(gain: Gain, direction: Array, noise: Array) -> Array:

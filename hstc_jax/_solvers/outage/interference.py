@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hstc_jax._core.bisection import bisected
 from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._core.elementary import divide, exp, expm1, log
 from hstc_jax._core.shannon import sum_after, sum_before
@@ -129,13 +130,9 @@ def _saddle(scale: Array, distribution: Gain | None, interferers: Gain) -> tuple
         own = 1 if distribution is None else _tilted(distribution, -s * scale)[0]
         return 1 - own * scale + _tilted(interferers, s)[0] - 1 / s
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        rising = slope(pole * jax.nn.sigmoid(middle)) > 0
-        return jnp.where(rising, bracket[0], middle), jnp.where(rising, middle, bracket[1])
-
-    start = jnp.full_like(pole + scale, -40), jnp.full_like(pole + scale, 10)
-    centre = pole * jax.nn.sigmoid(lax.fori_loop(0, _BISECTIONS, halve, start)[0])
+    low, high = (jnp.full_like(pole + scale, end) for end in (-40, 10))
+    logit = bisected(lambda x: ~(slope(pole * jax.nn.sigmoid(x)) > 0), low, high, _BISECTIONS)
+    centre = pole * jax.nn.sigmoid(logit)
     curvature = jax.jvp(slope, (centre,), (centre,))[1] * centre
     return centre, jnp.minimum(centre * lax.rsqrt(curvature), pole - centre)
 

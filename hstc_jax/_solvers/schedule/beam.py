@@ -174,8 +174,7 @@ def enumerated(every: Enumeration, at_once: int, slot: Slot) -> Array:
         count, _, best = state
         least, order = every.least(cost, count, at_once, slot.signals.target[0, 0, 0])
         best = jnp.where(least < jnp.inf, jnp.where(order < every.items, order, -1), best)
-        too_many = jnp.asarray(every.totals, jnp.int32)[count] == 0
-        return count + 1, least < jnp.inf, jnp.where(too_many, -2, best)
+        return count + 1, least < jnp.inf, jnp.where(every.total(count) == 0, -2, best)
 
     first = jnp.maximum(slot.fewest, 1)
     start = first, first > 0, 0 * first + jnp.full(every.size, -1, jnp.int32)

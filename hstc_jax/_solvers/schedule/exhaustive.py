@@ -15,14 +15,14 @@ from hstc_jax._core.blocks import each_row, known_size
 from hstc_jax._core.domains import refuse_many_sets
 from hstc_jax._core.orders import tree_where
 from hstc_jax._core.platform import on_cpu
-from hstc_jax._core.rows import row_of, to_bits, to_float
+from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax._core.slots import REQUEST_NDIM, Found, Request
-from hstc_jax._core.subsets import binomials, pop_largest
+from hstc_jax._core.subsets import Enumeration
 from hstc_jax._solvers.schedule.bounds import served
 from hstc_jax._solvers.schedule.picks import Picks, Schedule, finish, locate
 from hstc_jax._solvers.schedule.search import Problem, each_block
 from hstc_jax._solvers.schedule.unequal import Choice, Queue, schedule_queues
-from hstc_jax._solvers.schedule.weakest_chain import Chain, weakest_chain
+from hstc_jax._solvers.schedule.weakest_chain import weakest_chain
 
 _MAX_USERS = 1000
 
@@ -57,59 +57,39 @@ def _refuse_large(request: Request, max_subsets: int) -> None:
 
 @batched_jit(core_ndim=(REQUEST_NDIM, STATIC))
 def _exhaustive(request: Request, max_subsets: int) -> Schedule:
-    num_users = request.snr.shape[-1]
+    every = Enumeration(request.snr.shape[-1], request.snr.shape[-1], False, max_subsets)
 
     def on_block(problem: Problem) -> Found:
-        chain, table = weakest_chain(problem), binomials(num_users, num_users)
-        within = table[chain.length, num_users] <= max_subsets
-        chain = chain._replace(length=jnp.where(within, chain.length, 0))
+        count = weakest_chain(problem).length
+        within = every.total(count) > 0
         problem = problem._replace(valid=problem.valid & within)
-        return locate(problem, _enumerate(problem, chain, table))
+        return locate(problem, _best_subsets(problem, jnp.where(within, count, 0), every))
 
     return finish(request, each_block(on_block, request))
 
 
-def _enumerate(problem: Problem, chain: Chain, table: Array) -> Picks:
-    num_users, draws = problem.users.shape
+def _best_subsets(problem: Problem, count: Array, every: Enumeration) -> Picks:
+    """The draws that serve as many users share each block of subsets."""
     ranked = to_float(jnp.sort(to_bits(problem.users), axis=0)[::-1])
-    room = (2**15 if on_cpu() else 2**24) // known_size("exhaustive", draws)
-    block = min(max(1, room), 2 ** min(num_users, 20))
+    at_once = (2**15 if on_cpu() else 2**24) // known_size("exhaustive", len(count))
+
+    def add_user(total: Array, _: Array, rank: Array) -> Array:
+        snr = ranked[rank]
+        return jnp.where(snr >= problem.sinr[None] * (1 + total), total + snr, jnp.inf)
 
     def try_size(size: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        wanted = chain.length == size
-        subsets = jnp.where(wanted.any(), table[size, num_users], 0)
+        def cost(numbers: Array) -> Array:
+            nobody = jnp.zeros_like(ranked, shape=(len(numbers), len(count)))
+            totals = every.over_members(add_user, nobody, numbers, tried)
+            return jnp.where(jnp.isfinite(totals), -totals, 0)
 
-        def add_user(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            number, total = state
-            rank, number = pop_largest(table, size - row, number)
-            snr = ranked[rank]
-            decodable = snr >= problem.sinr[None] * (1 + total)
-            return number, jnp.where(decodable, total + snr, jnp.inf)
+        tried = jnp.where((count == size).any(), size, 0)
+        return tree_where(count == size, every.least_number(cost, tried, at_once, best[0]), best)
 
-        def try_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            numbers = jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), subsets - 1)
-            empty = jnp.zeros((block, draws), ranked.dtype)
-            _, totals = lax.fori_loop(jnp.int32(0), size, add_user, (numbers, empty))
-            totals = jnp.where(jnp.isfinite(totals), totals, 0)
-            better = wanted & (totals.max(0) > best[0])
-            return (
-                jnp.where(better, totals.max(0), best[0]),
-                jnp.where(better, numbers[totals.argmax(0)], best[1]),
-            )
-
-        return lax.fori_loop(jnp.int32(0), -(-subsets // block), try_block, best)
-
-    nothing = (jnp.zeros_like(problem.strongest), jnp.zeros_like(chain.length))
-    total, number = lax.fori_loop(jnp.int32(1), chain.length.max() + 1, try_size, nothing)
-
-    def recover(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, picks = state
-        size = jnp.maximum(chain.length - row, 1)
-        rank, number = jax.vmap(pop_largest, (None, 0, 0))(table, size, number)
-        return number, picks.at[row].set(row_of(ranked, rank))
-
-    _, picks = lax.fori_loop(jnp.int32(0), chain.length.max(), recover, (number, ranked))
-    return Picks(picks, total, chain.length)
+    nothing = jnp.zeros_like(problem.strongest), jnp.zeros_like(count)
+    cost, number = lax.fori_loop(jnp.int32(1), count.max() + 1, try_size, nothing)
+    ranks = jax.vmap(every.choices, out_axes=1)(number, count)
+    return Picks(jnp.take_along_axis(ranked, ranks, 0, mode="clip"), 0 - cost, count)
 
 
 @batched_jit(core_ndim=(REQUEST_NDIM,))

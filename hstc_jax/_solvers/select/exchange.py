@@ -120,11 +120,34 @@ _MAX_PASSES = 100
 _LEVELS = 7
 
 
-class _Walk(NamedTuple):
-    order: Array
-    cost: Array
-    step: Array
-    last_gain: Array
+def descended(
+    neighbours: Callable[[Array, Array], tuple[Array, Array]],
+    start: tuple[Array, Array],
+    places: Any,
+    builds: bool = False,
+) -> tuple[Array, Array]:
+    """From a choice and its cost, move to the best of `neighbours(choice, step)` while that gains.
+
+    They are (places, choices), with their costs. It ends when no exchange at any of the `places`
+    gains. One that `builds` an order takes a first step for each place, whatever that costs, and
+    tries the place of its last gain again, as that group may have moved.
+    """
+
+    def move(state: Any) -> Any:
+        choice, cost, step, last_gain = state
+        choices, costs = neighbours(choice, step)
+        pick = costs.argmin()
+        better, same = (
+            (choices[:, pick], costs[pick], step + 1, step),
+            (choice, cost, step + 1, last_gain),
+        )
+        return tree_where((step < places * builds) | (costs[pick] < cost), better, same)
+
+    def going(state: tuple[Array, ...]) -> Array:
+        return (state[2] < state[3] + places + builds) & (state[2] < _MAX_PASSES * places)
+
+    none = 0 * start[0][0]
+    return lax.while_loop(going, move, (*start, none, none))[:2]
 
 
 def by_exchanges(uplink: Uplink, count: Array | None, size: int) -> Array:
@@ -170,9 +193,8 @@ def exchanged(
     log_mean, log_sinr = (log(jnp.where(present, x, 1)) for x in (mean, sinr))
     priority = jnp.where(present, 2 * log_mean - log_sinr, -jnp.inf)
 
-    def move(score: Array, scored: Array, state: _Walk) -> _Walk:
+    def neighbours(score: Array, scored: Array, order: Array, step: Array) -> tuple[Array, Array]:
         """The first `count` steps take out an empty place, and so build the order."""
-        order, cost, step, _ = state
         building, out = step < count, step % count
         rest = jnp.where(place < out, order, jnp.append(order[1:], jnp.int32(empty)))
         free = present[:-1] & (index[None] != rest[:, None]).all(0)
@@ -185,20 +207,12 @@ def exchanged(
         others = jnp.where(place[:, None] < at, rest[:, None], jnp.roll(rest, 1)[:, None])
         orders = jnp.where(place[:, None] == at, joins, others)
         allowed = jnp.concatenate([free, ~building & (place < count)])
-        costs = jnp.where(allowed, cost_of(orders), jnp.inf)
+        return orders, jnp.where(allowed, cost_of(orders), jnp.inf)
 
-        pick = jnp.argmin(costs)
-        better = _Walk(orders[:, pick], costs[pick], step + 1, step)
-        return tree_where(building | (better.cost < cost), better, state._replace(step=step + 1))
+    def walk(best: tuple[Array, Array], start: tuple[Array, Array]) -> tuple[Any, None]:
+        found = descended(functools.partial(neighbours, *start), nothing, count, builds=True)
+        return tree_where(found[1] < best[1], found, best), None
 
-    def going(state: _Walk) -> Array:
-        return (state.step <= state.last_gain + count) & (state.step < _MAX_PASSES * count)
-
-    def walk(best: _Walk, start: tuple[Array, Array]) -> tuple[_Walk, None]:
-        found = lax.while_loop(going, functools.partial(move, *start), nothing)
-        return tree_where(found.cost < best.cost, found, best), None
-
-    none = 0 * count
-    nothing = _Walk(none + jnp.full_like(place, empty), mean[-1] + jnp.inf, none, none)
+    nothing = 0 * count + jnp.full_like(place, empty), mean[-1] + jnp.inf
     starts = _starts(log_mean, log_sinr, present, 1 if is_perfect else _LEVELS)
-    return lax.scan(walk, nothing, starts)[0].order
+    return lax.scan(walk, nothing, starts)[0][0]

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.batched import STATIC, batched_jit
+from hstc_jax._core.bisection import bisected
 from hstc_jax._core.derivatives import known_root
 from hstc_jax._core.distributions import Distribution
 from hstc_jax._core.domains import PROBABILITY, RATE
@@ -50,7 +51,7 @@ def searched(
         raise ValueError(
             "exact is for the paper's model: equal targets, Rayleigh users, no receiver"
         )
-    capacity = optimal.checked_capacity(None, uplink.mean_snr.shape[-1], size) if exact else 0
+    capacity = optimal.capacity_for(uplink, size) if exact else 0
     # A draw's whole loop as one kernel compiles sooner, but has no place for a distribution's
     # tables.
     by_draw = uplink.is_paper_model and (
@@ -169,14 +170,12 @@ def _over_slope(function: Any, x: Array, y: Array) -> Array:
 def _supportable_rate(search: Search, choice: Array) -> Array:
     """The highest rate at which these groups meet the target, by bisection of its logarithm."""
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = low * jnp.sqrt(divide(high, low))
-        meets = search.outage(choice, middle, None) <= search.target
-        return tree_where(meets, (middle, high), (low, middle))
+    def meets(rate: Array) -> Array:
+        return search.outage(choice, rate, None) <= search.target
 
     low, high = (exp(jnp.full_like(search.target, end)) for end in _LOG_RATES)
-    rate = lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 7, halve, (low, high))[0]
+    steps = jnp.finfo(low.dtype).nmant + 7
+    rate = bisected(meets, low, high, steps, lambda a, b: a * jnp.sqrt(divide(b, a)))
     return jnp.where(rate > low, rate, 0)
 
 

@@ -22,7 +22,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from hstc_jax._core.arguments import static_count
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import each_row
 from hstc_jax._core.elementary import divide, exp, log, log1p
@@ -190,11 +189,11 @@ class OptimalSelection(Selection):
     proven: Bool[Array, "*batch"]
 
 
-def checked_capacity(capacity: int | None, groups: int, size: int) -> int:
+def capacity_for(uplink: Uplink, size: int, capacity: int | None = None) -> int:
     if capacity is None:
+        groups = uplink.mean_snr.shape[-1]
         choices = math.comb(groups - 1, min(size - 1, (groups - 1) // 2))
         capacity = max(2, min(8 * groups, 2048, choices))
-    capacity = static_count("capacity", capacity, 2)
     if width_of(size, capacity) > _MAX_NUMBERS:
         raise ValueError(
             f"optimal would hold {width_of(size, capacity):,} numbers for a draw, past the "

@@ -1,23 +1,18 @@
 """The groups to send to several relays, each of which decodes them in its own order."""
 
-import math
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import block_size, flatten, search_blocks, unflatten
 from hstc_jax._core.elementary import log
-from hstc_jax._core.orders import tree_where
 from hstc_jax._solvers.outage.hops import total_outage
 from hstc_jax._solvers.outage.relays import each_relay, no_satellite
+from hstc_jax._solvers.select.exchange import descended
 from hstc_jax._solvers.select.groups import Selection, outage_of
 from hstc_jax._solvers.select.monotone import good_order
 from hstc_jax._solvers.uplink import Uplink
-
-_MAX_PASSES = 100
 
 
 @batched_jit(core_ndim=(2, 0, 2, 2, STATIC))
@@ -45,22 +40,12 @@ def _best_set(means: Array, rate: Array, unreached: Array, starts: Array) -> Arr
         first = total_outage(Uplink(falling, None, rate, None))
         return log(each_relay(first, unreached[:, None])).sum(0)  # the product could underflow
 
-    def exchange(state: Any) -> Any:
-        chosen, cost, step, last_gain = state
+    def neighbours(chosen: Array, step: Array) -> tuple[Array, Array]:
         out = place == step % size
         sets = jnp.where(out[None], group[:, None], chosen[None])
         taken = ((group[:, None] == chosen[None]) & ~out[None]).any(1)
-        costs = jnp.where(taken, jnp.inf, costs_of(sets))
-        better = sets[costs.argmin()], costs.min(), step + 1, step
-        return tree_where(costs.min() < cost, better, (chosen, cost, step + 1, last_gain))
+        return sets.T, jnp.where(taken, jnp.inf, costs_of(sets))
 
-    def going(state: tuple[Array, ...]) -> Array:
-        return (state[2] < state[3] + size) & (state[2] < _MAX_PASSES * size)
-
-    def walk(start: Array) -> tuple[Array, ...]:
-        none = 0 * start[0]
-        return lax.while_loop(going, exchange, (start, 0 * rate + math.inf, none, none))[:2]
-
-    sets, costs = jax.vmap(walk)(starts)
+    sets, costs = jax.vmap(lambda x: descended(neighbours, (x, 0 * rate + jnp.inf), size))(starts)
     chosen = jnp.sort(sets[costs.argmin()])
     return chosen[jnp.argsort(-means[:, chosen], -1)]
