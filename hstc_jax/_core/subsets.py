@@ -84,34 +84,27 @@ class Enumeration(NamedTuple):
     ) -> tuple[Array, Array]:
         """The least `cost` of the `choices` of `count`, and that choice; inf if there is none."""
         start = jnp.full_like(like, jnp.inf), 0 * count + jnp.full(self.size, self.items, jnp.int32)
-        return self._least(
-            cost, lambda numbers: self.choices(numbers, count), count, at_once, start
-        )
+        return self._least(cost, self.choices, count, at_once, start)
 
     def least_number(
         self, cost: Callable[[Array], Array], count: Array, at_once: int, like: Array
     ) -> tuple[Array, Array]:
-        """`least` for a `cost` of their numbers, which need not list them. It may add axes `like`.
+        """`least` for a `cost` that takes the choices' numbers, and so need not list them.
 
-        If no cost is finite, the last number stands.
+        Each may have a cost for every element of `like`. If none is finite, the last number stands.
         """
-        start = (
-            jnp.full_like(like, jnp.inf),
-            jnp.zeros_like(like, jnp.int32) + self.total(count) - 1,
-        )
-        return self._least(cost, lambda numbers: numbers, count, at_once, start)
+        last = jnp.zeros_like(like, jnp.int32) + self.total(count) - 1
+        start = jnp.full_like(like, jnp.inf), last
+        return self._least(cost, lambda numbers, _: numbers, count, at_once, start)
 
     def _least(self, cost: Any, listed: Any, count: Array, at_once: int, start: Any) -> Any:
         total, block = self.total(count), self.block(at_once)
 
         def try_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            tried = listed(
-                jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), total - 1)
-            )
-            costs = cost(tried)
-            return tree_where(
-                costs.min(0) < best[0], (costs.min(0), tried[..., costs.argmin(0)]), best
-            )
+            numbers = jnp.minimum(index * block + jnp.arange(block, dtype=jnp.int32), total - 1)
+            costs = cost(tried := listed(numbers, count))
+            found = costs.min(0), tried[..., costs.argmin(0)]
+            return tree_where(found[0] < best[0], found, best)
 
         return lax.fori_loop(jnp.int32(0), -(-total // block), try_block, start)
 

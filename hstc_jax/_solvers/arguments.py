@@ -37,6 +37,13 @@ from hstc_jax._solvers.uplink import Blocks, Link, Uplink, WholeShapes
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
 
+# What each way to an outage asks of a caller's own distribution, for the link and for the users.
+_METHODS = {
+    "closed form": ("cdf", ()),
+    "estimate": ("cdf", ("sample", "cdf", "mean")),
+    "simulation": ("sample", ("sample", "mean")),
+}
+
 
 def checked_blocks(num_blocks: Any) -> Blocks | None:
     return Blocks.of(static_count("num_blocks", num_blocks, most=MAX_BLOCKS))
@@ -80,17 +87,13 @@ def checked_uplink(
     mask: Any,
     link: tuple[Any, Any] = (None, None),
     model: tuple[Any, Any, Any] = (None, None, None),
-    *,
-    rates: Domain = OUTAGE_RATE,
-    link_method: str = "cdf",
-    user_methods: tuple[str, ...] = (),
+    by: str = "closed form",
     num_blocks: int = 1,
+    rates: Domain = OUTAGE_RATE,
 ) -> Uplink:
-    """`link` is the fading and relay's power; `model` the weights, receiver and users' fading.
-
-    Without `user_methods`, the users must have a closed form.
-    """
+    """`link` is the fading and relay's power; `model` the weights, receiver and users' fading."""
     (fading, relay_power), (weights, receiver, users) = link, model
+    link_method, user_methods = _METHODS[by]
     fields = jax.tree.leaves((fading, receiver, users))
     dtype = float_dtype(mean_snr, rate, relay_power, weights, *fields)
     means, mask = masked_means(mean_snr, mask, dtype)
@@ -112,7 +115,7 @@ def checked_uplink(
             f"{means.shape[-1]} users; give a batch of distributions a last axis of 1"
         )
     batch = uplink.batch
-    if users is None or user_methods:
+    if users is None or by != "closed form":
         return uplink
     shapes = _whole_shapes(users, receiver, means.shape[-1])
     # The users' distribution and a perfect receiver may have been all that gave the batch an axis.
@@ -148,10 +151,10 @@ def refuse_many_choices(num_scheduled: Any, groups: int, most: int, in_every_ord
 
 
 def checked_choice(
-    mean_snr: Any, rate: Any, num_scheduled: Any, size: Any, mask: Any, *link_and_model: Any
+    mean_snr: Any, rate: Any, num_scheduled: Any, size: Any, mask: Any, **more: Any
 ) -> tuple[Uplink, Array | None, int]:
     """The uplink, K if a `size` lets it vary, and the length of an order."""
-    uplink = checked_uplink(mean_snr, rate, mask, *link_and_model, rates=RATE)
+    uplink = checked_uplink(mean_snr, rate, mask, rates=RATE, **more)
     groups, mask = uplink.mean_snr.shape[-1], None if is_traced(uplink.mask) else uplink.mask
     if size is None and mask is not None:
         groups = concrete_value(lambda x: x.sum(-1).min(initial=groups), mask)

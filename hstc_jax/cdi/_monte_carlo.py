@@ -64,15 +64,7 @@ def estimate_outage(
         2.9e-05 False
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    uplink = checked_uplink(
-        mean_snr,
-        rate,
-        mask,
-        link,
-        model,
-        user_methods=("sample", "cdf", "mean"),
-        num_blocks=num_blocks,
-    )
+    uplink = checked_uplink(mean_snr, rate, mask, link, model, "estimate", num_blocks)
     if uplink.blocks is not None and receiver is not None:
         raise ValueError("with a receiver, num_blocks must be 1; cdi.simulate takes both")
     found = conditional_estimate(key, uplink, checked_trials(trials, 2))
@@ -127,16 +119,6 @@ def simulate(
         0.08
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    uplink = checked_uplink(
-        mean_snr,
-        rate,
-        mask,
-        link,
-        model,
-        link_method="sample",
-        user_methods=("sample", "mean"),
-        num_blocks=num_blocks,
-    )
-    return simulation.simulate(
-        (as_model(uplink, decoding),), uplink.mask, key, checked_trials(trials)
-    )
+    uplink = checked_uplink(mean_snr, rate, mask, link, model, "simulation", num_blocks)
+    paths = (as_model(uplink, decoding),)
+    return simulation.simulate(paths, uplink.mask, key, checked_trials(trials))

@@ -169,10 +169,8 @@ def outage(
         >>> print(f"{cdi.outage([100.0, 10.0], 0.5, channel.HEAVY, relay_power=1000.0):.4f}")
         0.0913
     """
-    model = rate_weights, receiver, user_fading
-    return _checked_for_accuracy(
-        total_outage, checked_uplink(mean_snr, rate, mask, (fading, relay_power), model)
-    )
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    return _accurately(total_outage, checked_uplink(mean_snr, rate, mask, link, model))
 
 
 def log_success(
@@ -207,10 +205,8 @@ def log_success(
         >>> print(f"{cdi.log_success([20.0, 5.0, 1.0], rate=6.0):.0f}")
         -13780
     """
-    model = rate_weights, receiver, user_fading
-    return _checked_for_accuracy(
-        total_log_success, checked_uplink(mean_snr, rate, mask, (fading, relay_power), model)
-    )
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    return _accurately(total_log_success, checked_uplink(mean_snr, rate, mask, link, model))
 
 
 def user_outage(
@@ -248,10 +244,8 @@ def user_outage(
         >>> print(cdi.user_outage([100.0, 10.0], rate=0.5).round(2))
         [0.04 0.08]
     """
-    model = rate_weights, receiver, user_fading
-    return _checked_for_accuracy(
-        outage_by_user, checked_uplink(mean_snr, rate, mask, (fading, relay_power), model)
-    )
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    return _accurately(outage_by_user, checked_uplink(mean_snr, rate, mask, link, model))
 
 
 def outage_floor(
@@ -289,11 +283,9 @@ def outage_floor(
         >>> print(f"{cdi.outage_floor([100.0, 10.0], rate=0.5):.4f}")
         0.0398
     """
-    model = rate_weights, receiver, user_fading
-    return _checked_for_accuracy(
-        noiseless_outage, checked_uplink(mean_snr, rate, mask, (fading, relay_power), model)
-    )
+    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
+    return _accurately(noiseless_outage, checked_uplink(mean_snr, rate, mask, link, model))
 
 
-def _checked_for_accuracy(function: jax.stages.Wrapped, uplink: Uplink) -> Array:
+def _accurately(function: jax.stages.Wrapped, uplink: Uplink) -> Array:
     return function(uplink) if uplink.link is None else refuse_inaccurate(function(uplink))

@@ -74,8 +74,8 @@ def select(
         >>> print(chosen.order, f"{chosen.outage:.4f}")
         [2 0 3] 0.0440
     """
-    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    return good_selection(*checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model))
+    more = {"link": (fading, relay_power), "model": (rate_weights, receiver, user_fading)}
+    return good_selection(*checked_choice(mean_snr, rate, num_scheduled, size, mask, **more))
 
 
 def aoius(
@@ -226,8 +226,8 @@ def exhaustive(
         >>> print(cdi.exhaustive([50.0, 3.0, 200.0, 10.0, 120.0], rate=0.1, num_scheduled=3).order)
         [2 0 3]
     """
-    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask, link, model)
+    more = {"link": (fading, relay_power), "model": (rate_weights, receiver, user_fading)}
+    uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask, **more)
     groups, max_subsets = uplink.mean_snr.shape[-1], checked_limit(max_subsets)
     refuse_many_choices(num_scheduled, groups, max_subsets, not uplink.is_paper_model)
     return best_groups(uplink, count, size, max_subsets)
@@ -280,7 +280,7 @@ def max_scheduled(
     size = min(
         static_count("search_limit", search_limit, most=MAX_SCHEDULED), uplink.mean_snr.shape[-1]
     )
-    return most_groups(*_with_target(uplink, max_outage), size, exact)
+    return most_groups(*_with_target(uplink, max_outage, exact), size, exact)
 
 
 def max_rate(
@@ -322,12 +322,16 @@ def max_rate(
         >>> print(f"{limit.rate:.2f}", limit.order)
         0.41 [2 3]
     """
-    link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    uplink, _, size = checked_choice(mean_snr, 1, num_scheduled, None, mask, link, model)
-    return highest_rate(*_with_target(uplink, max_outage), size, exact)
+    more = {"link": (fading, relay_power), "model": (rate_weights, receiver, user_fading)}
+    uplink, _, size = checked_choice(mean_snr, 1, num_scheduled, None, mask, **more)
+    return highest_rate(*_with_target(uplink, max_outage, exact), size, exact)
 
 
-def _with_target(uplink: Uplink, max_outage: Any) -> tuple[Uplink, Array]:
+def _with_target(uplink: Uplink, max_outage: Any, exact: bool) -> tuple[Uplink, Array]:
+    if exact and not uplink.is_paper_model:
+        raise ValueError(
+            "exact is for the paper's model: equal targets, Rayleigh users, no receiver"
+        )
     target = real("max_outage", max_outage, uplink.rate.dtype, PROBABILITY)
     uplink = uplink.widened(max_outage=target)
     return uplink, jnp.broadcast_to(target, uplink.batch)

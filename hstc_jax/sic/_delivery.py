@@ -34,15 +34,6 @@ class Load(NamedTuple):
     relay_snr: Array
     weights: Array | None
 
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return batch_shape(
-            snr=self.received.batch,
-            rate=self.rate.shape,
-            relay_snr=self.relay_snr.shape,
-            rate_weights=getattr(self.weights, "shape", ())[:-1],
-        )
-
 
 LOAD_NDIM = Load._make((RECEIVED_NDIM, 0, 0, 1))
 
@@ -52,13 +43,13 @@ def checked_load(
 ) -> Load:
     received = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
     rate = real("rate", rate, received.snr.dtype, RATE)
-    relay_snr = real("relay_snr", relay_snr, received.snr.dtype, LINK_SNR)
+    link = real("relay_snr", relay_snr, received.snr.dtype, LINK_SNR)
     weights = (
         None if rate_weights is None else weights_of(rate_weights, received.snr, received.snr > 0)
     )
-    load = Load(received, rate, relay_snr, weights)
-    _ = load.batch
-    return load
+    each = getattr(weights, "shape", ())[:-1]
+    batch_shape(snr=received.batch, rate=rate.shape, relay_snr=link.shape, rate_weights=each)
+    return Load(received, rate, link, weights)
 
 
 @jax.tree_util.register_dataclass
@@ -201,9 +192,12 @@ def goodput(
 
 @batched_jit(core_ndim=(LOAD_NDIM,))
 def _goodput(load: Load) -> Array:
-    shape = load.batch + load.received.snr.shape[-1:]
-    rate, link = (lax.broadcast_to_rank(x[..., None], len(shape)) for x in load[1:3])
-    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr_of(load.received), load.received.snr))
+    sinr, rate, link = sinr_of(load.received), load.rate[..., None], load.relay_snr[..., None]
+    shape = jnp.broadcast_shapes(
+        *(x.shape for x in jax.tree.leaves((sinr, rate, link, load.weights)))
+    )
+    rate, link = (lax.broadcast_to_rank(x, len(shape)) for x in (rate, link))
+    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr, load.received.snr))
     valid = RATE.holds(rate) & LINK_SNR.holds(link) & ~jnp.isnan(sinr)
     room = divide(capacity(link), rate * NEARLY)  # in targets
     if load.weights is None:

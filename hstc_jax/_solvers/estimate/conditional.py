@@ -2,7 +2,7 @@
 
 A failure is charged to the last user whose own condition fails. Given the others' SNRs, that is an
 interval [0, t_k) of user k's, so Σ_k F_k(t_k) is unbiased, and no draw has to be a deep fade.
-A steady user fails only beside rare, strong interference, and its term takes draws from `_tilting`.
+A steady user fails only beside rare, strong interference, and its term takes draws from `tilting`.
 
 That sum jumps with the parameters, so its own slope is biased. The outage changes as probability
 flows through the faces of the decodable region. Face k, where user k is at its threshold T_k,

@@ -8,7 +8,7 @@ exp(−θ·x), and picks by weight. If Z_b is the mean weight in block b, then
     Π_b Z_b · exp(θ·Σx) · [the picks fail]
 
 is unbiased for any θ, and its variance grows only with B/M. The candidates come in equal parts from
-the plain distribution and from `_tilting`'s for several rates, so that a pool holds deep fades of
+the plain distribution and from `tilting`'s for several rates, so that a pool holds deep fades of
 every depth. A pilot pool sets θ. Each pool gives M picks, and counts as one trial of the interval.
 """
 
@@ -55,7 +55,7 @@ class _Users(NamedTuple):
 
 
 def pool_size(uplink: Uplink, trials: int) -> int | None:
-    """M, or None where `_codewords` serves: it is better for a few Rayleigh blocks."""
+    """M, or None where `codewords` serves: it is better for a few Rayleigh blocks."""
     if uplink.blocks is None or isinstance(uplink.users, OwnDistribution):
         return None
     blocks = uplink.blocks.count

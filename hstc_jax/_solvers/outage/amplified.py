@@ -39,13 +39,6 @@ from hstc_jax._solvers.outage.interference import (
 from hstc_jax._solvers.uplink import Uplink
 from hstc_jax.sic import Receiver
 
-# The CDF of a link's gain as a table, for an integral that reads it at many points.
-#
-# It holds log F at nodes that are even in asinh((log y − centre)/spread). They crowd where the
-# distribution has its mass, and thin out where F is a power of y. A polynomial through the nearest
-# gives the rest.
-
-
 # Bits -> the nodes, those that one polynomial passes through, and what is negligible beside 1.
 _TABLE_RULES = {32: (128, 6, 1e-7), 64: (384, 8, 1e-13)}
 
@@ -74,6 +67,13 @@ class Scales(NamedTuple):
 
 
 class Table(NamedTuple):
+    """The CDF of a link's gain as a table, for an integral that reads it at many points.
+
+    It holds log F at nodes that are even in asinh((log y − centre)/spread). They crowd where the
+    distribution has its mass, and thin out where F is a power of y. A polynomial through the
+    nearest gives the rest.
+    """
+
     log_cdf: Array
     scales: Scales
 

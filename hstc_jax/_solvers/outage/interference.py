@@ -5,6 +5,9 @@ whose transform is a product. It is inverted along a hyperbola through the saddl
 distribution's own CDF is, so a rare outage keeps its relative accuracy. The integrand dies out
 towards the left, unless G is much steadier than I and it does so towards the right. Both ways are
 tried.
+
+At the relay, Rayleigh users under a random noise u are all decoded with c·E[exp(−s·u)], where
+`rayleigh_users` gives c and s. Interferers make u = 1 + I, so they bring their transform.
 """
 
 import functools
@@ -135,12 +138,6 @@ def _saddle(scale: Array, distribution: Gain | None, interferers: Gain) -> tuple
     centre = pole * jax.nn.sigmoid(logit)
     curvature = jax.jvp(slope, (centre,), (centre,))[1] * centre
     return centre, jnp.minimum(centre * lax.rsqrt(curvature), pole - centre)
-
-
-# Rayleigh users under a noise u that is itself random: all are decoded with c·E[exp(−s·u)].
-#
-# `_rayleigh_users` gives c and s. Interferers make u = 1 + I, so they bring their Laplace
-# transform.
 
 
 class Probability(NamedTuple):

@@ -1,4 +1,14 @@
-"""The most users, and then the highest sum rate, for a relay with several antennas."""
+"""The most users, and then the highest sum rate, for a relay with several antennas.
+
+A beam finds a large set, and swaps of one member at a time raise its sum rate.
+
+One pass over the other members prices every newcomer at every place. User j can go first if its own
+SINR s_j allows. Behind member q, it leaves q with 1 + SINR = (1 + s_q)·(1 + s_j')/(1 + s_j), where
+s_j' is j's once q interferes, because the two rates have the same sum in either order.
+
+The first round of swaps keeps the set feasible. Feasible sets can lie far apart, so later swaps
+must change the set, may leave it short of its targets at a price, and find its order anew.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,16 +26,7 @@ from hstc_jax._solvers.schedule.gius import gius_schedule
 from hstc_jax._solvers.schedule.mmse_sets import Choice, largest_set, least_set, scheduled
 from hstc_jax._solvers.schedule.picks import Schedule
 
-# Raise the sum rate of a set by swapping one member at a time.
-#
-# One pass over the other members prices every newcomer at every place. User j can go first if its
-# own SINR s_j allows. Behind member q, it leaves q with 1 + SINR = (1 + s_q)·(1 + s_j')/(1 + s_j),
-# where s_j' is j's once q interferes, because the two rates have the same sum in either order.
-#
-# The first round of swaps keeps the set feasible. Feasible sets can lie far apart, so later swaps
-# must change the set, may leave it short of its targets at a price, and find its order anew.
-
-
+BEAM = 8
 FREE_SWAPS = 24
 _MARGIN_ULPS = 8  # the rounding in a member's 1 + SINR
 _GAIN_ULPS = 32  # less than this may be the same set in another order
@@ -110,9 +111,6 @@ def improved(vectors: Vectors, sinr: Array, start: Choice) -> Choice:
 
     state = start.rank, -1 - start.rank, start
     return lax.fori_loop(jnp.int32(0), largest + FREE_SWAPS, swap, state)[2]
-
-
-BEAM = 8
 
 
 @batched_jit(core_ndim=(3, REQUEST_NDIM))

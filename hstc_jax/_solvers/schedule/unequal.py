@@ -1,7 +1,11 @@
 """Unequal targets: GIUS and the optimum, as one walk down the queue.
 
-A table of the least SNR that r more users need takes the weakest chain's place. It is exact, so
-the walk's first schedule is GIUS's, and comes with no step back. Only a satellite link that cannot
+User i tolerates later users of total SNR S_i/g_i − 1. So its own SNR and theirs must not pass its
+limit d_i = S_i·(1 + 1/g_i) − 1. That is scheduling on one machine with due dates, where a set that
+has any feasible order has that of falling d: the queue.
+
+A table of the least SNR that r more users need takes the weakest chain's place. It is exact, so the
+walk's first schedule is GIUS's, and comes with no step back. Only a satellite link that cannot
 carry the weights, which is a knapsack, makes the walk turn back or try fewer users.
 """
 
@@ -34,12 +38,6 @@ from hstc_jax._core.slots import (
     targets_carried,
 )
 from hstc_jax._solvers.schedule.picks import Schedule, finish
-
-# Unequal targets: a draw's users in the one order that can be best, and the way back from it.
-#
-# User i tolerates later users of total SNR S_i/g_i − 1. So its own SNR and theirs must not pass its
-# limit d_i = S_i·(1 + 1/g_i) − 1. That is scheduling on one machine with due dates, where a set
-# that has any feasible order has that of falling d.
 
 
 class Queue(NamedTuple):

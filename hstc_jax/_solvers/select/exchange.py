@@ -1,6 +1,8 @@
 """Selection beyond the paper's model, where the decoding order is chosen too.
 
-`select` builds an order and then exchanges one group at a time, and `exhaustive` tries them all.
+An order is built, and then one group is exchanged at a time. A group that joins goes to its place
+by falling μ²/g, which is the best order to first order in the outage. The group that was taken out
+may come back at any place, which mends the rest.
 """
 
 import functools
@@ -110,12 +112,6 @@ def each_order(
     return jnp.where(valid[..., None] & (order < means.shape[-1]), order, -1)
 
 
-# `select` beyond the paper's model: build an order, then exchange one group at a time.
-#
-# A group that joins goes to its place by falling μ²/g, which is the best order to first order in
-# the outage. The group that was taken out may come back at any place, which mends the rest.
-
-
 _MAX_PASSES = 100
 _LEVELS = 7
 
@@ -137,11 +133,9 @@ def descended(
         choice, cost, step, last_gain = state
         choices, costs = neighbours(choice, step)
         pick = costs.argmin()
-        better, same = (
-            (choices[:, pick], costs[pick], step + 1, step),
-            (choice, cost, step + 1, last_gain),
-        )
-        return tree_where((step < places * builds) | (costs[pick] < cost), better, same)
+        gains = (step < places * builds) | (costs[pick] < cost)
+        better = choices[:, pick], costs[pick], step + 1, step
+        return tree_where(gains, better, (choice, cost, step + 1, last_gain))
 
     def going(state: tuple[Array, ...]) -> Array:
         return (state[2] < state[3] + places + builds) & (state[2] < _MAX_PASSES * places)

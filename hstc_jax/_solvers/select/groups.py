@@ -92,9 +92,6 @@ class Groups(NamedTuple):
     lam: Float[Array, " groups"]
     ranked_keys: UInt[Array, " groups"]
 
-    def mean_snr(self, ranks: Array) -> Array:
-        return divide(1, self.lam[ranks])
-
     def order(self, ranks: Array, count: Array) -> Array:
         return Pool(self.keys, self.available, self.valid).order(self.ranked_keys[ranks], count)
 

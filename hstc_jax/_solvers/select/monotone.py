@@ -15,15 +15,11 @@ from hstc_jax._core.rows import to_bits, to_float
 from hstc_jax._solvers.select.cost import Positions, coordinate, cost, positions, slopes
 from hstc_jax._solvers.select.exchange import by_exchanges
 from hstc_jax._solvers.select.groups import Groups, Selection, each_choice, outage_of
-from hstc_jax._solvers.select.relaxed import solve, solve_each
+from hstc_jax._solvers.select.relaxed import solve_each
 from hstc_jax._solvers.uplink import UPLINK_NDIM, Uplink
 
 _REACH = 4
 _MAX_PASSES = 100
-
-
-def width_of(groups: int, size: int) -> int:
-    return size * (groups + size + 32)
 
 
 @batched_jit(core_ndim=(UPLINK_NDIM, 0, STATIC))
@@ -37,26 +33,18 @@ def good_order(uplink: Uplink, count: Array | None, size: int) -> Array:
         return by_exchanges(uplink, count, size)
 
     def one_draw(groups: Groups, rate: Array, count: Array, relaxed: Array) -> Array:
-        return groups.order(good_ranks(groups, rate, count, size, relaxed), count)
+        """`relaxed` is the relaxed optimum's log(λ/λ_min)."""
+        where = positions(rate, count, size)
+        ranks = _assign(groups, groups.lam[0] * exp(relaxed), where)
+        for change in (_shift_together, _move_each):
+            ranks = _until_converged(functools.partial(change, groups, where=where), ranks)
+        return groups.order(ranks, count)
 
     means, batch = uplink.mean_snr, uplink.batch
     strongest = (means if uplink.mask is None else jnp.where(uplink.mask, means, 0)).max(-1)
     rows = jax.tree.map(lambda x: flatten(x, batch), (strongest, uplink.rate, count))
     relaxed = unflatten(solve_each(*rows, size)[0], batch)
-    return each_choice(one_draw, uplink, count, size, width_of(means.shape[-1], size), relaxed)
-
-
-def good_ranks(
-    groups: Groups, rate: Array, count: Array, size: int, relaxed: Array | None = None
-) -> Array:
-    """`relaxed` is the relaxed optimum's log(λ/λ_min), if the caller has it."""
-    where = positions(rate, count, size)
-    relaxed = solve(groups.lam[0], where)[0] if relaxed is None else relaxed
-    shift = functools.partial(_shift_together, groups, where=where)
-    ranks = _until_converged(
-        shift, _assign(groups, groups.lam[0] * exp(relaxed), where), _MAX_PASSES
-    )
-    return _until_converged(functools.partial(_move_each, groups, where=where), ranks, _MAX_PASSES)
+    return each_choice(one_draw, uplink, count, size, size * (means.shape[-1] + size + 32), relaxed)
 
 
 def _move_each(groups: Groups, ranks: Array, where: Positions) -> Array:
@@ -75,13 +63,14 @@ def _move_each(groups: Groups, ranks: Array, where: Positions) -> Array:
     return lax.fori_loop(jnp.int32(1), jnp.minimum(where.num_used, groups.available), move, ranks)
 
 
-def _until_converged(change: Callable[[Array], Array], ranks: Array, most: int) -> Array:
+def _until_converged(change: Callable[[Array], Array], ranks: Array) -> Array:
     def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         ranks, left = state
         new = change(ranks)
         return new, jnp.where((new == ranks).all(), 0, left - 1)
 
-    return lax.while_loop(lambda s: s[1] > 0, again, (ranks, jnp.full_like(ranks[0], most)))[0]
+    start = ranks, jnp.full_like(ranks[0], _MAX_PASSES)
+    return lax.while_loop(lambda state: state[1] > 0, again, start)[0]
 
 
 def _assign(groups: Groups, lam: Array, where: Positions) -> Array:

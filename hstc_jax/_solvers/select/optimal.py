@@ -1,11 +1,15 @@
 """The exact optimum of Problem 3, by a recursion over convex hulls.
 
 The groups are visited from the strongest. A partial choice of k groups matters to the rest only
-through B_k and its cost so far. What is still to come is concave in B_k, and rises by at least
-g·(1 + g)^(K−k) per unit of it. Counting that part at once, only choices on the falling side of the
-lower convex hull of (B, cost) can lead to the optimum. Most of those are pruned, because
-`_look_ahead` shows that they cannot beat a good choice that it finds first. Where there are only a
-few choices, all are tried, which compiles in a fraction of the time.
+through B_k and its cost so far. What is still to come is concave in B_k, and rises by at least g·(1
++ g)^(K−k) per unit of it. Counting that part at once, only choices on the falling side of the lower
+convex hull of (B, cost) can lead to the optimum. Most of those are pruned, because a bound shows
+that they cannot beat a good choice that is found first. Where there are only a few choices, all are
+tried, which compiles in a fraction of the time.
+
+That bound is on what the rest of a partial choice must cost. The least cost of the later positions
+is concave and rising in the load so far, Σ λ_k·growth_k. So it lies above its chords, and a
+recursion on a grid of loads can only fall short of it.
 """
 
 from __future__ import annotations
@@ -103,12 +107,6 @@ def merge(
     return Hull(jax.tree.map(thinned, stack), jnp.where(fits, size, (size + 1) // 2)), fits
 
 
-# A lower bound on what the rest of a partial choice must cost, for `optimal` to prune with.
-#
-# The least cost of the later positions is concave and rising in the load so far, Σ λ_k·growth_k. So
-# it lies above its chords, and a recursion on a grid of loads can only fall short of it.
-
-
 def added_cost(load: Array, share: Array, where: Positions) -> Array:
     """Of a group whose λ·growth is `share`, decoded after others whose sum of those is `load`."""
     return where.sinr * share + log1p(where.ratio * divide(load, share))
@@ -194,15 +192,15 @@ def capacity_for(uplink: Uplink, size: int, capacity: int | None = None) -> int:
         groups = uplink.mean_snr.shape[-1]
         choices = math.comb(groups - 1, min(size - 1, (groups - 1) // 2))
         capacity = max(2, min(8 * groups, 2048, choices))
-    if width_of(size, capacity) > _MAX_NUMBERS:
+    if _width_of(size, capacity) > _MAX_NUMBERS:
         raise ValueError(
-            f"optimal would hold {width_of(size, capacity):,} numbers for a draw, past the "
+            f"optimal would hold {_width_of(size, capacity):,} numbers for a draw, past the "
             f"limit of {_MAX_NUMBERS:,}; lower capacity, or use select"
         )
     return capacity
 
 
-def width_of(size: int, capacity: int) -> int:
+def _width_of(size: int, capacity: int) -> int:
     return size * (size + 8) * capacity
 
 
@@ -218,11 +216,11 @@ def best_order(
     uplink: Uplink, count: Array | None, size: int, capacity: int
 ) -> tuple[Array, Array]:
     def one_draw(groups: Groups, rate: Array, count: Array) -> tuple[Array, Array]:
-        ranks, proven = best_ranks(groups, rate, count, size, capacity)
+        ranks, proven = _best_ranks(groups, rate, count, size, capacity)
         order = groups.order(ranks, count)
         return order, proven & (order[0] >= 0)
 
-    return each_choice(one_draw, uplink, count, size, width_of(size, capacity))
+    return each_choice(one_draw, uplink, count, size, _width_of(size, capacity))
 
 
 def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:
@@ -242,7 +240,7 @@ def _paths(ranks: Array, hulls: Hull, rank: Array) -> Array:
 
 
 def _best_listed(groups: Groups, rate: Array, count: Array, size: int) -> tuple[Array, Array]:
-    """`best_ranks`, from a list of every choice with the strongest group. It is padded with 0."""
+    """`_best_ranks`, from a list of every choice with the strongest group. It is padded with 0."""
     others = range(1, len(groups.lam))
     choices = (x for k in range(size) for x in itertools.combinations(others, k))
     listed = np.array([(0, *x) + (0,) * (size - 1 - len(x)) for x in choices], np.int32)
@@ -253,7 +251,7 @@ def _best_listed(groups: Groups, rate: Array, count: Array, size: int) -> tuple[
     return jnp.where(allowed.any(), best, jnp.arange(size, dtype=jnp.int32)), allowed.any()
 
 
-def best_ranks(
+def _best_ranks(
     groups: Groups, rate: Array, count: Array, size: int, capacity: int
 ) -> tuple[Array, Array]:
     """The optimum's ranks, and whether they are proven. Row k holds choices of k + 2 groups.
@@ -267,7 +265,7 @@ def best_ranks(
     if sum(math.comb(len(groups.lam) - 1, k) for k in range(size)) <= _MAX_LISTED:
         return _best_listed(groups, rate, count, size)
     where, limits = positions(rate, count, size), jnp.finfo(rate.dtype)
-    nodes = max(2, min(_MAX_NODES, width_of(size, capacity) // (size * len(groups.lam))))
+    nodes = max(2, min(_MAX_NODES, _width_of(size, capacity) // (size * len(groups.lam))))
     grid, bounds = cost_to_go_bound(groups, where, nodes)
     good_ranks, good_cost = follow(groups, where, grid, bounds)
     to_beat = good_cost * (1 + _ROUNDING_ULPS * size * limits.eps) + limits.tiny / limits.eps

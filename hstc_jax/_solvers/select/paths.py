@@ -1,6 +1,12 @@
 """`select`: the groups with the least outage, judged by the system's own best route.
 
 All orders are judged on the same random numbers, place by place, so their errors mostly cancel.
+
+Some systems are only simulated. Counting cannot see an outage that is rarer than one in the trials.
+But a rare outage comes from one user's deep fade. So on further trials one user is made faint, and
+its SINR tells how deep a fade it could tolerate. The tail of its distribution, continued as a
+power, gives the probability of that fade. This extrapolation varies little but has a bias, so it
+counts only within the count's own error.
 """
 
 import functools
@@ -34,15 +40,6 @@ from hstc_jax._solvers.select.exchange import exchanged
 from hstc_jax._solvers.select.exhaustive import best_groups
 from hstc_jax._solvers.select.monotone import good_order
 from hstc_jax._solvers.uplink import Link
-
-# Rank the orders of a system that is only simulated, however rare their outages are.
-#
-# Counting cannot see an outage that is rarer than one in the trials. But a rare outage comes from
-# one user's deep fade. So on further trials one user is made faint, and its SINR tells how deep a
-# fade it could tolerate. The tail of its distribution, continued as a power, gives the probability
-# of that fade. This extrapolation varies little but has a bias, so it counts only within the
-# count's own error.
-
 
 _TAIL = 64  # a distribution's tail is the weakest of each so many draws
 _MAX_DOUBT = 10  # failures, by which the extrapolation may move the count

@@ -50,9 +50,9 @@ def _problem(row: tuple[Any, ...], size: int) -> tuple[Array, Positions, Array]:
 
 @functools.partial(jax.jit, static_argnums=3)
 def solve_each(strongest: Array, rate: Array, count: Array | None, size: int) -> tuple[Array, ...]:
-    """`solve` for flat rows. `select` starts here too, so XLA can do it once for both."""
+    """`_solve` for flat rows. `select` starts here too, so XLA can do it once for both."""
     rows = strongest, rate, count
-    return each_search(lambda *row: solve(*_problem(row, size)[:2]), 16 * size, *rows)
+    return each_search(lambda *row: _solve(*_problem(row, size)[:2]), 16 * size, *rows)
 
 
 @batched_jit(core_ndim=(0, 0, 0, STATIC))
@@ -135,7 +135,7 @@ def _newton_step(x: Array, least: Array, where: Positions, held: Array) -> tuple
     return lax.scan(up, jnp.zeros_like(x[0]), rules)[1], rules[:, 3] > 0
 
 
-def solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
+def _solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
     """x = log(λ/λ_min) ≥ 0, which of its entries are held at 0, and whether it converged."""
     size, eps = len(where.used), jnp.finfo(least.dtype).eps
     index = jnp.arange(size, dtype=least.dtype)
