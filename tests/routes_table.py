@@ -1,11 +1,11 @@
-"""The manual's table of routes. `python -m tests.routes_table` writes it anew from the code."""
+"""The reference's table of routes. `python -m tests.routes_table` writes it anew from the code."""
 
 import re
 from pathlib import Path
 
 from hstc_jax._core import routes
 
-PAGE = Path(__file__).parents[1] / "docs" / "methods.md"
+PAGE = Path(__file__).parents[1] / "docs" / "tables" / "routes.md"
 _TABLE = re.compile(r"\| Method \| Route \|.*?\n\n", re.DOTALL)
 # The first words whose assumptions are all there stand for them.
 _WORDS = {

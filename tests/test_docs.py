@@ -10,7 +10,8 @@ import pytest
 from tests import routes_table
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+MANUAL, TABLES = (sorted(ROOT.glob(x)) for x in ("docs/*.md", "docs/tables/*.md"))
+PAGES = {path.name: path for path in [ROOT / "README.md", *MANUAL, *TABLES]}
 
 
 def blocks_of(page):
@@ -43,7 +44,7 @@ def test_a_page_works_as_written(page, hstc, capsys):
 
 
 def test_the_table_of_routes_is_the_codes():
-    assert routes_table.page() == PAGES["methods.md"].read_text("utf-8")
+    assert routes_table.page() == PAGES["routes.md"].read_text("utf-8")
 
 
 def anchors_of(path):
@@ -60,7 +61,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
             assert target.exists(), f"{path.name} links to {name}"
             assert not anchor or anchor in anchors_of(target), f"{path.name}: {name}#{anchor}"
     readme = PAGES["README.md"].read_text("utf-8")
-    unlisted = [path.name for path in pages[1:] if f"docs/{path.name}" not in readme]
+    unlisted = [x.name for x in pages[1:] if x.relative_to(ROOT).as_posix() not in readme]
     assert unlisted == ["index.md", "upgrading.md"]  # the site's copies of README and CHANGELOG
 
 
