@@ -1,6 +1,7 @@
 """A call of every public array function, for the tests that hold for all of them.
 
 Each float argument is a batch of four, and none lies near a point where a choice changes.
+Each solver meets every transformation through one call. `SHORT_FORMS` lists the others.
 """
 
 import functools
@@ -171,11 +172,6 @@ def _with_size(snr, low_rate):
     return cdi.select(snr, low_rate, counts, size=3), relaxed
 
 
-def _presorted(snr, power, rate, relay_snr):
-    users = csi.presort(snr).scaled(power / 30)
-    return csi.gius(users, rate, relay_snr=relay_snr), csi.bounds(users, rate)
-
-
 def _taken(snr, rate):
     schedule = csi.opportunistic(snr, rate)
     return schedule.take(snr), schedule.sum_rate
@@ -307,7 +303,6 @@ CALLS = {
     "csi.optimal with weights": _weighted(csi.optimal),
     "csi.exhaustive with weights": _weighted(csi.exhaustive),
     "csi.bounds with a margin": lambda snr, rate, m: csi.bounds(snr, rate, margin_db=m),
-    "csi.presort": _presorted,
     "csi.is_feasible": lambda snr, rate: csi.is_feasible(snr, rate, 5),
     "csi.Schedule.take": _taken,
     **{
@@ -427,10 +422,29 @@ WITHOUT_DERIVATIVES = (
     *("cdi.simulate", "channel.fit_shadowed_rician"),
     *("system.System.simulate", "sic.goodput", "learn.best_subset", "learn.Env"),
 )
-OF_FOUR = ("cdi.select with a size",)  # its counts are a batch of that size
-NOT_BROADCAST = (*OF_FOUR, *(name for name, call in CALLS.items() if hasattr(call, "maps")))
-# Their numbers all come from `FairEnv.evaluate`, for which `round_robin` can stand.
-OTHER_BASELINES = ("learn.greedy_fair", "learn.single_user_fair", "learn.sum_rate_first")
+NOT_BROADCAST = (
+    "cdi.select with a size",  # its counts are a batch of four
+    *(name for name, call in CALLS.items() if hasattr(call, "maps")),
+)
+# Each of these only wraps the solver of the call that it names, which stands for it in the tests
+# that compile or lower. It is still traced on a mesh, with constants, in each dtype and in checkify.
+SHORT_FORMS = {
+    "sic.sinr": "sic.rates",
+    "csi.opportunistic": "csi.Schedule.take",
+    "csi.max_scheduled": "csi.gius",
+    "csi.is_feasible": "csi.gius",
+    "cdi.first_hop_outage": "cdi.outage",
+    "cdi.log_success": "cdi.outage",
+    "cdi.simulate": "system.System.simulate",
+    "cdi.max_rate with a receiver": "cdi.max_rate",
+    "cdi.select with a size": "cdi.select",
+    "mimo.is_feasible": "mimo.decoding_order",
+    "learn.greedy_schedule": "learn.sample_schedule",
+    "learn.sum_rate_labels": "csi.optimal",
+    "learn.outage_labels": "cdi.optimal",
+    "learn.single_user_fair": "learn.round_robin",
+    "learn.sum_rate_first": "learn.round_robin",
+}
 
 
 def arguments_of(name, dtype=np.float32):
@@ -450,3 +464,8 @@ def cases(quick=(), without=()):
     """Every name. Compiling costs too much to try more than the `quick` ones on every change."""
     names = (name for name in CALLS if name not in without)
     return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+
+
+def solvers(quick=(), without=()):
+    """The same, with one name for each solver."""
+    return cases(quick, (*without, *SHORT_FORMS))

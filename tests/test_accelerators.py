@@ -1,4 +1,4 @@
-"""Every public array function lowers for CUDA and TPU, with nothing that would hurt there."""
+"""Every solver lowers for CUDA and TPU, with nothing that would hurt there."""
 
 import inspect
 import re
@@ -20,7 +20,7 @@ from tests.imitation import as_on_a_gpu, pretending_to_be
 from tests.sweep import own_study
 
 NOT_SYMBOLIC = (
-    *("csi.exhaustive", "cdi.simulate", "cdi.estimate_outage", "mimo.estimate_outage"),
+    *("csi.exhaustive", "cdi.estimate_outage", "mimo.estimate_outage"),
     *("cdi.estimate_outage over blocks", "cdi.second_hop_outage over blocks"),
     *("system.System.estimate_outage", "system.System.simulate"),
 )
@@ -62,11 +62,12 @@ def test_no_public_function_is_left_out():
     }
     assert len(public) > 40
     assert public <= calls.CALLS.keys()
+    assert set(calls.SHORT_FORMS.values()) <= calls.CALLS.keys() - calls.SHORT_FORMS.keys()
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")
 @pytest.mark.parametrize("as_on_an_accelerator", ["gpu"], indirect=True)
-@pytest.mark.parametrize("name", calls.cases(["csi.gius"]))
+@pytest.mark.parametrize("name", calls.solvers(["csi.gius"]))
 def test_a_function_and_its_gradient_lower(name):
     def total(arguments):
         leaves = calls.leaves_of(name)(arguments)
@@ -76,7 +77,7 @@ def test_a_function_and_its_gradient_lower(name):
     assert faults(jax.jit(function), calls.arguments_of(name)) == []
 
 
-@pytest.mark.parametrize("name", calls.cases(["csi.gius", "cdi.simulate"], calls.OF_FOUR))
+@pytest.mark.parametrize("name", calls.solvers(["csi.gius", "system.System.simulate"]))
 def test_a_symbolic_batch_is_exported_or_refused_by_name(name):
     function, arguments = jax.jit(calls.leaves_of(name)), calls.arguments_of(name)
     shapes = jax.export.symbolic_args_specs(arguments, "batch, ...")

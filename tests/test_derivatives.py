@@ -31,14 +31,14 @@ def along_each_argument(name):
     return results, arguments
 
 
-def to_second_order(jacobian, function):
+def to_second_order(outer, inner, function):
     """One program that gives the value, and its first and second derivatives."""
 
     def first(*given):
-        slopes, value = jacobian(lambda *x: (function(*x),) * 2, has_aux=True)(*given)
+        slopes, value = inner(lambda *x: (function(*x),) * 2, has_aux=True)(*given)
         return slopes, (value, slopes)
 
-    return jax.jit(lambda *given: jax.tree.leaves(jacobian(first, has_aux=True)(*given)[::-1]))
+    return jax.jit(lambda *given: jax.tree.leaves(outer(first, has_aux=True)(*given)[::-1]))
 
 
 def in_a_loop(function):
@@ -47,40 +47,40 @@ def in_a_loop(function):
 
 
 QUICK = ["csi.gius", "channel.fit_mean_snr"]
+# With the test of draws below, these have each kind of rule that we write by hand.
+TWICE_IN_REVERSE = [*QUICK, "cdi.outage", "cdi.relaxed_optimum"]
 NO_TABLE = (
     *calls.WITHOUT_DERIVATIVES,
-    *calls.OTHER_BASELINES,
-    "csi.max_scheduled",
-    "csi.is_feasible",
-    "mimo.is_feasible",
+    "learn.greedy_fair",  # its numbers come from `FairEnv.evaluate`, as those of `round_robin` do
     "mimo.decoding_order",
     "learn.best_margin_db",
     "mimo.exhaustive",  # its derivatives are those of `mimo.schedule`
     "cdi.second_hop_outage over blocks",  # its own test has a smaller batch
     # Their slopes are estimates of their own, and have their own tests.
     *(name for name in calls.CALLS if "estimate_outage" in name),
-    # Their derivatives are those of `csi.optimal with weights`, `outage_floor` and `max_rate`.
+    # Their derivatives are those of `csi.optimal with weights` and `outage_floor`.
     "csi.exhaustive with weights",
     "cdi.exhaustive with a receiver",
-    "cdi.max_rate with a receiver",
-    "cdi.select with a size",  # those of `select` and `relaxed_optimum`
 )
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("name", calls.cases(QUICK, without=NO_TABLE))
+@pytest.mark.parametrize("name", calls.solvers(QUICK, without=NO_TABLE))
 def test_each_argument_and_order_against_finite_differences(name):
     results, arguments = along_each_argument(name)
-    reverse = to_second_order(jax.jacrev, in_a_loop(results))
     zero = np.zeros(len(arguments))
-    # Reverse mode transposes the rules of forward mode, so for most it is enough that those trace.
-    jax.eval_shape(jax.jacfwd(results), zero, arguments)
-    modes = [reverse, *[to_second_order(jax.jacfwd, results)] * (name in QUICK)]
+    # That of `jax.hessian`. It uses the rules of both modes, and compiles in half the time.
+    mixed = to_second_order(jax.jacfwd, jax.jacrev, in_a_loop(results))
+    modes = [mixed]
+    if name in TWICE_IN_REVERSE:
+        modes += [to_second_order(jax.jacrev, jax.jacrev, in_a_loop(results))]
+    if name in QUICK:
+        modes += [to_second_order(jax.jacfwd, jax.jacfwd, results)]
     found = [mode(zero, arguments) for mode in modes]
     size = np.abs(found[0][0]).max()
     for index, argument in enumerate(arguments):
         step = STEP * np.eye(len(zero))[index]
-        above, below = reverse(step, arguments), reverse(-step, arguments)
+        above, below = mixed(step, arguments), mixed(-step, arguments)
         for order, derivatives in itertools.product((1, 2), found):
             np.testing.assert_allclose(
                 derivatives[order][..., index],
@@ -147,7 +147,7 @@ def mean_square(b0, m, omega):
 @pytest.mark.optimised
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_of_draws_match_the_moments(mode):
-    derivatives = to_second_order(mode, in_a_loop(lambda x: mean_square(*x)))
+    derivatives = to_second_order(mode, mode, in_a_loop(lambda x: mean_square(*x)))
     _, slopes, curvature = derivatives(jnp.array([0.1, 3, 1]))
     assert (slopes[1], curvature[1, 1]) == pytest.approx((-1 / 9, 2 / 27), rel=0.03)
     _, slopes, curvature = derivatives(jnp.array([0.1, 3, 0]))

@@ -16,17 +16,12 @@ from tests import calls
 SNR = np.random.default_rng(0).exponential(20, (4, 1200, 6)).astype(np.float32)
 # Each is made of solvers that another call compiles on a mesh, or takes too long to compile there.
 TRACED_ONLY = (
-    *("channel.fit_shadowed_rician", "csi.presort", "csi.best_path", "csi.exhaustive with weights"),
-    *(
-        "cdi.max_scheduled",
-        "cdi.max_rate with a receiver",
-        "cdi.select with a size",
-        "cdi.simulate",
-    ),
-    *("system.BestPath", "system.System.estimate_outage", "system.Interference"),
-    *("learn.Env", "learn.FairEnv", "learn.best_subset", "learn.best_margin_db"),
-    *("learn.round_robin", *calls.OTHER_BASELINES, "learn.sum_rate_labels", "learn.outage_labels"),
+    *("channel.fit_shadowed_rician", "csi.best_path", "csi.exhaustive with weights"),
+    *("cdi.max_scheduled", "system.BestPath", "system.System.estimate_outage"),
+    *("system.Interference", "learn.Env", "learn.FairEnv", "learn.best_subset"),
+    *("learn.best_margin_db", "learn.round_robin", "learn.greedy_fair"),
 )
+QUICK = ["csi.gius", "channel.sample_snr"]
 
 
 @pytest.fixture
@@ -48,12 +43,15 @@ def assert_same(found, expected, *spec):
         assert tuple(jax.typeof(leaf).sharding.spec)[: len(spec)] == spec
 
 
-@pytest.mark.parametrize("name", calls.cases(["csi.gius", "channel.sample_snr"], TRACED_ONLY))
+@pytest.mark.parametrize("name", calls.solvers(QUICK, TRACED_ONLY))
 def test_a_sharded_batch_gives_the_same_answer_and_is_not_gathered(name, mesh):
     function, arguments = calls.leaves_of(name), calls.arguments_of(name)
-    expected, sharded = function(arguments), on(mesh, arguments, "d")
+    sharded = on(mesh, arguments, "d")
+    # On a classic mesh the program is the plain one, which the compiler splits and we do not.
+    expected = function(on(Mesh(mesh.devices, "d"), arguments, "d"))
     assert_same(function(sharded), expected, "d")
-    assert_same(function(on(Mesh(mesh.devices, "d"), arguments, "d")), expected)
+    if name in QUICK:
+        assert_same(expected, function(arguments))
     with jax.set_mesh(mesh):
         lowered = jax.jit(function).lower(sharded)
     # Within shard_map nothing moves unless asked to. Elsewhere the compiler decides.
