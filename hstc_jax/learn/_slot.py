@@ -19,7 +19,7 @@ from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.orders import gather
 from hstc_jax._core.shannon import sum_after
 from hstc_jax._core.slots import Request, sum_rate, target_of
-from hstc_jax.csi._weakest_chain import chain_members
+from hstc_jax._solvers.schedule.weakest_chain import chain_members
 from hstc_jax.learn._environment import Features, OneSlot, Step, entry, is_allowed
 
 
@@ -81,11 +81,8 @@ def open_slot(request: Request) -> Slot:
     chain_snr, chain_user, sum_below, count, valid = chain_members(request)
     snr, target = jnp.broadcast_to(request.snr, chain_snr.shape), target_of(request)
     sum_below = known_value(_sums_below, sum_below, snr, chain_user)
-    asked = (
-        jnp.broadcast_to(x, count.shape)
-        for x in (target.sinr, target.inverse_sinr, target.relay_snr)
-    )
-    sinr, inverse_sinr, link = asked
+    asked = target.sinr, target.inverse_sinr, target.relay_snr
+    sinr, inverse_sinr, link = (jnp.broadcast_to(x, count.shape) for x in asked)
     return Slot(snr, chain_snr, chain_user, sum_below, count, sinr, inverse_sinr, link, valid)
 
 

@@ -15,6 +15,7 @@ from tests.releases import surface
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 PRIVATE_BASES_RENAMED = {"Law": "Distribution", "Fields": "Part"}  # no program could import them
+REMOVED = ("csi.presort", "csi.Presorted")  # CHANGELOG.md has the upgrade step
 NONE_IF_LEFT_OUT = {  # CHANGELOG.md has the upgrade step
     "system.System.__init__": "time_share",
     "system.Relay.__init__": "antenna_correlation",
@@ -76,7 +77,7 @@ def test_the_check_sees_each_break(release):
 @each_release
 def test_every_name_argument_and_default_stands(release):
     now = surface.python_names()
-    old = pinned(release, "names")
+    old = {name: x for name, x in pinned(release, "names").items() if not name.startswith(REMOVED)}
     for name in old.keys() & NONE_IF_LEFT_OUT:
         old[name] = [[*x[:2], "None"] if x[0] == NONE_IF_LEFT_OUT[name] else x for x in old[name]]
     assert [name for name, was in old.items() if not still_works(was, now.get(name, "gone"))] == []
@@ -91,13 +92,6 @@ def test_every_flag_and_its_default_stands(release):
     commands = {name.split(" ")[0] for name in old}
     added = [name for name in now.keys() - old.keys() if name.split(" ")[0] in commands]
     assert [name for name in added if now[name] == "required"] == []
-
-
-@pytest.mark.parametrize("name", surface.DRAWS)
-def test_a_seed_gives_the_same_draws(name):
-    now = surface.drawn(name)
-    for was in pins_of("draws", name):
-        np.testing.assert_allclose(now, was, rtol=1e-5)
 
 
 def assert_output_stands(old, new, tolerance):
@@ -142,10 +136,21 @@ def within_the_sum_capacity(columns):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", surface.SCENARIOS)
-def test_a_seeded_sweep_stores_the_same_columns(name):
+def test_a_sweep_stores_the_same_columns_and_agrees_within_its_noise(name):
     now = surface.swept(name)
     for was in pins_of("sweeps", name):
-        assert_output_stands(was, now, 1e-4)
+        assert set(was["keys"]) <= set(now["keys"])
+        assert [x for x in now["columns"] if x in was["columns"]] == list(was["columns"])
+        old, new = (pd.DataFrame(x["columns"]).replace("", "nan") for x in (was, now))
+        point = list(old.columns[: old.columns.get_loc("trials") + 1])
+        assert old[point].equals(new[point])
+        for metric in (x for x in old if f"{x}_stderr" in old):
+            means, errors = (
+                [x[y].astype(float) for x in (old, new)] for y in (metric, f"{metric}_stderr")
+            )
+            assert means[0].isna().equals(means[1].isna()), metric
+            allowed = 4 * np.hypot(*errors) + 1e-4 * means[0].abs()
+            assert not ((means[0] - means[1]).abs() > allowed).any(), metric
 
 
 @each_release

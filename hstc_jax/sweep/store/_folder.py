@@ -14,12 +14,13 @@ import xarray as xr
 from hstc_jax._core.files import figure_bytes, remove_drafts, write_atomically
 from hstc_jax._core.text import csv_text, printable
 from hstc_jax.sweep._errors import LOG, SweepError
+from hstc_jax.sweep._study import REVISION
 from hstc_jax.sweep.engine import Plan, Tally
 from hstc_jax.sweep.figures import plot
 from hstc_jax.sweep.store import _checkpoint
 from hstc_jax.sweep.store._code_check import check_files, check_programs
-from hstc_jax.sweep.store._identity import WAY_OUT, Identity, rows_in
-from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, read, to_netcdf, to_table
+from hstc_jax.sweep.store._identity import OTHER_REVISION, WAY_OUT, Identity, rows_in
+from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_table
 
 _FIGURES = ("results.png", "results.pdf")
 _TABLE = "results.csv"
@@ -66,26 +67,27 @@ class Folder:
         except OSError as error:
             if error.errno not in _NO_LOCKS:
                 raise
-            LOG.warning(
-                "%s cannot be locked, so start only one sweep in it at a time",
-                printable(str(self.path)),
-            )
+            place = printable(str(self.path))
+            LOG.warning(f"{place} cannot be locked, so start only one sweep in it at a time")
         else:
             remove_drafts(self.path, _FILES)
 
     def _check_results(self, any_code: bool) -> None:
         results = self.path / RESULTS
         if results.exists():
-            stored = read(results)
+            stored = load(results)
             was = Identity(
                 stored.attrs["scenario"],
                 stored["scheduler"].values.tolist() if "scheduler" in stored.coords else [],
                 json.loads(stored.attrs.get("code", "{}")),
-                json.loads(stored.attrs.get("digests", "null")),
+                json.loads(stored.attrs.get("digests", "{}")),
             )
             rows_in(self._identity, was, int(stored["trials"].max()), str(results))
-            # A checkpoint is newer, and may hold changed code that was accepted.
-            if not (any_code or self.checkpoint.exists()):
+            if self.checkpoint.exists():  # it is newer, and may hold changed code that was accepted
+                return
+            if stored.attrs.get("revision") != REVISION:
+                raise SweepError(f"{results} {OTHER_REVISION}; {WAY_OUT}")
+            if not any_code:
                 check_files(self._identity, was, str(results))
                 check_programs(self._plan, was, str(results))
         elif (self.path / _TABLE).exists() and not self.checkpoint.exists():
@@ -102,9 +104,16 @@ class Folder:
 
     def save_results(self, results: xr.Dataset) -> None:
         with self._explained():
-            write_atomically(self.path / RESULTS, to_netcdf(results))
+            # Built in memory, because HDF5 does not survive a full disk gracefully.
+            write_atomically(self.path / RESULTS, bytes(results.to_netcdf(engine="h5netcdf")))
             write_atomically(self.path / _TABLE, csv_text(to_table(results)).encode())
             save_figures(results, self.path)
+
+    def save_if_ahead(self, results: xr.Dataset) -> None:
+        """Stored results keep their record of versions, unless a killed run left them behind."""
+        stored = self.path / RESULTS
+        if not stored.exists() or load(stored)["trials"].sum() < results["trials"].sum():
+            self.save_results(results)
 
 
 @functools.cache

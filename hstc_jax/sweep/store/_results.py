@@ -15,10 +15,9 @@ import pandas as pd
 import xarray as xr
 
 from hstc_jax import __version__
-from hstc_jax._core.text import printable
-from hstc_jax.sweep._errors import LOG, SweepError
+from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._labels import reworded
-from hstc_jax.sweep._scenario import built_in, name_of
+from hstc_jax.sweep._scenario import name_of
 from hstc_jax.sweep._study import REVISION, Study
 from hstc_jax.sweep.engine import (
     DIFFERENCE,
@@ -30,9 +29,8 @@ from hstc_jax.sweep.engine import (
     sources_of,
 )
 from hstc_jax.sweep.store._histograms import distribution
-from hstc_jax.sweep.store._identity import Identity, check_version
+from hstc_jax.sweep.store._identity import FORMAT_VERSION, Identity, check_format
 
-FORMAT_VERSION = 3
 RESULTS, CHECKPOINT = "results.nc", "checkpoint.npz"
 
 
@@ -62,11 +60,6 @@ def to_table(results: xr.Dataset) -> pd.DataFrame:
     return results.to_dataframe(dim_order=order).reset_index()[[*names, *results.data_vars]]
 
 
-def to_netcdf(results: xr.Dataset) -> bytes:
-    # Built in memory, because HDF5 does not survive a full disk gracefully.
-    return bytes(results.to_netcdf(engine="h5netcdf"))
-
-
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """Read the stored results of a sweep, from this release or any earlier one.
 
@@ -74,8 +67,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         path: their folder, or the `results.nc` in it.
 
     Returns:
-        The Dataset that `run` returned. If the study has since been corrected for its scenario,
-        there is a warning, and the attribute `outdated` says what it did then.
+        The Dataset that `run` returned.
 
     Example:
         >>> from hstc_jax import sweep
@@ -84,22 +76,6 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         >>> sweep.load("first").attrs["status"]
         'complete'
     """
-    results = read(path)
-    if was := results.attrs.get("outdated") or _outdated(results):
-        results.attrs["outdated"] = was
-        LOG.warning(printable(f"warning: {path} is from a release that {was}"))
-    return results
-
-
-def _outdated(results: xr.Dataset) -> str:
-    """Results with no revision may be of 0 or 1, which only their checkpoint can tell."""
-    study, revision = built_in(results.attrs.get("study", "")), results.attrs.get("revision", 1)
-    grid, schedulers = results.coords, np.ravel(results.get("scheduler", [])).tolist()
-    changes = [x for x in study.changes if x.revision > revision] if study else []
-    return ", and ".join(x.was for x in changes if np.any(x.points(grid, schedulers)))
-
-
-def read(path: str | os.PathLike[str]) -> xr.Dataset:
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     stored = file.with_name(RESULTS)
     beside = file.name == CHECKPOINT or (file.stem == stored.stem and file != stored)
@@ -122,7 +98,7 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{file} is damaged or is not a sweep's result; move it away, and running the sweep "
             "again writes it anew"
         ) from error
-    check_version(found, FORMAT_VERSION, str(file))
+    check_format(found, file)
     return results
 
 
@@ -193,12 +169,8 @@ def _metrics(plan: Plan, tally: Tally) -> list[tuple[str, Any]]:
             words = reworded(plain, f"{{}} minus that of {plan.scenario.baseline}")
         estimated = any(plan.estimated[:, sources_of(plan, x)].any() for x in own.values())
         has_limits = estimated or kinds[0].difference or any(kind.tries for kind in kinds)
-        for statistic in (
-            "mean",
-            "stderr",
-            *["low", "high"] * has_limits,
-            *["undersampled"] * estimated,
-        ):
+        limits = ["low", "high"] * has_limits + ["undersampled"] * estimated
+        for statistic in ("mean", "stderr", *limits):
             values = {
                 x.scheduler: found[statistic][:, i] for i, x in own.items() if not x.histogram
             }
