@@ -34,7 +34,7 @@ def outage(
         heard = [gains[k + 1 :].sum(0) + residual * gains[:k].sum(0) for k in range(users)]
         for row, power in enumerate(powers):
             noise = (1 + (1 / power + total) / onward if amplifies else 1) / power
-            worst = functools.reduce(np.minimum, map(lambda x, y: x / (y + noise), gains, heard))  # noqa: B023
+            worst = functools.reduce(np.minimum, map(lambda x, y: x / (y + noise), gains, heard))
             for column, rate in enumerate(rates):
                 fails = worst < 2**rate - 1
                 if not amplifies:

@@ -115,7 +115,3 @@ def unit_exponential(key: Array, shape: tuple[int, ...], like: Array) -> Array:
 
 def complex_normal(key: Array, shape: tuple[int, ...], like: Array) -> Array:
     return normal_at(uniforms(key, (2, *shape), like.dtype))
-
-
-def in_one_row(draw: Any, key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    return draw(key, shape, like)

@@ -23,7 +23,7 @@ from hstc_jax._model.own_distribution import OwnDistribution, with_user_index
 
 
 class UnitFades(NamedTuple):
-    """A power `gain`; or if it ages, an `Ageing` or the two coefficients. Antennas add a `phase`."""
+    """A power `gain`; or if it ages, an `Ageing` or two coefficients. Antennas add a `phase`."""
 
     gain: Any
     phase: Array | None = None
@@ -49,7 +49,7 @@ class Source:
     """Transmitters that fade, and all that their draws depend on. None is Rayleigh fading.
 
     `sizes` begins with their number, and ends with that of the relays. A `link`'s fading keeps its
-    own mean, and has no axis for them. Only a user's own fading needs the `correlation` to be drawn.
+    own mean, and has no axis for them. Only a user's own fading is drawn with its `correlation`.
     """
 
     fading: Any
@@ -76,16 +76,23 @@ class Source:
         return sum(self.counts), *self.antennas, *self.sizes
 
     def uniforms(self, seed: Any, stream: Any, trial: Array, dtype: Any, tries: int = 1) -> Array:
-        """For each `trial`, whose last axis may stand for so many `tries`, from two words of `seed`.
+        """For each `trial`, whose last axis may stand for `tries`, from two words of `seed`.
 
         A transmitter's numbers at a relay do not depend on how many of either there are, nor on the
         block that the trial is in. It takes the `MAX_PATHS` streams from `stream` times that.
         """
         (count, *middle, relays), kinds = self.sizes, self.shape[: -len(self.sizes)]
         relay = lax.broadcasted_iota(jnp.uint32, (relays, *[1] * trial.ndim), 0)
-        words = seed[0], trial, seed[1] + stream * MAX_PATHS + relay, np.arange(tries, dtype=np.uint32)
+        words = (
+            seed[0],
+            trial,
+            seed[1] + stream * MAX_PATHS + relay,
+            np.arange(tries, dtype=np.uint32),
+        )
         numbers = uniforms_at(words, math.prod(self.shape) // relays, dtype)
-        return jnp.moveaxis(numbers.reshape(count, *kinds, *middle, *numbers.shape[1:]), 0, len(kinds))
+        return jnp.moveaxis(
+            numbers.reshape(count, *kinds, *middle, *numbers.shape[1:]), 0, len(kinds)
+        )
 
     def at(self, numbers: Array, keys: tuple[Array, Array] | None = None) -> UnitFades:
         """The fades that `numbers` stand for. The fading's batch lines up with their last axes.

@@ -183,7 +183,7 @@ def unit_fades(model: Model, numbers: Array, keys: tuple[Array, Array] | None = 
 
 
 def drawn_units(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Sources:
-    """`unit_fades` for independent slots. The last key ages the reports, and the first draws all."""
+    """`unit_fades` for independent slots. The last key is for the ageing alone."""
     users, dtype = sources_of(model).users, model.users.rate.dtype
     fresh = users.counts[0] * math.prod(users.shape[1:])
     numbers = uniforms(keys[0], (num_uniforms(model) - fresh, *batch), dtype)

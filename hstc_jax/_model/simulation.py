@@ -6,9 +6,9 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,29 +18,26 @@ from jaxtyping import Float, Int
 
 from hstc_jax._core.arguments import has_concrete_nan, is_traced
 from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler, is_on_several_devices
+from hstc_jax._core.blocks import accelerator_numbers, known_size
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.intervals import binomial_interval
 from hstc_jax._core.part import Part
 from hstc_jax._core.platform import on_cpu
-from hstc_jax._core.rows import materialised, over_draws, over_first_axis, scattered
+from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import cipher_key
-from hstc_jax._core.trials import MAX_TRIALS, trials_at_once, with_progress
-from hstc_jax._model.decoding import (
-    Outcome,
-    at_best_relay,
-    decode,
-    floats_per_draw,
-    link_snr,
-    over_all_paths,
-    signals_of,
-)
+from hstc_jax._core.trials import MAX_TRIALS, WITHIN_A_SWEEP, with_progress
+from hstc_jax._model.counting import counted, failures, packed
+from hstc_jax._model.decoding import floats_per_draw
 from hstc_jax._model.gains import Source, UnitFades
 from hstc_jax._model.listing import Listed
 from hstc_jax._model.own_distribution import OwnDistribution
 from hstc_jax._model.parts import Model, Paths, model_ndim
-from hstc_jax._model.sampling import Fades, Sources, at_unit_mean, sources_of, with_means
+from hstc_jax._model.sampling import Sources, at_unit_mean, sources_of, with_means
 
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 4**7, 4**10
+# A CPU's block stays in its caches. Pieces that Python calls are larger, to repay each call.
+_IN_ONE_PROGRAM, _PIECE_BY_PIECE = 2**18, 2**21
+_MOST_TRIALS, _ON_AN_ACCELERATOR = 4**8, 4**11
+_EVENTS = 4  # that are counted before the users'
 
 
 @jax.tree_util.register_dataclass
@@ -81,42 +78,6 @@ class Simulation:
     user_outage: Proportion
 
 
-class Failures(NamedTuple):
-    """On each fade. The hops' are the first relay's, and `users` has those on its first axis."""
-
-    invalid: Array
-    outage: Array
-    first_hop: Array
-    second_hop: Array
-    users: Array
-
-
-def failures(paths: Paths, fades: Sequence[Fades], user: Array | None, users: int) -> Failures:
-    """For the paths' users, whom `user` names among so many `users`, or silences by -1.
-
-    Where the hops do not fail apart, the link is blamed for what a perfect one would have saved.
-    """
-
-    def decoded(model: Model, fades: Fades) -> Outcome:
-        return decode(model, signals_of(model, fades, user), link_snr(model, fades), nearly=1)
-
-    each = over_all_paths(list(map(decoded, paths, fades)))
-    first, second = each.relay_fails[0, 0, 0], each.link_fails[0, 0, 0]
-    if not paths[0]._hops_are_independent:
-        anyway = decoded(paths[0]._with(link=None), fades[0]).relay_fails[0, 0, 0]
-        first, second = first & anyway, first & ~anyway
-    best = at_best_relay(each)
-    lost = (best.user >= 0) & ~best.delivered
-    stand = user is None and all(model.relay._keeps_order for model in paths)
-    return Failures(
-        ~each.is_valid[0, 0].all(0),
-        over_first_axis(jnp.logical_and, (each.relay_fails | each.link_fails)[0, 0]),
-        first,
-        second,
-        lost if stand else scattered(lost, best.user, users),
-    )
-
-
 def floats_per_trial(model: Model) -> int:
     at_relay = floats_per_draw(model, model.num_users)
     interference = getattr(model.link, "interference", None)
@@ -146,63 +107,27 @@ def _unit_fades(
     return source.at(source.uniforms((seed[0], seed[1]), stream, trial, dtype), (keys[0], keys[1]))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _packed_failures(paths: Paths, user: Any, units: list[Sources], users: int) -> Array:
-    """A block's `Failures` as (words, *batch, trials), with a digit of a word for each.
-
-    Several arrays would each repeat the decoder's work on a CPU.
-    """
+@jax.jit
+def _packed_failures(paths: Paths, user: Any, units: list[Sources], counts: Array) -> list[Array]:
+    """Of a block, for as many users as the `counts` have room for."""
     paths, user = tuple(map(_with_trials_axis, paths)), _with_trials_axis(user, 1)
     fades = [with_means(x, at_unit_mean(x, own)) for x, own in zip(paths, units, strict=True)]
-    *events, lost = failures(paths, fades, user, users)
-
-    def packed(flags: Array) -> Array:
-        words = -(-len(flags) // _DIGITS)
-        flags = jnp.pad(flags, [(0, words * _DIGITS - len(flags))] + [(0, 0)] * (flags.ndim - 1))
-        return word(list(flags.reshape(_DIGITS, words, *flags.shape[1:])))
-
-    def word(flags: list[Array]) -> Array:
-        return sum(jnp.where(x, np.uint32(16**i), np.uint32(0)) for i, x in enumerate(flags))
-
-    first = word([*events, *lost[: _DIGITS - len(events)]])[None]
-    rest = lost[_DIGITS - len(events) :]
-    return [first, packed(rest)] if len(rest) else [first]
+    return packed(failures(paths, fades, user, len(counts) - _EVENTS))
 
 
 @jax.jit
-def _with_counts(counts: Array, packed: list[Array], left: Array) -> Array:
+def _with_counts(counts: Array, words: list[Array], left: Array) -> Array:
     """`counts` with those of a block, of which so many trials are `left` to count."""
-
-    def folded(words: Array, slabs: int) -> Array:
-        return over_first_axis(jnp.add, jnp.split(words, min(slabs, words.shape[-1]), -1))
-
-    def nibbles(words: Array, left: Array) -> Array:
-        trial = lax.broadcasted_iota(jnp.uint32, words.shape, words.ndim - 1)
-        return folded(jnp.where(trial < left, words, 0), 8)
-
-    def spread(words: Array, parts: int, bits: int, mask: int) -> Array:
-        part = lax.broadcasted_iota(jnp.uint32, (parts, *words.shape), 0)
-        return words[None] >> bits * part & mask
-
-    def counted(words: Array) -> Array:
-        words = materialised(nibbles, words, left)
-        words = materialised(lambda x: folded(spread(x, 2, 4, 0x0F0F0F0F), 16), words)
-        found = spread(words, 4, 8, 255).sum(-1, dtype=jnp.int32)
-        found = found.reshape(-1, *found.shape[3:])
-        return jnp.broadcast_to(found, (len(found), *counts.shape[1:]))
-
-    return counts + jnp.concatenate(list(map(counted, packed)))[: len(counts)]
+    return counts + counted(words, left)[: len(counts)]
 
 
-_DIGITS = 8
-import os
-_NUMBERS, _CPU_BLOCK = 2 ** int(os.environ["NB"]), 2 ** int(os.environ["TB"])
-
-
-def _block_size(paths: Paths, batch: tuple[int, ...]) -> int:
+def _block_size(paths: Paths, batch: tuple[int, ...], numbers: int) -> int:
     """It is a power of four, so that most edits keep the sampler that was compiled for it."""
-    most = max(_NUMBERS // (sum(map(floats_per_trial, paths)) * math.prod(batch)), 1)
-    return min(4 ** (most.bit_length() // 2), _CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK)
+    most, elements = _MOST_TRIALS, known_size("a simulation or an estimate", math.prod(batch))
+    if not (on_cpu() or WITHIN_A_SWEEP.value):
+        most, numbers = _ON_AN_ACCELERATOR, accelerator_numbers() // 4
+    fits = max(numbers // max(sum(map(floats_per_trial, paths)) * elements, 1), 1)
+    return min(4 ** (fits.bit_length() // 2), most)
 
 
 def _counter(
@@ -214,13 +139,15 @@ def _counter(
     given = (1,) * rank + (block,), paths[0].users.rate.dtype
 
     def add_block(index: Any, counts: Array) -> Array:
+        first = index * np.uint32(block)
+
         def of_source(path: int, number: int, source: Source) -> UnitFades:
             stream = np.uint32(len(Sources._fields) * path + number)
-            return apart(lambda *x: _unit_fades(*x, *given), source, seed, stream, index * np.uint32(block))
+            return apart(lambda *x: _unit_fades(*x, *given), source, seed, stream, first)
 
         units = [x.each(functools.partial(of_source, path)) for path, x in enumerate(sources)]
-        packed = apart(lambda *x: _packed_failures(*x, len(counts) - 4), paths, user, units)
-        return _with_counts(counts, packed, trials - index * np.uint32(block))
+        words = apart(_packed_failures, paths, user, units, counts)
+        return _with_counts(counts, words, trials - first)
 
     return add_block
 
@@ -256,9 +183,10 @@ def _in_one_program(
     each = [Listed.of(model, listing) for model in lax.optimization_barrier(paths)]
     valid = functools.reduce(jnp.logical_and, (x.valid for x in each))
     listed, batch = tuple(_as_simulated(x.model) for x in each), valid.shape
-    block, count = min(_block_size(listed, batch), most), jnp.maximum(trials, 0).astype(jnp.uint32)
+    block = min(_block_size(listed, batch, _IN_ONE_PROGRAM), most)
+    count = jnp.maximum(trials, 0).astype(jnp.uint32)
     add_block = _counter(listed, each[0].order, key, len(batch), block, count)
-    start = jnp.zeros((4 + paths[0].num_users, *batch), jnp.int32)
+    start = jnp.zeros((_EVENTS + paths[0].num_users, *batch), jnp.int32)
     counts = lax.fori_loop(jnp.uint32(0), (count + (block - 1)) // block, add_block, start)
     return _simulation(counts, valid & (trials > 0), count, paths[0].users.rate.dtype)
 
@@ -272,10 +200,10 @@ def _listed(paths: Paths, listing: Array) -> tuple[Paths, Array | None]:
 def _piece_by_piece(paths: Paths, listing: Array | None, key: Array, trials: int) -> Simulation:
     """The loop is Python's, so it shows its progress and answers Ctrl-C."""
     batch = np.broadcast_shapes(paths[0].shape, () if listing is None else listing.shape[:-1])
-    counts: Any = np.zeros((4 + paths[0].num_users, *batch), np.int32)
+    counts: Any = np.zeros((_EVENTS + paths[0].num_users, *batch), np.int32)
     paths, user = (paths, None) if listing is None else _listed(paths, listing)
     paths = jax.device_put(tuple(map(_as_simulated, paths)))
-    block = _block_size(paths, batch)
+    block = _block_size(paths, batch, _PIECE_BY_PIECE)
     add_block = _counter(paths, user, key, len(batch), block, np.uint32(trials))
     for index in with_progress("Simulating", range(-(-trials // block))):
         counts, earlier = add_block(np.uint32(index), counts), counts
@@ -290,7 +218,7 @@ def simulate(paths: Paths, listing: Array | None, key: Array, trials: Any) -> Si
     if is_traced(given) or any(map(is_on_several_devices, jax.tree.leaves(given))):
         most = MAX_TRIALS if is_traced(trials) else 2 ** (trials - 1).bit_length()
         found = _in_one_program(
-            *lax.stop_gradient(given[:2]), key, jnp.int32(trials), min(most, _ACCELERATOR_BLOCK)
+            *lax.stop_gradient(given[:2]), key, jnp.int32(trials), min(most, _ON_AN_ACCELERATOR)
         )
     else:
         found = _piece_by_piece(*given)
@@ -298,7 +226,3 @@ def simulate(paths: Paths, listing: Array | None, key: Array, trials: Any) -> Si
         raise ValueError("a drawn gain was negative or not finite, or a priority was NaN")
     reason = "simulate counts events, so it has no derivative; use outage or estimate_outage"
     return refuse_derivative(reason, found, paths) if is_traced(paths) else found
-
-
-def checked_counts(*a): ...
-def simulated(*a): ...

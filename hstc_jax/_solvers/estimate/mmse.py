@@ -34,7 +34,7 @@ from hstc_jax._core.domains import ANTENNA_CORRELATION, RATE
 from hstc_jax._core.elementary import divide, exp, log, log1p
 from hstc_jax._core.estimates import Estimate
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._core.streams import cipher_key, complex_normal, in_one_row
+from hstc_jax._core.streams import cipher_key, complex_normal
 from hstc_jax._core.trials import (
     Trials,
     each_in_batch,
@@ -110,7 +110,7 @@ def _probabilities(
         The `weight` is 0 once one of those has failed.
         """
         (columns, weight, total), (word, mean, present) = state, user
-        draws = in_one_row(complex_normal, cipher_key(*word), (2, antennas, trials), zero)
+        draws = complex_normal(cipher_key(*word), (2, antennas, trials), zero)
         tilted, plain = (Vectors(x.real[:, None], x.imag[:, None]) for x in draws)
         # Row l of a matrix, conjugated, is what its product with a draw is an inner product with.
         rows = Vectors(columns.real.swapaxes(0, 1), -columns.imag.swapaxes(0, 1))

@@ -1,157 +1,122 @@
-"""Which random stream of a trial each fade comes from, so that grid points share their draws.
+"""What the points of a grid draw. All meet the same numbers, and those with one fading share it.
 
 Changing a stream or a shape here changes what a stored run would go on with.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hstc_jax import channel, link
-from hstc_jax._core.domains import MAX_PATHS
-from hstc_jax._core.part import broadcast_fields
-from hstc_jax._model.gains import UnitFades, draw_unit_fades, gains
-from hstc_jax._model.sampling import interference_of
-from hstc_jax.sweep.studies._systems import Point, link_distribution
-from hstc_jax.system import System, Users
+from hstc_jax._core.domains import DOMAINS
+from hstc_jax._core.rows import row_major
+from hstc_jax._model.gains import UnitFades
+from hstc_jax._model.sampling import Fades, Sources, at_unit_mean, sources_of
+from hstc_jax.sweep.studies._parameters import Grid
+from hstc_jax.sweep.studies._systems import Point, path_at, paths_at
 
-_SATELLITE, _PLACES, _SHADOWS, _AGEING = 2, 5, 6, 7
-_AT_RELAY, _AT_SATELLITE = 8, 9
-_STREAMS_PER_PATH = 16
+_PLACES, _SHADOWS, _FADES = 5, 6, 2**16
+_MAX_FADINGS, _MAX_HELD = 16, 2**22  # that a hop may have to be shared, and the numbers of them all
+_STAND_IN = "any_"
+_LAWS = "nakagami_m", "rician_k", "antennas"
+_FADING_OF = {
+    "user": [f"user_{name}" for name in (*_LAWS, *DOMAINS)],
+    "link": [*(f"link_{name}" for name in _LAWS), *DOMAINS],
+    "interferer": [f"interferer_{name}" for name in _LAWS],
+}
 
 
-class Shared(NamedTuple):
-    """The first relay's draws. `link` is None if its distribution is not shared.
+def shared_fadings(system: Grid, width: np.ndarray) -> dict[str, np.ndarray]:
+    """What lets a block be drawn ahead of its points, from the values of their `system`.
 
-    The `users` are Rayleigh's. Any other distribution may differ between points, so a trial draws
-    it.
+    A value that varies gets a stand-in. If a hop has few fadings, the stand-ins list them, and each
+    point gets the place of its own.
     """
-
-    users: UnitFades
-    link: Array | None
-
-
-class AtRelay(NamedTuple):
-    """A system with checked arrays, and its draws.
-
-    The `users`' are of mean 1, with the trials first. The `link`'s are SNRs, as (blocks,
-    satellites, trials, *slots), and the `interference` is (trials, blocks, *slots, interferers).
-    """
-
-    net: System
-    users: UnitFades
-    link: Array | None
-    interference: Array | None
+    varying = {name: x for name, x in system.items() if len(x) > 1 and x.dtype.kind in "if"}
+    found = {_STAND_IN + name: x[:1] for name, x in varying.items()}
+    for hop, names in _FADING_OF.items():
+        if not (own := {name: varying[name] for name in names if name in varying}):
+            continue
+        _, rows, place = np.unique(np.stack(list(own.values()), 1), True, True, axis=0)
+        is_shared = len(rows) <= min(_MAX_FADINGS, _MAX_HELD // width.max(), len(place) - 1)
+        found[f"draws_{hop}_anew"] = np.array([not is_shared])
+        if is_shared:
+            found |= {f"{hop}_place": place.ravel()}
+            found |= {f"each_{name}": x[rows][None] for name, x in own.items()}
+    return found
 
 
-class Layout(NamedTuple):
-    """A trial's `users` come from this `stream` in this shape, and all else in `slots`."""
-
-    stream: int
-    users: tuple[int, ...]
-    slots: tuple[int, ...]
-
-    @property
-    def _trials_axis(self) -> int:
-        """Just before the slots, so that a CPU makes vectors of both."""
-        return len(self.users) - len(self.slots)
-
-    def shared(self, streams: Any, point: Point, *, ages: bool) -> Shared:
-        rayleigh = Users(jnp.ones(1), 1.0, correlation=0.0 if ages else None)
-        users, distribution = self._of_users(rayleigh, streams, point), link_distribution(point)
-        # Flattened, they are stored in this order; XLA would transpose them at each grid point.
-        users = jax.tree.map(lambda x: lax.optimization_barrier(x.ravel()).reshape(x.shape), users)
-        return Shared(
-            users, None if distribution is None else self._of_link(distribution, streams, point)
-        )
-
-    def at_relay(self, net: System, streams: Any, point: Point, shared: Shared | None) -> AtRelay:
-        net = net._in(net.users.mean_snr.dtype)
-        is_shared = shared is not None and net.users.fading is None
-        users = shared.users if shared and is_shared else self._of_users(net.users, streams, point)
-        users = jax.tree.map(lambda x: jnp.moveaxis(x, self._trials_axis, 0), users)
-        others, shape = net.relay.interference, (net.num_blocks, *self.slots)
-        if others is not None:
-            draw = functools.partial(others._draw, shape=shape, antennas=net.relay.antennas)
-            others = interference_of(net, jax.vmap(draw)(streams.fast_key(_AT_RELAY)))
-        if (onward := net.link) is None or onward.is_steady:
-            return AtRelay(net, users, None, others)
-
-        gain = None if shared is None or "link_antennas" in point else shared.link
-        if gain is None and onward.fading is not None:
-            gain = self._of_link(onward.fading, streams, point)
-        if onward.interference is None:
-            return AtRelay(net, users, onward._snr(gain), others)
-        interferers = self._at_each_satellite(
-            lambda *given: onward.interference._draw(*given).reported, _AT_SATELLITE, streams, point
-        )
-        return AtRelay(net, users, onward._snr(gain, interferers), others)
-
-    def _of_users(self, users: Users, streams: Any, point: Point) -> UnitFades:
-        beam = point["beam_antennas"]
-        antennas = (point.get("relay_antennas", 1), beam) if beam else ()
-
-        def draw(*keys: Any) -> UnitFades:
-            return draw_unit_fades(
-                users.fading, users.correlation, users.mean_snr, keys, self.users, antennas
-            )
-
-        return jax.vmap(draw, out_axes=self._trials_axis)(
-            streams.fast_key(self.stream), streams.fast_key(_AGEING)
-        )
-
-    def _of_link(self, distribution: Any, streams: Any, point: Point) -> Array:
-        def draw(key: Array, shape: tuple[int, ...]) -> Array:
-            return gains(broadcast_fields(distribution, shape), key, shape)
-
-        return self._at_each_satellite(draw, _SATELLITE, streams, point)
-
-    def _at_each_satellite(self, draw: Any, stream: int, streams: Any, point: Point) -> Array:
-        shape, satellites = (
-            (point.get("num_blocks", 1), *self.slots),
-            point.get("num_satellites", 1),
-        )
-
-        def to_one(streams: Any) -> Array:
-            return jax.vmap(lambda key: draw(key, shape), out_axes=1)(streams.fast_key(stream))
-
-        if satellites == 1:
-            return to_one(streams)[:, None]
-        return _each(to_one, streams, satellites, 1).swapaxes(0, 1)
-
-
-class _OwnStreams(NamedTuple):
-    """Those of one relay or satellite. The first keeps the numbers that it has when alone."""
+class Draws(NamedTuple):
+    """For a block's `streams`: so many `users`, in one slot a trial or in so many `tries`."""
 
     streams: Any
-    offset: Array
+    users: int
+    tries: int | None = None
 
-    def fast_key(self, stream: Any) -> Array:
-        return self.streams.fast_key(stream + self.offset)
+    def shared(self, fixed: Point) -> list[Sources]:
+        """For each path. Several fadings are on a first axis, and too many give None."""
+        stand_ins = {x.removeprefix(_STAND_IN): fixed[x] for x in fixed if x.startswith(_STAND_IN)}
+        point = {**stand_ins, **fixed}
+
+        def of_source(path: int, number: int, _: Any) -> Any:
+            hop = _hop_of(paths_at(point)[path], number)
+            each = {x: point[f"each_{x}"] for x in _FADING_OF[hop] if f"each_{x}" in point}
+
+            def drawn(fading: Point) -> UnitFades:
+                found = self._drawn(paths_at({**point, **fading})[path], path, number)
+                return jax.tree.map(row_major, found)  # or XLA may transpose it at each point
+
+            if point.get(f"draws_{hop}_anew"):
+                return None
+            return lax.map(drawn, each) if each else drawn({})
+
+        return _for_each_source(of_source, list(map(self._sources, paths_at(point))))
+
+    def at(self, point: Point, shared: list[Sources]) -> list[Fades]:
+        """Each path's fades, as `at_unit_mean` gives them. Their batch is (trials, [tries])."""
+        paths = paths_at(point)
+
+        def of_source(path: int, number: int, _: Any) -> UnitFades:
+            drawn, place = shared[path][number], point.get(f"{_hop_of(paths[path], number)}_place")
+            if drawn is None:
+                return self._drawn(paths[path], path, number)
+            return drawn if place is None else jax.tree.map(lambda x: x[place], drawn)
+
+        units = _for_each_source(of_source, list(map(self._sources, paths)))
+        return list(map(at_unit_mean, map(self._model, paths), units))
+
+    def _model(self, path: Point) -> Any:
+        means = jnp.ones(self.users)
+        return path_at({x: path[x] for x in path if x != "rate_weights"}, means)._in(means.dtype)
+
+    def _sources(self, path: Point) -> Sources:
+        """A scenario that names antennas has complex channels even where there is only one."""
+        sources = sources_of(self._model(path))
+        if not (beam := path["beam_antennas"]):
+            return sources
+        antennas = path.get("relay_antennas", 1), beam
+        return sources._replace(users=dataclasses.replace(sources.users, antennas=antennas))
+
+    def _drawn(self, path: Point, index: int, number: int) -> UnitFades:
+        source, (seed, trials) = self._sources(path)[number], self.streams
+        trials = trials if self.tries is None else trials[:, None]
+        given = len(Sources._fields) * index + number, trials, jnp.result_type(float)
+        return source.at(source.uniforms((seed, _FADES), *given, self.tries or 1))
 
 
-def _each(function: Callable[[Any], Any], streams: Any, count: int, stride: int) -> Any:
-    offsets = jnp.arange(count, dtype=jnp.uint32) * (stride * _STREAMS_PER_PATH)
-    return lax.map(lambda offset: function(_OwnStreams(streams, offset)), offsets)
+def _hop_of(path: Point, number: int) -> str:
+    """Whose fading that source of a path has. A direct path's users have the link's."""
+    return ("link" if "direct_mean" in path else "user", "interferer", "link", "interferer")[number]
 
 
-def of_path(index: int, streams: Any, shared: Shared) -> tuple[Any, Shared | None]:
-    """A path's own streams, and what it shares with other grid points."""
-    offset = jnp.uint32(index * MAX_PATHS**2 * _STREAMS_PER_PATH)
-    return (_OwnStreams(streams, offset), None) if index else (streams, shared)
-
-
-def each_relay(
-    function: Callable[..., Any], streams: Any, point: Point, shared: Shared | None
-) -> Any:
-    """`function(streams, shared)` for each relay, with the relays on a new first axis."""
-    if point.get("num_relays", 1) == 1:
-        return jax.tree.map(lambda x: x[None], function(streams, shared))
-    return _each(lambda own: function(own, None), streams, point["num_relays"], MAX_PATHS)
+def _for_each_source(function: Callable[..., Any], paths: list[Sources]) -> list[Sources]:
+    return [x.each(functools.partial(function, path)) for path, x in enumerate(paths)]
 
 
 def shown(by_relay: dict[str, Array], point: Point, path: int) -> dict[str, Array]:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,10 @@ from jax import Array
 from hstc_jax import cdi
 from hstc_jax._core.orders import by_user
 from hstc_jax._core.routes import CLOSED_FORMS, RELAYS, has_route
+from hstc_jax._core.rows import materialised
 from hstc_jax._core.shannon import required_snr
-from hstc_jax._model.sampling import as_received, at_mean
-from hstc_jax._model.simulation import failures
+from hstc_jax._model.counting import Failures, counted, failures, packed
+from hstc_jax._model.sampling import with_means
 from hstc_jax._solvers.assumptions import assumptions_of
 from hstc_jax._solvers.estimate.paths import Hops, hop_by_hop, solver_of
 from hstc_jax._solvers.outage.paths import Solver, either_fails
@@ -53,22 +53,27 @@ def _selected(name: str, net: Any, point: Point) -> Array:
 
 def solved_ahead(values: Grid, schedulers: Sequence[str]) -> dict[str, np.ndarray]:
     """The orders of listed groups where they take a search, which each block would repeat."""
-    known: dict[Any, np.ndarray] = {}
+    known: dict[Any, Array] = {}
+    places = values["num_scheduled"].max()
 
-    def solved(name: str, point: Point) -> np.ndarray:
-        order = np.full(values["num_scheduled"].max(), -1)
-        if point["is_solved"]:
-            net = system_at(point, listed_groups(point))
-            leaves, structure = jax.tree.flatten(as_searched(net._paths()))
-            sizes = point["num_scheduled"], point.get("search_trials")
-            key = name, sizes, structure, *(np.asarray(x).tobytes() for x in leaves)
-            if key not in known:
-                known[key] = np.asarray(_selected(name, net, point))[0]
-            order[: len(known[key])] = known[key]
-        return order
+    def started(name: str, point: Point) -> Any:
+        if not point["is_solved"]:
+            return [[]]
+        net = system_at(point, listed_groups(point))
+        leaves, structure = jax.tree.flatten(as_searched(net._paths()))
+        sizes = point["num_scheduled"], point.get("search_trials")
+        key = name, sizes, structure, *(np.asarray(x).tobytes() for x in leaves)
+        if key not in known:
+            known[key] = _selected(name, net, point)
+        return known[key]
+
+    def solved(name: str) -> np.ndarray:
+        """No order is read until all are started, so the device works while Python goes on."""
+        orders = jax.device_get([started(name, point) for point in points_of(values)])
+        return np.array([[*x, *[-1] * (places - len(x))] for (x,) in orders])
 
     names = [name for name in schedulers if name in _OF_THE_SYSTEM and values["is_solved"].any()]
-    return {f"order_of_{x}": np.array([solved(x, at) for at in points_of(values)]) for x in names}
+    return {f"order_of_{name}": solved(name) for name in names}
 
 
 def choice_of(
@@ -117,10 +122,16 @@ def _offered(net: System, point: Point) -> dict[str, Any]:
     return offered
 
 
+def _for_all(fades: Fades) -> Fades:
+    """With an axis for the schedulers before the trials'."""
+    users, others = jax.tree.map(lambda x: x[:, :, None], (fades.users, fades.interference))
+    return Fades(users, None if fades.link is None else fades.link[:, :, :, None], None, others)
+
+
 class Scores:
     """Schedulers are on the first axis of `chosen`, so that all this compiles once for them all.
 
-    The users' `fades` have a mean of 1, and the batch of all fades is (1, trials, tries).
+    The users' `fades` have a mean of 1, and the batch of all fades is (trials, tries).
     """
 
     def __init__(
@@ -152,27 +163,22 @@ class Scores:
     def _of_each_path(self, chosen: Choice) -> list[System]:
         return [self._system_of(*x, chosen.weights) for x in enumerate(chosen.mean_snr)]
 
-    def _simulated(self, fades: Sequence[Fades]) -> Any:
+    def _simulated(self, fades: Sequence[Fades]) -> Failures:
         """Counts for each scheduler and trial; -1 where they mean nothing."""
-        chosen = jax.tree.map(lambda x: x[:, :, None], self.chosen)
-        nets, order = (
-            [x._in(chosen.mean_snr[0].dtype) for x in self._of_each_path(chosen)],
-            chosen.order,
+        chosen, users = (
+            jax.tree.map(lambda x: x[:, :, None], self.chosen),
+            self.point["users_reported"],
         )
-        fades = [
-            replace(x, users=at_mean(as_received(net, x.users), net.users.mean_snr))
-            for net, x in zip(nets, fades, strict=True)
-        ]
-        failed = failures(tuple(nets), fades, order, self.point["users_reported"] or 1)
-        is_bad = (order[..., 0, 0] < 0) | failed.invalid.any(-1)
+        nets = tuple(x._in(chosen.mean_snr[0].dtype) for x in self._of_each_path(chosen))
 
-        def counted(events: Array) -> Array:
-            counts = events.sum(-1, dtype=jnp.int32)
-            return jnp.where(
-                jnp.broadcast_to(is_bad, (*counts.shape[:-2], *is_bad.shape)), -1, counts
-            )
+        def words(nets: Any, fades: Sequence[Fades], order: Array) -> list[Array]:
+            heard = [with_means(net, _for_all(x)) for net, x in zip(nets, fades, strict=True)]
+            return packed(failures(nets, heard, order, users))
 
-        return jax.tree.map(counted, failed)
+        counts = counted(materialised(words, nets, fades, chosen.order), jnp.uint32(self.tries))
+        is_bad = (self.chosen.order[..., 0] < 0) | (counts[0] > 0)
+        counts = jnp.where(is_bad[None], -1, counts)
+        return Failures(*counts[:4], counts[4:])
 
     def _by_route(self, path: int, keys: Array) -> Hops:
         solver, given = self.solvers[path], (self.chosen.mean_snr[path], self.chosen.weights)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hstc_jax._core.routes import route_of
 from hstc_jax._core.shannon import effective_snr
 from hstc_jax._model.decoding import useful_snr
-from hstc_jax._model.sampling import at_unit_mean
+from hstc_jax._model.sampling import Sources
 from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, floats_per_draw
-from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
+from hstc_jax.sweep.studies._draws import Draws, dropped_users, shared_fadings, shown
 from hstc_jax.sweep.studies._outage import SCHEDULERS, groups_of, is_searched
 from hstc_jax.sweep.studies._outage_scores import Scores, choice_of, listed_groups, solved_ahead
 from hstc_jax.sweep.studies._own_schedulers import takes
@@ -25,14 +26,14 @@ from hstc_jax.system import Fades, System
 # A selector's loops wait for the slowest trial of a block, so blocks of them are kept small.
 _SELECTOR_WIDTH = 2**13
 # Changing these changes what a stored run would go on with.
-_GROUPS, _FADES, _SCHEDULER_KEYS, _ESTIMATES = 0, 1, 3, 4
+_GROUPS, _SCHEDULER_KEYS, _ESTIMATES = 0, 3, 4
 
 
 class _Draws(NamedTuple):
     """`groups` is None where the scenario lists them."""
 
     groups: Array | None
-    fades: Shared
+    fades: list[Sources]
     scheduler_keys: Array
 
 
@@ -41,11 +42,14 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
 
     A search or an estimate draws for every place, so it gets no more than K.
     """
-    values = system_values(grid, for_outage=True)
-    values |= linear(grid, "max_mean_snr", "group_mean_snr", "user_power", "search_trials")
+    system, each = system_values(grid, for_outage=True), assumptions_in(grid, for_outage=True)
+    if "is_perfect" in system:  # where that opens no quicker route, all receivers compile once
+        helps = np.array([route_of("estimate_outage", x) != "simulation" for x in each])
+        system["is_perfect"] = system["is_perfect"] & helps
+    values = system | linear(grid, "max_mean_snr", "group_mean_snr", "user_power", "search_trials")
     random, groups = "num_groups" in grid, groups_of(grid)
     counts, fades = grid["num_scheduled"], grid.get("fades_per_trial", np.ones(1, int))
-    searched = np.array([is_searched(x) for x in assumptions_in(grid, for_outage=True)])
+    searched = np.array([is_searched(x) for x in each])
     has_own = not set(schedulers) <= set(SCHEDULERS)  # they get K as a plain int
     size = np.where(searched | has_own, counts, np.minimum(counts.max(), groups))
     width = fades * (size + channels_held(grid, size)) * floats_per_draw(grid)
@@ -61,17 +65,14 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         "fades_per_trial": fades,
         "numbers_a_trial": width,
         "is_open_ended": np.array([random or "aoius" in schedulers]),
-        "reports_age": np.array(["correlation" in grid]),
         "users_reported": users_reported(grid, groups),
         "is_solved": searched & (not random),
     }
-    return values | solved_ahead(values, schedulers)
+    return values | solved_ahead(values, schedulers) | shared_fadings(system, width)
 
 
-def _layout(point: Point) -> Layout:
-    """Places come first, so that a user's fades do not depend on the largest K."""
-    tries = point["fades_per_trial"]
-    return Layout(_FADES, (point["num_scheduled"], point.get("num_blocks", 1), tries), (tries,))
+def _draws_of(streams: Any, point: Point) -> Draws:
+    return Draws(streams, point["num_scheduled"], point["fades_per_trial"])
 
 
 def draw(streams: Any, **shared: Any) -> _Draws:
@@ -80,7 +81,7 @@ def draw(streams: Any, **shared: Any) -> _Draws:
 
     return _Draws(
         None if "group_mean_snr" in shared else jax.vmap(groups)(streams.fast_key(_GROUPS)),
-        _layout(shared).shared(streams, shared, ages=shared["reports_age"]),
+        _draws_of(streams, shared).shared(shared),
         streams.key(_SCHEDULER_KEYS),
     )
 
@@ -101,8 +102,7 @@ def trial(
     chosen = jax.tree.map(
         lambda *each: jnp.stack([jnp.broadcast_to(x, rows) for x in each]), *choices
     )
-    paths = enumerate(zip(net.paths, paths_at(point), strict=True))
-    fades, seen = zip(*(_fades(*x, index, streams, draws.fades) for index, x in paths), strict=True)
+    fades = _draws_of(streams, point).at(point, draws.fades)
     scores = Scores(net.paths, chosen, fades, streams.key(_ESTIMATES), point)
 
     found: dict[str, Any] = {}
@@ -112,26 +112,18 @@ def trial(
         found[name] = scores.of(place, independent=independent, names_users=name != "relaxed_bound")
         found[name] |= own[place]
     mean_snr = jnp.broadcast_to(net.paths[0].users.mean_snr, (len(keys), groups))
-    drawn = {name: x for of_one in seen for name, x in of_one.items()}
-    return found | {"draws": {"mean_snr": mean_snr, **drawn, "key": keys}}
+    seen = {"mean_snr": mean_snr, "key": keys}
+    for index, path in enumerate(paths_at(point)):
+        seen |= shown(_seen(net.paths[index], fades[index], path), path, index)
+    return found | {"draws": seen}
 
 
-def _fades(net: System, point: Point, path: int, streams: Any, drawn: Shared) -> tuple[Fades, Any]:
-    """A path's, as `Scores` takes them, and as `replay` shows them."""
-
-    def at_relay(streams: Any, shared: Shared | None) -> Any:
-        model, unit, link, others = _layout(point).at_relay(net, streams, point, shared)
-        users = jnp.moveaxis(at_unit_mean(model, unit).users, 1, 3)
-        relay_snr: Any = math.inf
-        if net.link is not None:
-            relay_snr = effective_snr(useful_snr(model, Fades(None, link)))
-        heard = {"fades": users} | ({} if others is None else {"interference": others})
-        seen = {name: x if "num_blocks" in point else x[:, 0] for name, x in heard.items()}
-        seen["relay_snr"] = jnp.broadcast_to(relay_snr, (len(users), point["fades_per_trial"]))
-        return users, others, link, seen
-
-    own_streams, shared = of_path(path, streams, drawn)
-    *heard, link, seen = each_relay(at_relay, own_streams, point, shared)
-    users, others = jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0)[:, :, None], heard)
-    link = None if link is None else jnp.moveaxis(link, 0, 2)[:, :, :, None]
-    return Fades(users, link, interference=others), shown(seen, point, path)
+def _seen(net: System, fades: Fades, point: Point) -> dict[str, Array]:
+    """What `replay` shows of a path, with the relays first."""
+    relay_snr: Any = math.inf
+    if net.link is not None:
+        relay_snr = effective_snr(useful_snr(net._checked(), fades))
+    heard = {"fades": fades.users, "interference": fades.interference}
+    heard = {name: x for name, x in heard.items() if x is not None}
+    seen = jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2) if "num_blocks" in point else x[0], heard)
+    return seen | {"relay_snr": jnp.broadcast_to(relay_snr, fades.users.shape[1:4])}

@@ -2,23 +2,23 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hstc_jax import csi
 from hstc_jax._core.domains import MAX_SUBSETS
 from hstc_jax._core.shannon import effective_snr
 from hstc_jax._model.decoding import undistorted_snr, useful_snr
-from hstc_jax._model.sampling import at_mean, at_unit_mean
+from hstc_jax._model.sampling import Sources, at_mean
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, floats_per_draw
-from hstc_jax.sweep.studies._draws import Layout, Shared, dropped_users, each_relay, of_path, shown
+from hstc_jax.sweep.studies._draws import Draws, dropped_users, shared_fadings, shown
 from hstc_jax.sweep.studies._parameters import Grid, users_reported
 from hstc_jax.sweep.studies._sum_rate import SCHEDULERS, is_for_csi, searches
 from hstc_jax.sweep.studies._sum_rate_scores import Slots, alone, of_any_count, of_best_relay
@@ -36,14 +36,15 @@ from hstc_jax.system import Fades, System
 _CHEAP_PADDING = 20_000_000  # absent users, summed over all decisions
 _NUMBERS_PER_USER = 4  # that a scheduler holds
 _PILOT_DRAWS = 256
-# Changing these changes what a stored run would go on with.
-_FADES, _SCHEDULER_KEYS = 0, 1
+_SCHEDULER_KEYS = 1  # changing it changes what a stored run would go on with
 
 
 def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, np.ndarray]:
     """A draw has `num_users` places, of which `users_present` are filled."""
-    present, values = grid["num_users"], system_values(grid, for_outage=False)
-    values |= linear(grid, "mean_snr", "user_gains", "num_scheduled", "max_nodes", "margin_db")
+    present, system = grid["num_users"], system_values(grid, for_outage=False)
+    values = system | linear(
+        grid, "mean_snr", "user_gains", "num_scheduled", "max_nodes", "margin_db"
+    )
     values["users_present"] = present
     each = assumptions_in(grid, for_outage=False)
     is_plain = all(map(is_for_csi, set(each)))
@@ -52,12 +53,13 @@ def prepare(grid: Grid, schedulers: tuple[str, ...], trials: int) -> dict[str, n
         _refuse_hopeless_enumeration(values)
     may_pad = is_plain and set(schedulers) <= set(SCHEDULERS) - {"exhaustive"}
     places = _padded(present, trials * len(schedulers)) if may_pad else present
+    width = places + channels_held(grid, places)
+    width = width * np.maximum(floats_per_draw(grid), _NUMBERS_PER_USER)
     return values | {
+        **shared_fadings(system, width),
         "num_users": places,
-        "numbers_a_trial": (places + channels_held(grid, places))
-        * np.maximum(floats_per_draw(grid), _NUMBERS_PER_USER),
+        "numbers_a_trial": width,
         "is_open_ended": np.array([searches(x, schedulers) for x in each]),
-        "reports_age": np.array(["correlation" in grid]),
         "users_reported": users_reported(grid, present),
     }
 
@@ -93,18 +95,12 @@ def _refuse_hopeless_enumeration(values: Grid) -> None:
                 )
 
 
-def _layout(point: Point) -> Layout:
-    blocks = point.get("num_blocks", 1)
-    return Layout(_FADES, (blocks,) * (blocks > 1) + (point["num_users"],), ())
-
-
-def draw(streams: Any, **shared: Any) -> tuple[Array, Shared]:
-    drawn = _layout(shared).shared(streams, shared, ages=shared["reports_age"])
-    return streams.key(_SCHEDULER_KEYS), drawn
+def draw(streams: Any, **shared: Any) -> tuple[Array, list[Sources]]:
+    return streams.key(_SCHEDULER_KEYS), Draws(streams, shared["num_users"]).shared(shared)
 
 
 def trial(
-    draws: tuple[Array, Shared], streams: Any, schedulers: Mapping[str, Any], **point: Any
+    draws: tuple[Array, list[Sources]], streams: Any, schedulers: Mapping[str, Any], **point: Any
 ) -> dict[str, Any]:
     (keys, drawn), count = draws, point["num_users"]
     seen = {"key": keys}
@@ -112,31 +108,37 @@ def trial(
         seen["mean_snr"] = dropped_users(streams, point, count)
     means, paths = listed_means(point, count, seen.get("mean_snr")), paths_at(point)
 
-    def at_relay(path: Point, streams: Any, shared: Shared | None) -> Any:
-        slots = _slots(path_at(path, means), streams, shared, keys, path)
-        return {
-            name: slots.metrics(name, function) for name, function in schedulers.items()
-        }, slots.seen
+    def at_relay(path: Point, fades: Fades) -> Any:
+        slots = _slots(path_at(path, means), fades, keys, path)
+        return {name: slots.metrics(name, x) for name, x in schedulers.items()}, slots.seen
 
-    if len(paths) == 1 and "num_relays" not in point:
-        found, at_relays = at_relay(paths[0], streams, drawn)
-        return found | {"draws": seen | at_relays}
     each = []
-    for index, path in enumerate(paths):
-        own_streams, shared = of_path(index, streams, drawn)
-        found, by_relay = each_relay(functools.partial(at_relay, path), own_streams, path, shared)
+    for index, fades in enumerate(Draws(streams, count).at(point, drawn)):
+        found, by_relay = _each_relay(functools.partial(at_relay, paths[index]), fades)
         each.append(found)
-        seen |= shown(by_relay, path, index)
+        seen |= shown(by_relay, paths[index], index)
     found = jax.tree.map(lambda *x: jnp.concatenate(x), *each)
     return {name: of_best_relay(found[name]) for name in schedulers} | {"draws": seen}
 
 
-def _slots(whole: System, streams: Any, shared: Shared | None, keys: Array, point: Point) -> Slots:
+def _each_relay(function: Callable[[Fades], Any], fades: Fades) -> Any:
+    """With the relays on a first axis of its results."""
+    link = None if fades.link is None else jnp.moveaxis(fades.link, 2, 1)
+    by_relay = jax.tree.map(lambda x: x.swapaxes(0, 1), fades.replace(link=link))
+    if len(by_relay.users) > 1:
+        return lax.map(function, by_relay)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], by_relay)))
+
+
+def _slots(whole: System, unit: Fades, keys: Array, point: Point) -> Slots:
     """The scheduler knows the link's SNR, so to it the link is steady, if one number says all."""
-    net, unit, link, others = _layout(point).at_relay(whole, streams, point, shared)
-    fades = jax.tree.map(lambda x: _of_those_present(x, net, point), at_unit_mean(net, unit))
-    if others is not None:
-        fades = replace(fades, interference=others if net.num_blocks > 1 else others[:, 0])
+    net, link = whole._in(whole.users.mean_snr.dtype), unit.link
+    users, reported, others = jax.tree.map(
+        lambda x: x.swapaxes(0, 1) if net.num_blocks > 1 else x[0],
+        (unit.users, unit.reported, unit.interference),
+    )
+    users, reported = jax.tree.map(lambda x: _of_those_present(x, net, point), (users, reported))
+    fades = Fades(users, None, reported, others)
     if net.link is None:
         return Slots(whole.replace(num_relays=1), fades, keys, point)
     if link is not None and not net._hops_are_independent and net.num_blocks > 1:
