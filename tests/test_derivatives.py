@@ -10,7 +10,7 @@ import pytest
 from scipy import special
 
 from hstc_jax import cdi, csi
-from hstc_jax._fading.gamma import quantile_slope
+from hstc_jax._fading.gamma import log_quantile_over_mean
 from hstc_jax.channel import ShadowedRician
 from tests import calls
 
@@ -169,10 +169,8 @@ def test_a_gamma_quantiles_slope_against_mpmath(dtype, tolerance):
 
     shapes = np.array([1.01, 1.7, 4, 20, 1000])[:, None]
     chances = np.array([1e-7, 0.01, 0.4, 0.6, 0.99, 1 - 1e-7])
-    a, x = (
-        v.ravel().astype(dtype)
-        for v in np.broadcast_arrays(shapes, special.gammaincinv(shapes, chances))
-    )
-    np.testing.assert_allclose(
-        jax.jit(quantile_slope)(a, x), list(map(exact, a, x)), rtol=tolerance
-    )
+    a, chances = (x.ravel() for x in np.broadcast_arrays(shapes.astype(dtype), chances))
+    uniform = (chances - (chances > 0.5)).astype(dtype)
+    x = special.gammaincinv(a.astype(float), uniform.astype(float) % 1)
+    slope = jax.grad(lambda a: (a * jnp.exp(log_quantile_over_mean(a, uniform))).sum())
+    np.testing.assert_allclose(jax.jit(slope)(a), list(map(exact, a, x)), rtol=tolerance)

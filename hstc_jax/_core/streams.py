@@ -19,6 +19,7 @@ from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.rows import in_one_pass, materialised
 
 SPARE_STREAM = 2**31 - 1  # one that no distribution's sampler reaches
+SAFE_FOLD = "safe_fold"  # marks the one fold of a `cipher_key`, whose result is stored at once
 _SINE_TERMS = {32: 7, 64: 12}  # by a float's bits
 
 
@@ -61,7 +62,7 @@ def uniforms(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return materialised(functools.partial(drawn, (math.prod(shape),)), key).reshape(shape)
 
 
-def uniforms_at(words: tuple[Array, ...], rows: int, dtype: Any) -> Array:
+def uniforms_at(words: tuple[ArrayLike, ...], rows: int, dtype: Any) -> Array:
     """So many `rows` for each element of four `words` that broadcast.
 
     No number depends on how many others are drawn. This is three times as fast as `uniforms`,
@@ -73,7 +74,8 @@ def uniforms_at(words: tuple[Array, ...], rows: int, dtype: Any) -> Array:
     fold = jax.random.fold_in
     for _ in call.shape:
         fold = jax.vmap(fold)
-    bits = list(jnp.unstack(jax.random.key_data(fold(cipher_key(*each), call)), axis=-1))
+    with jax.named_scope(SAFE_FOLD):
+        bits = list(jnp.unstack(jax.random.key_data(fold(cipher_key(*each), call)), axis=-1))
     if is_wide:
         bits = [bits[i].astype(jnp.uint64) << 32 | bits[i + 1].astype(jnp.uint64) for i in (0, 2)]
     numbers = jnp.stack(in_one_pass([_as_uniform(x, dtype) for x in bits]), 1)

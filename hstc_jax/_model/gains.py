@@ -136,7 +136,7 @@ class Source:
         if not self.ages:
             return each[0]
         correlation = self.lined_up(self.correlation, len(shape))
-        pair = with_phases(*each, normal_at(fresh), correlation)
+        pair = with_phases(each[0], each[1], normal_at(fresh), correlation)
         return tuple(jnp.where((each[0] >= 0) & (each[1] >= 0), x, jnp.nan) for x in pair)
 
 

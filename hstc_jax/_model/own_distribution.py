@@ -98,7 +98,7 @@ class OwnDistribution(Part):
         return with_derivative_of(at_its_quantile, drawn, self) if self.has("cdf") else drawn
 
     def quantile(self, uniform: Array) -> Array:
-        """The least gain whose CDF reaches it. Floats order as their bits do, which it finds in turn."""
+        """The least gain whose CDF reaches it, bit by bit, since floats order as their bits do."""
         held, info = lax.stop_gradient(self), jnp.finfo(self.dtype)
         wanted = jnp.where(uniform > 0, uniform, jnp.minimum(1 + uniform, 1 - 2 * info.eps))
         nothing = to_bits(jnp.zeros_like(wanted))

@@ -25,7 +25,7 @@ from hstc_jax._core.part import Part
 from hstc_jax._core.platform import on_cpu
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.streams import cipher_key
-from hstc_jax._core.trials import MAX_TRIALS, WITHIN_A_SWEEP, with_progress
+from hstc_jax._core.trials import MAX_TRIALS, WITHIN_A_SWEEP, checked_trials, with_progress
 from hstc_jax._model.counting import counted, failures, packed
 from hstc_jax._model.decoding import floats_per_draw
 from hstc_jax._model.gains import Source, UnitFades
@@ -89,7 +89,7 @@ def floats_per_trial(model: Model) -> int:
 def _with_trials_axis(part: Any, axes: int = 0) -> Any:
     """After its batch, where a device has its vectors."""
     if isinstance(part, Part):
-        return part._mapped(lambda x: _with_trials_axis(x.array, x.axes), axes)
+        return part._mapped(lambda x: _with_trials_axis(x.array, x.axes or 0), axes)
     return part if np.ndim(part) <= axes else jnp.expand_dims(part, -1 - axes)
 
 
@@ -214,6 +214,8 @@ def _piece_by_piece(paths: Paths, listing: Array | None, key: Array, trials: int
 
 def simulate(paths: Paths, listing: Array | None, key: Array, trials: Any) -> Simulation:
     """For checked paths, and a checked order or mask. The whole batch meets the same draws."""
+    if not (is_traced(trials) and trials.shape == () and trials.dtype.kind in "iu"):
+        trials = checked_trials(trials)
     given = paths, listing, key, trials
     if is_traced(given) or any(map(is_on_several_devices, jax.tree.leaves(given))):
         most = MAX_TRIALS if is_traced(trials) else 2 ** (trials - 1).bit_length()

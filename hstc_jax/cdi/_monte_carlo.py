@@ -121,4 +121,4 @@ def simulate(
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked_uplink(mean_snr, rate, mask, link, model, "simulation", num_blocks)
     paths = (as_model(uplink, decoding),)
-    return simulation.simulate(paths, uplink.mask, key, checked_trials(trials))
+    return simulation.simulate(paths, uplink.mask, key, trials)

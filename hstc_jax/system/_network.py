@@ -282,7 +282,8 @@ class Network:
 
         Args:
             key: a JAX random key.
-            trials: the number of slots, a plain int. Memory does not grow with it.
+            trials: the number of slots, an int that may be traced. Memory does not grow with it, and
+                a new number compiles nothing. The whole batch meets the same draws.
             order: who sends, as (..., places) user indices in decoding order with −1 for an empty
                 place, or as a boolean mask (..., N). None is all users, as they stand.
 
@@ -300,8 +301,7 @@ class Network:
             0.08
         """
         paths = self._paths()
-        listing, trials = checked_listing(paths[0], order), checked_trials(trials)
-        return simulate(paths, listing, key, trials)
+        return simulate(paths, checked_listing(paths[0], order), key, trials)
 
     def select(
         self,

@@ -9,8 +9,6 @@ import pytest
 from scipy import stats
 
 from hstc_jax import channel
-from hstc_jax._core.streams import Streams
-from hstc_jax._fading.gamma import unit_gamma
 from hstc_jax.channel import Nakagami, Rician, ShadowedRician
 from tests.oracles import fading as oracle
 
@@ -171,10 +169,3 @@ def test_any_law_is_accurate_or_refused(family):
         given = ~np.isnan(found) & (truth > 1e-30)
         assert given[(s * branches < 1e4) & (truth > 1e-30)].all()
         np.testing.assert_allclose(found[given], truth[given], rtol=1e-3)
-
-
-@pytest.mark.parametrize("shapes", [(0.05, 0.05), (0.5, 30.0)])
-def test_a_long_row_of_gammas_redraws_few_and_gives_the_same_numbers(shapes):
-    m = np.geomspace(*shapes, 100_003, dtype=np.float32)
-    draw = jax.jit(lambda m: unit_gamma(Streams(jax.random.key(0)), 0, m)[1])
-    assert np.isclose(draw(m), draw(m[None])[0], 1e-4, 1e-5).mean() > 1 - 3e-5

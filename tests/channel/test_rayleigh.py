@@ -23,10 +23,10 @@ def test_each_user_is_exponential_with_its_own_mean():
 
 
 def test_both_tails_are_resolved_in_float32(monkeypatch):
-    bits = np.uint32([0, 2, 2000, 2**31, 1, 3, 2**32 - 1])
+    bits = np.uint32([0, 1, 1000, 2**30, 2**32 - 1, 2**32 - 2, 2**31])
     monkeypatch.setattr(jax.random, "bits", lambda *_: jnp.asarray(bits))
-    distance = ((bits >> 1) + 0.5) / 2**32
-    exact = np.where(bits % 2, -np.log(distance), -np.log1p(-distance))
+    exact = stats.expon.isf((2**32 - bits.astype(float) - 0.5) / 2**32)
+    exact[:4] = stats.expon.ppf((bits[:4] + 0.5) / 2**32)
     np.testing.assert_allclose(channel.sample_snr(jax.random.key(0), 1.0, 7), exact, rtol=3e-7)
 
 

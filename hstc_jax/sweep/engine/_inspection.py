@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from hstc_jax.sweep._names import is_ours
+from hstc_jax._core.streams import SAFE_FOLD
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.engine._effort import effort_of
 from hstc_jax.sweep.engine._experiment import Experiment, Point
@@ -177,6 +178,7 @@ def _trace(experiment: Experiment, points: Points) -> tuple[Any, dict[tuple[str,
 def _refuse_split_fast_keys(program: Any) -> None:
     for equation in _equations(program.jaxpr):
         fast = any("fry4" in str(getattr(x.aval, "dtype", "")) for x in equation.invars)
+        fast &= SAFE_FOLD not in str(equation.source_info.name_stack)
         if fast and equation.primitive.name in _SPLITS_ITS_KEY:
             raise ValueError("a key from streams.fast_key cannot be split; use streams.key")
 

@@ -178,7 +178,7 @@ class Scores:
         counts = counted(materialised(words, nets, fades, chosen.order), jnp.uint32(self.tries))
         is_bad = (self.chosen.order[..., 0] < 0) | (counts[0] > 0)
         counts = jnp.where(is_bad[None], -1, counts)
-        return Failures(*counts[:4], counts[4:])
+        return Failures._make([*counts[:4], counts[4:]])
 
     def _by_route(self, path: int, keys: Array) -> Hops:
         solver, given = self.solvers[path], (self.chosen.mean_snr[path], self.chosen.weights)
