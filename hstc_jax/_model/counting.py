@@ -63,6 +63,11 @@ def failures(paths: Paths, fades: Sequence[Fades], user: Array | None, users: in
     )
 
 
+def num_flags(users: int) -> int:
+    """With the unused digits of the last word."""
+    return _DIGITS * -(-(len(Failures._fields) - 1 + users) // _DIGITS)
+
+
 def packed(failed: Failures) -> list[Array]:
     """Arrays of (words, *batch, trials): one for the hops and the first users, and any others'."""
 

@@ -49,6 +49,7 @@ def test_each_element_of_a_batch_counts_what_it_would_alone():
         rate=rates, users=NET.users.replace(fading=channel.Rician(factors[:, None, None]))
     )
     found = grid.simulate(KEY, trials=100_001).user_outage.events
+    assert (grid.replace(rate=rates + 50).simulate(KEY, trials=77).outage.events == 77).all()
     for row, column in np.ndindex(2, 3):
         users = Users(MEANS, rates[column], fading=channel.Rician(factors[row]))
         alone = NET.replace(users=users).simulate(KEY, trials=100_001).user_outage.events
@@ -74,6 +75,9 @@ def test_trials_may_be_traced_and_jit_counts_the_same():
         plain = NET.simulate(KEY, trials=trials).outage
         np.testing.assert_allclose(outage(trials).events, plain.events, atol=1)
         np.testing.assert_allclose(outage(trials).high, plain.high, rtol=1e-3)
+    assert (
+        jax.jit(lambda: NET.simulate(KEY, trials=trials).outage.events)() == outage(trials).events
+    )
     assert np.isnan(outage(0).estimate)
     with pytest.raises(ValueError, match="trials"):
         outage(10.5)
