@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import antennas, harness, systems, worker
+from benchmarks import antennas, edits, harness, systems, worker
 from benchmarks.gpu.programs import Counts, counts_of
 from benchmarks.peers import (
     highs,
@@ -17,6 +17,7 @@ from benchmarks.peers import (
     numba_csi,
     numpy_cdi,
     numpy_csi,
+    numpy_grid,
     numpy_mimo,
     numpy_simulation,
     plain_jax,
@@ -63,6 +64,23 @@ def test_the_simulating_peers(changes):
     for simulate in (numpy_simulation.plain, numpy_simulation.tuned):
         found = simulate(trials, numpy_simulation.Model(**given))
         assert abs(found - ours) < 4 * np.sqrt(2 * ours / trials)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("amplifies", [False, True])
+def test_the_peer_on_a_grid(amplifies):
+    given = edits._SHARES, edits._POWERS, edits._RATES, 3.0, 0.001, edits._LINK, amplifies
+    ours, found = edits.on_a_grid(2**18, amplifies), numpy_grid.outage(2**18, *given)
+    assert (np.abs(found - ours) < 4 * np.sqrt((found + ours + 1e-5) / 2**18)).all()
+
+
+@pytest.mark.slow
+def test_the_plain_jax_peer_after_every_edit():
+    given = edits._FIRST | {x: y for edit in edits.EDITS.values() for x, y in edit.items()}
+    for antennas_at_relay in (1, 2):
+        given["antennas"] = antennas_at_relay
+        ours, found = (edits.answer(method, given) for method in ("simulate", "plain JAX"))
+        assert abs(found - ours) < 4 * np.sqrt(2 * ours / given["trials"])
 
 
 @pytest.mark.slow
