@@ -1,7 +1,7 @@
 """Our own studies, by name. Each turns a grid point into a `System`, and holds no physics.
 
-Each has a description that loads no JAX, so that a bad scenario is refused at once, and a module
-of trials.
+Each has a description, which refuses a bad name or value before it loads JAX, and a module of
+trials.
 """
 
 from hstc_jax.sweep.studies._outage import OUTAGE

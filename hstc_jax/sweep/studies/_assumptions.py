@@ -1,15 +1,15 @@
 """The parameters that make a `System`, and what it will assume at each grid point."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+import functools
 from typing import Any
 
 import numpy as np
 
-from hstc_jax._core import domains, routes
+from hstc_jax._core import domains
 from hstc_jax._core.domains import MAX_ANTENNAS, MAX_PATHS, RECEIVER, between
-from hstc_jax.sweep.studies._hops import FADING_LINKS, HOPS, USER_SHAPES, check_hops
-from hstc_jax.sweep.studies._parameters import Grid, Parameter
-from hstc_jax.sweep.studies._relaying import GAINS, RELAYING, check_relaying, relaying_shapes
+from hstc_jax.sweep.studies._hops import FADING_LINKS, HOPS, LINK_LAWS, USER_SHAPES, check_hops
+from hstc_jax.sweep.studies._parameters import Grid, Parameter, loaded
+from hstc_jax.sweep.studies._relaying import RELAYING, check_relaying, relaying_shapes
 
 _SHAPES = {
     "relay_antennas": Parameter("Relay's antennas L", between(1, MAX_ANTENNAS), int),
@@ -36,7 +36,6 @@ STATIC += ["relay_interferers", "satellite_interferers"]
 # With none of these, every outage and its floor have a closed form.
 BEYOND_THEOREM_2 = {"decoding", "relay_antennas", "num_blocks", "user_antennas", *USER_SHAPES}
 BEYOND_THEOREM_2 |= RELAYING.keys() - {"time_share"}
-Suits = Mapping[str, Callable[[Set[str]], bool]]
 
 
 def check_system(grid: Grid, users: Any, noun: str) -> None:
@@ -83,74 +82,35 @@ def shapes_of(grid: Grid, *, for_outage: bool) -> dict[str, np.ndarray]:
 
 
 def assumptions_in(grid: Grid, *, for_outage: bool) -> list[frozenset[str]]:
-    """For each point or for all, in the words of the table of routes."""
+    """What the `System` of each point, or of all, says that it assumes. This loads JAX."""
+    # A budget would start JAX's back end, and all links that fade take the same routes.
+    plain = {name: x for name, x in grid.items() if name not in {*LINK_LAWS, *FADING_LINKS}}
+    if grid.keys() & FADING_LINKS:
+        plain["relay_power"] = plain["link_nakagami_m"] = np.ones(1)
+    values = loaded("_systems").system_values(plain, for_outage=for_outage)
     shapes = shapes_of(grid, for_outage=for_outage)
-    rows = list(zip(*(x.tolist() for x in np.broadcast_arrays(*shapes.values())), strict=True))
-    found = {row: _assumed(grid, dict(zip(shapes, row, strict=True))) for row in set(rows)}
-    return [found[row] for row in rows]
+    traced = tuple((k, x.shape[1:], x.dtype) for k, x in values.items() if k not in shapes)
+    # Routes only ask whether a count is above 1, so a long axis of counts needs no more traces.
+    shapes = {name: np.minimum(x, 2) if x.dtype.kind == "i" else x for name, x in shapes.items()}
+    rows = zip(*(x.tolist() for x in np.broadcast_arrays(*shapes.values())), strict=True)
+    return [_assumed(tuple(zip(shapes, row, strict=True)), traced) for row in rows]
 
 
-def _assumed(grid: Grid, shapes: dict[str, Any]) -> frozenset[str]:
-    """What a `System` would say of all its paths together, known here without loading JAX."""
-    get, given = shapes.get, grid.keys()
-    has_law = given & set(USER_SHAPES) or ("user_antennas" in given and not get("beam_antennas"))
-    has_array, has_satellites = get("relay_antennas", 1) > 1, get("num_satellites", 1) > 1
-    fades, amplifies = given & FADING_LINKS, get("relaying", "decode") != "decode"
-    is_direct, is_interfered = get("has_direct"), get("satellite_interferers")
-    is_correlated = "antenna_correlation" in given and not get("is_white")
-    flags = {
-        routes.WEIGHTS: "rate_weights" in given,
-        routes.AGEING: "correlation" in given,
-        routes.RECEIVER: given & RECEIVER.keys() and not get("is_perfect"),
-        routes.WHOLE_M: get("whole_m", 0) > 1,
-        # On a direct path the users have the link's fading, and each satellite is their relay.
-        routes.ANY_CDF: (has_law and not get("whole_m")) or (is_direct and fades),
-        routes.RELAYS: get("num_relays", 1) > 1 or (is_direct and has_satellites),
-        routes.INTERFERENCE: get("relay_interferers") or (is_direct and is_interfered),
-        routes.PATHS: is_direct or any(grid[x].shape[1] > 1 for x in given & GAINS),
-        routes.BLOCKS: get("num_blocks", 1) > 1,
-        routes.TIME: "time_share" in given,
-        "num_satellites": has_satellites,
-        "users.antennas": shapes["beam_antennas"] > 1,
-        routes.ANTENNAS: has_array,
-        "relay.antenna_correlation": has_array and is_correlated,
-        routes.ZERO_FORCING: get("detector") == "zero_forcing",
-        f"relay.decoding={get('decoding')}": get("decoding", "in_order") != "in_order",
-        routes.AMPLIFYING: amplifies,
-        "link=steady": given & {"relay_snr", "relay_snr_db"} and not (amplifies or is_interfered),
-        "link=with_cdf": not amplifies and (fades or is_interfered),
-        "link.fading=none": amplifies and is_interfered and not fades,
-        "link.fixed_gain": get("relaying") == "fixed_gain",
-        "link.distortion": "link_distortion" in given,
-        "link.interference": is_interfered,
-    }
-    return frozenset(name for name, holds in flags.items() if holds)
+@functools.lru_cache(4096)
+def _assumed(static: tuple[Any, ...], traced: tuple[Any, ...]) -> frozenset[str]:
+    """From names with their values, and names with their shapes and dtypes. It computes nothing."""
+    import jax
 
+    from hstc_jax._solvers.select.paths import assumptions_of_all
 
-def suited(suits: Suits, each: Sequence[Set[str]], schedulers: Sequence[str]) -> list[str]:
-    return [name for name in schedulers if name not in suits or all(map(suits[name], set(each)))]
+    def build(point: dict[str, Any]) -> None:
+        mean_snr = point.get("rate_weights", point["rate"][None])  # any, of the right length
+        system = loaded("_systems").system_at(point | dict(static), mean_snr)
+        found.update(assumptions_of_all(system._paths()))
 
-
-def refuse_unsuited(
-    suits: Suits, each: Sequence[Set[str]], schedulers: Sequence[str], remedy: str
-) -> None:
-    for name in (name for name in schedulers if name in suits):
-        for assumed in (x for x in dict.fromkeys(each) if not suits[name](x)):
-            unsupported = [x for x in sorted(assumed) if not suits[name]({x})] or sorted(assumed)
-            unsupported = [x for x in unsupported if x == routes.AMPLIFYING] or unsupported
-            raise ValueError(
-                f"{name} is for the paper's model, so it cannot take {_parameter(unsupported[0])}; "
-                f"use {remedy}, or leave schedulers out for those that suit"
-            )
-
-
-def _parameter(assumption: str) -> str:
-    field, _, kind = assumption.partition("=")
-    special = {routes.RECEIVER: "an imperfect receiver", "users.fading": "the users' fading"}
-    special |= {routes.ANTENNAS: "relay_antennas", "users.antennas": "user_antennas"}
-    special |= {"link": "an amplifying relay", routes.INTERFERENCE: "interference"}
-    special |= {routes.PATHS: "a direct link or unlike relays"}
-    return special.get(field, field.rpartition(".")[2] + f' = "{kind}"' * bool(kind))
+    found: set[str] = set()
+    jax.eval_shape(build, {name: np.ones(shape, dtype) for name, shape, dtype in traced})
+    return frozenset(found)
 
 
 def floats_per_draw(grid: Grid) -> np.ndarray:

@@ -4,54 +4,36 @@ from collections.abc import Sequence, Set
 
 import numpy as np
 
+from hstc_jax._core import routes
 from hstc_jax._core.domains import MAX_SCHEDULED, MEAN_SNR, between, refuse_many_subsets
-from hstc_jax._core.routes import (
-    ORTHOGONAL,
-    PATHS,
-    RELAYS,
-    ZERO_FORCING,
-    has_route,
-    in_every_order,
-    is_paper_model,
-    route_of,
-)
-from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.studies._assumptions import (
-    OF_A_SYSTEM,
-    STATIC,
     assumptions_in,
     channels_held,
     check_system,
     floats_per_draw,
-    refuse_unsuited,
-    suited,
 )
+from hstc_jax.sweep.studies._built_in import Choice, built_in
 from hstc_jax.sweep.studies._parameters import (
     EACH_USERS,
-    REPORT_USERS,
     Grid,
     Parameter,
     check_reported,
-    check_values,
-    on_first_call,
     require,
     with_decibels,
 )
 
 SCHEDULERS = ("select", "aoius", "optimal", "exhaustive", "relaxed_bound")
-_SUITS = dict.fromkeys(["aoius", "optimal", "relaxed_bound"], is_paper_model)
+_SUITS = dict.fromkeys(["aoius", "optimal", "relaxed_bound"], routes.is_paper_model)
+_CHOICE = Choice(SCHEDULERS, _SUITS, ["select", "relaxed_bound"], "select", for_outage=True)
 _MAX_FADES = 2**24
-_BY_THE_FIRST_HOP = ("outage", "first_hop_outage")
 _PARAMETERS = {
     "num_groups": Parameter("Groups M", between(1, 1_000_000), int),
     **with_decibels("max_mean_snr", "Largest mean SNR", MEAN_SNR),
     **with_decibels("user_power", "Users' transmit SNR", MEAN_SNR),
     **with_decibels("group_mean_snr", "Groups' mean SNRs", MEAN_SNR, list),
     "num_scheduled": Parameter("Scheduled groups K", between(1, MAX_SCHEDULED), int),
-    **OF_A_SYSTEM,
     "fades_per_trial": Parameter("Fades a trial", between(1, 1_000_000), int),
     "search_trials": Parameter("Trials that judge an order", between(2, 1_000_000), int),
-    **REPORT_USERS,
 }
 _METRICS = {
     "outage": "Outage probability",
@@ -60,13 +42,7 @@ _METRICS = {
     "simulated_outage": "Simulated outage",
     "outage_floor": "Outage floor at high power",
     "closed_form": "Outage is by a closed form",
-    "proven": "Share of draws proven optimal",
-    **EACH_USERS,
-    **{
-        f"simulated_{name}": f"{words}, simulated"
-        for name, words in EACH_USERS.items()
-        if "outage" in name
-    },
+    **{f"simulated_{name}": f"{words}, simulated" for name, words in EACH_USERS.items()},
 }
 
 
@@ -76,11 +52,10 @@ def groups_of(grid: Grid) -> np.ndarray:
 
 
 def is_searched(assumed: Set[str]) -> bool:
-    return route_of("select", assumed) == "search"
+    return routes.route_of("select", assumed) == "search"
 
 
-def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
-    check_values(grid, _PARAMETERS)
+def _check(grid: Grid, schedulers: Sequence[str]) -> None:
     require(grid, "rate")
     require(grid, "num_scheduled")
     require(grid, "num_groups", "group_mean_snr", "group_mean_snr_db")
@@ -93,51 +68,42 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
     elif given := grid.keys() & spreads:
         raise ValueError(f"{min(given)} is for random groups; leave it out when groups are listed")
 
+    channels_held(grid, grid["num_scheduled"])
+    _CHOICE.refuse_unsuited(grid, schedulers)
     each = assumptions_in(grid, for_outage=True)
-    refuse_unsuited(_SUITS, each, schedulers, "select")
     sizes = groups_of(grid), grid["num_scheduled"], grid.get("relay_antennas", 1)
     rows = zip(*(x.tolist() for x in np.broadcast_arrays(np.array(each), *sizes)), strict=True)
     for assumed, groups, count, antennas in dict.fromkeys(rows):
         if count > groups:
             raise ValueError(f"num_scheduled is {count}, but there are only {groups} groups")
-        nulls = ZERO_FORCING in assumed and not assumed & {ORTHOGONAL, "relay.decoding=joint"}
-        if nulls and count > antennas:
+        nulls = not assumed & {routes.ORTHOGONAL, "relay.decoding=joint"}
+        if routes.ZERO_FORCING in assumed and nulls and count > antennas:
             raise ValueError(
                 f"zero forcing needs an antenna for each user, but num_scheduled is {count} and "
                 f"relay_antennas {antennas}"
             )
         if "exhaustive" in schedulers:
-            refuse_many_subsets(groups, count, in_every_order=in_every_order(assumed))
-    channels_held(grid, grid["num_scheduled"])
+            refuse_many_subsets(groups, count, in_every_order=routes.in_every_order(assumed))
     most = _MAX_FADES // floats_per_draw(grid).max()
     if grid["num_scheduled"].max() * np.max(grid.get("fades_per_trial", 1)) > most:
         raise ValueError(f"num_scheduled times fades_per_trial can be {most:,} at most")
 
 
-def _suited(grid: Grid) -> list[str]:
-    return suited(_SUITS, assumptions_in(grid, for_outage=True), ["select", "relaxed_bound"])
-
-
 def _noisy(grid: Grid) -> Sequence[str]:
     each = set(assumptions_in(grid, for_outage=True))
-    each = {x - {PATHS} | {RELAYS} if PATHS in x else x for x in each}
-    noisy = [*_BY_THE_FIRST_HOP] * (not all(has_route("outage", x) for x in each))
-    return noisy + [*EACH_USERS] * (not all(has_route("user_outage", x) for x in each))
+    each = {x - {routes.PATHS} | {routes.RELAYS} if routes.PATHS in x else x for x in each}
+    by_method = {"outage": ["outage", "first_hop_outage"], "user_outage": [*EACH_USERS]}
+    inexact = (x for x in by_method if not all(routes.has_route(x, assumed) for assumed in each))
+    return [metric for method in inexact for metric in by_method[method]]
 
 
-OUTAGE = BuiltIn(
-    **on_first_call("_outage_trials"),
-    static=[
-        *("num_groups", "num_scheduled", "fades_per_trial", "search_trials"),
-        *("numbers_a_trial", "is_open_ended", "users_reported", *STATIC),
-    ],
-    labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
-    headline=["outage", "simulated_outage"],
-    schedulers=dict.fromkeys(SCHEDULERS),
-    parameters={name: x.kind for name, x in _PARAMETERS.items()},
+OUTAGE = built_in(
+    "_outage_trials",
+    _PARAMETERS,
+    _METRICS,
+    _CHOICE,
+    static=["num_groups", "num_scheduled", "fades_per_trial", "search_trials"],
     check=_check,
-    batched=True,
-    width="numbers_a_trial",
-    suited=_suited,
+    headline=["outage", "simulated_outage"],
     noisy=_noisy,
 )

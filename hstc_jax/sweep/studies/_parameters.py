@@ -25,7 +25,6 @@ def with_decibels(name: str, label: str, domain: Domain, kind: Any = float) -> d
 
 
 _MAX_REPORTED = 64
-REPORT_USERS = {"report_users": Parameter("Each user is reported", None, bool)}
 EACH_USERS = {
     f"user_{user}_{name}": f"User {user}'s {words}"
     for user in range(_MAX_REPORTED)
@@ -65,14 +64,3 @@ def require(grid: Grid, *alternatives: str, optional: bool = False) -> None:
 def loaded(module: str) -> Any:
     """One that loads JAX."""
     return importlib.import_module(f"{__package__}.{module}")
-
-
-def on_first_call(module: str) -> dict[str, Any]:
-    """A study's functions from its module of trials, which is loaded only once they are called."""
-    return {
-        "prepare": lambda *given: loaded(module).prepare(*given),
-        "draw": lambda _, streams, shared: loaded(module).draw(streams, **shared),
-        "trial": lambda draws, streams, schedulers, **point: loaded(module).trial(
-            draws, streams, schedulers, **point
-        ),
-    }

@@ -7,24 +7,12 @@ import numpy as np
 from hstc_jax._core import domains
 from hstc_jax._core.domains import MAX_ENUMERATED_IN_FULL, MAX_SEARCHED, between
 from hstc_jax._core.routes import WEIGHTS, route_of
-from hstc_jax.sweep._study import BuiltIn
-from hstc_jax.sweep.studies._assumptions import (
-    OF_A_SYSTEM,
-    STATIC,
-    assumptions_in,
-    channels_held,
-    check_system,
-    refuse_unsuited,
-    suited,
-)
+from hstc_jax.sweep.studies._assumptions import assumptions_in, channels_held, check_system
+from hstc_jax.sweep.studies._built_in import Choice, built_in
 from hstc_jax.sweep.studies._parameters import (
-    EACH_USERS,
-    REPORT_USERS,
     Grid,
     Parameter,
     check_reported,
-    check_values,
-    on_first_call,
     require,
     with_decibels,
 )
@@ -41,19 +29,15 @@ OF_USERS = {
 }
 _PARAMETERS = {
     **OF_USERS,
-    **OF_A_SYSTEM,
     "num_scheduled": Parameter("Scheduled users K", between(1, 100_000), int),
     "max_nodes": Parameter("Node budget", between(0, 2**31 - 1), int),
     "margin_db": Parameter("Margin (dB)", domains.MARGIN),
-    **REPORT_USERS,
 }
 _METRICS = {
     "sum_rate": "Sum rate (bit/s/Hz)",
     "goodput": "Goodput (bit/s/Hz)",
     "users_served": "Users served",
-    "proven": "Share of draws proven optimal",
     "feasible": "Share of schedules that pass a recheck",
-    **EACH_USERS,
 }
 
 
@@ -70,6 +54,7 @@ def searches(assumed: Set[str], schedulers: Sequence[str]) -> bool:
 _SUITS = dict.fromkeys(["gius", "optimal"], is_for_csi) | dict.fromkeys(
     ["lbus", "lower_bound", "upper_bound"], lambda x: is_for_csi(x) and WEIGHTS not in x
 )
+_CHOICE = Choice(SCHEDULERS, _SUITS, ["gius", "lbus"], "system.schedule", for_outage=False)
 
 
 def check_users(grid: Grid) -> None:
@@ -83,13 +68,12 @@ def check_users(grid: Grid) -> None:
             raise ValueError(f"user_gains_db lists {listed} users, but num_users is {users}")
 
 
-def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
-    check_values(grid, _PARAMETERS)
+def _check(grid: Grid, schedulers: Sequence[str]) -> None:
     check_users(grid)
     check_reported(grid, grid["num_users"])
     channels_held(grid, grid["num_users"])
+    _CHOICE.refuse_unsuited(grid, schedulers)
     each = assumptions_in(grid, for_outage=False)
-    refuse_unsuited(_SUITS, each, schedulers, "system.schedule")
     pairs = zip(*np.broadcast_arrays(np.array(each), grid["num_users"]), strict=True)
     for assumed, users in set(pairs):
         route, searches = route_of("schedule", assumed), {*schedulers} & {*SCHEDULERS} - {"tdma"}
@@ -106,22 +90,13 @@ def _check(grid: Grid, schedulers: tuple[str, ...]) -> None:
             )
 
 
-def _suited(grid: Grid) -> list[str]:
-    return suited(_SUITS, assumptions_in(grid, for_outage=False), ["gius", "lbus"]) or [
-        "system.schedule"
-    ]
-
-
-SUM_RATE = BuiltIn(
-    **on_first_call("_sum_rate_trials"),
-    static=["num_users", "numbers_a_trial", "is_open_ended", "users_reported", *STATIC],
-    labels={name: x.label for name, x in _PARAMETERS.items()} | _METRICS,
-    headline=["goodput", "sum_rate"],
-    schedulers=dict.fromkeys(SCHEDULERS),
-    rechecks={"feasible": "miss the target rate or list their users wrongly, and are scored as 0"},
-    parameters={name: x.kind for name, x in _PARAMETERS.items()},
+SUM_RATE = built_in(
+    "_sum_rate_trials",
+    _PARAMETERS,
+    _METRICS,
+    _CHOICE,
+    static=["num_users"],
     check=_check,
-    batched=True,
-    width="numbers_a_trial",
-    suited=_suited,
+    headline=["goodput", "sum_rate"],
+    rechecks={"feasible": "miss the target rate or list their users wrongly, and are scored as 0"},
 )
