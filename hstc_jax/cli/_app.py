@@ -3,7 +3,9 @@
 Commands import JAX and the rest only when they run, so that `--help` is quick.
 """
 
+import atexit
 import contextlib
+import gc
 import io
 import sys
 from typing import Annotated
@@ -59,6 +61,10 @@ def _run_and_flush() -> None:
 
 def main() -> None:
     """Run the `hstc` command on `sys.argv`."""
+    # Imports and tracing make a million lasting objects, which Python would search for garbage
+    # again and again, and once more at its exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Data is UTF-8 whatever the locale; a terminal keeps its own encoding.
         encoding = None if sys.stdout.isatty() else "utf-8"

@@ -7,7 +7,9 @@ import signal
 import socket
 from collections.abc import Iterator, Sequence
 from ipaddress import ip_address
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from typer import Option
 
 from hstc_jax.cli._terminal import fail, remark
 
@@ -76,15 +78,29 @@ def _can_listen(family: int, ip: Any, port: int) -> bool:
     return False
 
 
+class Cluster(NamedTuple):
+    """The flags of `hstc sweep` that say which processes take part."""
+
+    distributed: Annotated[bool, Option("--distributed", help="Join other processes.")] = False
+    coordinator: Annotated[str | None, Option(help="HOST:PORT of process 0.")] = None
+    num_processes: Annotated[int | None, Option(min=1, help="How many processes take part.")] = None
+    process_id: Annotated[int | None, Option(min=0, help="This process, counted from 0.")] = None
+    bind_address: Annotated[
+        str | None,
+        Option(help="HOST:PORT that process 0 listens on; by default the coordinator's."),
+    ] = None
+    timeout: Annotated[int, Option(min=2, help="Seconds to wait for a missing process.")] = 300
+
+
 @contextlib.contextmanager
-def joined(
-    coordinator: str | None,
-    num_processes: int | None,
-    process_id: int | None,
-    bind_address: str | None,
-    timeout: int,
-) -> Iterator[None]:
+def joined(cluster: Cluster) -> Iterator[None]:
+    distributed, coordinator, num_processes, process_id, bind_address, timeout = cluster
     given = [value is not None for value in (coordinator, num_processes, process_id)]
+    if not distributed:
+        if any(given) or bind_address is not None:
+            raise ValueError("--coordinator and the options that go with it need --distributed")
+        yield
+        return
     if any(given) and not all(given):
         raise ValueError(
             "give --coordinator, --num-processes and --process-id together, "

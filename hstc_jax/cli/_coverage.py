@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hstc_jax.cli._long_tables import json_list, json_members, print_csv
-from hstc_jax.cli._terminal import Format, print_table, remark
+from hstc_jax.cli._terminal import print_table, remark
 from hstc_jax.files import Coverage
 
 _MAX_STEPS_SHOWN, _MAX_PASSES_SHOWN = 360, 30
@@ -32,11 +32,11 @@ _SHOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
 }
 
 
-def print_coverage(coverage: Coverage, output: Format) -> None:
+def print_coverage(coverage: Coverage, output: str) -> None:
     steps = coverage.steps
-    if output == Format.json:
+    if output == "json":
         _print_json(coverage)
-    elif output == Format.csv:
+    elif output == "csv":
         joined = {"groups": steps.groups.map(_one_cell)} if "groups" in steps else {}
         print_csv(_with_iso_times(steps, coverage).assign(**joined))
         with contextlib.redirect_stdout(sys.stderr):

@@ -10,7 +10,7 @@ from hstc_jax._core.domains import DOMAINS
 from hstc_jax._progress import progress_bar
 from hstc_jax.cli._flags import reading_options, with_flags
 from hstc_jax.cli._runtime import configure
-from hstc_jax.cli._terminal import Format, FormatOption, print_json, print_table, remark
+from hstc_jax.cli._terminal import FormatOption, print_json, print_table, remark
 
 if TYPE_CHECKING:
     from hstc_jax.files import Fit
@@ -30,7 +30,7 @@ def fit(
         Path | None, Option(help="The folder for the fit; by default FILE's name with _fit.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace another fit in it.")] = False,
-    output: FormatOption = Format.table,
+    output: FormatOption = "table",
     options: dict[str, Any],
     as_link: Annotated[
         bool, Option("--as-link", help="The SNRs are the satellite link's: fit them as its gain.")
@@ -49,9 +49,9 @@ def fit(
         remark(f"warning: {warning}")
     if fitted.laws.fits.any():
         remark(_comparison(fitted))
-    if output == Format.table:
+    if output == "table":
         _print_fit(fitted, samples.by)
-    elif output == Format.csv:
+    elif output == "csv":
         from hstc_jax.cli._long_tables import print_csv
 
         print_csv(fitted.table)

@@ -1,15 +1,14 @@
 """The flags that several commands share: how to read a table, and the satellite link's fading."""
 
-import enum
 import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from typer import Option
 
-from hstc_jax._core.domains import SHADOWINGS
+from hstc_jax._core.domains import DECIBELS, RATE, SHADOWINGS, check_number
 from hstc_jax._core.text import unknown
 
 if TYPE_CHECKING:
@@ -37,9 +36,21 @@ def with_flags(**groups: Callable[..., Any]) -> Callable[[Any], Any]:
     return spread
 
 
-class UsersIn(enum.StrEnum):
-    rows = "rows"
-    columns = "columns"
+def from_db_option(name: str, decibels: float) -> float:
+    return 10 ** (check_number(name, decibels, DECIBELS) / 10)
+
+
+def _checked_rate(rate: float | None) -> float | None:
+    return rate if rate is None else check_number("--rate", rate, RATE)
+
+
+RateOption = Annotated[
+    float | None,
+    Option(
+        callback=_checked_rate, help="All users' target, in bit/s/Hz; else the table's column rate."
+    ),
+]
+UsersIn = Literal["rows", "columns"]
 
 
 def reading_options(
@@ -81,7 +92,7 @@ def reading_options(
         "noise_dbm": noise_dbm,
         "skip_blank": skip_blank,
         "as_is": as_is,
-        "users_in": users_in and users_in.value,
+        "users_in": users_in,
     }
 
 
@@ -106,7 +117,9 @@ class Fading(NamedTuple):
     omega: Annotated[float | None, Option(help="and the line of sight's power.")] = None
 
     def chosen(self) -> "ShadowedRician | None":
-        """It loads JAX."""
+        """It loads JAX, unless no flag was given."""
+        if self == Fading():
+            return None
         from hstc_jax import channel, files
         from hstc_jax._core.platform import in_float64
 
@@ -125,6 +138,6 @@ class Fading(NamedTuple):
                 return channel.ShadowedRician.from_elevation(elevation)
         if file is not None:
             return files.read_link(file)
-        if 0 < len(numbers) < 3:
+        if len(numbers) < 3:
             raise ValueError("give --b0, --m and --omega together")
-        return channel.ShadowedRician(*numbers) if numbers else None
+        return channel.ShadowedRician(*numbers)

@@ -1,18 +1,18 @@
 """`hstc pass`."""
 
-import enum
 import math
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from typer import Argument, Option
 
 from hstc_jax._core.domains import BUDGET, DECIBELS, ELEVATION, check_number
 from hstc_jax._core.files import figure_bytes, write_atomically
-from hstc_jax.cli._flags import Fading, reading_options, with_flags
+from hstc_jax.cli._flags import Fading, RateOption, reading_options, with_flags
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._select import ExactOption, SystemOption, read_enough_groups, read_system
-from hstc_jax.cli._terminal import Format, FormatOption, RateOption, remark
+from hstc_jax.cli._terminal import FormatOption, remark
 
 if TYPE_CHECKING:
     from hstc_jax.channel import ShadowedRician
@@ -20,14 +20,47 @@ if TYPE_CHECKING:
     from hstc_jax.link import Budget
 
 _FIGURE_KINDS = (".png", ".pdf", ".svg")
+Best = Literal["nearest", "highest"]
 
 
-class Best(enum.StrEnum):
-    nearest = "nearest"
-    highest = "highest"
+class Window(NamedTuple):
+    """The keywords of `files.follow`."""
+
+    height_m: Annotated[float, Option(help="Above the WGS 84 ellipsoid.")] = 0.0
+    start: Annotated[
+        str | None,
+        Option(help="As 2026-03-01T08:30:00Z; UTC without a zone. Else the file's newest epoch."),
+    ] = None
+    minutes: Annotated[float, Option(help="The window's length.")] = 60.0
+    step_seconds: Annotated[float, Option(help="A million steps at most.")] = 10.0
+    min_elevation: Annotated[float, Option(help="In view means so many degrees up.")] = 10.0
+    best: Annotated[Best, Option(help="Which one in view to follow.")] = "nearest"
 
 
-@with_flags(fading_flags=Fading, options=reading_options)
+class BudgetFlags(NamedTuple):
+    frequency_ghz: Annotated[float | None, Option(help="The budget: the link's carrier,")] = None
+    eirp_dbw: Annotated[float | None, Option(help="the relay's power with its gain,")] = None
+    g_over_t_db: Annotated[float | None, Option(help="the satellite's G/T in dB/K,")] = None
+    bandwidth_mhz: Annotated[float | None, Option(help="the bandwidth,")] = None
+    losses_db: Annotated[float | None, Option(help="and any other losses, but for shadowing.")] = (
+        None
+    )
+
+    def checked(self, power_db: float | None) -> dict[str, float]:
+        """Those that were given, which are all or none of those that a budget needs."""
+        fields = {name: x for name, x in self._asdict().items() if x is not None}
+        for name, value in fields.items():
+            check_number(_flags([name]), value, BUDGET[name])
+        if power_db is not None:
+            check_number("--relay-power-db", power_db, DECIBELS)
+            if fields:
+                raise ValueError(f"give --relay-power-db or a budget ({_flags(fields)}), not both")
+        if fields and (missing := [name for name in BUDGET if name not in {*fields, "losses_db"}]):
+            raise ValueError(f"the budget also needs {_flags(missing)}")
+        return fields
+
+
+@with_flags(window=Window, budget_flags=BudgetFlags, fading_flags=Fading, options=reading_options)
 def pass_(
     *,
     orbits: Annotated[
@@ -35,25 +68,11 @@ def pass_(
     ],
     latitude: Annotated[float, Option(help="The relay's, in degrees north.")],
     longitude: Annotated[float, Option(help="In degrees east.")],
-    height_m: Annotated[float, Option(help="Above the WGS 84 ellipsoid.")] = 0.0,
-    start: Annotated[
-        str | None,
-        Option(help="As 2026-03-01T08:30:00Z; UTC without a zone. Else the file's newest epoch."),
-    ] = None,
-    minutes: Annotated[float, Option(help="The window's length.")] = 60.0,
-    step_seconds: Annotated[float, Option(help="A million steps at most.")] = 10.0,
-    min_elevation: Annotated[float, Option(help="In view means so many degrees up.")] = 10.0,
+    window: Window,
     satellite: Annotated[
         list[str] | None, Option(help="Only this name or number; a name may hold *.")
     ] = None,
-    best: Annotated[Best, Option(help="Which one in view to follow.")] = Best.nearest,
-    frequency_ghz: Annotated[float | None, Option(help="The budget: the link's carrier,")] = None,
-    eirp_dbw: Annotated[float | None, Option(help="the relay's power with its gain,")] = None,
-    g_over_t_db: Annotated[float | None, Option(help="the satellite's G/T in dB/K,")] = None,
-    bandwidth_mhz: Annotated[float | None, Option(help="the bandwidth,")] = None,
-    losses_db: Annotated[
-        float | None, Option(help="and any other losses, but for shadowing.")
-    ] = None,
+    budget_flags: BudgetFlags,
     relay_power_db: Annotated[
         float | None, Option(help="Or: one SNR before fading, as power control would hold it.")
     ] = None,
@@ -67,7 +86,7 @@ def pass_(
     ] = None,
     fading_flags: Fading,
     exact: ExactOption = False,
-    output: FormatOption = Format.table,
+    output: FormatOption = "table",
     figure: Annotated[
         Path | None, Option(help="A png, pdf or svg; by default ORBITS' name with _pass.png.")
     ] = None,
@@ -81,8 +100,7 @@ def pass_(
     """
     from hstc_jax import files
 
-    numbers = (frequency_ghz, eirp_dbw, g_over_t_db, bandwidth_mhz, losses_db)
-    fields = _budget_fields(numbers, relay_power_db)
+    fields = budget_flags.checked(relay_power_db)
     if groups is None:
         asked = {"rate": rate, "count": count, "max_outage": max_outage, "exact": exact}
         _refuse_without_groups(asked | options | {"system": system})
@@ -94,21 +112,12 @@ def pass_(
     satellites = files.read_orbits(orbits, satellites=satellite or ())
     table = None if groups is None else read_enough_groups(groups, rate, count, options)
 
-    has_fading = fading_flags != Fading()
-    if fields or has_fading or table is not None:
+    if fields or fading_flags != Fading() or table is not None:
         configure()
-    fading = fading_flags.chosen() if has_fading else None
+    fading = fading_flags.chosen()
     net = read_system(system, table, rate, needs_link=True) if table and system else None
-    coverage = files.follow(
-        *(satellites, latitude, longitude, _budget(fields)),
-        height_m=height_m,
-        start=start,
-        minutes=minutes,
-        step_seconds=step_seconds,
-        min_elevation=min_elevation,
-        best=best.value,
-        progress=True,
-    )
+    site = latitude, longitude
+    coverage = files.follow(satellites, *site, _budget(fields), **window._asdict(), progress=True)
     if relay_power_db is not None:
         coverage.steps.insert(len(coverage.steps.columns) - 1, "relay_power_db", relay_power_db)
     if table is not None:
@@ -125,11 +134,12 @@ def pass_(
         )
         if fading is None and net is not None:
             fading = net.paths[0].link.fading
-        _explain_fading(coverage, fading, losses_db)
-    elif has_fading:
+        _explain_fading(coverage, fading, budget_flags.losses_db)
+    elif fading is not None:
         remark("The fading is not used: relay_power_db is before it, and outage needs --groups.")
     if fading_flags.elevation is not None:
-        remark(f"--elevation fixes the fading; --min-elevation ({min_elevation:g}°) sets the view.")
+        least = window.min_elevation
+        remark(f"--elevation fixes the fading; --min-elevation ({least:g}°) sets the view.")
 
     from hstc_jax.cli._coverage import print_coverage
 
@@ -139,20 +149,8 @@ def pass_(
         remark(f"Wrote {image}")
 
 
-def _flags(names: list[str]) -> str:
+def _flags(names: Iterable[str]) -> str:
     return ", ".join(f"--{name.replace('_', '-')}" for name in names)
-
-
-def _budget_fields(numbers: tuple[float | None, ...], power_db: float | None) -> dict[str, float]:
-    pairs = zip(BUDGET, numbers, strict=True)
-    fields = {key: check_number(_flags([key]), x, BUDGET[key]) for key, x in pairs if x is not None}
-    if power_db is not None:
-        check_number("--relay-power-db", power_db, DECIBELS)
-        if fields:
-            raise ValueError(f"give --relay-power-db or a budget ({_flags([*fields])}), not both")
-    if fields and (missing := [name for name in BUDGET if name not in {*fields, "losses_db"}]):
-        raise ValueError(f"the budget also needs {_flags(missing)}")
-    return fields
 
 
 def _budget(fields: dict[str, float]) -> "Budget | None":

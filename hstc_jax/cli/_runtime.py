@@ -3,9 +3,7 @@
 The library itself never changes any setting. The cache mends itself and does not grow for ever.
 """
 
-import atexit
 import contextlib
-import gc
 import glob
 import os
 import re
@@ -66,10 +64,6 @@ def _drop_unreadable_entries(folder: Path) -> None:
 
 def configure(*, device_for_each_core: bool = False) -> None:
     """Reuse compiled code between runs, and leave alone whatever the user has set."""
-    # Imports and tracing make a million lasting objects, which Python would search for garbage
-    # again and again, and once more at its exit.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
     import jax
 
     from hstc_jax._core.platform import usable_cores

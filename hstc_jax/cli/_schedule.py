@@ -1,37 +1,24 @@
 """`hstc schedule`."""
 
-import enum
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from hstc_jax._core.domains import RATE
 from hstc_jax._core.text import printable
 from hstc_jax._progress import progress_bar
-from hstc_jax.cli._flags import reading_options, with_flags
+from hstc_jax.cli._flags import RateOption, from_db_option, reading_options, with_flags
 from hstc_jax.cli._runtime import configure
-from hstc_jax.cli._terminal import (
-    Format,
-    FormatOption,
-    RateOption,
-    from_db_option,
-    print_table,
-    remark,
-)
+from hstc_jax.cli._terminal import FormatOption, print_table, remark
 
 if TYPE_CHECKING:
     from hstc_jax.files import Trace
 
 _MAX_SLOTS_SHOWN = 20
 
-
-class Scheduler(enum.StrEnum):
-    gius = "gius"
-    lbus = "lbus"
-    optimal = "optimal"
+Scheduler = Literal["gius", "lbus", "optimal"]
 
 
 @with_flags(options=reading_options)
@@ -44,27 +31,25 @@ def schedule(
     relay_snr_db: Annotated[
         float | None, Option(help="The relay-to-satellite SNR; unlimited if left out.")
     ] = None,
-    scheduler: Annotated[Scheduler, Option(help="How to choose.")] = Scheduler.gius,
-    output: FormatOption = Format.table,
+    scheduler: Annotated[Scheduler, Option(help="How to choose.")] = "gius",
+    output: FormatOption = "table",
     options: dict[str, Any],
 ) -> None:
     """Choose who transmits, from measured SNRs."""
     from hstc_jax import files
 
-    if rate is not None and not RATE.holds(rate):
-        raise ValueError(f"--rate must be {RATE.wanted}, but it is {rate:g}")
     link = math.inf if relay_snr_db is None else from_db_option("--relay-snr-db", relay_snr_db)
     with progress_bar("Reading") as show:
         given = files.read_slots(file, rates=rate is None, **options)
         show(0, "Scheduling")
         configure()
-        trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler.value)
-    if output == Format.table:
+        trace = files.schedule(given, rate, relay_snr=link, scheduler=scheduler)
+    if output == "table":
         _print_tables(trace, given.named)
-    elif output == Format.csv:
+    elif output == "csv":
         _print_csv(trace, given.named)
     else:
-        settings = {"scheduler": scheduler.value, "target_rate": rate, "relay_snr_db": relay_snr_db}
+        settings = {"scheduler": scheduler, "target_rate": rate, "relay_snr_db": relay_snr_db}
         _print_json(trace, given.named, settings)
 
 

@@ -6,18 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from hstc_jax._core.domains import RATE, check_number
-from hstc_jax.cli._flags import Fading, reading_options, with_flags
+from hstc_jax.cli._flags import Fading, RateOption, from_db_option, reading_options, with_flags
 from hstc_jax.cli._runtime import configure
-from hstc_jax.cli._terminal import (
-    Format,
-    FormatOption,
-    RateOption,
-    from_db_option,
-    print_json,
-    print_table,
-    remark,
-)
+from hstc_jax.cli._terminal import FormatOption, print_json, print_table, remark
 
 if TYPE_CHECKING:
     from hstc_jax.files import Groups
@@ -46,7 +37,7 @@ def select(
     relay_power_db: Annotated[float | None, Option(help="P2, over the satellite's noise.")] = None,
     fading_flags: Fading,
     exact: ExactOption = False,
-    output: FormatOption = Format.table,
+    output: FormatOption = "table",
     options: dict[str, Any],
     system: SystemOption = None,
 ) -> None:
@@ -58,29 +49,27 @@ def select(
     groups = read_enough_groups(file, rate, count, options)
     configure()
     fading = fading_flags.chosen()
+    power = None if relay_power_db is None else from_db_option("--relay-power-db", relay_power_db)
     asked: dict[str, Any] = {"num_scheduled": count, "max_outage": max_outage, "exact": exact}
     if system is not None:
-        if fading is not None or relay_power_db is not None:
+        if fading is not None or power is not None:
             raise ValueError("with --system, give the satellite link in that file and not by flags")
         net = read_system(system, groups, rate)
         answer = files.select(groups, system=net, **asked)
         has_link = net.paths[0].link is not None
-    elif (has_link := fading is not None) != (relay_power_db is not None):
+    elif (has_link := fading is not None) != (power is not None):
         raise ValueError(
             "the satellite link needs --relay-power-db and one of --shadowing, --elevation, "
             "--link, and --b0 --m --omega"
         )
     else:
-        power = (
-            None if relay_power_db is None else from_db_option("--relay-power-db", relay_power_db)
-        )
         answer = files.select(groups, rate, fading, power, **asked)
     if not has_link:
         remark("No satellite link is given, so the second hop is taken never to fail.")
-    if output == Format.table:
+    if output == "table":
         _print_tables(answer, has_link=has_link)
     else:
-        (_print_csv if output == Format.csv else print_json)(answer)
+        (_print_csv if output == "csv" else print_json)(answer)
 
 
 def read_system(
@@ -89,7 +78,7 @@ def read_system(
     from hstc_jax import sweep
     from hstc_jax._core.platform import in_float64
 
-    targets = (1.0, groups.rate) if rate is None else (check_number("--rate", rate, RATE), None)
+    targets = (1.0, groups.rate) if rate is None else (rate, None)
     with in_float64():
         return sweep.read_system(file, groups.mean_snr, *targets, needs_link=needs_link)
 

@@ -9,7 +9,8 @@ from typer import Argument, Option
 
 from hstc_jax._core.files import figure_bytes, write_atomically
 from hstc_jax._core.text import unknown
-from hstc_jax.cli._cluster import joined, report_gpus
+from hstc_jax.cli._cluster import Cluster, joined, report_gpus
+from hstc_jax.cli._flags import with_flags
 from hstc_jax.cli._runtime import configure
 from hstc_jax.cli._terminal import remark
 
@@ -17,7 +18,9 @@ _EXAMPLES = Path(__file__).parents[1] / "sweep" / "examples"
 _FIGURE_SUFFIXES = (".pdf", ".png", ".svg", ".eps")
 
 
+@with_flags(cluster=Cluster)
 def sweep(
+    *,
     file: Annotated[
         Path | None, Argument(help="A scenario; the built-in example if left out.")
     ] = None,
@@ -39,22 +42,9 @@ def sweep(
     ] = False,
     block_size: Annotated[int | None, Option(help="Trials that a device works on at once.")] = None,
     checkpoint_seconds: Annotated[float, Option(help="The least time between checkpoints.")] = 5.0,
-    distributed: Annotated[bool, Option("--distributed", help="Join other processes.")] = False,
-    coordinator: Annotated[str | None, Option(help="HOST:PORT of process 0.")] = None,
-    num_processes: Annotated[
-        int | None, Option(min=1, help="How many processes take part.")
-    ] = None,
-    process_id: Annotated[int | None, Option(min=0, help="This process, counted from 0.")] = None,
-    bind_address: Annotated[
-        str | None,
-        Option(help="HOST:PORT that process 0 listens on; by default the coordinator's."),
-    ] = None,
-    timeout: Annotated[int, Option(min=2, help="Seconds to wait for a missing process.")] = 300,
+    cluster: Cluster,
 ) -> None:
     """Run a scenario, and write results.nc, results.csv and a figure."""
-    cluster = (coordinator, num_processes, process_id, bind_address)
-    if not distributed and any(value is not None for value in cluster):
-        raise ValueError("--coordinator and the options that go with it need --distributed")
     from hstc_jax.sweep import Interrupted, Scenario
 
     def read() -> Scenario:
@@ -64,12 +54,12 @@ def sweep(
 
     # A user's code may start JAX as it loads, so it waits for the settings and the other processes.
     scenario = read() if code is None else None
-    configure(device_for_each_core=distributed)
+    configure(device_for_each_core=cluster.distributed)
     import jax
 
     from hstc_jax.sweep import run, summary
 
-    with joined(*cluster, timeout) if distributed else contextlib.nullcontext():
+    with joined(cluster):
         scenario = scenario or read()
         report_gpus()
         try:

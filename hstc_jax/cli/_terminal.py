@@ -1,41 +1,27 @@
 """What the commands print. Data goes to standard output, and remarks to standard error."""
 
 import contextlib
-import enum
 import json
 import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from rich import box
+from rich.box import SIMPLE_HEAD
 from rich.console import Console
+from rich.table import Column, Table
 from typer import Option
 
-from hstc_jax._core.text import printable, table_of
+from hstc_jax._core.text import printable
 
-
-class Format(enum.StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
-
-
-FormatOption = Annotated[Format, Option("--format", help="How to print the answer.")]
-RateOption = Annotated[
-    float | None, Option(help="All users' target, in bit/s/Hz; else the table's column rate.")
+FormatOption = Annotated[
+    Literal["table", "csv", "json"], Option("--format", help="How to print the answer.")
 ]
 
 
 def print_json(document: Any) -> None:
     print(json.dumps(document, allow_nan=False))
-
-
-def from_db_option(name: str, decibels: float) -> float:
-    if not abs(decibels) <= 300:
-        raise ValueError(f"{name} must be between -300 and 300 dB, but it is {decibels}")
-    return 10 ** (decibels / 10)
 
 
 def remark(message: str) -> None:
@@ -68,5 +54,9 @@ def fail(message: str) -> int:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    columns = (Column(printable(header), justify="right") for header in headers)
+    table = Table(*columns, box=SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for row in rows:
+        table.add_row(*map(printable, row))
     # Wider than any terminal: a wrapped line can be read, but a cropped number cannot.
-    Console(width=10_000).print(table_of(headers, rows, box.SIMPLE_HEAD))
+    Console(width=10_000, markup=False, emoji=False).print(table)

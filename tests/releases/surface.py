@@ -72,12 +72,19 @@ def flags():
         hints = typing.get_type_hints(command.callback)
         for given in command.params:
             spellings = given.opts if given.param_type_name == "option" else [next(positions)]
-            default = None if given.required else getattr(given.default, "value", given.default)
+            default = None if given.required else given.default
             for spelling in spellings:
                 found[f"{name} {spelling}"] = "required" if given.required else str(default)
-                for choice in getattr(hints[given.name], "__members__", {}).values():
-                    found[f"{name} {spelling}={choice.value}"] = "accepted"
+                for choice in _choices(hints[given.name]):
+                    found[f"{name} {spelling}={choice}"] = "accepted"
     return found
+
+
+def _choices(hint):
+    """Those of a `Literal`, which may be optional."""
+    if typing.get_origin(hint) is typing.Literal:
+        return typing.get_args(hint)
+    return [choice for inner in typing.get_args(hint) for choice in _choices(inner)]
 
 
 _LINK = "--link {stored}/link/fit.csv --relay-power-db 20"
