@@ -75,15 +75,11 @@ class CodeError(ValueError):
     """It names the innermost of the user's functions, so those around it pass it on."""
 
 
-def is_of_a_library(module: str | None) -> bool:
-    return str(module).split(".")[0] in _LIBRARIES
-
-
 def _users_line(error: BaseException) -> str | None:
     frames = [
         (frame.f_code.co_filename, number)
         for frame, number in traceback.walk_tb(error.__traceback__)
-        if not is_of_a_library(frame.f_globals.get("__name__"))
+        if str(frame.f_globals.get("__name__")).split(".")[0] not in _LIBRARIES
     ]
     if not frames:
         return None

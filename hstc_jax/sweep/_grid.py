@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hstc_jax._core.domains import Domain, between, check_number
+from hstc_jax._core.domains import NUMBER, Domain, between, check_number
 from hstc_jax._core.text import unknown
 
 MAX_GRID_POINTS = 100_000
@@ -65,14 +65,13 @@ def choice(name: str, given: Any, choices: tuple[str, ...]) -> str:
     return str(given)
 
 
-def number(name: str, given: Any, domain: Domain | None = None) -> float:
+def number(name: str, given: Any, domain: Domain = NUMBER) -> float:
     if not (_is_int(given) or isinstance(given, float | np.floating)):
         raise ValueError(f"{name} must be a number, but it is {given!r}")
     try:
-        value = float(given)
+        return check_number(name, given, domain)
     except OverflowError:
         raise ValueError(f"{name} is too large") from None
-    return value if domain is None else check_number(name, value, domain)
 
 
 def whole_number(name: str, given: Any, domain: Domain) -> int:

@@ -25,7 +25,7 @@ from hstc_jax._progress import progress_bar
 from hstc_jax.sweep import store
 from hstc_jax.sweep._errors import LOG, Interrupted, SweepError
 from hstc_jax.sweep._scenario import Scenario, arrays_of
-from hstc_jax.sweep._study import REVISION, BuiltIn
+from hstc_jax.sweep._study import BuiltIn
 from hstc_jax.sweep.engine import (
     COMPILING,
     DIFFERENCE,
@@ -111,30 +111,30 @@ def run(
         identity, tally = store.identity_of(plan), plan.empty_tally()
         store.to_dataset(plan, identity, tally, "")  # names that clash show before the work
         _check_agreement(device_group, identity, block_size, out is not None, accept_changed_code)
-        folder = None if out is None else store.Folder(Path(out), plan, identity)
-        resumed = None
+        folder, was = None if out is None else store.Folder(Path(out), plan, device_group), None
         if overwrite or folder is None:  # an older run that has some still opens
             _refuse_noisy_histograms(plan)
         if folder is not None:
             stack.callback(folder.close)
-            if stored := device_group.on_lead(lambda: folder.open(overwrite, accept_changed_code)):
-                resumed = store.resume(plan, identity, stored, str(folder.checkpoint))
-                tally = resumed.tally
-                if resumed.revision != REVISION:
-                    return _as_it_was_stored(plan, resumed, folder, device_group)
+            tally, was = folder.open(overwrite, accept_changed_code)
+            if was is not None and was.revision != identity.revision:
+                return folder.older_run(tally, was)
             _refuse_noisy_histograms(plan)
 
         caught = stack.enter_context(_deferred_signals())
         signal_number, saved_at, before = 0, time.monotonic(), tally.trials.sum()
+        total = plan.grid.size * scenario.trials
+
+        def done() -> int:
+            return total - int(remaining(plan, tally).sum())
 
         def meanwhile(stage: str) -> None:
-            show_progress(stage)
+            show(done(), stage)
             # The other processes may be compiling still, but all end a call together.
             if caught and (stage == COMPILING or is_overdue()):
                 results = store.to_dataset(plan, identity, tally, device_group.describe())
                 if folder is not None and device_group.is_lead and tally.trials.sum() > before:
-                    folder.save_checkpoint(tally)
-                    folder.save_results(results)
+                    folder.save(tally, results)
                 raise Interrupted(results, caught[0].number)
             if stage == COMPILING and folder is not None and device_group.is_lead:
                 store.load_writers()
@@ -143,17 +143,17 @@ def run(
             waited = time.monotonic() - caught[0].time
             return waited > _LAST_CALL_SECONDS and not device_group.spans_processes
 
-        with _progress_bar(plan, tally, progress) as show_progress:
-            if folder is not None and resumed is not None:
+        with progress_bar(COMPILING, total, done=done(), wanted=progress) as show:
+            if folder is not None and was is not None:
                 anew = functools.partial(first_trials, plan, device_group, meanwhile)
                 if not accept_changed_code:
-                    store.check_stored_work(plan, resumed, str(folder.checkpoint), anew)
+                    store.check_stored_work(plan, tally, was, str(folder.checkpoint), anew)
                 elif plan.fingerprint.digests:  # later checks are against the accepted code
                     tally.probe_mean = np.nan_to_num(anew(tally.probe_trials).mean())
                 if device_group.is_lead:
                     _report_resuming(plan, tally, folder.checkpoint)
             for _ in work_through(plan, tally, device_group, meanwhile):
-                show_progress(SWEEPING)
+                show(done(), SWEEPING)
                 due = time.monotonic() - saved_at >= checkpoint_seconds
                 own_signal = caught[0].number if caught else 0
                 signal_number, due = device_group.gather(own_signal, due).max(axis=0)
@@ -165,8 +165,7 @@ def run(
 
         results = store.to_dataset(plan, identity, tally, device_group.describe())
         if folder is not None:
-            device_group.on_lead(lambda: folder.save_checkpoint(tally))
-            device_group.on_lead(lambda: folder.save_results(results))
+            device_group.on_lead(lambda: folder.save(tally, results))
     if signal_number or caught:
         raise Interrupted(results, int(signal_number or caught[0].number))
     _warn_of_failed_rechecks(plan, tally)
@@ -185,20 +184,6 @@ def _refuse_noisy_histograms(plan: Plan) -> None:
                 f"{metric} has no closed form at some grid points, so a histogram would show the "
                 "noise of each trial's estimate and not the spread between groups; leave it out"
             )
-
-
-def _as_it_was_stored(
-    plan: Plan, resumed: store.Resumed, folder: store.Folder, device_group: DeviceGroup
-) -> xr.Dataset:
-    """A run of another revision. Its results are stored even if it is refused as unfinished."""
-    results = store.to_dataset(plan, resumed.was, resumed.tally, device_group.describe())
-    results.attrs["revision"] = resumed.revision
-    device_group.on_lead(lambda: folder.save_if_ahead(results))
-    cause = f"{folder.checkpoint} {store.OTHER_REVISION}"
-    if remaining(plan, resumed.tally).any():
-        raise SweepError(f"{cause}, and its results stay partial; {store.WAY_OUT}")
-    LOG.warning(printable(f"warning: {cause}; --overwrite (overwrite=True) computes it anew"))
-    return store.load(folder.path) if device_group.is_lead else results
 
 
 def _report_resuming(plan: Plan, tally: Tally, checkpoint: Path) -> None:
@@ -270,15 +255,3 @@ def _deferred_signals() -> Iterator[list[_Signal]]:
             signal.signal(number, handler)
         if caught:
             abandon(128 + caught[0].number)
-
-
-@contextlib.contextmanager
-def _progress_bar(plan: Plan, tally: Tally, wanted: bool) -> Iterator[Callable[[str], None]]:
-    """Gives a function that brings the bar up to date, and names the stage."""
-    total = plan.grid.size * plan.scenario.trials
-
-    def done() -> int:
-        return total - int(remaining(plan, tally).sum())
-
-    with progress_bar(COMPILING, total, done=done(), wanted=wanted) as show:
-        yield lambda stage: show(done(), stage)

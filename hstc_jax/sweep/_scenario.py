@@ -2,9 +2,8 @@
 
 import inspect
 import json
-import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +17,6 @@ from hstc_jax.sweep._names import Code, Own, find_schedulers, find_study, load_c
 from hstc_jax.sweep._study import (
     BuiltIn,
     Study,
-    asked_by,
-    functions_of,
     kinds_asked_by,
     kinds_of,
     takes_any_parameter,
@@ -155,7 +152,6 @@ class Scenario(BaseModel):
             schedulers = tuple(study.suited(_arrays(grid, parsed)))
         if study.check is not None:
             study.check(_arrays(grid, parsed), schedulers)
-        _check_complete(study, parameters | parsed)
         parsed_keys = {"parameters": parameters, "schedulers": schedulers, "together": together}
         return given | parsed | parsed_keys | {"code": code or None}
 
@@ -234,17 +230,6 @@ def _parse_together(given: Any) -> tuple[tuple[str, ...], ...] | None:
     if not all(is_group(group) and len(group) > 1 for group in groups):
         raise ValueError("together must list two parameters or more, or be a list of such lists")
     return tuple(map(tuple, groups))
-
-
-def _check_complete(study: Study, given: Mapping[str, Any]) -> None:
-    for name, values in given.items():
-        if any(isinstance(x, float) and math.isnan(x) for x in np.ravel(values).tolist()):
-            raise ValueError(f"{name} must be a number, but it is nan")
-    functions: list[Callable[..., Any]] = functions_of(study) if study.prepare is None else []
-    for function in functions:
-        for name, argument in asked_by(function).items():
-            if argument.default is argument.empty and name in kinds_of(study) and name not in given:
-                raise ValueError(f"the study takes {name}, which the scenario does not set")
 
 
 def _first_problem(invalid: ValidationError) -> str:

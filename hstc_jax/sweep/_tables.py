@@ -1,7 +1,7 @@
 """The small tables of a scenario: `[stop]`, and each of its `[histograms]`."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -30,30 +30,34 @@ _End = Annotated[float, _number("a histogram's start or stop", Domain("finite"))
 _Percent = Annotated[float, _number("a percentile", PERCENT)]
 
 
-class Stop(BaseModel):
-    """Stop a grid point once the 95% half-width of each of the `metrics` meets either target."""
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True)
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    @model_validator(mode="before")
+    @classmethod
+    def _has_known_keys(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            check_keys(f"{cls.__name__.lower()} key", given, cls.model_fields)
+        return given
+
+
+class Stop(_Table):
+    """Stop a grid point once the 95% half-width of each of the `metrics` meets either target."""
 
     absolute: _Target | None = None
     relative: _Target | None = None
     min_trials: Annotated[int, count("min_trials", 2, MAX_TRIALS)] = 1000
     metrics: Annotated[tuple[str, ...] | None, BeforeValidator(_listed)] = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _has_a_target(cls, given: Any) -> Any:
-        if isinstance(given, Mapping):
-            check_keys("key in [stop]", given, cls.model_fields)
-            if given.get("absolute") is None and given.get("relative") is None:
-                raise ValueError("[stop] needs absolute or relative")
-        return given
+    @model_validator(mode="after")
+    def _has_a_target(self) -> Self:
+        if self.absolute is None and self.relative is None:
+            raise ValueError("[stop] needs absolute or relative")
+        return self
 
 
-class Histogram(BaseModel):
+class Histogram(_Table):
     """The bins in which a metric's values are counted, and the percentiles to report from them."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     start: _End
     stop: _End
@@ -61,17 +65,8 @@ class Histogram(BaseModel):
     spacing: Literal["linear", "log"] = "linear"
     percentiles: Annotated[tuple[_Percent, ...], BeforeValidator(_listed)] = ()
 
-    @model_validator(mode="before")
-    @classmethod
-    def _has_a_range(cls, given: Any) -> Any:
-        if isinstance(given, Mapping):
-            check_keys("key of a histogram", given, cls.model_fields)
-            if not {"start", "stop"} <= given.keys():
-                raise ValueError("a histogram needs start and stop")
-        return given
-
     @model_validator(mode="after")
-    def _rises(self) -> "Histogram":
+    def _rises(self) -> Self:
         if self.stop <= self.start or (self.spacing == "log" and self.start <= 0):
             raise ValueError("a histogram needs start below stop, and above 0 for log spacing")
         return self

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-import io
-import itertools
 import re
 import textwrap
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from rich.box import Box
 from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
 
-from hstc_jax._core.text import printable, table_of
+from hstc_jax._core.text import printable
 from hstc_jax.sweep._labels import label
 from hstc_jax.sweep.figures._curves import headline, short, subtracted
 
 _WIDTH = 80
 _MAX_ROWS = 40
-_WIDEST_COLUMN = 24
+_WIDEST_CELL = 24
 _GAP = 2
 _DASHES = Box("    \n    \n -  \n" + "    \n" * 5, ascii=True)  # under the headings alone
 _UNDERSAMPLED = "?"
+_POINT = "grid point"
 
 
 def summary(results: xr.Dataset) -> str:
@@ -46,26 +46,15 @@ def summary(results: xr.Dataset) -> str:
     metrics += [f"{name}_difference" for name in metrics if f"{name}_difference" in results]
     percentiles = (str(name) for name in results if re.search(r"_p\d+(_\d+)?$", str(name)))
     metrics += [name for name in percentiles if f"{name}_stderr" not in results]
-    axes = results["trials"].dims
-    points = list(itertools.islice(np.ndindex(results["trials"].shape), _MAX_ROWS))
-    swept = [x for x in results.coords.values() if x.ndim == 1 and x.dims[0] in axes]
-    keys = [
-        (str(x.name), [short(x.values[point[axes.index(x.dims[0])]].item()) for point in points])
-        for x in swept
-    ]
+    shown = _first_points(results)
+    swept = (x for x in shown.coords.values() if x.dims == (_POINT,))
+    keys = [(str(x.name), [*map(short, x.values.tolist())]) for x in swept]
     sections = []
     for metric in metrics:
-        flags = results.get(f"{metric}_undersampled", xr.zeros_like(results[metric], bool))
-        columns = []
-        for heading, at in _columns(results, metric):
-            values, marks = (
-                [x.sel(at).transpose(*axes).values[point] for point in points]
-                for x in (results[metric], flags)
-            )
-            columns.append((heading, _formatted(values, marks)))
+        columns = [(name, _formatted(x, metric)) for name, x in _columns(results, shown, metric)]
         title = textwrap.fill(printable(_title(results, metric)), _WIDTH)
         sections += [f"{title}\n{table}" for table in _tables(keys, columns)]
-    if (left := results["trials"].size - len(points)) > 0:
+    if (left := results["trials"].size - _MAX_ROWS) > 0:
         sections.append(f"... and {left:,} more grid points")
     return "\n\n".join(sections)
 
@@ -79,22 +68,30 @@ def _title(results: xr.Dataset, metric: str) -> str:
     return label(results[metric].attrs, metric) + accuracy
 
 
-def _columns(results: xr.Dataset, metric: str) -> list[tuple[str, dict[str, str]]]:
-    """Each one's heading, and where in the results it is."""
+def _first_points(results: xr.Dataset) -> xr.Dataset:
+    """Those that get a row, along one axis."""
+    trials = results["trials"]
+    places = np.indices(trials.shape).reshape(trials.ndim, trials.size)[:, :_MAX_ROWS]
+    return results.isel({x: xr.Variable(_POINT, places[i]) for i, x in enumerate(trials.dims)})
+
+
+def _columns(results: xr.Dataset, shown: xr.Dataset, metric: str) -> list[tuple[str, xr.Dataset]]:
+    """Each one's heading, and its share of the points that are `shown`."""
     if "scheduler" not in results.dims:
-        return [(metric, {})]
-    zero = subtracted(results, metric)
-    names = (name for name in results["scheduler"].values.tolist() if name != zero)
-    columns = [(name, {"scheduler": name}) for name in names]
-    return [(name, at) for name, at in columns if results[metric].sel(at).notnull().any()]
+        return [(metric, shown)]
+    names = (x for x in results["scheduler"].values.tolist() if x != subtracted(results, metric))
+    measured = (x for x in names if results[metric].sel(scheduler=x).notnull().any())
+    return [(name, shown.sel(scheduler=name)) for name in measured]
 
 
-def _formatted(values: list[Any], undersampled: list[Any]) -> list[str]:
-    sizes = [abs(value) for value in values if np.isfinite(value) and value != 0]
-    form = ".3f" if all(0.1 <= size < 1e6 for size in sizes) else ".3e"
+def _formatted(column: xr.Dataset, metric: str) -> list[str]:
+    values = np.ravel(column[metric])
+    marks = np.broadcast_to(column.get(f"{metric}_undersampled", False), values.shape)
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    form = ".3f" if ((sizes >= 0.1) & (sizes < 1e6)).all() else ".3e"
     return [
         _UNDERSAMPLED * bool(mark) + format(value, form) if np.isfinite(value) else "-"
-        for value, mark in zip(values, undersampled, strict=True)
+        for value, mark in zip(values, marks, strict=True)
     ]
 
 
@@ -117,7 +114,7 @@ def _tables(keys: list[Column], columns: list[Column]) -> Iterator[str]:
 def _width(column: Column) -> int:
     """rich folds what is wider."""
     heading, cells = column
-    return min(max(cell_len(printable(text)) for text in (heading, *cells)), _WIDEST_COLUMN)
+    return min(max(cell_len(printable(text)) for text in (heading, *cells)), _WIDEST_CELL)
 
 
 def _needed(columns: list[Column]) -> int:
@@ -125,11 +122,10 @@ def _needed(columns: list[Column]) -> int:
 
 
 def _table(columns: list[Column]) -> str:
-    from rich.console import Console
-
-    headings, cells = zip(*columns, strict=True)
-    table, text = table_of(headings, zip(*cells, strict=True), _DASHES), io.StringIO()
-    for column in table.columns:
-        column.max_width = _WIDEST_COLUMN
-    Console(file=text, width=_WIDTH, color_system=None, force_jupyter=False).print(table)
-    return text.getvalue().rstrip("\n")
+    table = Table(box=_DASHES, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name, _ in columns:
+        table.add_column(printable(name), justify="right", overflow="fold", max_width=_WIDEST_CELL)
+    for row in zip(*(cells for _, cells in columns), strict=True):
+        table.add_row(*map(printable, row))
+    console = Console(width=_WIDTH, markup=False, emoji=False)
+    return "".join(segment.text for segment in console.render(table)).rstrip("\n")

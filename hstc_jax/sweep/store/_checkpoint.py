@@ -2,13 +2,12 @@
 
 import io
 import json
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._names import is_ours
-from hstc_jax.sweep._study import REVISION
 from hstc_jax.sweep.engine import CELLS, DIFFERENCE, Column, Plan, Tally
 from hstc_jax.sweep.store._identity import (
     FORMAT_VERSION,
@@ -22,20 +21,10 @@ from hstc_jax.sweep.store._identity import (
 _ARRAYS = ("converged", *CELLS)
 
 
-class Resumed(NamedTuple):
-    """A stored `tally` in the new run's shape, whose it `was`, and the libraries that traced it."""
-
-    tally: Tally
-    was: Identity
-    traced_with: dict[str, str]
-    revision: int
-
-
 def to_bytes(plan: Plan, identity: Identity, tally: Tally) -> bytes:
     """An .npz archive: its checksums are what reveal a damaged file."""
+    identity = identity._replace(traced_with=libraries() if identity.digests else {})
     header = {"format_version": FORMAT_VERSION, **identity._asdict(), "columns": plan.columns}
-    header["revision"] = REVISION
-    header["traced_with"] = libraries() if identity.digests else {}
     arrays: dict[str, Any] = {name: getattr(tally, name) for name in _ARRAYS}
     arrays |= {f"counts_{column}": counts for column, counts in tally.counts.items()}
     buffer = io.BytesIO()
@@ -43,7 +32,7 @@ def to_bytes(plan: Plan, identity: Identity, tally: Tally) -> bytes:
     return buffer.getvalue()
 
 
-def _read(data: bytes, name: str) -> tuple[dict[str, Any], list[Column], Tally]:
+def _read(data: bytes, name: str) -> tuple[Identity, list[Column], Tally]:
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             if archive.zip.testzip() is not None:
@@ -60,7 +49,7 @@ def _read(data: bytes, name: str) -> tuple[dict[str, Any], list[Column], Tally]:
         raise SweepError(
             f"{name} is damaged; restore it, or delete it to compute the sweep again"
         ) from error
-    return header, columns, tally
+    return Identity(**{x: header[x] for x in Identity._fields if x in header}), columns, tally
 
 
 def _migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
@@ -74,25 +63,22 @@ def _migrated(arrays: dict[str, Any], version: int) -> dict[str, Any]:
     return arrays
 
 
-def resume(plan: Plan, identity: Identity, data: bytes, name: str) -> Resumed:
-    header, columns, stored = _read(data, name)
-    was = Identity(
-        header["scenario"], header["schedulers"], header.get("code", {}), header.get("digests", {})
-    )
-    revision = header.get("revision", 0)
-    rows = rows_in(identity, was, int(stored.trials.max()), name, may_grow=revision == REVISION)
+def resume(plan: Plan, identity: Identity, data: bytes, name: str) -> tuple[Tally, Identity]:
+    """The stored tally in the shape of the new run, and whose it was."""
+    was, columns, stored = _read(data, name)
+    rows = rows_in(identity, was, int(stored.trials.max()), name)
     if not set(columns) <= set(plan.columns):
         raise SweepError(f"{name} holds other metrics than this sweep gives; {WAY_OUT}")
     tally = plan.empty_tally()
     tally.take_over(stored, rows, [plan.columns.index(column) for column in columns])
-    if revision != REVISION:  # a metric that its release lacked stays unknown
+    if was.revision != identity.revision:  # a metric that its release lacked stays unknown
         lacking = [column not in columns for column in plan.columns]
         tally.trials[np.ix_(rows, lacking)] = stored.done[:, None]
         tally.origin[:, lacking] = np.nan
-    if revision == 0 and is_ours(plan.study):
+    if was.revision == 0 and is_ours(plan.study):
         _shares_to_counts(plan, tally)
     tally.converged &= tally.done == tally.trials.max(axis=1)
-    return Resumed(tally, was, header.get("traced_with", {}), revision)
+    return tally, was
 
 
 def _shares_to_counts(plan: Plan, tally: Tally) -> None:

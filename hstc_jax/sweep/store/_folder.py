@@ -15,12 +15,12 @@ from hstc_jax._core.files import figure_bytes, remove_drafts, write_atomically
 from hstc_jax._core.text import csv_text, printable
 from hstc_jax.sweep._errors import LOG, SweepError
 from hstc_jax.sweep._study import REVISION
-from hstc_jax.sweep.engine import Plan, Tally
+from hstc_jax.sweep.engine import DeviceGroup, Plan, Tally
 from hstc_jax.sweep.figures import plot
-from hstc_jax.sweep.store import _checkpoint
-from hstc_jax.sweep.store._code_check import check_files, check_programs
-from hstc_jax.sweep.store._identity import OTHER_REVISION, WAY_OUT, Identity, rows_in
-from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_table
+from hstc_jax.sweep.store._checkpoint import resume, to_bytes
+from hstc_jax.sweep.store._code_check import check_code
+from hstc_jax.sweep.store._identity import OTHER_REVISION, WAY_OUT, Identity, identity_of, rows_in
+from hstc_jax.sweep.store._results import CHECKPOINT, RESULTS, load, to_dataset, to_table
 
 _FIGURES = ("results.png", "results.pdf")
 _TABLE = "results.csv"
@@ -29,9 +29,11 @@ _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class Folder:
-    def __init__(self, path: Path, plan: Plan, identity: Identity) -> None:
-        self.path, self._plan, self._identity = path, plan, identity
-        self.checkpoint = path / CHECKPOINT
+    """Every process has one, and the lead's alone touches files."""
+
+    def __init__(self, path: Path, plan: Plan, device_group: DeviceGroup) -> None:
+        self.path, self._plan, self._group = path, plan, device_group
+        self.checkpoint, self._identity = path / CHECKPOINT, identity_of(plan)
         # A marker file in place of a real lock would outlive a killed run, and block the next.
         self._lock = filelock.FileLock(path / ".lock", blocking=False, fallback_to_soft=False)
 
@@ -50,8 +52,13 @@ class Folder:
                 "what was stored before is whole"
             ) from None
 
-    def open(self, overwrite: bool, any_code: bool) -> bytes | None:
-        """Take the folder, and return the checkpoint to resume from if there is one."""
+    def open(self, overwrite: bool, any_code: bool) -> tuple[Tally, Identity | None]:
+        """Take the folder. Returns the tally to go on with, and whose it was if it is not new."""
+        if stored := self._group.on_lead(lambda: self._take(overwrite, any_code)):
+            return resume(self._plan, self._identity, stored, str(self.checkpoint))
+        return self._plan.empty_tally(), None
+
+    def _take(self, overwrite: bool, any_code: bool) -> bytes | None:
         with self._explained():
             self.path.mkdir(parents=True, exist_ok=True)
             self._take_lock()
@@ -81,6 +88,7 @@ class Folder:
                 stored["scheduler"].values.tolist() if "scheduler" in stored.coords else [],
                 json.loads(stored.attrs.get("code", "{}")),
                 json.loads(stored.attrs.get("digests", "{}")),
+                REVISION,  # whether an older run may go on is for its checkpoint to say
             )
             rows_in(self._identity, was, int(stored["trials"].max()), str(results))
             if self.checkpoint.exists():  # it is newer, and may hold changed code that was accepted
@@ -88,8 +96,7 @@ class Folder:
             if stored.attrs.get("revision") != REVISION:
                 raise SweepError(f"{results} {OTHER_REVISION}; {WAY_OUT}")
             if not any_code:
-                check_files(self._identity, was, str(results))
-                check_programs(self._plan, was, str(results))
+                check_code(self._plan, was, str(results))
         elif (self.path / _TABLE).exists() and not self.checkpoint.exists():
             raise SweepError(f"{self.path / _TABLE} is from an unknown sweep; {WAY_OUT}")
 
@@ -98,27 +105,39 @@ class Folder:
 
     def save_checkpoint(self, tally: Tally) -> None:
         with self._explained():
-            write_atomically(
-                self.checkpoint, _checkpoint.to_bytes(self._plan, self._identity, tally)
-            )
+            write_atomically(self.checkpoint, to_bytes(self._plan, self._identity, tally))
 
-    def save_results(self, results: xr.Dataset) -> None:
+    def save(self, tally: Tally, results: xr.Dataset) -> None:
+        self.save_checkpoint(tally)
+        self._save_results(results)
+
+    def _save_results(self, results: xr.Dataset) -> None:
         with self._explained():
             # Built in memory, because HDF5 does not survive a full disk gracefully.
             write_atomically(self.path / RESULTS, bytes(results.to_netcdf(engine="h5netcdf")))
             write_atomically(self.path / _TABLE, csv_text(to_table(results)).encode())
             save_figures(results, self.path)
 
-    def save_if_ahead(self, results: xr.Dataset) -> None:
+    def older_run(self, tally: Tally, was: Identity) -> xr.Dataset:
+        """The results of another revision. They are stored even if it is refused as unfinished."""
+        results = to_dataset(self._plan, was, tally, self._group.describe())
+        self._group.on_lead(lambda: self._save_if_ahead(results))
+        cause = f"{self.checkpoint} {OTHER_REVISION}"
+        if results.attrs["status"] == "partial":
+            raise SweepError(f"{cause}, and its results stay partial; {WAY_OUT}")
+        LOG.warning(printable(f"warning: {cause}; --overwrite (overwrite=True) computes it anew"))
+        return load(self.path) if self._group.is_lead else results
+
+    def _save_if_ahead(self, results: xr.Dataset) -> None:
         """Stored results keep their record of versions, unless a killed run left them behind."""
         stored = self.path / RESULTS
         if not stored.exists() or load(stored)["trials"].sum() < results["trials"].sum():
-            self.save_results(results)
+            self._save_results(results)
 
 
 @functools.cache
 def load_writers() -> None:
-    """Import what `save_results` needs. That takes a second, so a sweep does it as it compiles."""
+    """Import what saving needs. That takes a second, so a sweep does it as it compiles."""
     for module in ("h5netcdf", "hstc_jax.sweep.figures._page", "hstc_jax.sweep.figures._panel"):
         importlib.import_module(module)
 

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._grid import Grid
 from hstc_jax.sweep._names import Code, is_ours
 from hstc_jax.sweep._scenario import own_schedulers, to_json, written_study
-from hstc_jax.sweep.engine import Fingerprint, Plan, fingerprint_of
+from hstc_jax.sweep._study import REVISION
+from hstc_jax.sweep.engine import Plan
 
 FORMAT_VERSION = 3  # of the results and the checkpoint
 WAY_OUT = "choose another folder, or discard it with --overwrite (overwrite=True)"
@@ -24,13 +26,16 @@ STUDY = "the study"
 class Identity(NamedTuple):
     """`scenario` is JSON. `code` has each of its pieces that is the user's, and that file's digest.
 
-    `digests` are those of a `Fingerprint`.
+    `digests` are those of a `Fingerprint`. A checkpoint also knows the `libraries` that they were
+    `traced_with`.
     """
 
     scenario: str
     schedulers: list[str]
-    code: dict[str, str]
-    digests: dict[str, dict[str, str]]
+    code: Mapping[str, str] = {}
+    digests: Mapping[str, dict[str, str]] = {}
+    revision: int = 0
+    traced_with: Mapping[str, str] = {}
 
 
 def piece_of(scheduler: str) -> str:
@@ -44,7 +49,8 @@ def identity_of(plan: Plan) -> Identity:
         files = (own.digest for own in (scenario.code or Code()).values() if own.thing is study)
         code[STUDY] = next(files, None) or ""
         code |= {piece_of(name): "" for name in scenario.schedulers if name in study.schedulers}
-    return Identity(to_json(scenario), list(plan.schedulers), code, plan.fingerprint.digests)
+    digests = plan.fingerprint.digests
+    return Identity(to_json(scenario), list(plan.schedulers), code, digests, REVISION)
 
 
 def libraries() -> dict[str, str]:
@@ -61,24 +67,7 @@ def _our_source() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def as_it_was(plan: Plan, stored: Identity) -> Fingerprint:
-    """What today's code makes of the stored scenario, which the one asked for may have outgrown."""
-    old, new = json.loads(stored.scenario), json.loads(to_json(plan.scenario))
-    keys = {key: old.get(key) for key in ("trials", "parameters", "together")}
-    # Only `prepare` is told the number of trials.
-    keys |= {"trials": new["trials"]} if plan.study.prepare is None else {}
-    same = keys.items() <= (dict.fromkeys(keys) | new).items()
-    if not stored.digests or (same and stored.schedulers == list(plan.schedulers)):
-        return plan.fingerprint
-    listed = [name for name in stored.schedulers if name in plan.scenario.schedulers]
-    functions = plan.scheduler_functions
-    beside = {x: functions[x] for x in stored.schedulers if x in functions and x not in listed}
-    return fingerprint_of(plan.scenario.replace(**keys, schedulers=listed), beside)
-
-
-def rows_in(
-    asked: Identity, stored: Identity, trials: int, name: str, may_grow: bool = True
-) -> list[int]:
+def rows_in(asked: Identity, stored: Identity, trials: int, name: str) -> list[int]:
     """Where each stored grid point lies in the grid that is asked for."""
     old, new = json.loads(stored.scenario), json.loads(asked.scenario)
     old_grid, new_grid = (Grid(x["parameters"], x.get("together", ())) for x in (old, new))
@@ -107,7 +96,7 @@ def rows_in(
         or len(asked.schedulers) > len(stored.schedulers)
         or (old.get("baseline"), _bins(old)) != (new.get("baseline"), _bins(new))
     )
-    if has_grown and not may_grow:
+    if has_grown and stored.revision != asked.revision:
         raise SweepError(f"{name} {OTHER_REVISION}; {WAY_OUT}")
     return rows
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import io
 import json
 import os
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import jax
+import jaxlib
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,7 +18,7 @@ from hstc_jax import __version__
 from hstc_jax.sweep._errors import SweepError
 from hstc_jax.sweep._labels import reworded
 from hstc_jax.sweep._scenario import name_of
-from hstc_jax.sweep._study import REVISION, Study
+from hstc_jax.sweep._study import Study
 from hstc_jax.sweep.engine import (
     DIFFERENCE,
     Plan,
@@ -124,7 +124,7 @@ def to_dataset(plan: Plan, identity: Identity, tally: Tally, device: str) -> xr.
         coordinates["scheduler"] = list(plan.schedulers)
     attributes = {
         "format_version": FORMAT_VERSION,
-        "revision": REVISION,
+        "revision": identity.revision,
         "status": "partial" if unfinished.any() else "complete",
         "study": name_of(scenario),
         "headline": " ".join(plan.headline),
@@ -136,14 +136,9 @@ def to_dataset(plan: Plan, identity: Identity, tally: Tally, device: str) -> xr.
         "dtype": scenario.precision,
         "device": device,
         "hstc_jax_version": __version__,
-        **_versions(),
+        **{f"{x.__name__}_version": x.__version__ for x in (jax, jaxlib, np)},
     }
     return xr.Dataset(dict(variables), coordinates, attributes)
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    return {f"{package}_version": version(package) for package in ("jax", "jaxlib", "numpy")}
 
 
 def _words(study: Study, name: str) -> dict[str, Any]:

@@ -61,11 +61,6 @@ def call_per_trial(
     return jax.vmap(one, (0, 0, 0, axis, axes))(per_trial, keys, fades, means, limits)
 
 
-def _marks_of(order: Array, size: int) -> Array:
-    """Which of `size` users each row of `order` lists."""
-    return by_user(order >= 0, order, size)
-
-
 def users_named(name: str, result: Any, is_schedule: bool, shape: Any) -> tuple[Array, Array, Any]:
     """A mask or an order, how many users it names, and whether each exists and stands once."""
     trials, users = shape
@@ -81,7 +76,7 @@ def users_named(name: str, result: Any, is_schedule: bool, shape: Any) -> tuple[
     if order.ndim != 2 or order.dtype.kind not in "iu":
         raise ValueError(f"the order from scheduler {name!r} must be a row of user indices")
     order = indices(order if order.size else jnp.full((trials, 1), -1))
-    marked, count = _marks_of(order, users), (order != -1).sum(1, dtype=jnp.int32)
+    marked, count = by_user(order >= 0, order, users), (order != -1).sum(1, dtype=jnp.int32)
     listed_well = marked.sum(1) == count
     if getattr(result, "mask", None) is not None:
         listed_well &= (marked == result.mask.astype(bool)).all(1)
@@ -99,7 +94,8 @@ def order_named(name: str, result: Any, priority: Array, count: int) -> Array:
         marked, order = choice, by_falling(jnp.where(choice, priority, -jnp.inf).T)[:count].T
     elif kind in "iu" and (shape == (trials, count) or (shape, count) == ((trials,), 1)):
         choice = choice.reshape(trials, count)
-        marked, order = _marks_of(indices(choice), groups), indices(choice)
+        order = indices(choice)
+        marked = by_user(order >= 0, order, groups)
     else:
         raise ValueError(
             f"scheduler {name!r} must return a Selection, K group indices, or a boolean mask"
@@ -114,10 +110,5 @@ def _refuse_bad_choices(choices: np.ndarray, groups: int, count: int) -> None:
         order = (np.flatnonzero(choice) if choice.dtype == bool else choice).tolist()
         if len(order) != count:
             raise ValueError(f"it chose {len(order)} groups, but num_scheduled is {count}")
-        for place, group in enumerate(order):
-            if not 0 <= group < groups:
-                raise ValueError(
-                    f"it chose {order}, but there is no group {group} among 0 to {groups - 1}"
-                )
-            if group in order[:place]:
-                raise ValueError(f"it chose {order}, which repeats group {group}")
+        if len({group for group in order if 0 <= group < groups}) < count:
+            raise ValueError(f"it chose {order}, and not different groups among 0 to {groups - 1}")
