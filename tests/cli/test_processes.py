@@ -16,7 +16,9 @@ import xarray as xr
 from hstc_jax import sweep
 from tests.sweep import own_study
 
-SCENARIO = 'schedulers = ["gius"]\n[parameters]\nnum_users = 4\nrate = [0.5, 2]\nmean_snr = 20\n'
+SCENARIO = """schedulers = ["opportunistic"]
+parameters = { num_users = 4, rate = [0.5, 5], mean_snr = 20 }
+"""
 
 
 @pytest.fixture
@@ -67,6 +69,25 @@ def test_a_bad_file_is_refused_before_jax_loads(tmp_path, command, text, complai
     assert "jax" not in loaded
 
 
+_MAKES_A_SCENARIO = """
+import jax
+from hstc_jax.sweep import Scenario
+
+link = {"frequency_ghz": 2, "eirp_dbw": 9, "g_over_t_db": 1, "bandwidth_mhz": 1, "direct_snr": 2}
+link |= {"altitude_km": 600, "elevation": 30, "shadowing": "by_elevation", "satellite_inr": 1}
+Scenario(parameters={"num_users": 3, "rate": 1, "mean_snr": 9, "user_rician_k": 2} | link)
+jax.config.update("jax_num_cpu_devices", 3)
+print(jax.device_count())
+"""
+
+
+def test_jax_can_still_be_set_up_after_a_scenario_is_made():
+    ended = subprocess.run(
+        [sys.executable, "-c", _MAKES_A_SCENARIO], capture_output=True, text=True
+    )
+    assert ended.stdout == "3\n", ended.stderr
+
+
 _FAILS_WHILE_COMPILING = """
 import time, jax
 from hstc_jax import sweep
@@ -94,10 +115,10 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def pair(start, *options, count=2, **environment):
+def pair(start, *options, **environment):
     cluster = ["--coordinator", f"127.0.0.1:{free_port()}", "--num-processes", 2]
     common = ["--distributed", *cluster, "--timeout", 15, "--checkpoint-seconds", 0, *options]
-    return [start(*common, "--process-id", index, **environment) for index in range(count)]
+    return [start(*common, "--process-id", index, **environment) for index in range(2)]
 
 
 @pytest.mark.slow
@@ -118,7 +139,7 @@ def test_losing_a_process_ends_the_other_and_the_pair_resumes(start, tmp_path):
     processes = pair(start, "--trials", trials)
     outputs = [process.communicate(timeout=120) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs
-    assert ["gius" in printed for printed, _ in outputs] == [True, False]
+    assert ["opportunistic" in printed for printed, _ in outputs] == [True, False]
     found = sweep.load(tmp_path / "results")
     alone = sweep.run(sweep.Scenario.from_file(tmp_path / "s.toml").replace(trials=trials))
     assert found.attrs["device"].startswith("2 x")
@@ -127,19 +148,19 @@ def test_losing_a_process_ends_the_other_and_the_pair_resumes(start, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_pair_runs_a_users_study_and_adds_to_it(start, tmp_path):
+def test_a_pair_adds_to_a_users_study(start, tmp_path):
     code = Path(own_study.__file__)
     keys = 'study = "STUDY"\nbaseline = "first"\nhistograms.gain = { start = 0, stop = 8 }\n'
-    for thresholds in ([1], [2, 1]):
-        (tmp_path / "s.toml").write_text(
-            f"{keys}[parameters]\nbranches = 2\nthreshold = {thresholds}"
-        )
-        processes = pair(start, "--code", code)
-        outputs = [process.communicate(timeout=120) for process in processes]
-        assert [process.returncode for process in processes] == [0, 0], outputs
+    text, file = keys + "[parameters]\nbranches = 2\nthreshold = ", tmp_path / "s.toml"
+    file.write_text(text + "[1]")
+    sweep.run(sweep.Scenario.from_file(file, code=code), out=tmp_path / "results")
+    file.write_text(text + "[2, 1]")
+    processes = pair(start, "--code", code)
+    outputs = [process.communicate(timeout=120) for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], outputs
     assert "Resumed" in outputs[0][1]
     found = sweep.load(tmp_path / "results")
-    alone = sweep.run(sweep.Scenario.from_file(tmp_path / "s.toml", code=code))
+    alone = sweep.run(sweep.Scenario.from_file(file, code=code))
     xr.testing.assert_allclose(found, alone, rtol=1e-6, atol=1e-12)
     xr.testing.assert_equal(found.gain_histogram, alone.gain_histogram)
 
@@ -176,7 +197,7 @@ def test_the_command_shows_that_it_compiles_and_then_ends_cleanly_on_sigterm(sta
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["given", "detected", "bound elsewhere"])
-def test_process_0_listens_on_one_address(start, way):
+def test_process_0_listens_on_one_address_until_ctrl_c(start, way):
     port, host = free_port(), "127.0.0.2" if way == "bound elsewhere" else "127.0.0.1"
     options = ["--coordinator", f"localhost:{port}", "--num-processes", 2, "--process-id", 0]
     options += ["--bind-address", f"{host}:{port}"] * (way == "bound elsewhere")
@@ -194,23 +215,18 @@ def test_process_0_listens_on_one_address(start, way):
         sockets = psutil.Process(lead.pid).net_connections()
         listening = {x.laddr.ip.removeprefix("::ffff:") for x in sockets if x.status == "LISTEN"}
         assert listening <= {host, "::1"}
-
-
-def test_a_port_that_is_taken_is_refused_in_one_line(start):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        address = f"127.0.0.1:{taken.getsockname()[1]}"
-        options = "--coordinator", address, "--num-processes", 2, "--process-id", 0
-        (line,) = start("--distributed", *options).communicate(timeout=120)[1].splitlines()
-    assert line.startswith(f"error: process 0 cannot listen on {address}")
-
-
-@pytest.mark.slow
-def test_ctrl_c_ends_the_wait_for_a_missing_process(start):
-    (lead,) = pair(start, "--timeout", 300, count=1, JAX_LOGGING_LEVEL="INFO")
-    assert any("Connecting to JAX distributed service" in line for line in lead.stderr)
     lead.send_signal(signal.SIGINT)
     lead.communicate(timeout=30)
     assert lead.returncode == -signal.SIGINT
+
+
+def test_a_port_that_is_taken_is_refused_in_one_line(hstc):
+    Path("s.toml").write_text(SCENARIO)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        options = "--coordinator", address, "--num-processes", 2, "--process-id", 0
+        (line,) = hstc("sweep", "s.toml", "--distributed", *options)[2].splitlines()
+    assert line.startswith(f"error: process 0 cannot listen on {address}")
 
 
 @pytest.mark.slow

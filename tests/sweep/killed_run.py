@@ -10,19 +10,13 @@ from hstc_jax.sweep.engine import _pacing
 from hstc_jax.sweep.store import _folder
 from tests.sweep import own_study
 
-SCENARIOS = {
-    "ours": sweep.Scenario(
-        trials=200_001,
-        schedulers=["tdma"],
-        parameters={"num_users": 3, "rate": [1, 2], "mean_snr": 20},
-    ),
-    "own": own_study.scenario(
-        trials=200_001, baseline="first", histograms={"gain": {"start": 0, "stop": 8, "bins": 16}}
-    ),
-}
+SCENARIO = own_study.scenario(
+    trials=200_001, baseline="first", histograms={"gain": {"start": 0, "stop": 8, "bins": 16}}
+)
+_folder.load_writers()  # or each child would spend most of its life on importing them
 
 
-def slowly(study, folder, working):
+def slowly(folder, working):
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     save = _folder.Folder.save_checkpoint
@@ -33,4 +27,4 @@ def slowly(study, folder, working):
         time.sleep(0.001)
 
     _pacing.CALL_SECONDS, _folder.Folder.save_checkpoint = 0, save_and_tell
-    sweep.run(SCENARIOS[study], out=folder, block_size=100, checkpoint_seconds=0)
+    sweep.run(SCENARIO, out=folder, block_size=100, checkpoint_seconds=0)

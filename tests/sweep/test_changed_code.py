@@ -105,11 +105,15 @@ def test_a_change_is_seen_in_prepare_at_a_stored_point_of_a_grown_grid(tmp_path)
     assert run([3, 1, 2], 10) == [3, 1, 20]
 
 
-def test_a_change_that_no_stored_trial_shows_is_refused_too(tmp_path):
+@pytest.mark.parametrize(("old", "new"), [("1e-9", "2e-9"), ("<", "<=")])
+def test_a_change_that_no_stored_trial_shows_is_refused_too_unless_accepted(tmp_path, old, new):
     source = "def trial(key, rate): return {'x': jax.random.uniform(key) < 1e-9}"
     sweep.run(scenario_of(source), out=tmp_path, **OPTIONS)
+    changed = scenario_of(source.replace(old, new))
     with pytest.raises(SweepError, match=REFUSAL):
-        sweep.run(scenario_of(source.replace("1e-9", "2e-9")), out=tmp_path, **OPTIONS)
+        sweep.run(changed, out=tmp_path, **OPTIONS)
+    sweep.run(changed, out=tmp_path, accept_changed_code=True, **OPTIONS)
+    assert sweep.run(changed, out=tmp_path, **OPTIONS).trials == 40
 
 
 @pytest.mark.slow

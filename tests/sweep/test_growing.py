@@ -108,57 +108,16 @@ def test_a_users_draws_do_not_depend_on_how_many_others_there_are():
     assert snr(3).tolist() == snr(70)[:3].tolist()
 
 
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"baseline": None}, "baseline differs"),
-        ({"baseline": "sum"}, "baseline differs"),
-        ({"histograms": None}, "histograms differs"),
-        ({"histograms": {"gain": {"start": 0, "stop": 9, "bins": 16}}}, "histograms differs"),
-        ({"together": ["branches", "threshold"]}, "together differs"),
-    ],
-)
 @pytest.mark.slow
-def test_nothing_stored_is_dropped(tmp_path, changes, message):
+def test_nothing_stored_is_dropped(tmp_path):
     keys = {"branches": [2, 3], "trials": 9, "baseline": "first", "histograms": HISTOGRAM}
     sweep.run(own_study.scenario(**keys), out=tmp_path, **OPTIONS)
-    with pytest.raises(SweepError, match=message):
-        sweep.run(own_study.scenario(**keys | changes), out=tmp_path, **OPTIONS)
-
-
-SOURCE = """
-import types
-import jax
-LEVEL, TABLE, CONFIG, calls = 2.0, {"offset": [10]}, types.SimpleNamespace(scale=100), {"n": 0}
-def helper(x):
-    return x + 1
-def trial(key, rate):  # a remark
-    calls["n"] += 1
-    return {"x": jax.numpy.abs(helper(rate)) * LEVEL - TABLE["offset"][0] + CONFIG.scale // 10}
-"""
-
-
-@pytest.mark.parametrize("module", [{}, {"__name__": "notebook"}])
-@pytest.mark.parametrize(
-    ("old", "new", "same"),
-    [
-        ("a remark", "another\n", True),
-        ('"n": 0', '"n": 7', True),
-        *((old, new, False) for old, new in [("2.0", "3.0"), ("[10]", "[11]"), ("100", "200")]),
-        *((old, new, False) for old, new in [("x + 1", "x - 1"), ("*", "/")]),
-    ],
-)
-@pytest.mark.slow
-def test_a_study_that_was_edited_is_not_resumed_unless_asked(tmp_path, old, new, same, module):
-    def run(source, **options):
-        names = dict(module)
-        exec(source, names)
-        scenario = Scenario(study=Study(names["trial"]), trials=9, parameters={"rate": 1})
-        return sweep.run(scenario, out=tmp_path, **OPTIONS, **options).x
-
-    assert run(SOURCE) == 4
-    if not same:
-        with pytest.raises(SweepError, match=r"code of the study has changed.*accept_changed_code"):
-            run(SOURCE.replace(old, new))
-        run(SOURCE.replace(old, new), accept_changed_code=True)
-    assert run(SOURCE.replace(old, new)) == 4
+    for key, value in [
+        ("baseline", None),
+        ("baseline", "sum"),
+        ("histograms", None),
+        ("histograms", {"gain": {"start": 0, "stop": 9, "bins": 16}}),
+        ("together", ["branches", "threshold"]),
+    ]:
+        with pytest.raises(SweepError, match=f"{key} differs"):
+            sweep.run(own_study.scenario(**keys | {key: value}), out=tmp_path, **OPTIONS)

@@ -124,12 +124,12 @@ def outages(schedulers, built_in=(), trials=100, **parameters):
 @pytest.mark.parametrize(
     ("selector", "message"),
     [
-        (lambda *_: jnp.array([0, 0]), r"chose \[0, 0\], which repeats group 0"),
+        (lambda *_: jnp.array([0, 0]), r"chose \[0, 0\], and not different groups"),
         (lambda means, *_: means > 5, "chose 3 groups, but num_scheduled is 2"),
-        (lambda *_: [0, 7], "there is no group 7 among 0 to 3"),
+        (lambda *_: [0, 7], r"chose \[0, 7\], and not different groups among 0 to 3"),
         (
             lambda *_, key: jnp.array([0, jnp.where(jax.random.uniform(key) < 0.02, -1, 1)]),
-            "there is no group -1",
+            r"chose \[0, -1\]",
         ),
     ],
 )

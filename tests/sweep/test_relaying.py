@@ -29,9 +29,10 @@ def test_exact_outages_over_unlike_relays_and_each_users_curves():
         return System(Users(3 * first * MEANS, 0.2), relay, link, time_share=0.5)
 
     net, orders = BestPath(path(1, 0.1), path(0.1, 1)), list(itertools.permutations(range(3), 2))
-    best = orders[net.outage(orders).argmin()]
+    each = net.outage(orders)
+    best = orders[each.argmin()]
     assert found.closed_form == 1
-    assert found.outage == pytest.approx(float(net.outage(best)), rel=1e-4)
+    assert found.outage == pytest.approx(float(each.min()), rel=1e-4)
     one = net.paths[0]
     assert found.first_hop_outage == pytest.approx(float(one.replace(link=None).outage(best)), 1e-4)
     assert found.first_hop_outage + found.second_hop_outage == pytest.approx(

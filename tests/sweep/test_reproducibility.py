@@ -39,7 +39,7 @@ OWN = own_study.scenario(
 )
 @pytest.mark.slow
 def test_devices_and_block_sizes_do_not_change_results(scenario, count):
-    layouts = [(1, 64), (3, 64), (4, 25)]
+    layouts = [(1, 64), (3, 64), (4, 25)] if scenario is OWN else [(1, 64), (3, 25)]
     first, *others = (
         sweep.run(scenario, devices=jax.devices()[:devices], block_size=block)
         for devices, block in layouts

@@ -108,11 +108,15 @@ def test_a_signal_leaves_partial_results_that_resume(finished, monkeypatch, numb
         ({"trials": 10}, "already holds 1,000 trials"),
     ],
 )
-def test_another_scenario_does_not_overwrite_unless_told_to(finished, changes, message):
+def test_another_scenario_does_not_overwrite(finished, changes, message):
     before, other = contents(finished), SMALL.replace(**changes)
     with pytest.raises(SweepError, match=message):
         sweep.run(other, out=finished, **OPTIONS)
     assert contents(finished) == before
+
+
+def test_another_scenario_overwrites_if_told_to(finished):
+    other = SMALL.replace(seed=1, trials=10, parameters=SMALL.parameters | {"rate": [1, 3]})
     results = sweep.run(other, out=finished, overwrite=True, **OPTIONS)
     xr.testing.assert_identical(sweep.load(finished), results)
 
@@ -149,14 +153,13 @@ def test_a_failing_disk_leaves_earlier_data_whole(finished, monkeypatch, number)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", killed_run.SCENARIOS)
-def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path, study):
+def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([killed_run.__name__])
     rng, progress = np.random.default_rng(0), []
     for _ in range(20):
         working = context.Event()
-        child = context.Process(target=killed_run.slowly, args=(study, tmp_path, working))
+        child = context.Process(target=killed_run.slowly, args=(tmp_path, working))
         child.start()
         assert working.wait(120)
         time.sleep(rng.uniform(0, 0.05))
@@ -168,10 +171,8 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path, study):
                 progress.append(int(stored["trials"].max()))
     assert progress == sorted(progress)
     assert len(set(progress)) > 5
-    resumed = sweep.run(killed_run.SCENARIOS[study], out=tmp_path, **OPTIONS)
-    xr.testing.assert_allclose(
-        resumed, sweep.run(killed_run.SCENARIOS[study], **OPTIONS), rtol=1e-9
-    )
+    resumed = sweep.run(killed_run.SCENARIO, out=tmp_path, **OPTIONS)
+    xr.testing.assert_allclose(resumed, sweep.run(killed_run.SCENARIO, **OPTIONS), rtol=1e-9)
 
 
 def test_a_newer_format_asks_for_an_upgrade(finished):

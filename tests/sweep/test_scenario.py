@@ -63,7 +63,7 @@ def outage(**changes):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        (sum_rate(mean_snr=math.nan), "mean_snr must be positive"),
+        (sum_rate(mean_snr=math.nan), "mean_snr must be a number, but it is nan"),
         (sum_rate(mean_snr=-3), "mean_snr_db is in dB"),
         (sum_rate(mean_snr=math.inf), "mean_snr must be positive and finite"),
         (sum_rate(rate=[1, 0]), "rate must be positive"),
@@ -79,6 +79,8 @@ def outage(**changes):
         (sum_rate() | {"schedulers": ["guis"]}, "did you mean 'gius'"),
         (sum_rate() | {"user_gains_db": [0, 1]}, "lists 2 users"),
         (sum_rate() | {"stop": {"relativ": 0.1}}, "did you mean 'relative'"),
+        (sum_rate() | {"stop": {"min_trials": 9}}, "needs absolute or relative"),
+        (sum_rate() | {"histograms": {"sum_rate": {"stop": 9}}}, "sum_rate.start: field required"),
         (sum_rate(relay_snr=9, relay_power=9), "only one of relay_snr and relay_power"),
         (sum_rate(shadowing="heavy"), "needs relay_power"),
         (sum_rate(rate=[1, 2], mean_snr=[1, 2, 3]) | JOINED, "together, but have 2 and 3 values"),

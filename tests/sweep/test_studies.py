@@ -215,7 +215,7 @@ def branches(key, n):
         (lambda key, n: {"a/b": n}, "named like a variable"),
         (lambda key, n: {"n": n}, "name n twice"),
         (lambda key, n: {"x": n, "x_stderr": n}, "name x_stderr twice"),
-        (lambda key, n, m: {"x": n}, "takes m, which the scenario does not set"),
+        (lambda key, n, m: {"x": n}, "takes m, which nothing sets"),
         (lambda key, nn: {"x": nn}, "did you mean 'nn'"),
     ],
 )
