@@ -113,18 +113,18 @@ def output_of(hstc, *words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("release", "name"), [(x.name, name) for x in RELEASES for name in pinned(x, "commands")]
-)
-def test_a_command_prints_the_same_columns(release, name, hstc):
-    release = Path(__file__).parent / release
-    now = surface.printed(name, functools.partial(output_of, hstc), release)
+@pytest.mark.parametrize("name", surface.COMMANDS)
+def test_a_command_prints_the_same_columns(name, hstc):
+    printed = functools.cache(functools.partial(output_of, hstc))  # only select reads a release
     # The link's intervals end within 0.02 standard deviations of their level.
     tolerance = 0.02 if name == "fit link" else 1e-4
-    was = pinned(release, "commands")[name]
-    if name == "trace":
-        was["columns"]["upper_bound"] = within_the_sum_capacity(was["columns"])
-    assert_output_stands(was, now, tolerance)
+    releases = [release for release in RELEASES if name in pinned(release, "commands")]
+    assert releases
+    for release in releases:
+        was = pinned(release, "commands")[name]
+        if name == "trace":
+            was["columns"]["upper_bound"] = within_the_sum_capacity(was["columns"])
+        assert_output_stands(was, surface.printed(name, printed, release), tolerance)
 
 
 def within_the_sum_capacity(columns):
