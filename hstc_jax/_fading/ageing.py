@@ -43,7 +43,7 @@ class Ageing(NamedTuple):
     `across`; and the phase of the whole moves towards a `turn`.
     """
 
-    direct: Any = 0.0
+    direct: Any = None
     scatter: Any = None
     fresh: Any = None
     diffuse: Any = None
@@ -82,9 +82,8 @@ class Ageing(NamedTuple):
         pair: Any = ()
         if self.scatter is not None:
             scatters = self.scatter, aged_coefficient(self.scatter, self.fresh, correlation)
-            pair = tuple(
-                lax.complex(*jnp.broadcast_arrays(self.direct + x.real, x.imag)) for x in scatters
-            )
+            direct = 0 if self.direct is None else self.direct
+            pair = [lax.complex(*jnp.broadcast_arrays(direct + x.real, x.imag)) for x in scatters]
         if self.diffuse is None:
             return pair
         later = (correlation * amplitude(self.diffuse) + renewed(correlation) * self.along) ** 2
