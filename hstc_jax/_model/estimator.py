@@ -26,6 +26,7 @@ from hstc_jax._core.streams import SPARE_STREAM, Streams, cipher_key
 from hstc_jax._core.trials import FEW_EVENTS, Mean, folded, mean_of, over_both_hops, trials_at_once
 from hstc_jax._model.decoding import headroom, signals_of
 from hstc_jax._model.importance import Mixture, fitted_mixture, tilts_reach_every_failure
+from hstc_jax._model.links import OwnLink
 from hstc_jax._model.own_distribution import OwnDistribution
 from hstc_jax._model.parts import Model
 from hstc_jax._model.sampling import Fades
@@ -77,7 +78,8 @@ def hidden_fields(model: Model) -> dict[str, str]:
     A sampler's slope would miss a parameter that weighs a random choice, as in a mixture.
     """
     distributions = {name: _field(model, name) for name in _LAWS}
-    distributions["link"] = getattr(model.link, "distribution", None)
+    if isinstance(model.link, OwnLink):
+        distributions["link"] = distributions.pop("link.fading")
     own = {
         name: distribution
         for name, distribution in distributions.items()

@@ -129,7 +129,10 @@ def _decoded_in_parts(
     """A batch takes a block in parts of this `size`, which stay in a CPU's cache."""
 
     def add_part(index: Array, counts: Array) -> Array:
-        part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * size, size, -1), units)
+        def part_of(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, index * size, min(size, x.shape[-1]), -1)
+
+        part = jax.tree.map(part_of, units)
         return _decoded(paths, user, part, counts, left - index * size, users)
 
     block = max(x.shape[-1] for x in jax.tree.leaves(units))

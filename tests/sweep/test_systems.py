@@ -252,8 +252,15 @@ def test_schedules_that_fill_the_link_tie_by_their_sum_rate_at_the_relay():
     parameters = {"num_users": 4, "num_scheduled": 2, "rate": 0.8, "mean_snr": 20}
     parameters |= {"margin_db": 1, "relay_snr": 15}
     keys = {"schedulers": ["optimal", "exhaustive"], "rate_weights": WEIGHTS}
-    results = run(Scenario(parameters=parameters, **keys))
-    np.testing.assert_allclose(results.goodput, 1.906, atol=0.001)
+    scenario = Scenario(parameters=parameters, **keys)
+    results, targets = run(scenario), 0.8 * np.array(WEIGHTS)
+    snr = sweep.replay(scenario, range(scenario.trials)).draws["snr"]
+    first, last = np.array(list(itertools.permutations(range(4), 2))).T
+    needed = (2**targets - 1) * 10**0.1
+    fits = (snr[:, first] >= needed[first] * (1 + snr[:, last])) & (snr[:, last] >= needed[last])
+    best = np.where(fits, snr[:, first] + snr[:, last], 0).argmax(1)
+    goodput = (targets[first] + targets[last])[best] * fits.any(1)
+    np.testing.assert_allclose(results.goodput, goodput.mean(), atol=0.001)
     assert results.proven[0] == 1
 
 

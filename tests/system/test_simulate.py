@@ -56,6 +56,16 @@ def test_each_element_of_a_batch_counts_what_it_would_alone():
         np.testing.assert_allclose(found[row, column], alone, atol=2)  # for a tie's rounding
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rician+ageing+beams+amplify+relays", "own_law+ageing+direct"])
+def test_a_wide_batch_of_any_system_is_decoded_in_parts(name):
+    rates = np.linspace(0.2, 0.9, 40, dtype=np.float32)
+    grid, alone = (build(for_users(settings_of(name), 3), MEANS, x) for x in (rates, rates[-1]))
+    found, expected = (x.simulate(KEY, trials=50_000).outage for x in (grid, alone))
+    assert (np.diff(found.events) >= 0).all()
+    assert abs(found.estimate[-1] - expected.estimate) < 1.5 * (expected.high - expected.low)
+
+
 def test_other_trials_and_another_receiver_keep_what_was_compiled():
     NET.simulate(KEY, trials=1000)
     with compilations() as compiled:
