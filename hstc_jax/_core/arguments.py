@@ -24,9 +24,8 @@ def is_traced(*values: Any) -> bool:
 
 def float_dtype(*values: Any) -> np.dtype:
     """The dtype of the first floating array among `values`, at least float32."""
-    floats = (
-        x for x in map(_dtype_of, values) if x is not None and jnp.issubdtype(x, jnp.floating)
-    )
+    dtypes = (x for x in map(_dtype_of, values) if x is not None)
+    floats = (x for x in dtypes if jnp.issubdtype(x, jnp.floating))
     single = next(floats, np.dtype(float)).itemsize <= 4
     dtype = np.dtype(jax.dtypes.canonicalize_dtype("f4" if single else "f8"))
     if dtype == np.float64 and on_tpu() and not any(map(_kept_on_cpu, values)):
@@ -146,9 +145,8 @@ def indices(array: Any) -> Array:
         array = np.where((array >= -(2**31)) & (array < 2**31), array.astype(np.int64), -2)
     elif not np.can_cast(array.dtype, np.int32):
         narrow = array.astype(jnp.int32)
-        array = jnp.where(
-            (narrow.astype(array.dtype) == array) & ((narrow < 0) == (array < 0)), narrow, -2
-        )
+        is_same = (narrow.astype(array.dtype) == array) & ((narrow < 0) == (array < 0))
+        array = jnp.where(is_same, narrow, -2)
     return jnp.asarray(array, jnp.int32)
 
 

@@ -53,12 +53,8 @@ def with_derivative_of(model: Callable[[Any, Any, Any], Any], value: Any, argume
     (values, layout), (leaves, structure) = map(jax.tree.flatten, (value, arguments))
 
     def on_leaves(values: list[Array], *given: list[Array]) -> list[Array]:
-        return jax.tree.leaves(
-            model(
-                jax.tree.unflatten(layout, values),
-                *(jax.tree.unflatten(structure, x) for x in given),
-            )
-        )
+        held, moved = (jax.tree.unflatten(structure, x) for x in given)
+        return jax.tree.leaves(model(jax.tree.unflatten(layout, values), held, moved))
 
     operands = map(jnp.asarray, (*lax.stop_gradient(values), *leaves))
     return jax.tree.unflatten(layout, _found.bind(*operands, count=len(values), model=on_leaves))
@@ -123,18 +119,16 @@ def nan_where_nan(results: Any, arguments: Sequence[Array], ranks: Sequence[int]
     """
     floats = {i: argument for i, argument in enumerate(arguments) if _is_float(argument)}
 
-    def nan_if_invalid(value: Array, result: Array, floats: dict[int, Array]) -> Array:
+    def nan_if_invalid(value: Array, _: Any, moved: tuple[Array, dict[int, Array]]) -> Array:
+        result, floats = moved
         total, bad = jnp.zeros_like(value), jnp.isnan(value)
         for i, argument in floats.items():
             own = argument.sum(range(ranks[i], argument.ndim)).astype(value.dtype)
-            total += lax.broadcast_in_dim(
-                own, value.shape, range(max(ranks) - ranks[i], max(ranks))
-            )
+            axes = range(max(ranks) - ranks[i], max(ranks))
+            total += lax.broadcast_in_dim(own, value.shape, axes)
         return result + jnp.where(bad, jnp.where(bad, value, 0) * total, 0)
 
-    def marked(result: Array) -> Array:
-        return with_derivative_of(
-            lambda value, _, moved: nan_if_invalid(value, *moved), result, (result, floats)
-        )
+    def marked(leaf: Array) -> Array:
+        return with_derivative_of(nan_if_invalid, leaf, (leaf, floats)) if _is_float(leaf) else leaf
 
-    return jax.tree.map(lambda leaf: marked(leaf) if _is_float(leaf) else leaf, results)
+    return jax.tree.map(marked, results)

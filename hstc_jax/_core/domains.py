@@ -48,23 +48,14 @@ PROBABILITY = Domain("between 0 and 1, both excluded", 0, 1)
 RATE = Domain("positive and finite, in bit/s/Hz", 0)
 # Outage is 0 at a rate of 0, and its slope there is worth having.
 OUTAGE_RATE = Domain("finite and not negative, in bit/s/Hz", 0, includes_low=True)
-SNR = Domain(
-    "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True, absent=0
-)
-MEAN_SNR = Domain("positive and finite (linear: channel.from_db converts dB)", 0)
-MEAN_INR = Domain(SNR.wanted, 0, includes_low=True)
-LINK_SNR = Domain(
-    "0 or more, or inf (linear: channel.from_db converts dB)",
-    0,
-    includes_low=True,
-    includes_high=True,
-)
-RELAY_POWER = Domain("positive (linear: channel.from_db converts dB)", 0, includes_high=True)
+_LINEAR = "(linear: channel.from_db converts dB)"
+SNR = Domain(f"finite and not negative {_LINEAR}", 0, includes_low=True, absent=0)
+MEAN_SNR = Domain(f"positive and finite {_LINEAR}", 0)
+MEAN_INR = RICIAN_K = Domain(SNR.wanted, 0, includes_low=True)
+LINK_SNR = Domain(f"0 or more, or inf {_LINEAR}", 0, includes_low=True, includes_high=True)
+RELAY_POWER = Domain(f"positive {_LINEAR}", 0, includes_high=True)
 DOMAINS = {"b0": POSITIVE, "m": POSITIVE, "omega": NON_NEGATIVE}
 NAKAGAMI_M = Domain("0.5 or more, and finite", 0.5, includes_low=True)
-RICIAN_K = Domain(
-    "finite and not negative (linear: channel.from_db converts dB)", 0, includes_low=True
-)
 _FRACTION = between(0, 1)
 RECEIVER = {"residual": _FRACTION, "distortion": NON_NEGATIVE, "estimation_error": _FRACTION}
 DECODINGS = ("in_order", "strongest_first", "best_order", "orthogonal", "joint")

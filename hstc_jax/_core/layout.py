@@ -25,9 +25,8 @@ class Entry(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return getattr(self.array, "shape", ())
 
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return () if self.axes is None else self.shape[: -self.axes or None]
+    def batch_of(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return () if self.axes is None else shape[: -self.axes or None]
 
 
 class Layout(NamedTuple):
@@ -78,9 +77,9 @@ def refuse_ambiguous(
     entries: Sequence[Entry], gained: tuple[int, ...], known: Layout | None
 ) -> None:
     """Beside arrays that were lined up, one that may have the `gained` axes or the last ones."""
-    widest = max((x.batch for x in entries), key=len, default=())
+    widest = max((x.batch_of(x.shape) for x in entries), key=len, default=())
     for entry in entries if math.prod(gained) > 1 else ():
-        batch = entry.batch
+        batch = entry.batch_of(entry.shape)
         is_short = batch[: len(gained)] == gained and len(batch) < len(widest)
         if is_short and not (known and known.had(entry)):
             raise ValueError(

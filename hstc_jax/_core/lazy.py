@@ -15,9 +15,7 @@ def on_first_use(
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        home = homes[name]
-        return getattr(
-            importlib.import_module(home if home[0] == "." else f".{home}", package), name
-        )
+        home = homes[name] if homes[name][0] == "." else f".{homes[name]}"
+        return getattr(importlib.import_module(home, package), name)
 
     return find, lambda: sorted({*vars(sys.modules[package]), *homes})

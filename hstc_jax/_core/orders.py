@@ -51,11 +51,8 @@ def take(values: Any, order: Array, length: int | None = None) -> Array:
         raise ValueError(f"values needs {length} users on its last axis, not {array.shape}")
     if array.ndim == 0:
         raise ValueError("values needs the groups on its last axis")
-    if (
-        length is None
-        and not is_traced(order)
-        and concrete_value(lambda x: x.max(initial=0), order) >= array.shape[-1]
-    ):
+    is_seen = length is None and not is_traced(order)
+    if is_seen and concrete_value(lambda x: x.max(initial=0), order) >= array.shape[-1]:
         raise ValueError(f"values has too few groups on its last axis: {array.shape}")
     batch_shape(values=array.shape[:-1], order=order.shape[:-1])
     if not isinstance(array, jax.Array):

@@ -91,14 +91,8 @@ class Part:
         """The shape of the batch, to which all the arrays broadcast."""
         entries, layout = list(self._entries()), self._layout
         gained = () if layout is None else layout.gained_by_all(entries)
-        shapes = {
-            ".".join(x.place): (layout.lined_up(x, gained) if layout else x.shape)[
-                : -x.axes or None
-            ]
-            for x in entries
-            if x.axes is not None
-        }
-        return batch_shape(**shapes)
+        shapes = ((x, layout.lined_up(x, gained) if layout else x.shape) for x in entries)
+        return batch_shape(**{".".join(x.place): x.batch_of(shape) for x, shape in shapes})
 
     def __repr__(self) -> str:
         shown = (f"{name}={_printed(value)}" for name, value in self._stated())

@@ -47,6 +47,7 @@ _SCHEDULE, _SELECT, _BEST = ("schedule",), ("select",), "relay.decoding=best_ord
 _ALONE = {WEIGHTS, RECEIVER, ZERO_FORCING, *LAWS, *ALIKE}
 _SELECTED = {AGEING, RELAYS, TIME, "link=with_cdf"}
 _RAYLEIGH = {WEIGHTS, RECEIVER, *ALIKE}
+_OVER_BLOCKS = {WEIGHTS, *LAWS, *ALIKE} - IMPAIRED_LINK
 _AMPLIFIED = {*_RAYLEIGH, INTERFERENCE, "link.fixed_gain"} - {"link=steady", "link=with_cdf"}
 
 ROUTES = (
@@ -62,13 +63,7 @@ ROUTES = (
     Route("alone", _EXACT, "the users' CDFs", _ALONE - {RELAYS}, {ORTHOGONAL}),
     Route("alone", _EXACT[::2], "the users' CDFs", _ALONE, {ORTHOGONAL, RELAYS}),
     Route("cdi", _ESTIMATE, "`cdi.estimate_outage`", {WEIGHTS, RECEIVER, *LAWS, *ALIKE}),
-    Route(
-        "cdi",
-        _ESTIMATE,
-        "`cdi.estimate_outage`",
-        {WEIGHTS, *LAWS, *ALIKE} - IMPAIRED_LINK,
-        {BLOCKS},
-    ),
+    Route("cdi", _ESTIMATE, "`cdi.estimate_outage`", _OVER_BLOCKS, {BLOCKS}),
     Route("mimo", _ESTIMATE, "`mimo.estimate_outage`", {*ARRAY, *ALIKE}, {ANTENNAS}),
     Route("simulation", _ESTIMATE, "importance sampling, with the link exact if it has a CDF"),
     Route("cdi", _SELECT, "`cdi.select`", {RECEIVER, *_SELECTED, *LINKS}),

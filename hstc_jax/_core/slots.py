@@ -40,6 +40,13 @@ class Request(NamedTuple):
             margin_db=() if self.margin_db is None else self.margin_db.shape,
         )
 
+    @property
+    def is_valid_target(self) -> Array:
+        """Where all but the users' own values are good, if they have one rank."""
+        valid = RATE.holds(self.rate) & LINK_SNR.holds(self.relay_snr)
+        valid &= self.margin_db is None or MARGIN.holds(self.margin_db)
+        return valid & (self.num_scheduled is None or self.num_scheduled >= 0)
+
 
 REQUEST_NDIM = Request._make((1, 0, 0, 0, 1, 0))
 
@@ -93,11 +100,6 @@ def target_sinr(rate: Array, margin_db: Array | None = None) -> Array:
     return with_margin(required_snr(rate) * (1 - _slack(rate)), margin_db)
 
 
-def is_valid_target(rate: Array, relay_snr: Array, margin_db: Array | None) -> Array:
-    valid = RATE.holds(rate) & LINK_SNR.holds(relay_snr)
-    return valid if margin_db is None else valid & MARGIN.holds(margin_db)
-
-
 def targets_carried(rate: Array, relay_snr: Array) -> Array:
     """How many times `rate` the satellite link can carry."""
     rate, link = lax.stop_gradient((rate, relay_snr))
@@ -111,12 +113,10 @@ def target_of(request: Request) -> Target:
     rate, relay_snr, asked, margin_db = jax.tree.map(
         lambda x: lax.broadcast_to_rank(x, rank) if x.ndim else x, given
     )
-    valid = is_valid_target(rate, relay_snr, margin_db)
+    valid = Request(request.snr, rate, relay_snr, asked, None, margin_db).is_valid_target
     sinr, carried = target_sinr(rate, margin_db), jnp.floor(targets_carried(rate, relay_snr))
     most = jnp.minimum(carried, request.snr.shape[-1]).astype(jnp.int32)
-    fewest = jnp.int32(0)
-    if asked is not None:
-        valid, fewest, most = valid & (asked >= 0), asked, jnp.minimum(most, asked)
+    fewest, most = (jnp.int32(0), most) if asked is None else (asked, jnp.minimum(most, asked))
     return Target(sinr, accurate_divide(1, sinr), fewest, most, relay_snr, valid)
 
 

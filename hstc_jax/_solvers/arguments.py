@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 
 from hstc_jax._core.arguments import (
+    batch_shape,
     check,
+    check_used,
+    checked_mask,
     concrete_value,
     float_dtype,
     is_traced,
@@ -32,8 +35,9 @@ from hstc_jax._core.domains import (
     refuse_many_subsets,
 )
 from hstc_jax._core.part import optional_part
+from hstc_jax._model.links import DecodeForward
 from hstc_jax._model.own_distribution import checked_distribution, with_user_index
-from hstc_jax._solvers.uplink import Blocks, Link, Uplink, WholeShapes
+from hstc_jax._solvers.uplink import Blocks, Uplink, largest_whole_m, whole_shapes
 from hstc_jax.channel import Nakagami
 from hstc_jax.sic import Receiver
 
@@ -45,36 +49,33 @@ _METHODS = {
 }
 
 
-def checked_blocks(num_blocks: Any) -> Blocks | None:
-    return Blocks.of(static_count("num_blocks", num_blocks, most=MAX_BLOCKS))
+def checked_blocks(num_blocks: Any) -> Blocks:
+    return Blocks(static_count("num_blocks", num_blocks, most=MAX_BLOCKS))
 
 
-def checked_link(fading: Any, relay_power: Any, dtype: Any, method: str = "cdf") -> Link | None:
+def checked_link(fading: Any, relay_power: Any, dtype: Any, method: str = "cdf") -> Any:
     if fading is None and relay_power is None:
         return None
     if fading is None or relay_power is None:
         raise ValueError("give fading and relay_power together, or neither for a perfect link")
     distribution = checked_distribution("fading", fading, dtype, method)
-    return Link(distribution, real("relay_power", relay_power, dtype, RELAY_POWER))
+    power = real("relay_power", relay_power, dtype, RELAY_POWER)
+    return DecodeForward._unchecked(distribution, power, None, None)
 
 
-def _whole_shapes(distribution: Any, receiver: Any, count: int) -> WholeShapes | None:
-    """For Rayleigh users, None. A distribution that has no closed form is refused."""
+def _checked_m(distribution: Any, receiver: Any) -> int:
+    """The users' `largest_whole_m`. A distribution that has no closed form is refused."""
     if not isinstance(distribution, Nakagami):
         reason = f"{type(distribution).__name__} users have none"
     elif is_traced(distribution.m):
         reason = "m is traced here, and it sets the form's size"
-    else:
-        m = np.asarray(distribution.m)
-        perfect = not is_traced(receiver) and not any(map(np.any, jax.tree.leaves(receiver)))
-        if (m == 1).all():
-            return None
-        if has_closed_form(m, perfect).all():
-            shape = (*distribution.shape[:-1], count)
-            return WholeShapes(jnp.asarray(np.broadcast_to(m, shape), jnp.int32), int(m.max()))
+    elif not (most := largest_whole_m(distribution)):
+        m = np.ravel(distribution.m)
+        reason = f"m is {m[~has_closed_form(m, True)][0]:g}"
+    elif most > 1 and (is_traced(receiver) or any(map(np.any, jax.tree.leaves(receiver)))):
         reason = "this receiver is imperfect or traced"
-        if not (whole := has_closed_form(m, True)).all():
-            reason = f"m is {m[~whole].flat[0]:g}"
+    else:
+        return most
     raise ValueError(
         "outage has a closed form for Rayleigh users, and with a perfect receiver for Nakagami "
         f"users of whole m up to {MAX_EXACT_M}, but {reason}; use cdi.estimate_outage"
@@ -117,7 +118,7 @@ def checked_uplink(
     batch = uplink.batch
     if users is None or by != "closed form":
         return uplink
-    shapes = _whole_shapes(users, receiver, means.shape[-1])
+    shapes = whole_shapes(users, means.shape[-1], _checked_m(users, receiver))
     # The users' distribution and a perfect receiver may have been all that gave the batch an axis.
     exact = uplink._replace(users=shapes, receiver=None if shapes else uplink.receiver)
     if exact.batch != batch:
@@ -155,17 +156,29 @@ def checked_choice(
 ) -> tuple[Uplink, Array | None, int]:
     """The uplink, K if a `size` lets it vary, and the length of an order."""
     uplink = checked_uplink(mean_snr, rate, mask, rates=RATE, **more)
-    groups, mask = uplink.mean_snr.shape[-1], None if is_traced(uplink.mask) else uplink.mask
+    groups, mask = uplink.num_users, None if is_traced(uplink.mask) else uplink.mask
     if size is None and mask is not None:
         groups = concrete_value(lambda x: x.sum(-1).min(initial=groups), mask)
     count, size = checked_count(num_scheduled, size, groups)
     if count is None:
         return uplink, None, size
     uplink = uplink.widened(num_scheduled=count)
-    if (
-        mask is not None
-        and not is_traced(count)
-        and np.any(np.asarray(count) > np.asarray(mask).sum(-1))
-    ):
+    if mask is not None and not is_traced(count) and np.any(count > np.asarray(mask).sum(-1)):
         raise ValueError("num_scheduled is more than the groups that mask leaves")
     return uplink, count, size
+
+
+def checked_links(
+    name: str, given: Any, domain: Domain, visible: Any, relays: tuple[int, ...], dtype: Any
+) -> tuple[Array, Array]:
+    """A number for each relay and satellite, and which count. `relays` ends with their number."""
+    links = real(name, given, dtype)
+    if links.shape[-2:-1] != relays[-1:] or 0 in links.shape[-2:]:
+        raise ValueError(
+            f"{name} needs the {relays[-1]} relays and then the satellites on its last axes, but "
+            f"its shape is {links.shape}"
+        )
+    visible = checked_mask("visible", visible, links.shape, name)
+    batch_shape(**{"the relays": relays, name: links.shape[:-1]}, visible=visible.shape[:-1])
+    check_used(name, given, domain, visible)
+    return links, jnp.broadcast_to(visible, jnp.broadcast_shapes(visible.shape, links.shape[-2:]))

@@ -3,17 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from hstc_jax._core import routes
 from hstc_jax._core.arguments import is_traced
 from hstc_jax._core.distributions import Distribution
-from hstc_jax._core.domains import MAX_EXACT_M, has_closed_form
 from hstc_jax._core.part import Part
 from hstc_jax._model.amplifying import AmplifyForward
 from hstc_jax._model.links import DecodeForward, Link
 from hstc_jax._model.parts import Model
-from hstc_jax.channel import Nakagami
+from hstc_jax._solvers.uplink import largest_whole_m
 
 _IN_EVERY_MODEL = {"users", "users.mean_snr", "users.rate", "relay", "link", "link.power"}
 _KINDS: dict[type, str] = {AmplifyForward: "amplifying"}
@@ -36,22 +33,14 @@ def assumptions_of(model: Model, *, traced_values_fit: bool = False) -> set[str]
     distributions = {name: fields.pop(name) for name in list(fields) if name.endswith(".fading")}
     found = {_labelled(*x) for x in fields.items() if not x[0].endswith(".mean_inr")}
     found -= _IN_EVERY_MODEL
-    own = {
-        name
-        for name, distribution in distributions.items()
-        if not isinstance(distribution, Distribution | None)
-    }
+    own = {name for name, x in distributions.items() if not isinstance(x, Distribution | None)}
     found |= {f"{name}=own" for name in own if "interference" in name}
     if model.relay.antennas == 1:
         found -= routes.ARRAY
     elif traced_values_fit and is_traced(model.relay.antenna_correlation):
         found -= {"relay.antenna_correlation"}
     if (distribution := model.users.fading) is not None:
-        most = (
-            largest_whole_m(distribution)
-            if traced_values_fit or not is_traced(getattr(distribution, "m", 0))
-            else 0
-        )
+        most = largest_whole_m(distribution, traced_values_fit)
         kind = "whole_m" if most else _kind(distribution)
         found |= {f"users.fading={kind}"} if most != 1 else set()
     return found if model.link is None else found | _of_link(model.link, "link.fading" in own)
@@ -78,13 +67,3 @@ def _labelled(field: str, value: Any) -> str:
 def _kind(distribution: Any) -> str:
     has_cdf = isinstance(distribution, Distribution) or distribution.has("cdf")
     return "with_cdf" if has_cdf else "sampled"
-
-
-def largest_whole_m(distribution: Any) -> int:
-    """It sets the size of the closed form. 0 if there is none, and the limit if m is traced."""
-    if not isinstance(distribution, Nakagami):
-        return 0
-    if is_traced(distribution.m):
-        return MAX_EXACT_M
-    m = np.asarray(distribution.m)
-    return int(m.max(initial=1)) if has_closed_form(m, True).all() else 0

@@ -65,7 +65,7 @@ def estimate_outage(
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked_uplink(mean_snr, rate, mask, link, model, "estimate", num_blocks)
-    if uplink.blocks is not None and receiver is not None:
+    if uplink.blocks.count > 1 and receiver is not None:
         raise ValueError("with a receiver, num_blocks must be 1; cdi.simulate takes both")
     found = conditional_estimate(key, uplink, checked_trials(trials, 2))
     refuse_inaccurate(found.estimate, num_blocks)

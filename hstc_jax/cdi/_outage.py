@@ -24,14 +24,7 @@ from hstc_jax._core.arguments import (
 from hstc_jax._core.distributions import FadingLike, refuse_inaccurate
 from hstc_jax._core.domains import OUTAGE_RATE, Domain
 from hstc_jax._solvers.arguments import checked_blocks, checked_link, checked_uplink
-from hstc_jax._solvers.outage.hops import (
-    noiseless_outage,
-    outage_by_user,
-    second_hop,
-    total_log_success,
-    total_outage,
-    total_weight,
-)
+from hstc_jax._solvers.outage import hops
 from hstc_jax._solvers.uplink import Uplink, link_shapes
 from hstc_jax.sic import Receiver
 
@@ -70,9 +63,8 @@ def first_hop_outage(
         >>> print(f"{cdi.first_hop_outage([100.0, 10.0], rate=0.5):.4f}")
         0.0841
     """
-    return total_outage(
-        checked_uplink(mean_snr, rate, mask, model=(rate_weights, receiver, user_fading))
-    )
+    model = rate_weights, receiver, user_fading
+    return hops.total_outage(checked_uplink(mean_snr, rate, mask, model=model))
 
 
 def second_hop_outage(
@@ -114,11 +106,10 @@ def second_hop_outage(
         raise ValueError("second_hop_outage needs fading and relay_power")
     rate, count = real("rate", rate, dtype, OUTAGE_RATE), whole("num_scheduled", num_scheduled)
     if rate_weights is not None:
-        count = total_weight(*_first_weights(rate_weights, num_scheduled, dtype), count)
+        count = hops.total_weight(*_first_weights(rate_weights, num_scheduled, dtype), count)
     batch_shape(rate=rate.shape, num_scheduled=count.shape, **link_shapes(link))
-    return refuse_inaccurate(
-        second_hop(link, rate, count, checked_blocks(num_blocks))[0], num_blocks
-    )
+    failure, _ = hops.second_hop(link, rate, count, checked_blocks(num_blocks))
+    return refuse_inaccurate(failure, num_blocks)
 
 
 def _first_weights(rate_weights: Any, num_scheduled: Any, dtype: Any) -> tuple[Array, Array]:
@@ -170,7 +161,7 @@ def outage(
         0.0913
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    return _accurately(total_outage, checked_uplink(mean_snr, rate, mask, link, model))
+    return _accurately(hops.total_outage, checked_uplink(mean_snr, rate, mask, link, model))
 
 
 def log_success(
@@ -206,7 +197,7 @@ def log_success(
         -13780
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    return _accurately(total_log_success, checked_uplink(mean_snr, rate, mask, link, model))
+    return _accurately(hops.total_log_success, checked_uplink(mean_snr, rate, mask, link, model))
 
 
 def user_outage(
@@ -245,7 +236,7 @@ def user_outage(
         [0.04 0.08]
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    return _accurately(outage_by_user, checked_uplink(mean_snr, rate, mask, link, model))
+    return _accurately(hops.outage_by_user, checked_uplink(mean_snr, rate, mask, link, model))
 
 
 def outage_floor(
@@ -284,7 +275,7 @@ def outage_floor(
         0.0398
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
-    return _accurately(noiseless_outage, checked_uplink(mean_snr, rate, mask, link, model))
+    return _accurately(hops.noiseless_outage, checked_uplink(mean_snr, rate, mask, link, model))
 
 
 def _accurately(function: jax.stages.Wrapped, uplink: Uplink) -> Array:

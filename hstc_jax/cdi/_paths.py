@@ -2,23 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from hstc_jax._core.arguments import (
-    Values,
-    batch_shape,
-    check_used,
-    checked_mask,
-    float_dtype,
-    numeric,
-    real,
-)
+from hstc_jax._core.arguments import Values, batch_shape, float_dtype, numeric, real
 from hstc_jax._core.domains import MEAN_SNR, RATE
-from hstc_jax._solvers.arguments import checked_count
+from hstc_jax._solvers.arguments import checked_count, checked_links
 from hstc_jax._solvers.outage.relays import OUTAGE, no_path
 from hstc_jax._solvers.select.groups import Selection
 from hstc_jax._solvers.select.relays import selection_for_relays
@@ -53,21 +42,8 @@ def best_path_outage(
     first = real("first_hop", first_hop, dtype, OUTAGE)
     if first.ndim == 0:
         raise ValueError("first_hop needs the relays on its last axis")
-    return no_path(first, *_checked_links(second_hop, visible, dtype, first.shape))
-
-
-def _checked_links(second_hop: Any, visible: Any, dtype: Any, relays: tuple[int, ...]) -> Any:
-    """`relays` is the shape of the first hop, which ends with their number."""
-    second = real("second_hop", second_hop, dtype)
-    if second.ndim < 2 or second.shape[-2] != relays[-1] or 0 in second.shape[-2:]:
-        raise ValueError(
-            f"second_hop needs the {relays[-1]} relays and then the satellites on its last axes, "
-            f"but its shape is {second.shape}"
-        )
-    visible = checked_mask("visible", visible, second.shape, "second_hop")
-    batch_shape(first_hop=relays, second_hop=second.shape[:-1], visible=visible.shape[:-1])
-    check_used("second_hop", second_hop, OUTAGE, visible)
-    return second, jnp.broadcast_to(visible, jnp.broadcast_shapes(visible.shape, second.shape[-2:]))
+    links = checked_links("second_hop", second_hop, OUTAGE, visible, first.shape, dtype)
+    return no_path(first, *links)
 
 
 def select_for_paths(
@@ -106,6 +82,6 @@ def select_for_paths(
     means = real("mean_snr", mean_snr, dtype, MEAN_SNR)
     batch_shape(mean_snr=means.shape[:-2], rate=rate.shape)
     size = checked_count(num_scheduled, None, means.shape[-1])[1]
-    links = _checked_links(second_hop, visible, dtype, means.shape[:-1])
+    links = checked_links("second_hop", second_hop, OUTAGE, visible, means.shape[:-1], dtype)
     batch_shape(rate=rate.shape, second_hop=links[0].shape[:-2], visible=links[1].shape[:-2])
     return selection_for_relays(means, rate, *links, size)

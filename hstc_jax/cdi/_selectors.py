@@ -228,7 +228,7 @@ def exhaustive(
     """
     more = {"link": (fading, relay_power), "model": (rate_weights, receiver, user_fading)}
     uplink, count, size = checked_choice(mean_snr, rate, num_scheduled, size, mask, **more)
-    groups, max_subsets = uplink.mean_snr.shape[-1], checked_limit(max_subsets)
+    groups, max_subsets = uplink.num_users, checked_limit(max_subsets)
     refuse_many_choices(num_scheduled, groups, max_subsets, not uplink.is_paper_model)
     return best_groups(uplink, count, size, max_subsets)
 
@@ -277,9 +277,7 @@ def max_scheduled(
     """
     link, model = (fading, relay_power), (rate_weights, receiver, user_fading)
     uplink = checked_uplink(mean_snr, rate, mask, link, model, rates=RATE)
-    size = min(
-        static_count("search_limit", search_limit, most=MAX_SCHEDULED), uplink.mean_snr.shape[-1]
-    )
+    size = min(static_count("search_limit", search_limit, most=MAX_SCHEDULED), uplink.num_users)
     return most_groups(*_with_target(uplink, max_outage, exact), size, exact)
 
 

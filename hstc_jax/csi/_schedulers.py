@@ -13,8 +13,6 @@ from hstc_jax._core.arguments import (
     Values,
     as_array,
     batch_shape,
-    check_used,
-    checked_mask,
     float_dtype,
     per_user,
     real,
@@ -23,6 +21,7 @@ from hstc_jax._core.arguments import (
 from hstc_jax._core.domains import LINK_SNR, MAX_SUBSETS, NON_NEGATIVE, RATE, SNR
 from hstc_jax._core.slots import checked
 from hstc_jax._core.subsets import checked_limit
+from hstc_jax._solvers.arguments import checked_links
 from hstc_jax._solvers.schedule.bounds import lower_bound_picks
 from hstc_jax._solvers.schedule.exhaustive import exhaustive_schedule
 from hstc_jax._solvers.schedule.gius import gius_schedule
@@ -285,16 +284,11 @@ def best_path(
     users = as_array("snr", snr, absent=0)
     own_axes = 1 + jnp.iscomplexobj(users)
     dtype = float_dtype(users.real if hasattr(snr, "dtype") else None, rate, relay_snr)
-    links, rate = real("relay_snr", relay_snr, dtype), real("rate", rate, dtype, RATE)
-    relays = users.shape[:-own_axes]
-    if not relays or relays[-1:] != links.shape[-2:-1] or 0 in links.shape[-2:]:
-        raise ValueError(
-            "snr needs an axis of relays before its users, and relay_snr the same before its "
-            f"satellites, but their shapes are {users.shape} and {links.shape}"
-        )
-    visible = checked_mask("visible", visible, links.shape, "relay_snr")
+    rate, relays = real("rate", rate, dtype, RATE), users.shape[:-own_axes]
+    if not relays:
+        raise ValueError(f"snr needs an axis of relays before its users, not shape {users.shape}")
+    links, visible = checked_links("relay_snr", relay_snr, LINK_SNR, visible, relays, dtype)
     batch_shape(snr=relays[:-1], rate=rate.shape, relay_snr=links.shape[:-2])
-    check_used("relay_snr", relay_snr, LINK_SNR, visible)
 
     satellite, best = best_visible(links, visible)
     found = scheduler(users, rate[..., None], relay_snr=best)

@@ -106,12 +106,8 @@ class Fit:
         """
         folder, texts = Path(folder), self._texts()
         for name, data in texts.items():
-            stored = folder / name
-            if (
-                not overwrite
-                and stored.exists()
-                and _numbers_of(stored.read_bytes(), name) != _numbers_of(data, name)
-            ):
+            is_kept = (stored := folder / name).exists() and not overwrite
+            if is_kept and _numbers_of(stored.read_bytes(), name) != _numbers_of(data, name):
                 raise ValueError(
                     f"{stored} holds another fit; choose another folder, or replace it "
                     "with --overwrite (overwrite=True)"
@@ -162,23 +158,17 @@ def fit(samples: Samples) -> Fit:
         return _fit_groups(samples, samples.group, samples.group_names)
 
 
-def _simple_laws(samples: _laws.Ranked) -> list[_laws.Law]:
+def _simple_laws(samples: Ranked) -> list[Law]:
     return [law(samples.values) for law in (_laws.rayleigh, _laws.nakagami, _laws.rician)]
 
 
-def shadowed_rician(found: channel.FadingFit) -> _laws.Law:
+def shadowed_rician(found: channel.FadingFit) -> Law:
     parameters = {name: float(getattr(found.fading, name)) for name in DOMAINS}
-    return _laws.Law(
-        "shadowed Rician",
-        parameters,
-        float(found.log_likelihood),
-        lambda x: np.asarray(found.fading.cdf(x)),
-    )
+    likelihood = float(found.log_likelihood)
+    return Law("shadowed Rician", parameters, likelihood, lambda x: np.asarray(found.fading.cdf(x)))
 
 
-def _compare(
-    laws: Sequence[_laws.Law], samples: _laws.Ranked
-) -> tuple[pd.DataFrame, _laws.Law, list[str]]:
+def _compare(laws: Sequence[Law], samples: Ranked) -> tuple[pd.DataFrame, Law, list[str]]:
     """The table of distributions, the best, and the warnings about the first, which is stored."""
     misfits = [_laws.misfits(law, samples) for law in laws]
     table = pd.DataFrame(
@@ -223,7 +213,7 @@ def _unchecked(few: np.ndarray, names: np.ndarray) -> list[str]:
     ]
 
 
-def over_their_means(snr: np.ndarray, group: np.ndarray) -> tuple[_laws.Ranked, np.ndarray]:
+def over_their_means(snr: np.ndarray, group: np.ndarray) -> tuple[Ranked, np.ndarray]:
     """The samples of the groups that have enough, pooled, and which samples those are."""
     counts = np.bincount(group)
     judged = counts[group] >= min(_MIN_JUDGED, counts.max())

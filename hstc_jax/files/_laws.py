@@ -94,13 +94,11 @@ def rician(x: np.ndarray) -> Law:
         z = 2 * np.sqrt(k * (1 + k)) * amplitude
         return (np.log(special.i0e(z)) + z).mean() - 2 * k - 1 + np.log((1 + k) / mean)
 
+    def cdf(y: np.ndarray) -> np.ndarray:
+        return special.chndtr(2 * (1 + k) * y / mean, 2, 2 * k)
+
     k = _best(density, 1e-3)
-    return Law(
-        "Rician",
-        {"k": k},
-        len(x) * density(k),
-        lambda y: special.chndtr(2 * (1 + k) * y / mean, 2, 2 * k),
-    )
+    return Law("Rician", {"k": k}, len(x) * density(k), cdf)
 
 
 def _best(density: Callable[[float], float], least: float) -> float:
@@ -146,12 +144,9 @@ def groups_unlike_rayleigh(relative: np.ndarray, group: np.ndarray, names: np.nd
     freedom = np.maximum(counts - 1, 1)
     statistic = -2 * np.bincount(group, np.log(relative)) / (1 + (counts + 1) / (6 * counts))
     statistic = np.maximum(statistic, 0)
-    probability = 2 * np.minimum(
-        special.chdtr(freedom, statistic), special.chdtrc(freedom, statistic)
-    )
-    is_far = (statistic < freedom / _LEAST_SPREAD_FACTOR) | (
-        statistic > freedom * _LEAST_SPREAD_FACTOR
-    )
+    tails = special.chdtr(freedom, statistic), special.chdtrc(freedom, statistic)
+    probability, spread = 2 * np.minimum(*tails), statistic / freedom
+    is_far = (spread < 1 / _LEAST_SPREAD_FACTOR) | (spread > _LEAST_SPREAD_FACTOR)
     unlike = is_far & (probability * len(counts) < _SPREAD_LEVEL) & (counts >= _MIN_FOR_A_SPREAD)
     if not unlike.any():
         return []
@@ -173,16 +168,13 @@ def _tail_misfit(law: Law, samples: Ranked) -> tuple[float, int, float] | None:
     ranks = 2 ** np.arange(int(np.log2(max(_TAIL_SHARE * count, 1))) + 1)
     levels = np.stack([samples.high[ranks - 1], samples.low[ranks - 1]])
     # In the shape of the body's points, so that a compiled distribution is compiled once.
-    probabilities = law.cdf(np.resize(levels, max(samples.ranks.size, 2)))[: levels.size].reshape(
-        levels.shape
-    )
+    probabilities = law.cdf(np.resize(levels, max(samples.ranks.size, 2)))
+    probabilities = probabilities[: levels.size].reshape(levels.shape)
     too_many = special.betainc(ranks, count + 1 - ranks, probabilities[0])
     too_few = special.betaincc(ranks, count + 1 - ranks, probabilities[1])
     expected = count * probabilities
-    matters = np.stack(
-        [ranks > _LEAST_TAIL_FACTOR * expected[0], expected[1] > _LEAST_TAIL_FACTOR * ranks]
-    )
-    surprise = np.where(matters, np.stack([too_many, too_few]), 1)
+    matters = ranks > _LEAST_TAIL_FACTOR * expected[0], expected[1] > _LEAST_TAIL_FACTOR * ranks
+    surprise = np.where(matters, (too_many, too_few), 1)
     worst = np.unravel_index(surprise.argmin(), surprise.shape)
     if surprise[worst] * surprise.size > _TAIL_LEVEL:
         return None

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import itertools
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from hstc_jax import cdi
 from hstc_jax._core.distributions import FadingLike
-from hstc_jax._core.domains import MAX_SCHEDULED, PROBABILITY, check_number
+from hstc_jax._core.domains import PROBABILITY, RELAY_POWER, check_number
 from hstc_jax._core.platform import in_float64
-from hstc_jax.files._any_system import checked_system, describe, orders_by_size, while_they_meet
-from hstc_jax.files._targets import rate_and_weights
+from hstc_jax._core.trials import FEW_EVENTS
+from hstc_jax.files import _choosing as choosing
+from hstc_jax.system import DecodeForward, System
 from hstc_jax.tables import LOG, Groups
 
-SEARCH_LIMITS = (16, 128, MAX_SCHEDULED)  # the first is quick, and usually enough
 _ONE_DB = 10**0.1
-UNPROVEN = "the optimum is not proven; this is the best selection found"
-CAPPED = "the search reached its limit, so more groups may meet the target"
 
 
 def select(
@@ -60,154 +60,92 @@ def select(
     """
     if (num_scheduled is None) == (max_outage is None):
         raise ValueError("give one of num_scheduled and max_outage")
-    doubts: list[str] = []
-    choice = num_scheduled, max_outage, exact, doubts
+    target = None if max_outage is None else check_number("max_outage", max_outage, PROBABILITY)
+    question = choosing.Question(num_scheduled, target, exact, [])
     with in_float64():
         if system is None:
-            order, answer = _in_the_papers_model(groups, rate, fading, relay_power, *choice)
+            net = choosing.papers_system(groups, rate, _link_of(fading, relay_power), exact)
         else:
-            system = checked_system(
-                system, groups, rate=rate, fading=fading, relay_power=relay_power
-            )
-            order, answer = _in_any_system(groups, system, *choice)
-    for doubt in doubts:
+            held = {"rate": rate, "fading": fading, "relay_power": relay_power}
+            net = choosing.checked_system(system, groups, **held)
+        best_of = choosing.best_orders(net, question)
+        count = choosing.counts_of(net, best_of, question).item()
+        order = best_of(count if target is None else max(count, 1))
+        answer = _described(net, groups, order, question.doubts)
+        is_papers = system is None and groups.rate is None
+        if is_papers:
+            least = cdi.relaxed_optimum(groups.mean_snr.max(), net.users.rate, max(count, 1)).outage
+            answer["relaxed_bound"] = float(least + (1 - least) * answer["second_hop_outage"])
+    if system is None:  # it is exact
+        del answer["outage_low"], answer["outage_high"]
+    for doubt in dict.fromkeys(question.doubts):
         LOG.warning(f"warning: {doubt}")
-    if order:
+    if count:
         return answer
-    least, best = (
-        answer["outage"],
-        "strongest" if groups.rate is None and system is None else "best",
-    )
-    reason = f"no group meets an outage of {max_outage:g}: the {best} alone has {least:.4g}"
-    return dict.fromkeys(answer) | {
-        "target_rate": answer["target_rate"],
-        "groups": [],
-        "reason": reason,
-    }
+    best = f"the {'strongest' if is_papers else 'best'} alone has {answer['outage']:.4g}"
+    nobody = {"groups": [], "reason": f"no group meets an outage of {target:g}: {best}"}
+    return dict.fromkeys(answer) | {"target_rate": answer["target_rate"]} | nobody
 
 
-def _in_the_papers_model(
-    groups: Groups, rate: Any, fading: Any, power: Any, count: Any, target: Any, *search: Any
-) -> tuple[list[int], dict[str, Any]]:
-    """The order, and the answer for it, or for the best group alone if it is empty."""
+def _link_of(fading: Any, power: Any) -> DecodeForward | None:
     if (fading is None) != (power is None):
         raise ValueError("give fading and relay_power together, or neither for a perfect link")
-    common, link = checked_rate(groups, rate, search[0]), {"fading": fading, "relay_power": power}
-    found = best_order(groups, common, count, target, link, *search)
-    order = found[found >= 0].tolist()
-    shown = order or [int(_alone(groups, common, link).argmin())]
-    figures = _describe(groups, shown, common, fading, power)
-    return order, _answer(groups, shown, rate, groups.rate, figures)
+    if fading is None:
+        return None
+    choosing.refuse_a_batch(fading)
+    return DecodeForward(fading, check_number("relay_power", power, RELAY_POWER))
 
 
-def _in_any_system(
-    groups: Groups, system: Any, count: Any, target: Any, exact: bool, doubts: list[str]
-) -> tuple[list[int], dict[str, Any]]:
-    found = first = next(orders := orders_by_size(system, count, exact))
-    if count is None:
-        target = check_number("max_outage", target, PROBABILITY)
-        meeting = list(while_they_meet(system, itertools.chain([first], orders), target))
-        found = meeting[-1][0] if meeting else first[:0]
-    order, users = found[found >= 0].tolist(), system.paths[0].users
-    shown = order or first[:1].tolist()
-    rate, targets = (
-        float(users.rate),
-        None if users.rate_weights is None else users.rate * users.rate_weights,
-    )
-    figures = describe(system, shown, _ONE_DB, doubts)
-    return order, _answer(groups, shown, rate if targets is None else None, targets, figures)
+def _described(net: Any, groups: Groups, order: np.ndarray, doubts: list[str]) -> dict[str, Any]:
+    """The answer for an `order`. Its changes are on common random numbers."""
+    found, users = choosing.outage_of(net, order), net.paths[0].users
+    by_user, weights = _own_outages(net, order, doubts), users.rate_weights
+    doubts += [choosing.too_rare("the outage")] * bool(found.undersampled)
 
+    def change(altered: Callable[[System], System]) -> float:
+        moved = choosing.outage_of(choosing.on_each_path(net, altered), order)
+        return float(moved.estimate - found.estimate)
 
-def _answer(
-    groups: Groups, order: list[int], rate: Any, targets: Any, figures: dict[str, Any]
-) -> dict[str, Any]:
-    """The `groups` of the `figures` are each one's outage, and the change with 1 dB more on it."""
+    def with_more_on(group: int, path: System) -> System:
+        gains = np.where(np.arange(net.num_users) == group, _ONE_DB, 1)
+        return path.replace(mean_snr=path.users.mean_snr * gains)
+
+    def with_more_at_relay(path: System) -> System:
+        has_power = hasattr(path.link, "power")
+        return path.replace(power=path.link.power * _ONE_DB) if has_power else path
+
     rows = [
         {
             "position": place,
-            "group": groups.names[index],
-            "mean_snr": float(groups.mean_snr[index]),
-            "outage": outage,
-            "change_for_1_db": change,
+            "group": groups.names[group],
+            "mean_snr": float(groups.mean_snr[group]),
+            "outage": float(by_user[group]),
+            "change_for_1_db": change(functools.partial(with_more_on, group)),
         }
-        | ({} if targets is None else {"target_rate": float(targets[index])})
-        | ({} if groups.users is None else {"rotation": groups.users[index]})
-        for place, (index, (outage, change)) in enumerate(
-            zip(order, figures["groups"], strict=True), 1
-        )
+        | ({} if weights is None else {"target_rate": float(users.rate * weights[group])})
+        | ({} if groups.users is None else {"rotation": groups.users[group]})
+        for place, group in enumerate(order[order >= 0].tolist(), 1)
     ]
-    return {"target_rate": rate} | figures | {"groups": rows, "reason": None}
-
-
-def checked_rate(groups: Groups, rate: float | None, exact: bool) -> float:
-    """What the groups' own rates are multiplied by, or the rate of all."""
-    common, weights = rate_and_weights(rate, groups.rate)
-    if exact and weights is not None:
-        raise ValueError("exact needs one rate for all groups")
-    return common
-
-
-def _alone(groups: Groups, rate: float, link: dict[str, Any]) -> Any:
-    """What ranks the groups by their outage on their own, least first."""
-    if groups.rate is None:
-        return -groups.mean_snr
-    return cdi.outage(groups.mean_snr[:, None], rate * groups.rate, **link)
-
-
-def best_order(
-    groups: Groups,
-    rate: float,
-    count: int | None,
-    target: Any,
-    link: dict[str, Any],
-    exact: bool,
-    doubts: list[str],
-) -> np.ndarray:
-    """The chosen groups and then -1, for a `link` or a batch of them. It adds to `doubts`."""
-    mean_snr = groups.mean_snr
-    model: dict[str, Any] = link | {"rate_weights": groups.rate}
-    if count is not None:
-        given = {} if groups.rate is None else model
-        found = (cdi.optimal if exact else cdi.select)(mean_snr, rate, count, **given)
-        doubts += [UNPROVEN] * (not getattr(found, "proven", True))
-        return np.asarray(found.order)
-    for limit in SEARCH_LIMITS:
-        most = cdi.max_scheduled(mean_snr, rate, target, exact=exact, search_limit=limit, **model)
-        if not (most.capped & (most.num_scheduled == limit)).any():
-            break
-    doubts += [CAPPED] * bool(most.capped.any())
-    return np.asarray(most.order)
-
-
-def _describe(
-    groups: Groups, order: list[int], rate: float, fading: Any, power: Any
-) -> dict[str, Any]:
-    chosen, count, step = groups.mean_snr[order], len(order), _ONE_DB
-    weights = None if groups.rate is None else groups.rate[order]
-    # Row k has 1 dB more on group k, and the last row on none.
-    raised = chosen * np.where(np.eye(count + 1, count), step, 1)
-    *moved, first = cdi.first_hop_outage(raised, rate, rate_weights=weights).tolist()
-    second, stronger = (0.0, 0.0)
-    if fading is not None:
-        second, stronger = cdi.second_hop_outage(
-            fading, [power, power * step], rate, count, rate_weights=weights
-        ).tolist()
-    by_user = cdi.user_outage(chosen, rate, rate_weights=weights).tolist()
-
-    def with_second_hop(outage: float) -> float:
-        return outage + (1 - outage) * second
-
-    bound = None
-    if weights is None:
-        bound = with_second_hop(
-            float(cdi.relaxed_optimum(groups.mean_snr.max(), rate, count).outage)
-        )
-    each = [(with_second_hop(by_user[k]), (moved[k] - first) * (1 - second)) for k in range(count)]
+    first, second = choosing.hops_of(net, order)
     return {
-        "outage": with_second_hop(first),
-        "first_hop_outage": first,
-        "second_hop_outage": second,
-        "relaxed_bound": bound,
-        "change_for_1_db_at_relay": (stronger - second) * (1 - first),
-        "groups": each,
+        "target_rate": float(users.rate) if weights is None else None,
+        "outage": float(found.estimate),
+        "outage_low": float(found.low),
+        "outage_high": float(found.high),
+        "first_hop_outage": float(first),
+        "second_hop_outage": float(second),
+        "relaxed_bound": None,
+        "change_for_1_db_at_relay": change(with_more_at_relay),
+        "groups": rows,
+        "reason": None,
     }
+
+
+def _own_outages(net: Any, order: np.ndarray, doubts: list[str]) -> np.ndarray:
+    try:
+        return np.asarray(net.user_outage(order))
+    except ValueError:  # it has no closed form
+        counted = net.simulate(jax.random.key(1), trials=choosing.TRIALS, order=order).user_outage
+    is_rare = np.asarray(counted.events)[order[order >= 0]].min() < FEW_EVENTS
+    doubts += [choosing.too_rare("some group's own outage")] * bool(is_rare)
+    return np.asarray(counted.estimate)

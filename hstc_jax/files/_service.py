@@ -5,30 +5,29 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from hstc_jax import cdi, channel
+from hstc_jax import channel
 from hstc_jax._core.distributions import FadingLike
-from hstc_jax._core.domains import DECIBELS, ELEVATION, PROBABILITY, RATE, check_number
+from hstc_jax._core.domains import DECIBELS, ELEVATION, PROBABILITY, check_number
 from hstc_jax._core.platform import in_float64
+from hstc_jax._core.routes import has_route
 from hstc_jax._progress import progress_bar
-from hstc_jax.files._any_system import along, checked_system, fading_of
-from hstc_jax.files._selection import CAPPED, SEARCH_LIMITS, UNPROVEN, best_order, checked_rate
+from hstc_jax._solvers.select.paths import assumptions_of_all, link_matters
+from hstc_jax.files import _choosing as choosing
 from hstc_jax.orbits import Coverage
+from hstc_jax.system import AmplifyForward, DecodeForward, System
 from hstc_jax.tables import LOG, Groups
 
 # Steps go in parts of one size, so that every window uses the same compiled code.
 _LOOKED_UP_AT_ONCE, _CHOSEN_AT_ONCE = 1024, 32
 _PLAUSIBLE_GAINS_DB = (-20, 5)
-_ADDED = ["num_scheduled", "groups", "outage", "first_hop_outage", "second_hop_outage"]
-
-# From each step's distribution and power: its order padded with -1, its outage, and that of each
-# hop.
-Chooser = Callable[[Any, np.ndarray], tuple[Any, ...]]
+_OUTAGES = ["outage", "first_hop_outage", "second_hop_outage"]
+_ADDED = ["num_scheduled", "groups", *_OUTAGES, "meets_target", "outside_fit"]
 
 
 def select_along(
@@ -76,40 +75,41 @@ def select_along(
         >>> print(f"{served.share_met:.0%}")
         71%
     """
-    steps = coverage.steps.drop(columns=[*_ADDED, "meets_target", "outside_fit"], errors="ignore")
+    steps = coverage.steps.drop(columns=_ADDED, errors="ignore")
     if system is None:
-        common = check_number("rate", checked_rate(groups, rate, exact), RATE)
+        system = choosing.papers_system(groups, rate, DecodeForward(None, 1), exact)
     else:
-        system, keeps_fading = checked_system(system, groups, rate=rate), fading is None
-        fading = fading_of(system) if keeps_fading else fading
-    _check(steps, groups, fading, num_scheduled, max_outage)
-    warnings = list(coverage.warnings)
+        system = choosing.checked_system(system, groups, rate=rate)
+    if not isinstance(link := system.paths[0].link, DecodeForward | AmplifyForward):
+        raise ValueError("along a pass, the system needs a DecodeForward or an AmplifyForward link")
+    of_link = link.fading if fading is None else fading
+    _check(steps, groups, of_link, num_scheduled, max_outage)
+    question = choosing.Question(num_scheduled, max_outage, exact, _doubts_of(of_link))
+    # The fading of 20° would be too hopeful below it.
+    is_low = (steps.elevation < ELEVATION.low).to_numpy() & (of_link is None)
+
+    chosen, outages = np.empty(len(steps), object), np.full((3, len(steps)), np.nan)
+    names_of = functools.cache(lambda *order: tuple(groups.names[x] for x in order if x >= 0))
+    chosen.fill(())
     with in_float64(), progress_bar("Selecting", len(steps), wanted=progress) as show:
-        doubts, size = _doubts_of(fading), _CHOSEN_AT_ONCE
-        choice = num_scheduled, max_outage, exact, doubts
-        if system is not None:
-            chooser = functools.partial(along, system, keeps_fading and fading is not None, *choice)
-        elif groups.rate is None:
-            chooser, size = (
-                functools.partial(_from_a_list, groups, common, *choice),
-                _LOOKED_UP_AT_ONCE,
-            )
-        else:
-            chooser = functools.partial(_anew, groups, common, *choice)
-        found = _at_each_step(steps, fading, show, groups, chooser, size)
-    if fading is None and (low := int((steps.elevation < ELEVATION.low).sum())):
+        for rows, orders, found in _served(system, steps, fading, question, show):
+            kept = ~is_low[rows]
+            chosen[rows[kept]] = np.fromiter((names_of(*x) for x in orders[kept].tolist()), object)
+            outages[:, rows[kept]] = found[:, kept]
+    if is_low.any():
         LOG.warning(
-            f"The fading by elevation is not known below 20°, so nobody is served at {low:,} of "
-            "the steps. To serve them, give the link's fading."
+            f"The fading by elevation is not known below 20°, so nobody is served at "
+            f"{is_low.sum():,} of the steps. To serve them, give the link's fading."
         )
-    for doubt in dict.fromkeys(doubts):
+    for doubt in (doubts := dict.fromkeys(question.doubts)):
         LOG.warning(f"warning: {doubt}")
-        warnings.append(doubt)
-    steps = steps.assign(**found)
+    steps = steps.assign(num_scheduled=np.fromiter(map(len, chosen), int), groups=chosen)
+    steps[_OUTAGES] = outages.T
     if max_outage is not None:
         steps["meets_target"] = steps.outage <= max_outage
-    if fading is None:
+    if of_link is None:
         steps["outside_fit"] = ~ELEVATION.holds(steps.elevation)
+    warnings = [*coverage.warnings, *doubts]
     return dataclasses.replace(coverage, steps=steps, warnings=warnings, max_outage=max_outage)
 
 
@@ -122,8 +122,7 @@ def _check(steps: Any, groups: Groups, fading: Any, count: Any, target: Any) -> 
         )
     if target is not None:
         check_number("max_outage", target, PROBABILITY)
-    if getattr(fading, "shape", ()) != ():
-        raise ValueError(f"fading must be one distribution, but its shape is {fading.shape}")
+    choosing.refuse_a_batch(fading)
     if "relay_power_db" not in steps:
         raise ValueError("the steps have no relay_power_db; give follow a budget")
     for wrong in steps.relay_power_db[~DECIBELS.holds(steps.relay_power_db)]:
@@ -141,96 +140,42 @@ def _doubts_of(fading: Any) -> list[str]:
     return [doubt] * (not least < gain_db < most)
 
 
-def _at_each_step(
-    steps: Any,
-    fading: Any,
-    show: Callable[[int], None],
-    groups: Groups,
-    chooser: Callable[[], Chooser],
-    size: int,
-) -> dict[str, Any]:
-    count, chosen = np.zeros(len(steps), int), np.empty(len(steps), object)
-    outages = np.zeros((3, len(steps)))
-    if len(steps):
-        choose = chooser()
-        elevation = steps.elevation.to_numpy()
-        degrees = elevation.clip(ELEVATION.low, ELEVATION.high)
-        power = 10 ** (steps.relay_power_db.to_numpy(float) / 10)
-        names_of = functools.cache(lambda *order: tuple(groups.names[x] for x in order if x >= 0))
-        for begin in range(0, len(steps), size):
-            rows = np.arange(begin, begin + size).clip(max=len(steps) - 1)
-            distribution = (
-                channel.ShadowedRician.from_elevation(degrees[rows]) if fading is None else fading
-            )
-            order, *found = jax.device_get(choose(distribution, power[rows]))
-            if fading is None:  # the fading of 20° would be too hopeful below it
-                order = np.where(elevation[rows, None] < ELEVATION.low, -1, order)
-            outages[:, rows] = found
-            count[rows] = (order >= 0).sum(1)
-            chosen[rows] = np.fromiter((names_of(*x) for x in order.tolist()), object)
-            show(rows[-1] + 1)
-    outages[:, count == 0] = np.nan
-    return dict(zip(_ADDED, (count, chosen, *outages), strict=True))
+def _at_the_steps(gain: np.ndarray, distribution: Any, path: System) -> System:
+    """With so much more power to the satellite at each step, and this fading unless it is None."""
+    if path.link is not None:
+        changes = {} if distribution is None else {"fading": distribution}
+        return path.replace(link=path.link.replace(power=path.link.power * gain, **changes))
+    if getattr(distribution, "shape", ()):
+        distribution = jax.tree.map(lambda x: np.asarray(x)[..., None], distribution)
+    users = path.users if distribution is None else path.users.replace(fading=distribution)
+    return path.replace(users=users.replace(mean_snr=gain[:, None] * users.mean_snr))
 
 
-def _with_both(first: Any, second: Any) -> tuple[Any, Any, Any]:
-    return first + (1 - first) * second, first, second
-
-
-def _from_a_list(
-    groups: Groups, rate: float, count: int | None, target: Any, exact: bool, doubts: list[str]
-) -> Chooser:
-    """With one rate for all, the link decides how many groups, but not which."""
-    if count is None:
-        orders, first = _best_of_each_size(groups, rate, target, exact, doubts)
-    else:
-        orders = best_order(groups, rate, count, None, {}, exact, doubts)[None]
-        first = np.asarray(cdi.first_hop_outage(groups.mean_snr[orders], rate))
-    counts = (orders >= 0).sum(1)
-
-    def choose(distribution: Any, power: np.ndarray) -> tuple[Any, ...]:
-        second = np.asarray(cdi.second_hop_outage(distribution, power, rate, counts[:, None]))
-        allowed = first[:, None] + (1 - first[:, None]) * second <= (1 if count else target)
-        pick = (allowed * counts[:, None]).argmax(0)
-        order = np.where(allowed.any(0)[:, None], orders[pick], -1)
-        return order, *_with_both(first[pick], second[pick, np.arange(len(pick))])
-
-    return choose
-
-
-def _best_of_each_size(
-    groups: Groups, rate: float, target: float, exact: bool, doubts: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The orders and their first-hop outages, up to a size at which that alone misses `target`."""
-    for limit in SEARCH_LIMITS:
-        size = min(limit, len(groups.names))
-        counts = np.arange(1, size + 1)
-        found = (cdi.optimal if exact else cdi.select)(groups.mean_snr, rate, counts, size=size)
-        first = np.asarray(found.outage)
-        if size == len(groups.names) or first[-1] > target:
-            break
-    else:
-        doubts.append(CAPPED)
-    useful = (first <= target) | (counts == 1)
-    if isinstance(found, cdi.OptimalSelection) and not found.proven[: useful.sum() + 1].all():
-        doubts.append(UNPROVEN)
-    return np.asarray(found.order)[useful], first[useful]
-
-
-def _anew(
-    groups: Groups, rate: float, count: int | None, target: Any, exact: bool, doubts: list[str]
-) -> Chooser:
-    """Where groups have their own rates, a weaker link can favour other groups."""
-    assert groups.rate is not None
-    means, weights = groups.mean_snr, groups.rate
-
-    def choose(distribution: Any, power: np.ndarray) -> tuple[Any, ...]:
-        link = {"fading": distribution, "relay_power": power}
-        order = best_order(groups, rate, count, target, link, exact, doubts)
-        used, taken = order >= 0, {"rate_weights": weights[order]}
-        first = cdi.first_hop_outage(means[order], rate, mask=used, **taken)
-        return order, *_with_both(
-            first, cdi.second_hop_outage(distribution, power, rate, used.sum(1), **taken)
-        )
-
-    return choose
+def _served(
+    system: Any, steps: Any, fading: Any, question: choosing.Question, show: Callable[[int], None]
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Steps that serve as many groups, with their orders and their three outages."""
+    link, paths = system.paths[0].link, system._paths()
+    # Then the link decides how many groups, but not which, so all the steps share their orders.
+    shared = None if link_matters(paths) else choosing.best_orders(system, question)
+    is_quick = shared is not None and has_route("outage", assumptions_of_all(paths))
+    size = _LOOKED_UP_AT_ONCE if is_quick else _CHOSEN_AT_ONCE
+    degrees = steps.elevation.to_numpy().clip(ELEVATION.low, ELEVATION.high)
+    gain = 10 ** (steps.relay_power_db.to_numpy(float) / 10) / link.power
+    for begin in range(0, len(steps), size):
+        rows, distribution = np.arange(begin, begin + size).clip(max=len(steps) - 1), fading
+        if fading is None and link.fading is None:
+            distribution = channel.ShadowedRician.from_elevation(degrees[rows])
+        moved = functools.partial(_at_the_steps, gain[rows], distribution)
+        net = choosing.on_each_path(system, moved)
+        best_of = shared or choosing.best_orders(net, question)
+        counts = choosing.counts_of(net, best_of, question)
+        for count in np.unique(counts[counts > 0]).tolist():
+            order, takes = best_of(count), counts == count
+            found = choosing.outage_of(net, order)
+            outages = np.array(np.broadcast_arrays(found.estimate, *choosing.hops_of(net, order)))
+            if found.undersampled[takes].any():
+                question.doubts.append(choosing.too_rare("the outage", choosing.TRIALS_PER_STEP))
+            orders = np.broadcast_to(order, (size, order.shape[-1]))
+            yield rows[takes], orders[takes], outages[:, takes]
+        show(rows[-1] + 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,22 +71,19 @@ def schedule(
         present = place < sizes[members, None]
         rows = by_slot[np.where(present, starts[members, None] + place, 0)]
         padded = np.where(present, slots.snr[rows], 0)
-        given = {"relay_snr": relay_snr} | (
-            {} if targets is None else {"rate_weights": targets[rows]}
-        )
+        weights = {} if targets is None else {"rate_weights": targets[rows]}
+        given = {"relay_snr": relay_snr} | weights
         with in_float64():
             chosen = getattr(csi, scheduler)(padded, rate, **given)
             found, of_slots, of_users = jax.device_get(_describe(chosen, padded, rate, **given))
         slot_parts.append(pd.DataFrame(of_slots | {"strongest": padded.max(1)}, index=members))
         which, position = np.nonzero(found >= 0)
-        names = slots.user_names[slots.user[rows[which, found[which, position]]]]
+        served = rows[which, found[which, position]]
+        names = slots.user_names[slots.user[served]]
         columns = {"at": members[which], "position": position + 1, "user": names}
-        numbers = {
-            name: of_users[name][which, position] for name in ("snr", "sinr", "rate", "power_share")
-        }
-        if targets is not None:
-            numbers["target_rate"] = targets[rows[which, found[which, position]]]
-        user_parts.append(pd.DataFrame(columns | numbers))
+        columns |= {x: of_users[x][which, position] for x in ("snr", "sinr", "rate", "power_share")}
+        columns |= {} if targets is None else {"target_rate": targets[served]}
+        user_parts.append(pd.DataFrame(columns))
 
     table = pd.concat(slot_parts).sort_index().assign(slot=slots.slot_names)
     empty = table.sum_rate == 0
@@ -110,11 +108,7 @@ def _batches(sizes: np.ndarray) -> Iterator[np.ndarray]:
 
 @jax.jit
 def _describe(
-    found: csi.Schedule,
-    snr: jax.Array,
-    rate: float,
-    relay_snr: float,
-    rate_weights: jax.Array | None = None,
+    found: csi.Schedule, snr: jax.Array, rate: float, relay_snr: float, rate_weights: Any = None
 ) -> tuple[jax.Array, dict, dict]:
     taken = found.take(snr)
     weights = None if rate_weights is None else found.take(rate_weights)

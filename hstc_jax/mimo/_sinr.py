@@ -110,10 +110,8 @@ def is_feasible(
         [ True False]
     """
     parts, mask = _checked_set(h, mask, rate, relay_snr)
-    rate, link = (
-        real("rate", rate, parts.dtype, RATE),
-        real("relay_snr", relay_snr, parts.dtype, LINK_SNR),
-    )
+    rate = real("rate", rate, parts.dtype, RATE)
+    link = real("relay_snr", relay_snr, parts.dtype, LINK_SNR)
     batch_shape(h=parts.shape[:-3], mask=mask.shape[:-1], rate=rate.shape, relay_snr=link.shape)
     return is_decodable(parts, mask, rate, link)
 

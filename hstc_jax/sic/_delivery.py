@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,33 +23,21 @@ from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.derivatives import refuse_derivative
 from hstc_jax._core.domains import LINK_SNR, POSITIVE, RATE
 from hstc_jax._core.elementary import LN2, divide, exp, expm1
+from hstc_jax._core.part import shape_of
 from hstc_jax._core.shannon import capacity, required_snr, sum_before
 from hstc_jax._core.slots import NEARLY
 from hstc_jax.sic._sinr import RECEIVED_NDIM, ReceivedSnr, Receiver, checked, sinr_of
 
 
-class Load(NamedTuple):
-    received: ReceivedSnr
-    rate: Array
-    relay_snr: Array
-    weights: Array | None
-
-
-LOAD_NDIM = Load._make((RECEIVED_NDIM, 0, 0, 1))
-
-
-def checked_load(
-    snr: Any, rate: Any, relay_snr: Any, rate_weights: Any, receiver: Any, mean_snr: Any
-) -> Load:
-    received = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
-    rate = real("rate", rate, received.snr.dtype, RATE)
-    link = real("relay_snr", relay_snr, received.snr.dtype, LINK_SNR)
-    weights = (
-        None if rate_weights is None else weights_of(rate_weights, received.snr, received.snr > 0)
-    )
-    each = getattr(weights, "shape", ())[:-1]
+def _checked_load(received: ReceivedSnr, rate: Any, relay_snr: Any, weights: Any) -> Any:
+    """What is received, the rate, the link's SNR and the weights."""
+    snr = received.snr
+    rate = real("rate", rate, snr.dtype, RATE)
+    link = real("relay_snr", relay_snr, snr.dtype, LINK_SNR)
+    weights = None if weights is None else weights_of(weights, snr, snr > 0)
+    each = shape_of(weights)[:-1]
     batch_shape(snr=received.batch, rate=rate.shape, relay_snr=link.shape, rate_weights=each)
-    return Load(received, rate, link, weights)
+    return received, rate, link, weights
 
 
 @jax.tree_util.register_dataclass
@@ -109,19 +97,19 @@ def power_split(
         >>> print(split.share.round(2), split.rate.round(2))
         [0.74 0.26] [1.5 1.5]
     """
-    load = checked_load(snr, rate, relay_snr, rate_weights, receiver, mean_snr)
-    split, decodable, carried = _split(load)
-    if not is_traced(decodable):
-        if not concrete_value(lambda x: x.all(), decodable):
-            raise ValueError("snr is not a feasible schedule: a user's SINR misses the rate")
-        if not concrete_value(lambda x: x.all(), carried):
-            raise ValueError("relay_snr is too low to carry this many users at this rate")
+    received = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
+    load = _checked_load(received, rate, relay_snr, rate_weights)
+    split, decodable, carried = _split(*load)
+    if not is_traced(decodable) and not concrete_value(lambda x: x.all(), decodable):
+        raise ValueError("snr is not a feasible schedule: a user's SINR misses the rate")
+    if not is_traced(carried) and not concrete_value(lambda x: x.all(), carried):
+        raise ValueError("relay_snr is too low to carry this many users at this rate")
     return split
 
 
-@batched_jit(core_ndim=(LOAD_NDIM,))
-def _split(load: Load) -> tuple[PowerSplit, Array, Array]:
-    received, rate, relay_snr, weights = load
+@batched_jit(core_ndim=(RECEIVED_NDIM, 0, 0, 1))
+def _split(received: ReceivedSnr, rate: Array, relay_snr: Array, weights: Any) -> tuple[Any, ...]:
+    """The `PowerSplit`, and where the users are decoded, and where the link carries them."""
     given = capacity(sinr_of(received)), received.snr, rate[..., None], relay_snr[..., None]
     first_hop, snr, target, link, weights = jnp.broadcast_arrays(
         *given, jnp.ones((), rate.dtype) if weights is None else weights
@@ -186,30 +174,29 @@ def goodput(
         >>> print(sic.goodput([20.0, 2.0, 3.0], rate=1.0))  # the second user fails
         1.0
     """
-    load = checked_load(snr, rate, relay_snr, rate_weights, receiver, mean_snr)
-    return refuse_derivative(_NO_DERIVATIVE, _goodput(lax.stop_gradient(load)), load)
+    received = checked(snr, receiver, mean_snr, rate, relay_snr, rate_weights)
+    load = _checked_load(received, rate, relay_snr, rate_weights)
+    return refuse_derivative(_NO_DERIVATIVE, _goodput(*lax.stop_gradient(load)), load)
 
 
-@batched_jit(core_ndim=(LOAD_NDIM,))
-def _goodput(load: Load) -> Array:
-    sinr, rate, link = sinr_of(load.received), load.rate[..., None], load.relay_snr[..., None]
-    shape = jnp.broadcast_shapes(
-        *(x.shape for x in jax.tree.leaves((sinr, rate, link, load.weights)))
-    )
+@batched_jit(core_ndim=(RECEIVED_NDIM, 0, 0, 1))
+def _goodput(received: ReceivedSnr, rate: Array, link: Array, weights: Array | None) -> Array:
+    sinr, rate, link = sinr_of(received), rate[..., None], link[..., None]
+    shape = jnp.broadcast_shapes(*map(shape_of, (sinr, rate, link, weights)))
     rate, link = (lax.broadcast_to_rank(x, len(shape)) for x in (rate, link))
-    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr, load.received.snr))
+    sinr, snr = (jnp.broadcast_to(x, shape) for x in (sinr, received.snr))
     valid = RATE.holds(rate) & LINK_SNR.holds(link) & ~jnp.isnan(sinr)
     room = divide(capacity(link), rate * NEARLY)  # in targets
-    if load.weights is None:
+    if weights is None:
         worth, fails = (snr > 0).astype(snr.dtype), sinr < required_snr(rate * NEARLY)
     else:
-        worth = jnp.where(snr > 0, jnp.broadcast_to(load.weights, shape), 0)
+        worth = jnp.where(snr > 0, jnp.broadcast_to(weights, shape), 0)
         valid &= POSITIVE.holds(worth) | (snr == 0)
         fails = (sinr < required_snr(rate * worth * NEARLY)) | (sum_before(worth) + worth > room)
     place = lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
     first_failure = jnp.where(fails & (snr > 0), place, shape[-1]).min(-1, keepdims=True)
     # Counting first makes K users worth R·K to the bit.
     count = jnp.where(place < first_failure, worth, 0).sum(-1, keepdims=True)
-    if load.weights is None:
+    if weights is None:
         count = jnp.minimum(count, jnp.floor(room))
     return jnp.where(valid.all(-1), (rate * count)[..., 0], jnp.nan)

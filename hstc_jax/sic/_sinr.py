@@ -14,7 +14,7 @@ from hstc_jax._core.arguments import Values, batch_shape, check, float_dtype, pe
 from hstc_jax._core.batched import batched_jit
 from hstc_jax._core.domains import LINK_SNR, NON_NEGATIVE, RECEIVER, SNR, Domain
 from hstc_jax._core.elementary import divide
-from hstc_jax._core.part import Part, broadcast_fields, optional_part
+from hstc_jax._core.part import Part, broadcast_fields, optional_part, shape_of
 from hstc_jax._core.shannon import capacity, estimated_share, sic_sinr, sum_after
 
 
@@ -56,11 +56,8 @@ class ReceivedSnr(NamedTuple):
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return batch_shape(
-            snr=self.snr.shape[:-1],
-            receiver=getattr(self.receiver, "shape", ()),
-            mean_snr=getattr(self.mean_snr, "shape", ())[:-1],
-        )
+        snr, means = self.snr.shape[:-1], shape_of(self.mean_snr)[:-1]
+        return batch_shape(snr=snr, receiver=shape_of(self.receiver), mean_snr=means)
 
 
 RECEIVED_NDIM = ReceivedSnr._make((1, 0, 1))
@@ -116,9 +113,8 @@ def sinr_of(received: ReceivedSnr) -> Array:
     valid = SNR.holds(snr).all(-1, keepdims=True)
     if received.receiver is None:
         return jnp.where(valid, sic_sinr(snr, None), jnp.nan)
-    receiver = jax.tree.map(
-        lambda x: x[..., None], broadcast_fields(received.receiver, received.batch)
-    )
+    receiver = broadcast_fields(received.receiver, received.batch)
+    receiver = jax.tree.map(lambda x: x[..., None], receiver)
     valid &= receiver._is_valid()
     error = receiver.estimation_error
     if received.mean_snr is None:
@@ -181,10 +177,8 @@ def satellite_sinr(share: Values, relay_snr: Values) -> Float[Array, "*batch use
 
 @batched_jit(core_ndim=(1, 0))
 def _satellite_sinr(share: Array, relay_snr: Array) -> Array:
-    good = NON_NEGATIVE.holds(share).all(-1, keepdims=True)
-    share, after, good, link = jnp.broadcast_arrays(
-        share, sum_after(share), good, relay_snr[..., None]
-    )
+    good, after = NON_NEGATIVE.holds(share).all(-1, keepdims=True), sum_after(share)
+    share, after, good, link = jnp.broadcast_arrays(share, after, good, relay_snr[..., None])
     unlimited = jnp.isinf(link)
     finite_link = jnp.where(unlimited, 1, link)
     noise = jnp.where(unlimited & (share > 0), 0, 1).astype(share.dtype)

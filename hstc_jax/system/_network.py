@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from hstc_jax._core.arguments import (
@@ -29,19 +27,14 @@ from hstc_jax._model.sampling import Fades
 from hstc_jax._model.simulation import Simulation, simulate
 from hstc_jax._model.slots import Decoded, checked_listing, checked_slots, decoded, sampled
 from hstc_jax._solvers.arguments import checked_count, refuse_many_choices
-from hstc_jax._solvers.assumptions import assumptions_of, largest_whole_m
+from hstc_jax._solvers.assumptions import assumptions_of
 from hstc_jax._solvers.estimate.paths import REPLICATES, estimate, gradient, solver_of
 from hstc_jax._solvers.outage.paths import Solver, exact_outage
 from hstc_jax._solvers.schedule.paths import scheduled
 from hstc_jax._solvers.schedule.picks import Schedule
 from hstc_jax._solvers.select.groups import Selection
-from hstc_jax._solvers.select.paths import (
-    SIMULATED_TRIALS,
-    assumptions_of_all,
-    chosen_order,
-    is_ordered,
-    search_for,
-)
+from hstc_jax._solvers.select.paths import assumptions_of_all, is_ordered, selection
+from hstc_jax._solvers.uplink import largest_whole_m
 
 
 class Network:
@@ -207,7 +200,7 @@ class Network:
             assumptions = assumptions_of(model, traced_values_fit=True)
             # As for relays, a user's outages multiply only if all paths decode in one order.
             assumptions |= {RELAYS} if len(paths) > 1 else set()
-            return Solver(route_of(method, assumptions), largest_whole_m(model.users.fading))
+            return Solver(route_of(method, assumptions), largest_whole_m(model.users.fading, True))
 
         solvers = tuple(map(solver_for, paths))
         found = exact_outage(paths, checked_listing(paths[0], order), solvers, each)
@@ -338,21 +331,9 @@ class Network:
         if exhaustive:
             in_every_order = is_ordered(paths) and not is_paper_model(assumptions_of_all(paths))
             refuse_many_choices(num_scheduled, groups, MAX_SUBSETS, in_every_order)
-        search = search_for(paths, size, exhaustive, trials)
-        order, solvers = chosen_order(paths, count, key, search), tuple(map(solver_of, paths))
-        most = max(search.trials)
-        if trials is None and any(solver.route == "simulation" for solver in solvers):
-            most = max(most, SIMULATED_TRIALS)
-        return Selection(order, _outage_of_choice(paths, order, key, solvers, most))
+        return selection(paths, count, key, size, exhaustive, trials)
 
 
 def _check_rate(net: Network) -> None:
     """An outage may be asked for at a rate of 0, but a choice may not."""
     check("rate", numeric("rate", net.paths[0].users.rate), RATE)
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _outage_of_choice(paths: Paths, order: Array, key: Array, *judged: Any) -> Array:
-    # A bad draw's order is empty, which would have no outage.
-    listing = jnp.where(order[..., :1] < 0, -2, order)
-    return estimate(paths, listing, jax.random.fold_in(key, 1), *judged).estimate

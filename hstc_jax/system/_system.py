@@ -199,11 +199,8 @@ class BestPath(Network, Part):
 
     def _paths(self, *others: Any) -> Paths:
         """A path whose traced targets differ from the first's gets a bad rate."""
-        like, aligned = (
-            jnp.zeros((), float_dtype(*others, *jax.tree.leaves(self))),
-            self._aligned(),
-        )
-        checked, shape = [path._checked(like) for path in aligned.paths], self.shape
+        like = jnp.zeros((), float_dtype(*others, *jax.tree.leaves(self)))
+        checked, shape = [path._checked(like) for path in self._aligned().paths], self.shape
 
         def with_the_batch(index: int) -> Any:
             model = checked[index]
@@ -227,12 +224,8 @@ class BestPath(Network, Part):
 
 def _have_same_targets(first: Any, other: Any, xp: Any) -> Any:
     def targets(users: Any) -> Any:
-        rate = xp.asarray(users.rate)[..., None]
-        return (
-            rate
-            if users.rate_weights is None
-            else xp.multiply(*xp.broadcast_arrays(rate, users.rate_weights))
-        )
+        weights = 1 if users.rate_weights is None else users.rate_weights
+        return xp.multiply(*xp.broadcast_arrays(xp.asarray(users.rate)[..., None], weights))
 
     return xp.isclose(*xp.broadcast_arrays(targets(first), targets(other)), _ROUNDING, 0).all(-1)
 
@@ -244,12 +237,8 @@ def _refuse_other_users(first: Any, other: System, index: int) -> None:
             f"{other.num_users}"
         )
     batch_shape(**{"path 0": first.shape, f"path {index}": other.shape})
-    given = [(x.users.rate, x.users.rate_weights) for x in (first, other)]
-    if (
-        index
-        and not is_traced(given)
-        and not _have_same_targets(first.users, other.users, np).all()
-    ):
+    is_seen = not is_traced([(x.users.rate, x.users.rate_weights) for x in (first, other)])
+    if index and is_seen and not _have_same_targets(first.users, other.users, np).all():
         raise ValueError(
             f"all paths need the same users, but path {index} has another rate or other "
             "rate_weights than path 0; for a shorter share of the slot, give it a time_share"

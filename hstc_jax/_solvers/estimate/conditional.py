@@ -47,9 +47,9 @@ from hstc_jax._solvers.uplink import UPLINK_NDIM, Uplink, as_model
 
 def conditional_estimate(key: Array, uplink: Uplink, trials: int) -> Estimate:
     """Of both hops. The whole batch shares its draws."""
-    pool, blocks = pools.pool_size(uplink, trials), uplink.blocks.count if uplink.blocks else 1
+    pool, blocks = pools.pool_size(uplink, trials), uplink.blocks.count
     count = trials if pool is None else pools.num_pools(trials, pool)
-    size = trials_at_once(count, (*uplink.batch, uplink.mean_snr.shape[-1], blocks, pool or 1))
+    size = trials_at_once(count, (*uplink.batch, uplink.num_users, blocks, pool or 1))
     return _estimate(jax.random.bits(key, (3,), jnp.uint32), uplink, trials, size, pool)
 
 
@@ -97,7 +97,7 @@ def _block(snr: Array, uplink: Uplink, weight: Array | float) -> _Block:
 
 def _mixture(uplink: Uplink) -> Mixture | None:
     """None for Rayleigh users, who need no tilt, and for a user's own fading, which has none."""
-    if not isinstance(uplink.users, Distribution) or uplink.mean_snr.shape[-1] == 1:
+    if not isinstance(uplink.users, Distribution) or uplink.num_users == 1:
         return None
     given = gain_of(uplink), uplink.present, needed_sinr(uplink), *_receiver(uplink)
     return each_in_batch(mixture_for, uplink.batch)(*given)
@@ -113,9 +113,8 @@ def _for_each_term(term: Any, key: Array, uplink: Uplink, mixture: Any, trials: 
     # distribution.
     distribution, scale = uplink.users, divide(uplink.means, uplink.users.mean)[None]
     gain = divide(jnp.where(uplink.present, snr, uplink.means), scale)
-    snr = jnp.where(
-        uplink.present, with_derivative_of(at_its_quantile, gain, distribution) * scale, 0
-    )
+    gain = with_derivative_of(at_its_quantile, gain, distribution)
+    snr = jnp.where(uplink.present, gain * scale, 0)
     tilted = term(_block(snr, uplink, weight[..., None]))
     return jax.tree.map(lambda *x: jnp.where(mixture.is_tilted[None], *x), tilted, plain)
 
@@ -135,9 +134,8 @@ def _least_after(margin: Array) -> Array:
 def _end_of_failure(block: _Block) -> tuple[Array, Array | float]:
     """t_k, and its weight."""
     least, heard = _least_after(block.margin), block.from_earlier
-    supportable = jnp.where(
-        heard > 0, block.snr + divide(least, heard), jnp.where(least >= 0, jnp.inf, 0)
-    )
+    if_unheard = jnp.where(least >= 0, jnp.inf, 0)
+    supportable = jnp.where(heard > 0, block.snr + divide(least, heard), if_unheard)
     return jnp.maximum(jnp.minimum(block.threshold, supportable), 0), block.weight
 
 
@@ -149,7 +147,6 @@ def _probabilities(key: Array, uplink: Uplink, mixture: Mixture | None, trials: 
 
 def _probabilities_over_blocks(key: Array, uplink: Uplink, trials: int) -> Array:
     """The same terms where a codeword spans blocks. Earlier users then play no part."""
-    assert uplink.blocks is not None
     blocks, rate = uplink.blocks.count, uplink.targets()
     snr = _snr(key, uplink, blocks * trials).reshape(blocks, trials, *rate.shape)
     heard = 1 + sum_after(snr)
@@ -227,16 +224,16 @@ def _estimate(words: Array, uplink: Uplink, trials: int, size: int, pool: int | 
     if pool is not None:
         trials = pools.num_pools(trials, pool)
         terms = pools.terms(words, held, pool, trials, size)
-    elif held.blocks is not None:
+    elif held.blocks.count > 1:
         terms = functools.partial(_probabilities_over_blocks, uplink=held, trials=size)
     else:
         mixture, slope = _mixture(held), functools.partial(_mean_flow, trials, size)
         terms = functools.partial(_probabilities, uplink=held, mixture=mixture, trials=size)
-    may_hide = isinstance(held.users, OwnDistribution) or (held.blocks is not None and pool is None)
+    may_hide = isinstance(held.users, OwnDistribution) or (held.blocks.count > 1 and pool is None)
     first = (_mean_term_by_term if may_hide else _mean_of_sum)(terms, words, held, trials, size)
 
     value = with_derivative_of(slope, first.value, (words, uplink, mixture))
-    is_exact = hopeless | ((held.num_present <= 1) & (held.blocks is None))
+    is_exact = hopeless | ((held.num_present <= 1) & (held.blocks.count == 1))
     first = first._replace(
         value=jnp.where(jnp.isnan(rayleigh), jnp.nan, jnp.where(hopeless, 1, value)),
         unseen=jnp.where(is_exact, 0, first.unseen),

@@ -54,10 +54,8 @@ def mmse_estimate(
 ) -> Estimate:
     """Of both hops. The whole batch shares its draws."""
     batch = batch_shape(mean_snr=uplink.batch, correlation=correlation.shape)
-    size, words = (
-        trials_at_once(trials, (*batch, 4 * antennas**2)),
-        jax.random.bits(key, (3,), jnp.uint32),
-    )
+    size = trials_at_once(trials, (*batch, 4 * antennas**2))
+    words = jax.random.bits(key, (3,), jnp.uint32)
     return _estimate(words, uplink, correlation, antennas, trials, size)
 
 
@@ -152,11 +150,9 @@ def _probability_below(
         return (whitened(state[0], joining), state[1] + log1p(joining.power[0])), None
 
     scale = jnp.sqrt(tilt * gain)
-    both = (
-        jnp.concatenate([x, scale * y], 1)
-        for x, y in zip((identity, 0 * identity), rows, strict=True)
-    )
-    start = Vectors(*both), jnp.zeros_like(rows.real[0, 0])
+    real = jnp.concatenate([identity, scale * rows.real], 1)
+    imag = jnp.concatenate([0 * identity, scale * rows.imag], 1)
+    start = Vectors(real, imag), jnp.zeros_like(rows.real[0, 0])
     root, log_det = lax.scan(add, start, jnp.arange(antennas, dtype=jnp.int32))[0]
     z = Vectors(*Vectors(*(x[:, :antennas] for x in root)).inner(draw))
     share = jnp.minimum(divide(z.power, draw.power[0]), 1 - jnp.finfo(gain.dtype).eps)
@@ -171,13 +167,11 @@ def _log_numerator(share: Array, tilt: float, antennas: int) -> tuple[Array, Arr
 
     def series(ratio: Array, factors: np.ndarray) -> Array:
         """1 + ratio·f₁·(1 + ratio·f₂·(…))."""
-        nested = lax.scan(
-            lambda rest, factor: (1 + ratio * factor * rest, None),
-            jnp.ones_like(x),
-            jnp.asarray(factors, x.dtype),
-            reverse=True,
-        )
-        return nested[0]
+
+        def nest(rest: Array, factor: Array) -> tuple[Array, None]:
+            return 1 + ratio * factor * rest, None
+
+        return lax.scan(nest, jnp.ones_like(x), jnp.asarray(factors, x.dtype), reverse=True)[0]
 
     rising = series(jnp.minimum(x, antennas), 1 / (antennas + np.arange(1, terms)))
     low = log(rising) - x - antennas * log1p(-share)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hstc_jax._core.arguments import is_traced
 from hstc_jax._core.batched import SHARED, STATIC, batched_jit, by_compiler
 from hstc_jax._core.elementary import divide, exp, log
 from hstc_jax._core.estimates import ACCURACY, Estimate
@@ -17,16 +16,16 @@ from hstc_jax._model.estimator import hidden_fields, sampled_outage
 from hstc_jax._model.listing import Listed
 from hstc_jax._model.own_distribution import with_user_index
 from hstc_jax._model.parts import Model, Paths, model_ndim
-from hstc_jax._solvers.assumptions import assumptions_of, largest_whole_m
+from hstc_jax._solvers.assumptions import assumptions_of
 from hstc_jax._solvers.estimate.conditional import conditional_estimate
 from hstc_jax._solvers.estimate.mmse import mmse_estimate
-from hstc_jax._solvers.outage.paths import Solver, either_fails, first_hop, second_hop, uplink_of
+from hstc_jax._solvers.outage.paths import Solver, either_fails, first_hop, second_hop
+from hstc_jax._solvers.uplink import largest_whole_m, uplink_of
 
 
 def solver_of(model: Model) -> Solver:
     """How its outage is best found."""
-    assumptions, distribution = assumptions_of(model), model.users.fading
-    max_m = 0 if is_traced(getattr(distribution, "m", 0)) else largest_whole_m(distribution)
+    assumptions, max_m = assumptions_of(model), largest_whole_m(model.users.fading)
     route = route_of("estimate_outage", assumptions)
     return Solver(route, max_m, route != "simulation" or link_is_exact(assumptions))
 
@@ -60,15 +59,12 @@ def estimate(
     paths: Paths, listing: Array | None, key: Array, solvers: tuple[Solver, ...], trials: int
 ) -> Estimate:
     keys = [key] if len(paths) == 1 else jax.random.split(key, len(paths))
-    each = [
-        _on_path(x, listing, own, solver, trials)
-        for x, own, solver in zip(paths, keys, solvers, strict=True)
-    ]
+    each = list(map(functools.partial(_on_path, listing, trials), paths, keys, solvers))
     return each[0] if len(each) == 1 else _over_paths(jax.tree.map(lambda *x: jnp.stack(x), *each))
 
 
 def _on_path(
-    model: Model, listing: Array | None, key: Array, solver: Solver, trials: int
+    listing: Array | None, trials: int, model: Model, key: Array, solver: Solver
 ) -> Estimate:
     """Each relay has its own estimate, because a power of one estimate would be biased."""
     listed, relays = Listed.of(model, listing), model.num_relays
@@ -83,25 +79,18 @@ def _on_path(
         second = second_hop(listed, each=False)
         passed, doubt = lax.stop_gradient((1 - second, ACCURACY[second.dtype.name] * second))
         doubt = jnp.where(passed > 0, doubt, 0)
-        low, high = (
-            either_fails(first.low, second) - doubt,
-            either_fails(first.high, second) + doubt,
-        )
-        stderr = first.stderr * passed
-        matters = first.high * passed > doubt
-        return Estimate(
-            either_fails(first.estimate, second), stderr, low, high, first.undersampled & matters
-        )
+        both, low, high = (either_fails(x, second) for x in (first.estimate, first.low, first.high))
+        undersampled = first.undersampled & (first.high * passed > doubt)
+        return Estimate(both, first.stderr * passed, low - doubt, high + doubt, undersampled)
 
     if relays == 1:
         found = at_relay(key)
     else:
         found = _over_relays(lax.map(at_relay, jax.random.split(key, relays)), relays)
     low, high = jnp.clip(found.low, 0, 1), jnp.clip(found.high, 0, 1)
-    fields = (
-        jnp.where(listed.valid, x, jnp.nan) for x in (found.estimate, found.stderr, low, high)
-    )
-    return Estimate(*fields, found.undersampled)  # type: ignore[call-arg]
+    numbers = found.estimate, found.stderr, low, high
+    outage, stderr, low, high = (jnp.where(listed.valid, x, jnp.nan) for x in numbers)
+    return Estimate(outage, stderr, low, high, found.undersampled)
 
 
 class Hops(NamedTuple):
@@ -177,15 +166,11 @@ def gradient(net: Any, listing: Array | None, key: Array, trials: int) -> tuple[
     hidden = _are_hidden(net)
 
     def total(net: Any, key: Array) -> tuple[Array, Estimate]:
-        paths = jax.tree.map(
-            lambda x, hide: lax.stop_gradient(x) if hide else x, net, hidden
-        )._paths()
+        net = jax.tree.map(lambda x, hide: lax.stop_gradient(x) if hide else x, net, hidden)
+        paths = net._paths()
         solvers = tuple(solver_of(model)._replace(replicates=REPLICATES) for model in paths)
         found = estimate(paths, listing, key, solvers, -(-trials // REPLICATES))
         return found.estimate.sum(), found
-
-    def replicate(key: Array) -> tuple[Any, Estimate]:
-        return jax.grad(total, has_aux=True)(net, key)
 
     def summary(slopes: Array, hide: bool) -> tuple[Array, ...]:
         slopes = slopes * jnp.nan if hide else slopes
@@ -194,10 +179,10 @@ def gradient(net: Any, listing: Array | None, key: Array, trials: int) -> tuple[
         half = jnp.hypot(_STUDENTS_T * stderr, ACCURACY[mean.dtype.name] * mean)
         return mean, stderr, mean - half, mean + half
 
+    replicate = functools.partial(jax.grad(total, has_aux=True), net)
     slopes, outages = lax.map(replicate, jax.random.split(key, REPLICATES))
-    fields = jax.tree.transpose(
-        jax.tree.structure(net), None, jax.tree.map(summary, slopes, hidden)
-    )
+    summaries = jax.tree.map(summary, slopes, hidden)
+    fields = jax.tree.transpose(jax.tree.structure(net), None, summaries)
     is_thin = outages.undersampled.sum(0) > REPLICATES // 2
     return Estimate(*fields, is_thin), outages.estimate.mean(0)  # type: ignore[call-arg]
 
@@ -206,9 +191,8 @@ def _are_hidden(net: Any) -> Any:
     """The system, with a flag for each leaf that has no derivative."""
     flags = []
     for path, model in zip(net.paths, net._paths(), strict=True):
-        names = [f".{name}" for name in hidden_fields(model)] * (
-            solver_of(model).route == "simulation"
-        )
+        is_simulated = solver_of(model).route == "simulation"
+        names = [f".{name}" for name in hidden_fields(model) if is_simulated]
         leaves = jax.tree.leaves_with_path(path)
         flags += [jax.tree_util.keystr(keys).startswith(tuple(names)) for keys, _ in leaves]
     return jax.tree.unflatten(jax.tree.structure(net), flags)

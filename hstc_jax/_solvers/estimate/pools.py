@@ -56,10 +56,10 @@ class _Users(NamedTuple):
 
 def pool_size(uplink: Uplink, trials: int) -> int | None:
     """M, or None where `codewords` serves: it is better for a few Rayleigh blocks."""
-    if uplink.blocks is None or isinstance(uplink.users, OwnDistribution):
+    if uplink.blocks.count == 1 or isinstance(uplink.users, OwnDistribution):
         return None
     blocks = uplink.blocks.count
-    if uplink.mean_snr.shape[-1] > _MAX_USERS or (uplink.users is None and blocks == 2):
+    if uplink.num_users > _MAX_USERS or (uplink.users is None and blocks == 2):
         return None
     return _RUNGS * min(max(trials // _RUNGS**2, 2), max(4 * blocks // _RUNGS, 4))
 
@@ -147,7 +147,6 @@ def _probabilities(
 
 def terms(words: Array, uplink: Uplink, pool: int, pools: int, at_once: int) -> Trials:
     """For an uplink that is spread over its batch, trials with the users on a last axis."""
-    assert uplink.blocks is not None
     blocks, batch = uplink.blocks.count, uplink.rate.shape
     users = _Users(gain_of(uplink), uplink.present, LN2 * uplink.targets())
     pilot, draws = cipher_key(*words, _PILOT_STREAM), min(_PILOT_DRAWS, pool * blocks * pools)

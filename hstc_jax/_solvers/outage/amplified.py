@@ -83,12 +83,9 @@ class Table(NamedTuple):
         gain, interferers = usable_gain(link.fading)[0], interferers_of(link.interference)
         loss = 1 if interferers is None else 1 + interferers.mean.sum(-1)
         shape = jnp.broadcast_shapes(gain.b0.shape, jnp.shape(loss))
-        order = jnp.broadcast_to(
-            jnp.ones_like(gain.b0) if gain.order is None else gain.order, shape
-        )
-        gain, loss = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, shape), lax.stop_gradient((gain, loss))
-        )
+        order = jnp.ones_like(gain.b0) if gain.order is None else gain.order
+        given = order, *lax.stop_gradient((gain, loss))
+        order, gain, loss = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), given)
         count, _, negligible = _TABLE_RULES[jnp.finfo(order.dtype).bits]
 
         zero = jnp.zeros_like(order)
@@ -146,17 +143,15 @@ def _variable_gain(
     mean: Array, sinr: Array, receiver: Any, others: Any, distortion: Array, sent: Array
 ) -> _Demand:
     """The `receiver`'s distortion holds the link's `distortion` already, and `sent` is w."""
-    probability, unit = (
-        Probability.of(x, sinr, receiver) for x in (mean, (mean > 0).astype(mean.dtype))
-    )
+    probability = Probability.of(mean, sinr, receiver)
+    unit = Probability.of((mean > 0).astype(mean.dtype), sinr, receiver)
     ratios = divide(unit.weights, jnp.where(mean > 0, probability.weights, 1))
     poles, least = jnp.where(mean > 0, sent * probability.slope * ratios, 0), sent * unit.slope
     growth = 1 + (1 + distortion) * least
 
     def log_success(inverse: Array) -> Array:
-        by_users = log1p(least * inverse) - over_first_axis(
-            jnp.add, log1p(poles[:, None] * inverse[None])
-        )
+        by_poles = over_first_axis(jnp.add, log1p(poles[:, None] * inverse[None]))
+        by_users = log1p(least * inverse) - by_poles
         return probability.log_under(others, 1 + distortion + growth * inverse) + by_users
 
     onset = divide(probability.slope, probability.known) * growth * probability.noise
@@ -169,12 +164,11 @@ def _fixed_gain(
     probability = Probability.of(mean, sinr, receiver)
     heard = probability.noise + sent * probability.known * mean.sum() + _mean_of(others)
     onset = divide(probability.slope, probability.known) * heard
-    return _Demand(
-        lambda inverse: probability.log_under(others, 1 + distortion, heard * inverse),
-        jnp.zeros_like(onset),
-        onset,
-        onset,
-    )
+
+    def log_success(inverse: Array) -> Array:
+        return probability.log_under(others, 1 + distortion, heard * inverse)
+
+    return _Demand(log_success, jnp.zeros_like(onset), onset, onset)
 
 
 def _mean_of(interferers: Any) -> Any:
@@ -231,13 +225,12 @@ def _over_a_fading_link(demand: _Demand, power: Array, table: Table, satellites:
 
 def amplified_outage(uplink: Uplink, model: Model, each: bool) -> Array:
     """One relay's, over both hops, or with `each` that of each place. NaN if it is not accurate."""
-    link, dtype = model.link, uplink.rate.dtype
+    link, satellites, dtype = model.link, model.num_satellites, uplink.rate.dtype
     table = None if link.is_steady else Table.of(link)
     zero = jnp.zeros((), dtype)
     residual, own, error = jax.tree.leaves(uplink.receiver) or (zero,) * 3
-    own, distortion = jnp.broadcast_arrays(
-        own, zero if link.distortion is None else link.distortion
-    )
+    distortion = zero if link.distortion is None else link.distortion
+    own, distortion = jnp.broadcast_arrays(own, distortion)
     receiver = Receiver._unchecked(residual, own + distortion * (1 + own), error)
     uplink = uplink._replace(receiver=receiver)
 
@@ -246,18 +239,14 @@ def amplified_outage(uplink: Uplink, model: Model, each: bool) -> Array:
         demand = (_fixed_gain if link.fixed_gain else _variable_gain)(*first_hop)
         if table is None:
             return _over_a_steady_link(demand, power)
-        return _over_a_fading_link(
-            demand, power, table._replace(scales=scales), model.num_satellites
-        )
+        return _over_a_fading_link(demand, power, table._replace(scales=scales), satellites)
 
     width = _RULES[jnp.finfo(dtype).bits][0] * (8 + model.num_users)
     more = distortion, 1 + own, link.power, table and table.scales
     found = outage_of_rows(outage, width, uplink, model.relay.interference, each, *more)
     if table is None or model.num_relays > 1:
         return found
-    edge = _at_a_rate_of_zero(
-        model.users.rate, link.power, table.scales.order * model.num_satellites
-    )
+    edge = _at_a_rate_of_zero(model.users.rate, link.power, table.scales.order * satellites)
     return found + jnp.broadcast_to(edge[..., None] if each else edge, found.shape)
 
 

@@ -1,4 +1,4 @@
-"""The probability that the relay decodes every user, beyond the paper's model."""
+"""The probability that the relay decodes every user, as a logarithm, for any closed form."""
 
 import functools
 import math
@@ -58,7 +58,7 @@ def width_of(users: int, shapes: Any) -> int:
 
 
 def _in_blocks(uplink: Uplink, decoded: Array | None, thermal: float) -> Array:
-    batch, count = uplink.batch, uplink.mean_snr.shape[-1]
+    batch, count = uplink.batch, uplink.num_users
     mean, sinr = jnp.where(uplink.present, uplink.mean_snr, 0), needed_sinr(uplink)
     if decoded is not None:
         sinr = jnp.where(jnp.arange(count, dtype=jnp.int32) <= decoded, sinr, 0)
@@ -78,14 +78,11 @@ def _in_one_pass(uplink: Uplink, decoded: Array | None, thermal: float) -> Array
     """For Rayleigh users. Each is sliced out before any arithmetic, so that all of it fuses."""
     batch, users = uplink.batch, []
     receiver = jax.tree.map(lambda x: jnp.broadcast_to(x, batch), uplink.receiver)
-    for k in range(uplink.mean_snr.shape[-1]):
+    for k in range(uplink.num_users):
         weight = 1 if uplink.weights is None else uplink.weights[..., k]
         sinr = _needed(jnp.multiply(*jnp.broadcast_arrays(uplink.rate, weight)), uplink.receiver)
-        user = (
-            uplink.mean_snr[..., k],
-            sinr if decoded is None else jnp.where(k <= decoded, sinr, 0),
-        )
-        here = True if uplink.mask is None else uplink.mask[..., k]
+        sinr = sinr if decoded is None else jnp.where(k <= decoded, sinr, 0)
+        user, here = (uplink.mean_snr[..., k], sinr), uplink.mask is None or uplink.mask[..., k]
         users.append(tuple(jnp.broadcast_to(jnp.where(here, x, 0), batch) for x in user))
     total = functools.reduce(jnp.add, (mean for mean, _ in users))
     return rayleigh_users.log_probability(users, noise_of(receiver, total, thermal), receiver)
@@ -95,10 +92,8 @@ def safe_where(hopeless: Array, uplink: Uplink) -> Uplink:
     """The uplink, with arguments that give finite derivatives where nobody can be decoded."""
     # At a rate of 0, even a receiver that hears nothing succeeds.
     hopeless |= jnp.isinf(noise_of(uplink.receiver, jnp.zeros_like(hopeless, uplink.rate.dtype)))
-    rate, receiver = jax.tree.map(
-        lambda x: jnp.where(hopeless, 0, x), (uplink.rate, uplink.receiver)
-    )
-    return uplink._replace(rate=rate, receiver=receiver)
+    receiver = jax.tree.map(lambda x: jnp.where(hopeless, 0, x), uplink.receiver)
+    return uplink._replace(rate=jnp.where(hopeless, 0, uplink.rate), receiver=receiver)
 
 
 def log_probability(
@@ -108,9 +103,11 @@ def log_probability(
 
     Without `tiny`, it may be -inf where the probability underflows.
     """
-    uplink = uplink._replace(link=None, rate=_with_batch(uplink))
-    many = not is_small(math.prod(uplink.batch), _MIN_IN_ONE_PASS - 1) and not tiny
-    short = uplink.users is None and uplink.mean_snr.shape[-1] <= UNROLLED
+    batch, uplink = uplink.batch, uplink._replace(link=None)
+    if uplink.batch != batch:  # only the link gave it some axes
+        uplink = uplink._replace(rate=jnp.broadcast_to(uplink.rate, batch))
+    many = not is_small(math.prod(batch), _MIN_IN_ONE_PASS - 1) and not tiny
+    short = uplink.users is None and uplink.num_users <= UNROLLED
     compute = _in_one_pass if many and short else _in_blocks
 
     def near(value: Array, _: Any, moved: Any) -> Array:
@@ -127,16 +124,9 @@ def log_probability(
     return with_derivative_of(near, found, (uplink, decoded))
 
 
-def _with_batch(uplink: Uplink) -> Array:
-    """The rate, with any axes that only the link gives the batch."""
-    alone = uplink._replace(link=None).batch == uplink.batch
-    return uplink.rate if alone else jnp.broadcast_to(uplink.rate, uplink.batch)
-
-
 def log_probability_by_user(uplink: Uplink) -> Array:
     """For each user, that it and all before it are decoded. The later ones then need nothing."""
-    places = jnp.arange(uplink.mean_snr.shape[-1], dtype=jnp.int32)
-    found = jnp.moveaxis(
-        lax.map(jax.checkpoint(functools.partial(log_probability, uplink)), places), 0, -1
-    )
+    places = jnp.arange(uplink.num_users, dtype=jnp.int32)
+    up_to = jax.checkpoint(functools.partial(log_probability, uplink))
+    found = jnp.moveaxis(lax.map(up_to, places), 0, -1)
     return jnp.where(jnp.broadcast_to(uplink.present, found.shape) | jnp.isnan(found), found, 0)

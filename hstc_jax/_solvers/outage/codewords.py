@@ -30,9 +30,8 @@ def link_outage(distribution: Any, power: Array, rate: Array, blocks: int) -> Ar
 
     def one(power: Array, rate: Array, leaves: list[Array]) -> Array:
         own = jax.tree.unflatten(structure, leaves) if leaves else distribution
-        nats = jnp.arange(1, 2 * cells + 1, dtype=rate.dtype) * (
-            rate * (blocks * LN2 / (2 * cells))
-        )
+        half_cell = rate * (blocks * LN2 / (2 * cells))
+        nats = jnp.arange(1, 2 * cells + 1, dtype=rate.dtype) * half_cell
         cdf = jnp.pad(own.cdf(_gain_at(nats, power)), (1, 0))
         coarse, middle, fine = (_on_a_lattice(cdf[::stride], blocks) for stride in (4, 2, 1))
         # Richardson's extrapolation, twice: the error is a series in the square of the cell.

@@ -1,7 +1,9 @@
 """Theorem 2: the outage of each hop, of the whole uplink, and of each user."""
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,12 +13,8 @@ from hstc_jax._core.domains import OUTAGE_RATE, POSITIVE, RELAY_POWER
 from hstc_jax._core.elementary import divide, exp, expm1, log1p
 from hstc_jax._solvers.outage import closed_forms
 from hstc_jax._solvers.outage.codewords import link_outage
-from hstc_jax._solvers.outage.first_hop import (
-    failure_and_success,
-    log_probability,
-    log_probability_by_user,
-)
-from hstc_jax._solvers.uplink import UPLINK_NDIM, Blocks, Link, Uplink, bounded_snr, link_shapes
+from hstc_jax._solvers.outage.first_hop import failure_and_success
+from hstc_jax._solvers.uplink import UPLINK_NDIM, Blocks, Uplink, bounded_snr, link_shapes
 
 
 @batched_jit(core_ndim=(1, 1, 0))
@@ -28,16 +26,15 @@ def total_weight(weights: Array, used: Array, count: Array) -> Array:
 
 
 @batched_jit(core_ndim=(0, 0, 0, 0))
-def second_hop(link: Link, rate: Array, count: Array, blocks: Blocks | None) -> tuple[Array, Array]:
+def second_hop(link: Any, rate: Array, count: Array, blocks: Blocks) -> tuple[Array, Array]:
     """The outage, and the log of its complement. `count` may be a sum of weights."""
     power, rate, count = jnp.broadcast_arrays(link.power, rate, count)
     valid = RELAY_POWER.holds(power) & OUTAGE_RATE.holds(rate) & (count >= 0)
     total = count.astype(rate.dtype) * rate
-    if blocks is not None:
+    if blocks.count > 1:
         failure = link_outage(link.fading, power, jnp.where(valid, total, jnp.nan), blocks.count)
-        return failure, jnp.where(
-            failure >= 1, -jnp.inf, log1p(-jnp.where(failure >= 1, 0, failure))
-        )
+        is_sure = failure >= 1
+        return failure, jnp.where(is_sure, -jnp.inf, log1p(-jnp.where(is_sure, 0, failure)))
     needed = bounded_snr(total)
     endless = jnp.isinf(needed)
     threshold = divide(jnp.where(endless, 0, needed), power)
@@ -46,7 +43,7 @@ def second_hop(link: Link, rate: Array, count: Array, blocks: Blocks | None) -> 
 
 
 def second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
-    batch, size = uplink.batch, uplink.mean_snr.shape[-1]
+    batch, size = uplink.batch, uplink.num_users
     if uplink.link is None:
         zero = jnp.zeros(batch, uplink.rate.dtype)
         return zero, zero
@@ -57,27 +54,20 @@ def second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
     if math.prod(shared) == 1 and count.size > size and uplink.weights is None:
         # Only K differs across the batch, so each K is computed once.
         link, rate = map_batch(lambda x: x.reshape(()), (uplink.link, uplink.rate))
-        failure, log_probability = (
-            x[count] for x in second_hop(link, rate, jnp.arange(size + 1), uplink.blocks)
-        )
+        found = tuple(x[count] for x in second_hop(link, rate, jnp.arange(size + 1), uplink.blocks))
     else:
-        failure, log_probability = second_hop(uplink.link, uplink.rate, count, uplink.blocks)
-    return jnp.broadcast_to(failure, batch), jnp.broadcast_to(log_probability, batch)
-
-
-def first_hop_arguments(uplink: Uplink) -> tuple[Array, Array | None, Array]:
-    shape = (*uplink.batch, uplink.mean_snr.shape[-1])
-    mask = None if uplink.mask is None else jnp.broadcast_to(uplink.mask, shape)
-    largest = jnp.finfo(uplink.rate.dtype).max
-    sinr = jnp.broadcast_to(lax.min(bounded_snr(uplink.rate), largest), shape[:-1])
-    return jnp.broadcast_to(uplink.mean_snr, shape), mask, sinr
+        found = second_hop(uplink.link, uplink.rate, count, uplink.blocks)
+    return jnp.broadcast_to(found[0], batch), jnp.broadcast_to(found[1], batch)
 
 
 @batched_jit(core_ndim=(UPLINK_NDIM,))
 def total_outage(uplink: Uplink) -> Array:
     if not uplink.is_paper_model:
         return _complement(closed_forms.log_probability(uplink) + second_hop_of(uplink)[1])
-    first, success = failure_and_success(*first_hop_arguments(uplink))
+    shape = (*uplink.batch, uplink.num_users)
+    means, mask = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (uplink.mean_snr, uplink.mask))
+    sinr = lax.min(bounded_snr(uplink.rate), jnp.finfo(uplink.rate.dtype).max)
+    first, success = failure_and_success(means, mask, jnp.broadcast_to(sinr, shape[:-1]))
     if uplink.link is None:
         return first
     second, log_second = second_hop_of(uplink)
@@ -88,9 +78,7 @@ def total_outage(uplink: Uplink) -> Array:
 
 @batched_jit(core_ndim=(UPLINK_NDIM,))
 def total_log_success(uplink: Uplink) -> Array:
-    if not uplink.is_paper_model:
-        return closed_forms.log_probability(uplink, tiny=True) + second_hop_of(uplink)[1]
-    return log_probability(*first_hop_arguments(uplink)) + second_hop_of(uplink)[1]
+    return closed_forms.log_probability(uplink, tiny=True) + second_hop_of(uplink)[1]
 
 
 @batched_jit(core_ndim=(UPLINK_NDIM,))
@@ -105,9 +93,6 @@ def _complement(log_probability: Array) -> Array:
 
 @batched_jit(core_ndim=(UPLINK_NDIM,))
 def outage_by_user(uplink: Uplink) -> Array:
-    mean_snr, _, sinr = first_hop_arguments(uplink)
-    present = jnp.broadcast_to(uplink.present, mean_snr.shape)
-    second = jnp.where(present, second_hop_of(uplink)[1][..., None], 0)
-    if not uplink.is_paper_model:
-        return _complement(closed_forms.log_probability_by_user(uplink) + second)
-    return 0 - expm1(log_probability_by_user(mean_snr, present, sinr) + second)
+    first = closed_forms.log_probability_by_user(uplink)
+    present = jnp.broadcast_to(uplink.present, first.shape)
+    return _complement(first + jnp.where(present, second_hop_of(uplink)[1][..., None], 0))

@@ -23,6 +23,7 @@ from jax import Array, lax
 from hstc_jax._core.bisection import bisected
 from hstc_jax._core.blocks import block_size, flatten, map_blocks, unflatten
 from hstc_jax._core.elementary import divide, exp, expm1, log
+from hstc_jax._core.part import shape_of
 from hstc_jax._core.shannon import sum_after, sum_before
 from hstc_jax._fading.gain import Gain, usable_gain
 from hstc_jax._model.links import Link
@@ -53,10 +54,8 @@ def interferers_of(interference: Any) -> Gain | None:
 
 def _tilted(distributions: Gain, tilt: Array) -> tuple[Array, Array]:
     """The mean of a sum of independent gains under each `tilt`, and the log of their joint MGF."""
-    distributions = jax.tree.map(
-        lambda x: x.reshape(-1, *[1] * tilt.ndim).astype(tilt.dtype), distributions
-    )
-    gain, log_mgf = distributions.tilted(tilt[None])
+    each = jax.tree.map(lambda x: x.reshape(-1, *[1] * tilt.ndim).astype(tilt.dtype), distributions)
+    gain, log_mgf = each.tilted(tilt[None])
     return gain.mean.sum(0), log_mgf.sum(0)
 
 
@@ -71,9 +70,7 @@ def gain_cdf(link: Link, y: Array) -> Array:
         return link.fading.cdf(y)
     distribution = None if link.fading is None else usable_gain(link.fading)[0]
     interferers = interferers_of(link.interference)
-    batch = jnp.broadcast_shapes(
-        y.shape, getattr(link.fading, "shape", ()), link.interference.shape
-    )
+    batch = jnp.broadcast_shapes(y.shape, shape_of(link.fading), link.interference.shape)
     rows = jax.tree.map(lambda x: flatten(x, batch), (y, distribution))
     interferers = jax.tree.map(lambda x: flatten(x, batch, 1), interferers)
     width = 8 * _RULES[jnp.finfo(y.dtype).bits][0] * (1 + link.interference._count)
@@ -88,11 +85,8 @@ def _cdf_over_interference(y: Array, distribution: Gain | None, interferers: Gai
     def exponent(s: Array, scale: Array, distribution: Gain | None, interferers: Gain) -> Array:
         """log E[exp(s·(1 + I − G/y))]."""
         tilt = -s * scale.astype(s.dtype)
-        return (
-            s
-            + (tilt if distribution is None else _tilted(distribution, tilt)[1])
-            + _tilted(interferers, s)[1]
-        )
+        own = tilt if distribution is None else _tilted(distribution, tilt)[1]
+        return s + own + _tilted(interferers, s)[1]
 
     held = lax.stop_gradient((scale, distribution, interferers))
     centre, width = _saddle(*held)
@@ -183,7 +177,7 @@ def outage_of_rows(
     zero, batch = jnp.zeros_like(uplink.rate, shape=()), uplink.batch
     if uplink.receiver is None:
         uplink = uplink._replace(receiver=Receiver._unchecked(zero, zero, zero))
-    uplink, places = uplink.spread(), jnp.arange(uplink.mean_snr.shape[-1], dtype=jnp.int32)
+    uplink, places = uplink.spread(), jnp.arange(uplink.num_users, dtype=jnp.int32)
 
     def one(last: Array, uplink: Uplink, *rest: Any) -> Array:
         def arguments(uplink: Uplink) -> tuple[Array, Array, Any]:
@@ -195,16 +189,9 @@ def outage_of_rows(
         hopeless |= (probability.known == 0) & (probability.slope > 0)
         return jnp.where(hopeless, 1, outage(*arguments(safe_where(hopeless, uplink)), *rest))
 
-    rows = (
-        Uplink(
-            *(
-                jax.tree.map(lambda x, n=n: flatten(x, batch, n), y)
-                for y, n in zip(uplink, UPLINK_NDIM, strict=True)
-            )
-        ),
-        jax.tree.map(lambda x: flatten(x, batch, 1), interferers_of(interference)),
-        *jax.tree.map(lambda x: flatten(x, batch), more),
-    )
+    each_row = uplink, interferers_of(interference), *more
+    axes = jax.tree.broadcast((UPLINK_NDIM, 1, *[0] * len(more)), each_row)
+    rows = jax.tree.map(lambda x, own: flatten(x, batch, own), each_row, axes)
 
     def up_to(last: Array) -> Array:
         on_block = jax.checkpoint(jax.vmap(functools.partial(one, last)))
@@ -221,4 +208,4 @@ def interfered_outage(uplink: Uplink, interference: Any, each: bool) -> Array:
     def outage(mean: Array, sinr: Array, receiver: Receiver, interferers: Gain) -> Array:
         return 0 - expm1(Probability.of(mean, sinr, receiver).log_under(interferers))
 
-    return outage_of_rows(outage, 8 * uplink.mean_snr.shape[-1], uplink, interference, each)
+    return outage_of_rows(outage, 8 * uplink.num_users, uplink, interference, each)

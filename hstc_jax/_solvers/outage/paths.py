@@ -20,7 +20,7 @@ from hstc_jax._solvers.outage.closed_forms import needed_sinr
 from hstc_jax._solvers.outage.hops import outage_by_user, second_hop_of, total_outage
 from hstc_jax._solvers.outage.interference import gain_cdf, interfered_outage
 from hstc_jax._solvers.outage.zero_forcing import log_probabilities
-from hstc_jax._solvers.uplink import Link, Uplink, bounded_snr, uplink_of, whole_shapes
+from hstc_jax._solvers.uplink import Uplink, bounded_snr, uplink_of, whole_shapes
 
 
 class Solver(NamedTuple):
@@ -47,8 +47,8 @@ def first_hop(solver: Solver, listed: Listed, each: bool) -> Array:
     if solver.route == "interfered":
         return interfered_outage(uplink, model.relay.interference, each)
     if solver.route in ("rayleigh", "nakagami"):
-        uplink = uplink._replace(users=whole_shapes(listed, solver.max_m))
-        outage = (outage_by_user if each else total_outage)(uplink)
+        shapes = whole_shapes(model.users.fading, model.num_users, solver.max_m)
+        outage = (outage_by_user if each else total_outage)(uplink._replace(users=shapes))
         return outage if solver.max_m <= 1 else _for_whole_m(outage, model.users.fading.m, each)
     uplink = uplink.spread()
     if solver.route == "nulled":
@@ -76,11 +76,10 @@ def _log_probabilities_alone(uplink: Uplink, distribution: Any) -> Array:
     hopeless = jnp.isinf(needed) | ((means == 0) & (needed > 0))
     counts = uplink.present & ~hopeless & (means > 0)
     gain = divide(jnp.where(counts, needed, 1), jnp.where(counts, means, 1))
-    logs = (
-        -gain
-        if distribution is None
-        else distribution.cdf_and_log_sf(gain * jnp.broadcast_to(distribution.mean, gain.shape))[1]
-    )
+    logs = -gain
+    if distribution is not None:
+        gain *= jnp.broadcast_to(distribution.mean, gain.shape)
+        logs = distribution.cdf_and_log_sf(gain)[1]
     return jnp.where(counts, logs, jnp.where(hopeless, -jnp.inf, 0))
 
 
@@ -94,7 +93,7 @@ def second_hop(listed: Listed, each: bool) -> Array:
         fails = (snr < required_snr(load * NEARLY)).astype(load.dtype)
         return jnp.where(uplink.present, fails, 0) if each else fails[..., -1]
     if link is None or (link.interference is None and link.distortion is None):
-        fails = second_hop_of(uplink._replace(link=link and Link(link.fading, link.power)))[0]
+        fails = second_hop_of(uplink._replace(link=link))[0]
     else:
         fails = jnp.broadcast_to(_impaired_link(link, uplink.targets().sum(-1)), shape[:-1])
     fails **= model.num_satellites

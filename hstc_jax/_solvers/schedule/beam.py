@@ -142,10 +142,9 @@ def searched(slot: Slot) -> Array:
     """A good order, then -1. Short orders are quicker to try, so the places grow in steps."""
     users, none = len(slot.signals.user), 0 * slot.most
     best = _Best(none + jnp.full(users, -1, jnp.int32), none, 0 * slot.signals.target[0, 0, 0])
-    beam, alive = (
-        jnp.zeros((0, _GROWING), jnp.int32) + none,
-        jnp.arange(_GROWING, dtype=jnp.int32) == none,
-    )
+    beam = jnp.zeros((0, _GROWING), jnp.int32) + none
+    alive = jnp.arange(_GROWING, dtype=jnp.int32) == none
+    grow = functools.partial(_grow, slot)
     while (fewer := len(beam)) < users:
         size = min(users, max(_FIRST_PLACES, 4 * fewer))
         beam = jnp.pad(beam, ((0, size - fewer), (0, 0)), constant_values=-1)
@@ -153,9 +152,7 @@ def searched(slot: Slot) -> Array:
         def can_grow(state: Any, size: int = size) -> Array:
             return state[1].any() & (state[2].served < jnp.minimum(slot.most, size))
 
-        beam, alive, best = lax.while_loop(
-            can_grow, functools.partial(_grow, slot), (beam, alive, best)
-        )
+        beam, alive, best = lax.while_loop(can_grow, grow, (beam, alive, best))
         ends_here = (best.served >= fewer) & ((best.served < size) | (size == users))
         turns = jnp.where(ends_here & (best.served >= slot.fewest), _PASSES * best.served, 0)
         start = jnp.repeat(best.order[:size, None], _SWAPPING, 1), best

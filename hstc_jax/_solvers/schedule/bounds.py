@@ -41,10 +41,8 @@ def served(request: Request) -> Array:
 
 @batched_jit(core_ndim=(REQUEST_NDIM,))
 def can_serve(request: Request) -> Array:
-    count = served(request)
-    return count >= jnp.maximum(
-        jnp.broadcast_to(jnp.asarray(request.num_scheduled), count.shape), 0
-    )
+    count, asked = jnp.broadcast_arrays(served(request), jnp.asarray(request.num_scheduled))
+    return count >= jnp.maximum(asked, 0)
 
 
 def lower_bound_picks(problem: Problem, chain: Chain) -> Picks:
@@ -58,11 +56,6 @@ def lower_bound_picks(problem: Problem, chain: Chain) -> Picks:
     return Picks(jnp.where(is_top, problem.strongest[None], chain.snr), total, chain.length)
 
 
-def _largest_total(strongest: Array, sinr: Array, count: Array) -> Array:
-    others = jnp.where(count > 1, divide(strongest, sinr) - 1, 0)
-    return jnp.where(count > 0, strongest + others, 0)
-
-
 @batched_jit(core_ndim=(REQUEST_NDIM,))
 def bounds_of(request: Request) -> Bounds:
     lower = scheduled_by(lower_bound_picks, request)
@@ -70,7 +63,8 @@ def bounds_of(request: Request) -> Bounds:
         request.snr.max(-1), request.rate, request.relay_snr, lower.num_scheduled
     )
     margin_db = jax.tree.map(lambda x: jnp.broadcast_to(x, rate.shape), request.margin_db)
-    total = _largest_total(strongest, with_margin(required_snr(rate), margin_db), count)
+    others = divide(strongest, with_margin(required_snr(rate), margin_db)) - 1
+    total = jnp.where(count > 0, strongest + jnp.where(count > 1, others, 0), 0)
     upper = sum_rate(total, relay_snr, ~jnp.isnan(lower.sum_rate))
     # Where the bounds meet, rounding must not cross them.
     return Bounds(lower.sum_rate, jnp.where(upper < lower.sum_rate, lower.sum_rate, upper))

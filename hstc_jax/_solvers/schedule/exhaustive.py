@@ -28,31 +28,25 @@ _MAX_USERS = 1000
 
 
 def exhaustive_schedule(request: Request, max_subsets: int) -> Schedule:
+    users = request.snr.shape[-1]
     if request.weights is not None:
-        refuse_many_sets(request.snr.shape[-1], max_subsets)
+        refuse_many_sets(users, max_subsets)
         return _of_every_size(request)
-    _refuse_large(request, max_subsets)
-    return _exhaustive(request, max_subsets)
+    if users > _MAX_USERS:
+        raise ValueError(f"exhaustive takes {_MAX_USERS} users at most, not {users}; use optimal")
 
+    def nearest_to_half(counts: Array) -> Array:
+        """C(N, K) = C(N, N − K) grows as K nears N/2."""
+        gaps = abs(2 * counts - users)
+        return (counts * (gaps == gaps.min(initial=users))).max(initial=0)
 
-def _refuse_large(request: Request, max_subsets: int) -> None:
-    num_users = request.snr.shape[-1]
-    if num_users > _MAX_USERS:
+    count = 0 if is_traced(counts := served(request)) else concrete_value(nearest_to_half, counts)
+    if math.comb(users, count) > max_subsets:
         raise ValueError(
-            f"exhaustive takes {_MAX_USERS} users at most, not {num_users}; use optimal"
-        )
-    counts = served(request)
-    if is_traced(counts):
-        return
-    # C(N, K) = C(N, N − K) grows as K nears N/2.
-    gap = concrete_value(lambda k: abs(2 * k - num_users).min(initial=num_users), counts)
-    count = (num_users - gap) // 2
-    if math.comb(num_users, count) > max_subsets:
-        count = count if concrete_value(lambda k: (k == count).any(), counts) else num_users - count
-        raise ValueError(
-            f"exhaustive would try C({num_users}, {count}) = {math.comb(num_users, count):.3g} "
+            f"exhaustive would try C({users}, {count}) = {math.comb(users, count):.3g} "
             f"subsets for one draw, past max_subsets = {max_subsets:,}; use optimal"
         )
+    return _exhaustive(request, max_subsets)
 
 
 @batched_jit(core_ndim=(REQUEST_NDIM, STATIC))
@@ -119,10 +113,8 @@ def _of_every_size(request: Request) -> Schedule:
             return tree_where(better, new, best)
 
         nobody = 0 * queue.most, jnp.zeros_like(queue.room), 0 * queue.most
-        _, total, number = lax.fori_loop(
-            jnp.int32(0), jnp.int32(2**users // block), try_block, nobody
-        )
+        parts = jnp.int32(2**users // block)
+        _, total, number = lax.fori_loop(jnp.int32(0), parts, try_block, nobody)
         return Choice((number >> index) & 1 == 1, total, number >= 0)
 
-    found, _ = schedule_queues(functools.partial(each_row, one_draw), request, 4 * block)
-    return finish(request, found)
+    return schedule_queues(functools.partial(each_row, one_draw), request, 4 * block)[0]

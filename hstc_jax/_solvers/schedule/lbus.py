@@ -6,16 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hstc_jax._core.blocks import short_loops
-from hstc_jax._core.rows import over_draws
+from hstc_jax._core.rows import over_draws, reduce_rows
 from hstc_jax._solvers.schedule.bounds import lower_bound_picks
 from hstc_jax._solvers.schedule.picks import Picks
-from hstc_jax._solvers.schedule.search import (
-    Pick,
-    Problem,
-    largest_budget,
-    strongest_at_most,
-    weakest_at_least,
-)
+from hstc_jax._solvers.schedule.search import Pick, Problem, strongest_at_most, weakest_at_least
 from hstc_jax._solvers.schedule.weakest_chain import Chain, weakest_chain
 
 _SPARSE_SINR = 0.9  # from about here on, each user must be stronger than the next in any case
@@ -47,19 +41,15 @@ def lbus_picks(problem: Problem, chain: Chain) -> Picks:
         undecided, last = works < might_work, above(works, middle)
         trial = weakest_chain(problem._replace(most=jnp.where(undecided, count, 0)), last)
         grows, picks = undecided & (trial.length == count), lower_bound_picks(problem, trial)
-        best = Picks(
-            jnp.where(grows[None], picks.snr, best.snr),
-            jnp.where(grows, picks.total, best.total),
-            count,
-        )
+        snr = jnp.where(grows[None], picks.snr, best.snr)
+        best = Picks(snr, jnp.where(grows, picks.total, best.total), count)
         works = jnp.where(grows, last, works)
         might_work = jnp.where(undecided & ~grows, below(last, middle, works), might_work)
         return _Bracket(best, works, might_work, _between(works, might_work))
 
     weakest, sparse = chain.snr[0], problem.sinr >= _SPARSE_SINR
-    ceiling = jnp.where(
-        sparse, _room_left(problem, jnp.where(sparse, count, 0)), _lowest_pair(problem, chain)
-    )
+    room = _room_left(problem, jnp.where(sparse, count, 0))
+    ceiling = jnp.where(sparse, room, _lowest_pair(problem, chain))
     highest = strongest_at_most(users, ceiling, Pick.start(problem.strongest), weakest).snr
     highest = jnp.where(count > 1, highest, weakest)
     first_try = jnp.where(sparse, highest, _between(weakest, highest))
@@ -88,8 +78,19 @@ def _room_left(problem: Problem, count: Array) -> Array:
     slack = 1 + _CEILING_ULPS * jnp.finfo(problem.sinr.dtype).eps
 
     def one_more(picked: Array, budget: Array) -> Array:
-        after = largest_budget(problem.users, budget, problem.inverse_sinr) * slack
+        after = _largest_budget(problem.users, budget, problem.inverse_sinr) * slack
         return jnp.minimum(budget, jnp.where(picked < count - 1, after, jnp.inf))
 
     first = problem.strongest * problem.inverse_sinr * slack
     return lax.fori_loop(jnp.int32(1), over_draws(jnp.maximum, count) - 1, one_more, first) - 1
+
+
+def _largest_budget(users: Array, budget: Array, inverse_sinr: Array) -> Array:
+    """The most that any one user S leaves of a budget T, which is min(T − S, S/g)."""
+
+    def left_by(rows: Array) -> Array:  # as signed integers, negative floats lie below the others
+        rest, own = budget[None] - rows, rows * inverse_sinr[None]
+        return jnp.minimum(rest.view(signed), own.view(signed))
+
+    signed = f"int{8 * users.dtype.itemsize}"
+    return reduce_rows(jnp.maximum, left_by, users).view(users.dtype)

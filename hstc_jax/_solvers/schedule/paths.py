@@ -79,9 +79,8 @@ def _request(
 ) -> Request:
     """The quick schedulers find a bad fade themselves, and a bad rate tells them of any other."""
     reports, link = without_interferers(model, slots.fades)[0], link_snr(model, slots.fades)
-    reports = jnp.broadcast_to(
-        reports, (model.num_relays, *batch, *reports.shape[1 + len(batch) :])
-    )
+    own = reports.shape[1 + len(batch) :]
+    reports = jnp.broadcast_to(reports, (model.num_relays, *batch, *own))
     rate = jnp.where(slots.rest_is_valid, lax.broadcast_to_rank(model._rate, len(batch)), jnp.nan)
     link = jnp.full((), jnp.inf, rate.dtype) if link is None else link
     return Request(reports, rate, link, count, model.users.rate_weights, margin)
@@ -117,9 +116,8 @@ def _in_general(
     fewest, most = (0, users) if count is None else (count, jnp.minimum(count, users))
     relay = model.relay._with(interference=None)  # the signals hold it
     settings = relay, link, margin_db, jnp.int32(fewest), jnp.int32(most)
-    rows = Slot(
-        jax.tree.map(as_rows, signals), *jax.tree.map(lambda x: flatten(x, batch), settings)
-    )
+    settings = jax.tree.map(lambda x: flatten(x, batch), settings)
+    rows = Slot(jax.tree.map(as_rows, signals), *settings)
     width = 2 * floats_per_draw(model, users)
     if exhaustive:
         every = Enumeration(users, users, model.relay.decoding == "in_order", MAX_SUBSETS)

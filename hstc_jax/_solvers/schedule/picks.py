@@ -87,15 +87,10 @@ def locate(problem: Problem, picks: Picks) -> Found:
         order = lax.dynamic_update_index_in_dim(order, user, position, 0)
         return order, mask | (index == user[None]), snr, user
 
-    start = (
-        jnp.full_like(problem.users, -1, jnp.int32),
-        jnp.zeros_like(problem.users, bool),
-        jnp.zeros_like(picks.total),
-        jnp.zeros_like(picks.length),
-    )
-    order, mask, _, _ = lax.fori_loop(
-        jnp.int32(0), over_draws(jnp.maximum, picks.length), place, start
-    )
+    nobody = jnp.full_like(problem.users, -1, jnp.int32), jnp.zeros_like(problem.users, bool)
+    start = *nobody, jnp.zeros_like(picks.total), jnp.zeros_like(picks.length)
+    longest = over_draws(jnp.maximum, picks.length)
+    order, mask, _, _ = lax.fori_loop(jnp.int32(0), longest, place, start)
     return Found(order.T, mask.T, picks.length, picks.total, problem.valid)
 
 

@@ -46,8 +46,7 @@ def best_relay(fields: tuple[Array, ...], satellite: Array) -> PathSchedule:
         index = relay.reshape(relay.shape + (1,) * (values.ndim - relay.ndim))
         return jnp.take_along_axis(values, index, relay.ndim).squeeze(relay.ndim)
 
-    order, mask, count, rate, satellite = map(
-        own, (*fields, jnp.broadcast_to(satellite, count.shape))
-    )
+    satellite = own(jnp.broadcast_to(satellite, count.shape))
+    order, mask, count, rate = map(own, fields)
     relay, satellite = (jnp.where(count > 0, x, -1) for x in (relay, satellite))
     return PathSchedule(order, mask, count, rate, relay, satellite)

@@ -63,17 +63,6 @@ def _or_an_equal(users: Users, snr: Each, last: Pick, fits: Array) -> Pick:
     return Pick(snr, jnp.where(snr == last.snr, last.copies + 1, 1))
 
 
-def largest_budget(users: Users, budget: Each, inverse_sinr: Each) -> Each:
-    """The most that any one user S leaves of a budget T, which is min(T − S, S/g)."""
-
-    def left_by(rows: Array) -> Array:  # as signed integers, negative floats lie below the others
-        rest, own = budget[None] - rows, rows * inverse_sinr[None]
-        return jnp.minimum(rest.view(signed), own.view(signed))
-
-    signed = f"int{8 * users.dtype.itemsize}"
-    return reduce_rows(jnp.maximum, left_by, users).view(users.dtype)
-
-
 def _same(users: Users, snr: Each) -> Array:
     return to_bits(users) == to_bits(snr)[None]  # a search then reads only one form of the users
 
@@ -84,9 +73,8 @@ def index_of(users: Users, snr: Each, after: Int[Array, " draws"]) -> Int[Array,
     def matching(rows: Array, index: Array) -> Array:
         return jnp.where(_same(rows, snr) & (index > after[None]), index, len(users))
 
-    return reduce_rows(
-        jnp.minimum, matching, users, lax.broadcasted_iota(jnp.int32, users.shape, 0)
-    )
+    index = lax.broadcasted_iota(jnp.int32, users.shape, 0)
+    return reduce_rows(jnp.minimum, matching, users, index)
 
 
 _NUMBERS_PER_USER = 4  # its SNR, and its rows in the chain and in the schedule

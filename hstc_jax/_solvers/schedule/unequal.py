@@ -29,14 +29,7 @@ from hstc_jax._core.blocks import (
 from hstc_jax._core.domains import MAX_WEIGHTED, NON_NEGATIVE, POSITIVE, SNR
 from hstc_jax._core.elementary import accurate_divide
 from hstc_jax._core.orders import tree_where
-from hstc_jax._core.slots import (
-    REQUEST_NDIM,
-    Found,
-    Request,
-    is_valid_target,
-    target_sinr,
-    targets_carried,
-)
+from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, target_sinr, targets_carried
 from hstc_jax._solvers.schedule.picks import Schedule, finish
 
 
@@ -65,43 +58,32 @@ class Choice(NamedTuple):
 
 def schedule_queues(
     choose: Callable[..., Choice], request: Request, width: int, *settings: Array
-) -> tuple[Found, Array]:
+) -> tuple[Schedule, Array]:
     """`choose(queues, *settings)` on blocks of draws, and whether each choice is proven."""
-    assert request.weights is not None
-    batch, users, asked = request.batch, request.snr.shape[-1], request.num_scheduled
+    batch, users = request.batch, request.snr.shape[-1]
     if users > MAX_WEIGHTED:
         raise ValueError(f"rate_weights take {MAX_WEIGHTED:,} users at most, not {users:,}")
 
-    def on_block(
-        snr: Array, weight: Array, rate: Array, link: Array, asked: Any, margin_db: Any, *rest: Any
-    ) -> Any:
-        valid = (SNR.holds(snr) & POSITIVE.holds(weight)).all(1)
-        valid &= is_valid_target(rate, link, margin_db) & (True if asked is None else asked >= 0)
+    def on_block(request: Any, settings: tuple[Array, ...]) -> tuple[Found, Array]:
+        snr, rate, link, asked, weight, margin_db = request
+        valid = (SNR.holds(snr) & POSITIVE.holds(weight)).all(1) & request.is_valid_target
         margin_db = None if margin_db is None else margin_db[:, None]
         tolerated = accurate_divide(snr, target_sinr(rate[:, None] * weight, margin_db)) - 1
         tolerated = jnp.where(valid[:, None] & (snr > 0), tolerated, -1)
         tolerated = jnp.minimum(tolerated, jnp.finfo(snr.dtype).max)
         index = lax.broadcasted_iota(jnp.int32, snr.shape, 1)
         *_, index = lax.sort((-(snr + tolerated), -snr, index), num_keys=3)
+        queued = (jnp.take_along_axis(x, index, 1) for x in (snr, tolerated, weight))
         fewest = jnp.zeros_like(index[:, 0]) if asked is None else asked
-        queue = Queue._make(
-            [
-                *(jnp.take_along_axis(x, index, 1) for x in (snr, tolerated, weight)),
-                *(targets_carried(rate, link), link, jnp.maximum(fewest, 1)),
-                fewest + (users if asked is None else 0),
-            ]
-        )
-        choice = choose(queue, *rest)
+        sizes = jnp.maximum(fewest, 1), fewest + (users if asked is None else 0)
+        queue = Queue._make((*queued, targets_carried(rate, link), link, *sizes))
+        choice = choose(queue, *settings)
         return _located(choice, index, valid), choice.proven & valid
 
-    rows = (
-        *(flatten(x, batch, 1) for x in (request.snr, request.weights)),
-        *jax.tree.map(
-            lambda x: flatten(x, batch),
-            (request.rate, request.relay_snr, asked, request.margin_db, *settings),
-        ),
-    )
-    return unflatten(search_blocks(on_block, block_size(width), *rows), batch)
+    axes = jax.tree.broadcast((REQUEST_NDIM, 0), given := (request, settings))
+    rows = jax.tree.map(lambda x, own: flatten(x, batch, own), given, axes)
+    found, proven = unflatten(search_blocks(on_block, block_size(width), *rows), batch)
+    return finish(request, found), proven
 
 
 def _located(choice: Choice, index: Array, valid: Array) -> Found:
@@ -241,8 +223,7 @@ def branch_and_bound(
     """The best schedule within `max_nodes` steps after the first, and whether it is proven."""
     width = 3 * request.snr.shape[-1] ** 2
     request = request._replace(rate=jnp.where(NON_NEGATIVE.holds(tolerance), request.rate, jnp.nan))
-    found, proven = schedule_queues(_choose, request, width, max_nodes, tolerance)
-    return finish(request, found), proven
+    return schedule_queues(_choose, request, width, max_nodes, tolerance)
 
 
 @short_loops()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from hstc_jax._core.blocks import each_row, is_small
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.elementary import divide, expm1
+from hstc_jax._core.orders import tree_where
 from hstc_jax._core.rows import reduce_together, to_bits, to_float
 from hstc_jax._solvers.select.cost import Positions, coordinate, cost, places, positions
 from hstc_jax._solvers.select.groups import Pool, Selection, each_choice, outage_of, pooled
@@ -28,13 +28,8 @@ def around(pool: Pool, key: Array, counted: Array) -> tuple[Array, Array, Array]
 
     Unsigned differences wrap round, so a side with no group gives a key from the other.
     """
-    up, down, count = reduce_together(
-        [
-            (jnp.minimum, pool.keys - key),
-            (jnp.minimum, (key - 1) - pool.keys),
-            (jnp.add, counted.astype(jnp.int32)),
-        ]
-    )
+    gaps = [(jnp.minimum, pool.keys - key), (jnp.minimum, (key - 1) - pool.keys)]
+    up, down, count = reduce_together([*gaps, (jnp.add, counted.astype(jnp.int32))])
     return key + up, (key - 1) - down, count
 
 
@@ -58,22 +53,16 @@ def keys_at(pool: Pool, ranks: Array) -> Array:
         def narrow(bracket: _Bracket) -> _Bracket:
             low, high, from_low, past_high, steps = bracket
             weak, strong = to_float(low), to_float(high)
-            ahead, among = (
-                x.astype(weak.dtype) for x in (rank - past_high, from_low - past_high - 1)
-            )
-            guess = to_bits(strong - (strong - weak) * (ahead / among))
+            ahead, among = rank - past_high, from_low - past_high - 1
+            share = ahead.astype(weak.dtype) / among.astype(weak.dtype)
+            guess = to_bits(strong - (strong - weak) * share)
             # Interpolation is quick on evenly spread groups, and halving bounds the worst case.
             guess = jnp.where(steps % 4 == 3, high - ((high - low) >> 1), guess)
             guess = jnp.clip(guess, low + 1, high)
             above, below, count = around(pool, guess, pool.keys >= guess)
-            rises, falls = count > rank, count <= rank
-            return _Bracket(
-                jnp.where(rises, above, low),
-                jnp.where(falls, below, high),
-                jnp.where(rises, count, from_low),
-                jnp.where(falls, count, past_high),
-                steps + 1,
-            )
+            higher = _Bracket(above, high, count, past_high, steps + 1)
+            lower = _Bracket(low, below, from_low, count, steps + 1)
+            return tree_where(count > rank, higher, lower)
 
         def is_open(bracket: _Bracket) -> Array:
             inside = (rank > bracket.past_high) & (rank < bracket.from_low - 1)
@@ -110,42 +99,26 @@ class AoiusSelection(Selection):
 def aoius_selection(
     uplink: Uplink, count: Array | None, keys: Array, delta: Array, size: int, most: int
 ) -> AoiusSelection:
-    def course_of(
-        pool: Pool, rate: Array, count: Array, keys: Array, delta: Array, record: Any
-    ) -> _Course:
-        key = jax.random.wrap_key_data(keys, impl="threefry2x32")
-        lots = jax.random.bits(key, (size,), jnp.uint32)
-        return _iterate(pool, rate, count, _random_start(lots, pool, count), delta, most, record)
-
-    def one_draw(
-        pool: Pool, rate: Array, count: Array, keys: Array, delta: Array
-    ) -> tuple[Array, ...]:
-        end = course_of(pool, rate, count, keys, delta, lambda _, outage: outage)
+    def one_draw(pool: Pool, rate: Array, count: Array, keys: Array, delta: Array) -> Any:
+        end = _iterate(size, most, pool, rate, count, keys, delta)
         judged = pool._replace(valid=pool.valid & NON_NEGATIVE.holds(delta))
         order = judged.order(end.chosen, count)
         valid = order[0] >= 0
         history = jnp.where(valid, end.history, jnp.nan)
         return order, history, end.iterations, valid & (end.change <= delta)
 
-    def every_order(pool: Pool, rate: Array, count: Array, *extra: Array) -> Array:
-        keys, delta = extra
-        return course_of(
-            pool, rate, count, keys, delta, lambda at, _: pool.order(at, count)
-        ).history
+    def every_order(pool: Pool, rate: Array, count: Array, keys: Array, delta: Array) -> Array:
+        return _iterate(size, most, pool, rate, count, keys, delta, orders=True).history
 
     def history_of(uplink: Uplink, count: Array | None, *extra: Array) -> Array:
-        orders = each_choice(
-            every_order, uplink, count, size, width + most * size, *extra, arrange=pooled
-        )
-        each = Uplink(uplink.mean_snr[..., None, :], None, uplink.rate[..., None], None)
+        wide = width + most * size
+        orders = each_choice(every_order, uplink, count, size, wide, *extra, arrange=pooled)
+        each = Uplink(uplink.mean_snr[..., None, :], None, uplink.rate[..., None])
         return outage_of(each, orders, count)
 
-    groups = uplink.mean_snr.shape[-1]
-    width, together = (
-        groups + 64 * size,
-        not is_small(math.prod(uplink.batch) * groups, _MAX_IN_TURN),
-    )
-    extra = keys, jnp.broadcast_to(delta, uplink.batch)
+    groups = uplink.num_users
+    width, extra = groups + 64 * size, (keys, jnp.broadcast_to(delta, uplink.batch))
+    together = not is_small(math.prod(uplink.batch) * groups, _MAX_IN_TURN)
     order, history, *ending = each_choice(
         one_draw, uplink, count, size, width, *extra, arrange=pooled, together=together
     )
@@ -203,16 +176,15 @@ class _Course(NamedTuple):
 
 
 def _iterate(
-    pool: Pool,
-    rate: Array,
-    count: Array,
-    chosen: Array,
-    delta: Array,
-    most: int,
-    record: Callable[[Array, Array], Array],
+    size: int, most: int, pool: Pool, rate: Array, count: Array, *given: Array, orders: bool = False
 ) -> _Course:
-    """`history` gets `record(chosen, outage)` at the start and after each iteration."""
-    where = positions(rate, count, len(chosen))
+    """`history` has the outages, or the `orders`, at the start and after each iteration."""
+    keys, delta = given
+    key, where = jax.random.wrap_key_data(keys, impl="threefry2x32"), positions(rate, count, size)
+    chosen = _random_start(jax.random.bits(key, (size,), jnp.uint32), pool, count)
+
+    def record(chosen: Array, outage: Array) -> Array:
+        return pool.order(chosen, count) if orders else outage
 
     def outage_at(chosen: Array) -> Array:
         total = cost(_lam(chosen), where)

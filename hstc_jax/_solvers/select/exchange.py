@@ -42,7 +42,7 @@ class _SecondHop(NamedTuple):
 
 
 def _tabulated(uplink: Uplink, size: int) -> _SecondHop | None:
-    """Tabulate the second hop's outage, which is too dear to work out for each choice.
+    """Each draw's row of the second hop's outage, which is too dear to work out for each choice.
 
     It depends on the choice only with unequal targets.
     """
@@ -53,9 +53,10 @@ def _tabulated(uplink: Uplink, size: int) -> _SecondHop | None:
     step = (log(2 * size * weights.max(-1, keepdims=True)) - start) * (1 / (_NODES - 1))
     nodes = lax.broadcasted_iota(step.dtype, (*step.shape[:-1], _NODES), step.ndim - 1)
     link, rate = map_batch(lambda x: x[..., None], (uplink.link, uplink.rate))
-    costs, info = -second_hop(link, rate, exp(start + step * nodes), None)[1], jnp.finfo(step.dtype)
-    log_costs = log(jnp.clip(costs, info.tiny, jnp.sqrt(info.max)))
-    return _SecondHop(log_costs, start[..., 0], divide(1, step[..., 0]))
+    costs = -second_hop(link, rate, exp(start + step * nodes), uplink.blocks)[1]
+    log_costs = log(jnp.clip(costs, jnp.finfo(step.dtype).tiny, jnp.finfo(step.dtype).max ** 0.5))
+    start, density = (flatten(x[..., 0], uplink.batch) for x in (start, divide(1, step)))
+    return _SecondHop(flatten(log_costs, uplink.batch, 1), start, density)
 
 
 class Candidates(NamedTuple):
@@ -94,19 +95,11 @@ def each_order(
 
     means = jnp.where(uplink.present, uplink.mean_snr, 0)
     each = means, needed_sinr(uplink), uplink.used_weights(), uplink.users
-    table = _tabulated(uplink, size)
     mean, sinr, weight, shapes = jax.tree.map(
         lambda x: jnp.pad(flatten(x, batch, 1), ((0, 0), (0, 1))), each
     )
-    rows = Candidates(
-        mean,
-        sinr,
-        weight,
-        shapes,
-        jax.tree.map(lambda x: flatten(x, batch), uplink.receiver),
-        table and _SecondHop(*(flatten(x, batch, int(x is table.log_costs)) for x in table)),
-    )
-
+    receiver = jax.tree.map(lambda x: flatten(x, batch), uplink.receiver)
+    rows = Candidates(mean, sinr, weight, shapes, receiver, _tabulated(uplink, size))
     counts = flatten(jnp.where(valid, count, 0), batch)
     order = unflatten(each_search(search, width, rows, counts), batch)
     return jnp.where(valid[..., None] & (order < means.shape[-1]), order, -1)
@@ -145,12 +138,11 @@ def descended(
 
 
 def by_exchanges(uplink: Uplink, count: Array | None, size: int) -> Array:
-    width = (uplink.mean_snr.shape[-1] + size) * width_of(size, uplink.users)
+    width = (uplink.num_users + size) * width_of(size, uplink.users)
+    is_perfect = uplink.receiver is None
 
     def search(groups: Candidates, count: Array) -> Array:
-        return exchanged(
-            groups.cost, groups.mean, groups.sinr, count, size, uplink.receiver is None
-        )
+        return exchanged(groups.cost, groups.mean, groups.sinr, count, size, is_perfect)
 
     return each_order(search, uplink, count, size, width)
 

@@ -19,7 +19,7 @@ from hstc_jax._solvers.uplink import UPLINK_NDIM, Uplink
 
 @batched_jit(core_ndim=(UPLINK_NDIM, 0, STATIC, STATIC))
 def best_groups(uplink: Uplink, count: Array | None, size: int, max_subsets: int) -> Selection:
-    every = Enumeration(uplink.mean_snr.shape[-1], size, not uplink.is_paper_model, max_subsets)
+    every = Enumeration(uplink.num_users, size, not uplink.is_paper_model, max_subsets)
     if uplink.is_paper_model:
         block = every.block(8200 if on_cpu() else 2**20)
         search = functools.partial(_best_subset, every, block)

@@ -69,12 +69,8 @@ class Pool(NamedTuple):
         def find(last: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
             after = jnp.where(key == last[0], last[1], -1)
             unused = (self.keys == key) & (index > after)
-            first, copies = reduce_together(
-                [
-                    (jnp.minimum, jnp.where(unused, index, len(index))),
-                    (jnp.add, unused.astype(jnp.int32)),
-                ]
-            )
+            lowest = jnp.minimum, jnp.where(unused, index, len(index))
+            first, copies = reduce_together([lowest, (jnp.add, unused.astype(jnp.int32))])
             found = jnp.where(copies > 0, first, -1)
             return (key, found), found
 
@@ -134,13 +130,9 @@ def each_choice(
         return choose(groups, jnp.where(valid, rate, 1), jnp.clip(count, 1, size), *extra)
 
     batch = uplink.batch
-    rows = (
-        flatten(uplink.mean_snr, batch, 1),
-        flatten(uplink.present, batch, 1),
-        flatten(uplink.rate, batch),
-        None if count is None else flatten(count, batch),
-        *jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), extra),
-    )
+    groups = (flatten(x, batch, 1) for x in (uplink.mean_snr, uplink.present))
+    asked = jax.tree.map(lambda x: flatten(x, batch), (uplink.rate, count))
+    rows = *groups, *asked, *(flatten(x, batch, x.ndim - len(batch)) for x in extra)
     return unflatten(each_search(one_draw, width, *rows, together=together), batch)
 
 

@@ -88,9 +88,8 @@ def _assign(groups: Groups, lam: Array, where: Positions) -> Array:
     def place(totals: Array, slope: Array) -> tuple[Array, Array]:
         least = to_float(lax.cummin(to_bits(totals)))  # none is negative, and integers are quicker
         best_before = jnp.concatenate([jnp.full_like(totals[:1], jnp.inf), least[:-1]])
-        new = jnp.where(
-            rank < groups.available, best_before + slope * groups.lam - log_lam, jnp.inf
-        )
+        new = best_before + slope * groups.lam - log_lam
+        new = jnp.where(rank < groups.available, new, jnp.inf)
         return new - new.min(), totals  # early positions can cost enough to drown later ones
 
     first = jnp.where(rank == 0, jnp.zeros_like(log_lam), jnp.inf)

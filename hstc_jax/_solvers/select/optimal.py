@@ -29,6 +29,7 @@ from jaxtyping import Bool, Float
 from hstc_jax._core.batched import STATIC, batched_jit
 from hstc_jax._core.blocks import each_row
 from hstc_jax._core.elementary import divide, exp, log, log1p
+from hstc_jax._core.orders import tree_where
 from hstc_jax._solvers.select.cost import Positions, cost, positions
 from hstc_jax._solvers.select.groups import Groups, Selection, each_choice, outage_of
 from hstc_jax._solvers.uplink import UPLINK_NDIM, Uplink
@@ -78,7 +79,7 @@ def merge(
         own = _at(first.points, i)._replace(source=i)
         other = moved(_at(second.points, j))._replace(source=capacity + j)
         is_own = (j == second.size) | ((i < first.size) & (own.load <= other.load))
-        point = jax.tree.map(lambda a, b: jnp.where(is_own, a, b), own, other)
+        point = tree_where(is_own, own, other)
 
         useful = (point.cost < jnp.where(size > 0, top.cost, jnp.inf)) & ~hopeless(point)
         # As a fraction of the chord, so that tiny loads and costs do not underflow in a product.
@@ -97,10 +98,8 @@ def merge(
     def thinned(x: Array) -> Array:
         return jnp.where(size <= capacity, x[:capacity], jnp.where(size % 2 > 0, x[::2], x[1::2]))
 
-    zero, room = (
-        jnp.zeros_like(first.size),
-        jax.tree.map(lambda x: jnp.zeros_like(x, shape=2 * capacity), first.points),
-    )
+    zero = jnp.zeros_like(first.size)
+    room = jax.tree.map(lambda x: jnp.zeros_like(x, shape=2 * capacity), first.points)
     start = _Merging(zero, zero, Hull(room, zero), _at(room, zero), _at(room, zero))
     stack, size = lax.while_loop(unread, turn, start).stack
     fits = size <= capacity
@@ -160,7 +159,7 @@ def follow(groups: Groups, where: Positions, grid: Grid, bounds: Array) -> tuple
         needed = where.num_used - k >= groups.available - rank
         take = (k < where.num_used) & (needed | (with_it <= grid.under(bounds[rank, k - 1], load)))
         longer = (jnp.where(place == k, rank, ranks), k + 1, load + share, cost + added)
-        return jax.tree.map(lambda new, old: jnp.where(take, new, old), longer, state)
+        return tree_where(take, longer, state)
 
     none = jnp.zeros_like(groups.available)
     start = (none + 0 * place, none + 1, grid.loads[0], jnp.zeros_like(grid.loads[0]))
@@ -189,7 +188,7 @@ class OptimalSelection(Selection):
 
 def capacity_for(uplink: Uplink, size: int, capacity: int | None = None) -> int:
     if capacity is None:
-        groups = uplink.mean_snr.shape[-1]
+        groups = uplink.num_users
         choices = math.comb(groups - 1, min(size - 1, (groups - 1) // 2))
         capacity = max(2, min(8 * groups, 2048, choices))
     if _width_of(size, capacity) > _MAX_NUMBERS:

@@ -34,12 +34,13 @@ from hstc_jax._model.listing import Listed
 from hstc_jax._model.parts import Model, Paths, model_ndim
 from hstc_jax._model.sampling import Fades, at_mean, draw
 from hstc_jax._solvers.assumptions import assumptions_of
-from hstc_jax._solvers.estimate.paths import estimated_first_hop, solver_of
-from hstc_jax._solvers.outage.paths import Solver, either_fails, second_hop, uplink_of, whole_shapes
+from hstc_jax._solvers.estimate.paths import estimate, estimated_first_hop, solver_of
+from hstc_jax._solvers.outage.paths import Solver, either_fails, second_hop
 from hstc_jax._solvers.select.exchange import exchanged
 from hstc_jax._solvers.select.exhaustive import best_groups
+from hstc_jax._solvers.select.groups import Selection
 from hstc_jax._solvers.select.monotone import good_order
-from hstc_jax._solvers.uplink import Link
+from hstc_jax._solvers.uplink import uplink_of, whole_shapes
 
 _TAIL = 64  # a distribution's tail is the weakest of each so many draws
 _MAX_DOUBT = 10  # failures, by which the extrapolation may move the count
@@ -113,7 +114,7 @@ class Trials(NamedTuple):
         return (failures + 1e-3 * jnp.minimum(expected, counted + 50)) / trials  # to break ties
 
 
-_ESTIMATED_TRIALS, SIMULATED_TRIALS = 256, 4096  # to judge one order
+_ESTIMATED_TRIALS, _SIMULATED_TRIALS = 256, 4096  # to judge one order
 _MAX_THINNING = _MAX_ESTIMATED_ANTENNAS = 8
 _MAX_RELAYS = 8  # that add to those trials
 _MIN_PASSES = 6  # of the exchanges, from all their starts. Trying every order may cost less.
@@ -128,15 +129,14 @@ class Search(NamedTuple):
     trials: tuple[int, ...]
 
 
-def _link_matters(paths: Paths, model: Model) -> bool:
+def link_matters(paths: Paths) -> bool:
     """Otherwise it is the same for any choice, and the first hop alone ranks them."""
+    model = paths[0]
     return len(paths) > 1 or model.users.rate_weights is not None or not model._hops_are_independent
 
 
 def as_searched(paths: Paths) -> Paths:
-    return tuple(
-        x if _link_matters(paths, x) else x._with(link=None, num_satellites=1) for x in paths
-    )
+    return paths if link_matters(paths) else (paths[0]._with(link=None, num_satellites=1),)
 
 
 def search_for(paths: Paths, size: int, exhaustive: bool = False, trials: Any = None) -> Search:
@@ -149,7 +149,7 @@ def search_for(paths: Paths, size: int, exhaustive: bool = False, trials: Any = 
         default = _ESTIMATED_TRIALS
         if judge.route == "simulation":  # with much diversity a trial costs more, and varies less
             thinning = max(blocks // 2, 1) * max(antennas // 4, 1)
-            default = SIMULATED_TRIALS // min(thinning, _MAX_THINNING)
+            default = _SIMULATED_TRIALS // min(thinning, _MAX_THINNING)
         # Each relay multiplies what a wrong choice costs.
         return judge, default * relays if trials is None else checked_trials(trials, 2)
 
@@ -165,6 +165,23 @@ def is_ordered(paths: Paths) -> bool:
     return any(model.relay.decoding == "in_order" for model in paths)
 
 
+def selection(
+    paths: Paths, count: Array | None, key: Array, size: int, exhaustive: bool, trials: Any
+) -> Selection:
+    search, solvers = search_for(paths, size, exhaustive, trials), tuple(map(solver_of, paths))
+    order, most = chosen_order(paths, count, key, search), max(search.trials)
+    if trials is None and any(solver.route == "simulation" for solver in solvers):
+        most = max(most, _SIMULATED_TRIALS)
+    return Selection(order, _outage_of_choice(paths, order, key, solvers, most))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _outage_of_choice(paths: Paths, order: Array, key: Array, *judged: Any) -> Array:
+    # A bad draw's order is empty, which would have no outage.
+    listing = jnp.where(order[..., :1] < 0, -2, order)
+    return estimate(paths, listing, jax.random.fold_in(key, 1), *judged).estimate
+
+
 def chosen_order(paths: Paths, count: Array | None, key: Array, search: Search) -> Array:
     if route_of("select", assumptions_of_all(paths)) == "cdi":
         return _by_closed_form(paths[0], count, search)
@@ -173,11 +190,10 @@ def chosen_order(paths: Paths, count: Array | None, key: Array, search: Search) 
 
 @batched_jit(core_ndim=(model_ndim, 0, STATIC))
 def _by_closed_form(model: Model, count: Array | None, search: Search) -> Array:
-    listed, link = Listed.of(model, None), model.link
+    listed, link = Listed.of(model, None), model.link if link_matters((model,)) else None
     rate = jnp.broadcast_arrays(model._rate, 0 if count is None else count)[0]
-    uplink = uplink_of(listed, rate=rate, users=whole_shapes(listed, search.judges[0].max_m))
-    if link is not None and uplink.weights is not None:  # otherwise it is the same for any choice
-        uplink = uplink._replace(link=Link(link.fading, link.power))
+    shapes = whole_shapes(model.users.fading, model.num_users, search.judges[0].max_m)
+    uplink = uplink_of(listed, rate=rate, link=link, users=shapes)
     if search.exhaustive:
         order = best_groups(uplink, count, search.size, MAX_SUBSETS).order
     else:
@@ -227,13 +243,12 @@ def _search(search: Search, at_once: int, count: Array, paths: Paths, words: Arr
         costs = lax.map(lambda x: sum(judge(x) for judge in judges), listed, batch_size=at_a_time)
         return jnp.where(jnp.isnan(costs), jnp.finfo(costs.dtype).max, costs)
 
-    size = search.size
-    choices = (
-        math.perm(groups, size) if is_ordered(paths) else math.comb(groups, min(size, groups // 2))
-    )
+    size, ordered = search.size, is_ordered(paths)
+    choices = math.perm(groups, size) if ordered else math.comb(groups, min(size, groups // 2))
     if search.exhaustive or choices <= _MIN_PASSES * size * (groups + size):
-        every = Enumeration(groups, size, is_ordered(paths), MAX_SUBSETS)
-        order = every.least(cost, count, at_once, mean[0])[1]
+        order = Enumeration(groups, size, ordered, MAX_SUBSETS).least(
+            cost, count, at_once, mean[0]
+        )[1]
     else:
         is_perfect = all(x.relay.receiver is None and x._hops_are_independent for x in paths)
         order = exchanged(cost, mean, sinr, count, size, is_perfect)
@@ -258,9 +273,8 @@ def _log_outage(
             return first
         if drawn is None or judge.link_is_exact:
             return either_fails(first, second_hop(listed, each=False))
-        fails = required_snr(uplink_of(listed).targets().sum()) > jnp.asarray(
-            link_snr(model, drawn.shared)
-        )
+        snr = jnp.asarray(link_snr(model, drawn.shared))
+        fails = required_snr(uplink_of(listed).targets().sum()) > snr
         return either_fails(first, fails.mean(dtype=first.dtype))
 
     tiny = jnp.finfo(model.users.rate.dtype).tiny

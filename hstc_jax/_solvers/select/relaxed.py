@@ -70,10 +70,8 @@ def relaxed_solution(
 
     batch = jnp.broadcast_shapes(strongest.shape, rate.shape, getattr(count, "shape", ()))
     rows = jax.tree.map(lambda x: flatten(x, batch), (strongest, rate, count))
-    found = map_blocks(
-        jax.vmap(at_root), block_size(4 * size * size), rows, solve_each(*rows, size)
-    )
-    return unflatten(found, batch)
+    roots = solve_each(*rows, size)
+    return unflatten(map_blocks(jax.vmap(at_root), block_size(4 * size * size), rows, roots), batch)
 
 
 def _cost_at(x: Array, least: Array, where: Positions) -> Array:
@@ -161,10 +159,8 @@ def _solve(least: Array, where: Positions) -> tuple[Array, Array, Array]:
     ramp = divide(-log(least) * index, where.num_used.astype(least.dtype))
     ceiling = -log(least * where.sinr * where.growth)
     x = jnp.where(held, 0, jnp.maximum(jnp.minimum(ramp, ceiling), 0))
-    start = _Newton(
-        x, held | (x < 0), jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x[0], jnp.int32)
-    )
-    end = lax.while_loop(unsettled, improve, start)
+    change, iteration = jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x[0], jnp.int32)
+    end = lax.while_loop(unsettled, improve, _Newton(x, held | (x < 0), change, iteration))
     converged = (end.change <= 2 * jnp.sqrt(eps)) & jnp.isfinite(objective(end.x))
     return end.x, end.bound, converged
 
@@ -183,9 +179,8 @@ def _theorem3_residual(mean_snr: Array, rate: Array) -> Array:
     # Row k, column i holds λ_k + D_{k,i}.
     divisor = jnp.where(gap > 0, g * exp(LN2 * rate * jnp.maximum(gap - 1, 0)), 1)
     shifted = divide((g * before + lam)[None], divisor)
-    inverse_z = jnp.where(gap >= 0, divide(1, shifted), 0).sum(1) + g * exp(
-        LN2 * rate * (size - 1 - k)
-    )
+    inverse_z = jnp.where(gap >= 0, divide(1, shifted), 0).sum(1)
+    inverse_z += g * exp(LN2 * rate * (size - 1 - k))
     if size > 1:
         inverse_z = inverse_z.at[-1].set(0.5 * (g + jnp.sqrt(g * g + divide(4, before[-1]))))
     valid = MEAN_SNR.holds(mean_snr).all() & RATE.holds(rate)

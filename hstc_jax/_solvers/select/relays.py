@@ -21,7 +21,7 @@ def selection_for_relays(
 ) -> Selection:
     unreached = no_satellite(second, visible)
     batch = jnp.broadcast_shapes(means.shape[:-2], rate.shape, unreached.shape[:-1])
-    uplink = Uplink(means, None, jnp.broadcast_to(rate, batch)[..., None], None)
+    uplink = Uplink(means, None, jnp.broadcast_to(rate, batch)[..., None])
     order, (relays, groups) = good_order(uplink, None, size), means.shape[-2:]
     if relays > 1:
         rows = flatten(means, batch, 2), flatten(rate, batch), flatten(unreached, batch, 1)
@@ -37,7 +37,7 @@ def _best_set(means: Array, rate: Array, unreached: Array, starts: Array) -> Arr
 
     def costs_of(sets: Array) -> Array:
         falling = -jnp.sort(-means[:, sets], -1)
-        first = total_outage(Uplink(falling, None, rate, None))
+        first = total_outage(Uplink(falling, None, rate))
         return log(each_relay(first, unreached[:, None])).sum(0)  # the product could underflow
 
     def neighbours(chosen: Array, step: Array) -> tuple[Array, Array]:
