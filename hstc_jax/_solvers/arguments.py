@@ -169,16 +169,19 @@ def checked_choice(
 
 
 def checked_links(
-    name: str, given: Any, domain: Domain, visible: Any, relays: tuple[int, ...], dtype: Any
+    name: str, given: Any, domain: Domain, visible: Any, first_hop: Any, own_axes: int, dtype: Any
 ) -> tuple[Array, Array]:
-    """A number for each relay and satellite, and which count. `relays` ends with their number."""
-    links = real(name, given, dtype)
+    """A number for each relay and satellite, and which of them count.
+
+    The `first_hop` has the relays before its `own_axes`.
+    """
+    links, relays = real(name, given, dtype), first_hop.shape[: first_hop.ndim - own_axes]
     if links.shape[-2:-1] != relays[-1:] or 0 in links.shape[-2:]:
         raise ValueError(
             f"{name} needs the {relays[-1]} relays and then the satellites on its last axes, but "
-            f"its shape is {links.shape}"
+            f"the two hops have the shapes {first_hop.shape} and {links.shape}"
         )
     visible = checked_mask("visible", visible, links.shape, name)
-    batch_shape(**{"the relays": relays, name: links.shape[:-1]}, visible=visible.shape[:-1])
+    batch_shape(first_hop=relays, **{name: links.shape[:-1]}, visible=visible.shape[:-1])
     check_used(name, given, domain, visible)
     return links, jnp.broadcast_to(visible, jnp.broadcast_shapes(visible.shape, links.shape[-2:]))

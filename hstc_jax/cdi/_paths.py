@@ -42,7 +42,7 @@ def best_path_outage(
     first = real("first_hop", first_hop, dtype, OUTAGE)
     if first.ndim == 0:
         raise ValueError("first_hop needs the relays on its last axis")
-    links = checked_links("second_hop", second_hop, OUTAGE, visible, first.shape, dtype)
+    links = checked_links("second_hop", second_hop, OUTAGE, visible, first, 0, dtype)
     return no_path(first, *links)
 
 
@@ -82,6 +82,6 @@ def select_for_paths(
     means = real("mean_snr", mean_snr, dtype, MEAN_SNR)
     batch_shape(mean_snr=means.shape[:-2], rate=rate.shape)
     size = checked_count(num_scheduled, None, means.shape[-1])[1]
-    links = checked_links("second_hop", second_hop, OUTAGE, visible, means.shape[:-1], dtype)
+    links = checked_links("second_hop", second_hop, OUTAGE, visible, means, 1, dtype)
     batch_shape(rate=rate.shape, second_hop=links[0].shape[:-2], visible=links[1].shape[:-2])
     return selection_for_relays(means, rate, *links, size)

@@ -287,7 +287,9 @@ def best_path(
     rate, relays = real("rate", rate, dtype, RATE), users.shape[:-own_axes]
     if not relays:
         raise ValueError(f"snr needs an axis of relays before its users, not shape {users.shape}")
-    links, visible = checked_links("relay_snr", relay_snr, LINK_SNR, visible, relays, dtype)
+    links, visible = checked_links(
+        "relay_snr", relay_snr, LINK_SNR, visible, users, own_axes, dtype
+    )
     batch_shape(snr=relays[:-1], rate=rate.shape, relay_snr=links.shape[:-2])
 
     satellite, best = best_visible(links, visible)

@@ -1,12 +1,12 @@
+import itertools
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import minimize_scalar
 
 from hstc_jax import cdi, channel
-from hstc_jax._solvers.select.aoius import keys_at
-from hstc_jax._solvers.select.groups import pooled
 from tests.oracles import fading as fading_oracle
 from tests.oracles import outage as oracle
 
@@ -131,21 +131,12 @@ def test_aoius_takes_free_equals_and_never_one_group_twice():
     assert np.all(np.diff(found.order) > 0)
 
 
-def test_groups_are_found_by_rank_with_no_sort():
-    rng = np.random.default_rng(8)
-    kinds = [rng.random(300), 10 ** rng.uniform(-30, 30, 300), rng.integers(1, 5, 300)]
-    mean_snr, present = np.float32(kinds), np.arange(300) % 7 > 0
-    ranks = np.arange(present.sum(), dtype=np.int32)
-    keys = jax.jit(jax.vmap(lambda row: keys_at(pooled(row, jnp.asarray(present)), ranks)))(
-        mean_snr
-    )
-    np.testing.assert_array_equal(keys.view(np.float32), -np.sort(-mean_snr[:, present]))
-
-
-@pytest.mark.parametrize("selector", [cdi.select, cdi.optimal, aoius])
-def test_aoius_alone_needs_no_sort(selector):
-    text = jax.jit(lambda x: selector(x, 0.1, 4)).lower(np.ones((2, 99), np.float32)).as_text()
-    assert ("stablehlo.sort" in text) == (selector is not aoius)
+def test_aoius_starts_from_the_strongest_group_and_any_others_alike():
+    mean_snr, present = np.float32([5, 9, 70, 30, 2, 90, 40]), np.arange(7) % 4 != 1
+    starts = aoius(np.tile(mean_snr, (6000, 1)), 0.1, 3, mask=present, max_iterations=0).order
+    orders, times = np.unique(starts, axis=0, return_counts=True)
+    assert {*map(tuple, orders)} == {(2, *x) for x in itertools.combinations((6, 3, 0, 4), 2)}
+    assert stats.chisquare(times).pvalue > 1e-3
 
 
 @pytest.mark.slow

@@ -12,67 +12,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.batched import STATIC, batched_jit
-from hstc_jax._core.blocks import each_row, is_small
+from hstc_jax._core.blocks import is_small
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.domains import NON_NEGATIVE
 from hstc_jax._core.elementary import divide, expm1
-from hstc_jax._core.orders import tree_where
 from hstc_jax._core.rows import reduce_together, to_bits, to_float
 from hstc_jax._solvers.select.cost import Positions, coordinate, cost, places, positions
 from hstc_jax._solvers.select.groups import Pool, Selection, each_choice, outage_of, pooled
 from hstc_jax._solvers.uplink import UPLINK_NDIM, Uplink
-
-
-def around(pool: Pool, key: Array, counted: Array) -> tuple[Array, Array, Array]:
-    """The least key at or above `key`, the greatest below it, and how many groups are `counted`.
-
-    Unsigned differences wrap round, so a side with no group gives a key from the other.
-    """
-    gaps = [(jnp.minimum, pool.keys - key), (jnp.minimum, (key - 1) - pool.keys)]
-    up, down, count = reduce_together([*gaps, (jnp.add, counted.astype(jnp.int32))])
-    return key + up, (key - 1) - down, count
-
-
-class _Bracket(NamedTuple):
-    """Two groups' keys, and how many groups are at or above `low`, and above `high`."""
-
-    low: Array
-    high: Array
-    from_low: Array
-    past_high: Array
-    steps: Array
-
-
-def keys_at(pool: Pool, ranks: Array) -> Array:
-    """The keys of the groups with these ranks, counted from the strongest."""
-    gap, top = reduce_together([(jnp.minimum, pool.keys - 1), (jnp.minimum, ~pool.keys)])
-    zero = jnp.zeros_like(pool.available)
-    everyone = _Bracket(gap + 1, ~top, pool.available, zero, jnp.int32(0))
-
-    def key_at(rank: Array) -> Array:
-        def narrow(bracket: _Bracket) -> _Bracket:
-            low, high, from_low, past_high, steps = bracket
-            weak, strong = to_float(low), to_float(high)
-            ahead, among = rank - past_high, from_low - past_high - 1
-            share = ahead.astype(weak.dtype) / among.astype(weak.dtype)
-            guess = to_bits(strong - (strong - weak) * share)
-            # Interpolation is quick on evenly spread groups, and halving bounds the worst case.
-            guess = jnp.where(steps % 4 == 3, high - ((high - low) >> 1), guess)
-            guess = jnp.clip(guess, low + 1, high)
-            above, below, count = around(pool, guess, pool.keys >= guess)
-            higher = _Bracket(above, high, count, past_high, steps + 1)
-            lower = _Bracket(low, below, from_low, count, steps + 1)
-            return tree_where(count > rank, higher, lower)
-
-        def is_open(bracket: _Bracket) -> Array:
-            inside = (rank > bracket.past_high) & (rank < bracket.from_low - 1)
-            return inside & (bracket.low < bracket.high)
-
-        end = lax.while_loop(is_open, narrow, everyone)
-        return jnp.where(rank > end.past_high, end.low, end.high)
-
-    return each_row(key_at, ranks)
-
 
 # Past so many mean SNRs, a CPU gains more by taking draws together than it loses in compiling.
 _MAX_IN_TURN = 2**17
@@ -128,17 +75,32 @@ def aoius_selection(
 
 def _random_start(lots: Array, pool: Pool, count: Array) -> Array:
     """The keys of the strongest group and of `count` − 1 others at random, falling."""
-    place = places(lots)
+    place, present = places(lots), pool.keys > 0
 
-    def insert(taken: Array, ranks: Array) -> Array:
+    def insert(taken: Array, numbers: Array) -> Array:
         left = jnp.maximum(pool.available - taken, 1).astype(jnp.uint32)
         among_left = (lots[taken] % left).astype(jnp.int32)
-        at = ((place < taken) & (ranks - place <= among_left)).sum(dtype=jnp.int32)
-        later = jnp.where(place == at, among_left + at, jnp.roll(ranks, 1))
-        return jnp.where(place < at, ranks, later)
+        at = ((place < taken) & (numbers - place <= among_left)).sum(dtype=jnp.int32)
+        later = jnp.where(place == at, among_left + at, jnp.roll(numbers, 1))
+        return jnp.where(place < at, numbers, later)
 
-    start = 0 * pool.available + jnp.zeros_like(lots, jnp.int32)
-    return keys_at(pool, lax.fori_loop(jnp.int32(1), count, insert, start))
+    # The groups that are present are numbered as they stand, round from the strongest.
+    numbers = lax.fori_loop(jnp.int32(1), count, insert, 0 * pool.available + 0 * place)
+    so_far = jnp.cumsum(present, dtype=jnp.int32)
+    nth = (so_far[pool.keys.argmax()] - 1 + numbers) % jnp.maximum(pool.available, 1)
+    keys = pool.keys[jnp.searchsorted(so_far, nth, "right")]
+    falling = to_bits(lax.top_k(to_float(jnp.where(place < count, keys, 0)), len(lots))[0])
+    return jnp.where(place < count, falling, falling[0])
+
+
+def _around(pool: Pool, key: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """The least key at or above `key`, the greatest below it, and how many groups are `counted`.
+
+    Unsigned differences wrap round, so a side with no group gives a key from the other.
+    """
+    gaps = [(jnp.minimum, pool.keys - key), (jnp.minimum, (key - 1) - pool.keys)]
+    up, down, count = reduce_together([*gaps, (jnp.add, counted.astype(jnp.int32))])
+    return key + up, (key - 1) - down, count
 
 
 def _one_pass(pool: Pool, chosen: Array, where: Positions) -> Array:
@@ -151,7 +113,7 @@ def _one_pass(pool: Pool, chosen: Array, where: Positions) -> Array:
         aim = to_bits(divide(1, zero))
         neighbour = jnp.where(aim > own, stronger, weaker)
         inside = jnp.clip(aim, weaker + 1, stronger - 1)
-        above, below, equals = around(pool, inside, pool.keys == neighbour)
+        above, below, equals = _around(pool, inside, pool.keys == neighbour)
         held = (where.used & (chosen == neighbour)).sum(dtype=jnp.int32)
         options = [(key, (key > weaker) & (key < stronger)) for key in (above, below)]
         options.append((neighbour, (neighbour > 0) & (equals > held)))  # a free equal of it
