@@ -9,9 +9,9 @@ from jax.test_util import check_grads
 from hstc_jax import channel, csi
 
 SCHEDULERS = [csi.gius, csi.lbus, csi.optimal, csi.exhaustive]
-# These paths are shared by all schedulers, and each case costs several compilations.
+# LBUS reaches its batch by the same code as GIUS, and each case costs several compilations.
 gius_then_the_others = pytest.mark.parametrize(
-    "scheduler", [csi.gius, *(pytest.param(s, marks=pytest.mark.slow) for s in SCHEDULERS[1:])]
+    "scheduler", [csi.gius, *(pytest.param(s, marks=pytest.mark.slow) for s in SCHEDULERS[2:])]
 )
 every_scheduler = pytest.mark.parametrize("scheduler", SCHEDULERS)
 

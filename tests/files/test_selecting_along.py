@@ -80,6 +80,20 @@ def test_the_most_groups_that_meet_a_target_against_enumeration():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_a_search_that_skips_counts_finds_what_trying_each_does():
+    means, counts = np.geomspace(3000, 30, 40), np.arange(1, 41)
+    groups, seen = files.Groups(counts.astype(str), means, None, None), coverage()
+    seen.steps["relay_power_db"] = np.linspace(-10, 25, 15)
+    steps = files.select_along(seen, groups, 0.002, channel.HEAVY, max_outage=0.15).steps
+    first = [float(cdi.select(means, 0.002, count, size=40).outage) for count in counts]
+    for step in steps.itertuples():
+        totals = 1 - (1 - np.array(first)) * [carried(step, 0.002 * count) for count in counts]
+        assert step.num_scheduled == (totals <= 0.15).sum()
+    assert len(set(steps.num_scheduled) & set(range(9, 40))) > 2
+
+
+@pytest.mark.slow
 def test_groups_with_their_own_rates_are_chosen_anew_at_each_step():
     rates = np.array([0.6, 0.4, 0.1, 0.05])
     groups = files.Groups(GROUPS.names[:4], np.array([3000, 1000, 8, 2.0]), None, rates)

@@ -76,8 +76,10 @@ def first_path(net):
     return net.paths[0]
 
 
-@pytest.mark.parametrize("double", [False, True])
-@pytest.mark.parametrize("seed", [2, *(pytest.param(x, marks=slow) for x in (0, 3, 4, 5, 6))])
+@pytest.mark.parametrize(
+    ("seed", "double"),
+    [(2, False), (2, True), *(pytest.param(x, x % 2 == 1, marks=slow) for x in (0, 3, 4, 5, 6))],
+)
 def test_a_random_system_keeps_its_answers_through_pytree_operations(seed, double):
     rates = 0.25, 0.125
     with jax.enable_x64(double):

@@ -330,12 +330,10 @@ def test_the_best_path_takes_each_slot_and_outages_multiply():
 
 @slow
 def test_the_interval_of_a_product_of_estimates_covers():
-    direct = DIRECT.replace(mean_snr=np.full((400, 3), 3.0))
-    expected = BestPath(PAPER, DIRECT).outage()
-    as_listed = BestPath(PAPER, direct).replace(
-        decoding=lambda snr, rate, user: -user * jnp.ones_like(snr)
-    )
-    found = as_listed.estimate_outage(KEY, trials=3000)
+    net = BestPath(PAPER, DIRECT)
+    expected, keys = net.outage(), jax.random.split(KEY, 400)
+    as_listed = net.replace(decoding=lambda snr, rate, user: -user * jnp.ones_like(snr))
+    found = jax.vmap(lambda key: as_listed.estimate_outage(key, trials=3000))(keys)
     assert 0.92 < ((found.low <= expected) & (expected <= found.high)).mean() < 0.98
     assert found.stderr.mean() == pytest.approx(float(found.estimate.std()), rel=0.12)
 
