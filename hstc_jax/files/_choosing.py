@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from hstc_jax import cdi
+from hstc_jax._core.distributions import refuse_inaccurate
 from hstc_jax._core.domains import MAX_JOINT, MAX_SCHEDULED, RATE, check_number
+from hstc_jax._core.estimates import ACCURACY
 from hstc_jax._core.part import shape_of
-from hstc_jax._model.listing import Listed
-from hstc_jax._solvers.estimate.paths import solver_of
-from hstc_jax._solvers.outage.paths import second_hop
+from hstc_jax._core.routes import CLOSED_FORMS
+from hstc_jax._solvers.estimate.paths import hop_by_hop, solver_of
 from hstc_jax._solvers.select.paths import assumptions_of_all, link_matters
 from hstc_jax.files._targets import rate_and_weights
-from hstc_jax.system import BestPath, System, Users
+from hstc_jax.system import AmplifyForward, BestPath, System, Users
 from hstc_jax.tables import Groups
 
 TRIALS, TRIALS_PER_STEP = 200_000, 50_000  # of an outage that has no closed form
@@ -23,15 +24,23 @@ _UNPROVEN = "the optimum is not proven; this is the best selection found"
 _CAPPED = "the search reached its limit, so more groups may meet the target"
 _SIZES = (4, MAX_JOINT, 128, MAX_SCHEDULED)  # each compiles once, for every K up to it
 _STRIDE = 8  # a K far past the answer is dear, so the search for it grows by one part in this
+_hop_by_hop = jax.jit(hop_by_hop, static_argnums=(3, 4))
 
 
 class Question(NamedTuple):
     """So many groups, or else all that meet the `target`. It gathers the `doubts`."""
 
     num_scheduled: int | None
-    target: float | None
+    target: Any
     exact: bool
     doubts: list[str]
+
+
+class Judged(NamedTuple):
+    """An order's `Estimate`, and a function for the outages of the first relay's two hops."""
+
+    outage: Any
+    hops: Callable[[], tuple[Any, Any]]
 
 
 def papers_system(groups: Groups, rate: float | None, link: Any, exact: bool) -> System:
@@ -93,7 +102,7 @@ def best_orders(system: Any, question: Question) -> Callable[[int], np.ndarray]:
     return best_of
 
 
-def counts_of(system: Any, best_of: Callable[[int], np.ndarray], question: Question) -> np.ndarray:
+def counts_of(system: Any, judge: Callable[[int], Judged], question: Question) -> np.ndarray:
     """How many groups each element of the batch serves. One more never lowers the outage."""
     if question.num_scheduled is not None:
         return np.full(system.shape, question.num_scheduled)
@@ -102,7 +111,7 @@ def counts_of(system: Any, best_of: Callable[[int], np.ndarray], question: Quest
     while (is_open := meets < might_meet).any():
         low, high = min(zip(meets[is_open].tolist(), might_meet[is_open].tolist(), strict=True))
         count = min(low + 1 + low // _STRIDE, (low + high + 1) // 2)
-        is_met = outage_of(system, best_of(count)).estimate <= question.target
+        is_met = judge(count).outage.estimate <= question.target
         tells = (meets < count) & (count <= might_meet)
         meets = np.where(tells & is_met, count, meets)
         might_meet = np.where(tells & ~is_met, count - 1, might_meet)
@@ -110,22 +119,26 @@ def counts_of(system: Any, best_of: Callable[[int], np.ndarray], question: Quest
     return meets
 
 
-def outage_of(system: Any, order: Any) -> Any:
-    trials = TRIALS_PER_STEP if system.shape else TRIALS
-    return jax.device_get(system.estimate_outage(jax.random.key(1), trials=trials, order=order))
+def judged(system: Any, order: np.ndarray) -> Judged:
+    (model, *others), key = system._paths(), jax.random.key(1)
+    if others or (solver := solver_of(model)).route not in CLOSED_FORMS:
+        trials = TRIALS_PER_STEP if system.shape else TRIALS
+        found = jax.device_get(system.estimate_outage(key, trials=trials, order=order))
+        return Judged(found, functools.partial(_hops_of, system.paths[0], order))
+    # One small program then gives the outage and both hops.
+    outage, first, second = jax.device_get(_hop_by_hop(model, order, key, solver, 0))
+    half = ACCURACY[outage.dtype.name] * refuse_inaccurate(outage)
+    found = cdi.Estimate(outage, 0 * half, outage - half, np.minimum(outage + half, 1), half < 0)
+    return Judged(found, lambda: (first, second))
 
 
-@jax.jit
-def _link_outage(model: Any, order: Any) -> jax.Array:
-    return second_hop(Listed.of(model, order), each=False)
+def judge_of(system: Any, best_of: Callable[[int], np.ndarray]) -> Callable[[int], Judged]:
+    return functools.cache(lambda count: judged(system, best_of(count)))
 
 
-def hops_of(system: Any, order: Any) -> tuple[Any, Any]:
-    """The outages of the first relay's hops, as the outage study has them."""
-    one = system.paths[0].replace(num_relays=1)
-    first = outage_of(one.replace(link=None, num_satellites=1), order).estimate
-    is_apart = (model := one._checked())._hops_are_independent
-    if is_apart and solver_of(model).link_is_exact:
-        return first, np.asarray(_link_outage(model, np.asarray(order, np.int32)))
-    more = np.maximum(outage_of(one, order).estimate - first, 0)
-    return first, more / np.where(is_apart & (first < 1), 1 - first, 1)
+def _hops_of(path: System, order: np.ndarray) -> tuple[Any, Any]:
+    one = path.replace(num_relays=1)
+    both = judged(one, order).outage.estimate
+    first = judged(one.replace(link=None, num_satellites=1), order).outage.estimate
+    is_apart = not isinstance(one.link, AmplifyForward)
+    return first, np.maximum(both - first, 0) / np.where(is_apart & (first < 1), 1 - first, 1)

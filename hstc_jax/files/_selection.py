@@ -69,7 +69,7 @@ def select(
             held = {"rate": rate, "fading": fading, "relay_power": relay_power}
             net = choosing.checked_system(system, groups, **held)
         best_of = choosing.best_orders(net, question)
-        count = choosing.counts_of(net, best_of, question).item()
+        count = choosing.counts_of(net, choosing.judge_of(net, best_of), question).item()
         order = best_of(count if target is None else max(count, 1))
         answer = _described(net, groups, order, question.doubts)
         is_papers = system is None and groups.rate is None
@@ -98,12 +98,12 @@ def _link_of(fading: Any, power: Any) -> DecodeForward | None:
 
 def _described(net: Any, groups: Groups, order: np.ndarray, doubts: list[str]) -> dict[str, Any]:
     """The answer for an `order`. Its changes are on common random numbers."""
-    found, users = choosing.outage_of(net, order), net.paths[0].users
+    (found, hops), users = choosing.judged(net, order), net.paths[0].users
     by_user, weights = _own_outages(net, order, doubts), users.rate_weights
     doubts += [choosing.too_rare("the outage")] * bool(found.undersampled)
 
     def change(altered: Callable[[System], System]) -> float:
-        moved = choosing.outage_of(choosing.on_each_path(net, altered), order)
+        moved = choosing.judged(choosing.on_each_path(net, altered), order).outage
         return float(moved.estimate - found.estimate)
 
     def with_more_on(group: int, path: System) -> System:
@@ -126,7 +126,7 @@ def _described(net: Any, groups: Groups, order: np.ndarray, doubts: list[str]) -
         | ({} if groups.users is None else {"rotation": groups.users[group]})
         for place, group in enumerate(order[order >= 0].tolist(), 1)
     ]
-    first, second = choosing.hops_of(net, order)
+    first, second = hops()
     return {
         "target_rate": float(users.rate) if weights is None else None,
         "outage": float(found.estimate),

@@ -169,11 +169,11 @@ def _served(
         moved = functools.partial(_at_the_steps, gain[rows], distribution)
         net = choosing.on_each_path(system, moved)
         best_of = shared or choosing.best_orders(net, question)
-        counts = choosing.counts_of(net, best_of, question)
+        judge = choosing.judge_of(net, best_of)
+        counts = choosing.counts_of(net, judge, question)
         for count in np.unique(counts[counts > 0]).tolist():
-            order, takes = best_of(count), counts == count
-            found = choosing.outage_of(net, order)
-            outages = np.array(np.broadcast_arrays(found.estimate, *choosing.hops_of(net, order)))
+            order, (found, hops), takes = best_of(count), judge(count), counts == count
+            outages = np.array(np.broadcast_arrays(found.estimate, *hops()))
             if found.undersampled[takes].any():
                 question.doubts.append(choosing.too_rare("the outage", choosing.TRIALS_PER_STEP))
             orders = np.broadcast_to(order, (size, order.shape[-1]))
