@@ -47,7 +47,7 @@ def aoius_selection(
     uplink: Uplink, count: Array | None, keys: Array, delta: Array, size: int, most: int
 ) -> AoiusSelection:
     def one_draw(pool: Pool, rate: Array, count: Array, keys: Array, delta: Array) -> Any:
-        end = _iterate(size, most, pool, rate, count, keys, delta)
+        end = _iterate(pool, positions(rate, count, size), keys, delta, most)
         judged = pool._replace(valid=pool.valid & NON_NEGATIVE.holds(delta))
         order = judged.order(end.chosen, count)
         valid = order[0] >= 0
@@ -55,7 +55,7 @@ def aoius_selection(
         return order, history, end.iterations, valid & (end.change <= delta)
 
     def every_order(pool: Pool, rate: Array, count: Array, keys: Array, delta: Array) -> Array:
-        return _iterate(size, most, pool, rate, count, keys, delta, orders=True).history
+        return _iterate(pool, positions(rate, count, size), keys, delta, most, orders=True).history
 
     def history_of(uplink: Uplink, count: Array | None, *extra: Array) -> Array:
         wide = width + most * size
@@ -138,12 +138,11 @@ class _Course(NamedTuple):
 
 
 def _iterate(
-    size: int, most: int, pool: Pool, rate: Array, count: Array, *given: Array, orders: bool = False
+    pool: Pool, where: Positions, keys: Array, delta: Array, most: int, orders: bool = False
 ) -> _Course:
     """`history` has the outages, or the `orders`, at the start and after each iteration."""
-    keys, delta = given
-    key, where = jax.random.wrap_key_data(keys, impl="threefry2x32"), positions(rate, count, size)
-    chosen = _random_start(jax.random.bits(key, (size,), jnp.uint32), pool, count)
+    key, count = jax.random.wrap_key_data(keys, impl="threefry2x32"), where.num_used
+    chosen = _random_start(jax.random.bits(key, where.used.shape, jnp.uint32), pool, count)
 
     def record(chosen: Array, outage: Array) -> Array:
         return pool.order(chosen, count) if orders else outage

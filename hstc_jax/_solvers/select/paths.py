@@ -246,9 +246,8 @@ def _search(search: Search, at_once: int, count: Array, paths: Paths, words: Arr
     size, ordered = search.size, is_ordered(paths)
     choices = math.perm(groups, size) if ordered else math.comb(groups, min(size, groups // 2))
     if search.exhaustive or choices <= _MIN_PASSES * size * (groups + size):
-        order = Enumeration(groups, size, ordered, MAX_SUBSETS).least(
-            cost, count, at_once, mean[0]
-        )[1]
+        every = Enumeration(groups, size, ordered, MAX_SUBSETS)
+        order = every.least(cost, count, at_once, mean[0])[1]
     else:
         is_perfect = all(x.relay.receiver is None and x._hops_are_independent for x in paths)
         order = exchanged(cost, mean, sinr, count, size, is_perfect)
