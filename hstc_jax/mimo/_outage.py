@@ -54,7 +54,7 @@ def zero_forcing_outage(
         count = whole("antennas", antennas, 1)
         batch_shape(mean_snr=uplink.batch, antennas=count.shape)
         if not is_traced(uplink.mask, count):
-            refuse_too_many(uplink.num_present, count)
+            refuse_too_many(uplink.num_users if uplink.mask is None else uplink.num_present, count)
     return refuse_inaccurate(nulled_outage(uplink, count))
 
 

@@ -25,7 +25,9 @@ def nulled_outage(uplink: Uplink, antennas: Array) -> Array:
 def log_probabilities(uplink: Uplink, antennas: Array | int) -> Array:
     """That each user meets its target, once the later ones are nulled. The uplink is `spread`."""
     present, targets = uplink.present, uplink.targets()
-    order = antennas - sum_after(present.astype(targets.dtype))
+    # Without a mask, XLA would sum a constant over the whole batch as it compiles.
+    flags = jnp.ones(uplink.num_users, bool) if uplink.mask is None else present
+    order = antennas - jnp.broadcast_to(sum_after(flags.astype(targets.dtype)), targets.shape)
     needed, shape = divide(required_snr(targets), uplink.means), jnp.maximum(order, 1)
     found = Nakagami(shape, shape).cdf_and_log_sf(needed)[1]
     return jnp.where(present, jnp.where((order < 1) & (targets > 0), -jnp.inf, found), 0)

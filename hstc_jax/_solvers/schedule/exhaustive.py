@@ -65,7 +65,7 @@ def _exhaustive(request: Request, max_subsets: int) -> Schedule:
 def _best_subsets(problem: Problem, count: Array, every: Enumeration) -> Picks:
     """The draws that serve as many users share each block of subsets."""
     ranked = to_float(jnp.sort(to_bits(problem.users), axis=0)[::-1])
-    at_once = (2**15 if on_cpu() else 2**24) // known_size("exhaustive", len(count))
+    at_once = (2**15 if on_cpu() else 2**24) // known_size("exhaustive", count.size)
 
     def add_user(total: Array, _: Array, rank: Array) -> Array:
         snr = ranked[rank]
