@@ -21,11 +21,13 @@ from hstc_jax._core.domains import MARGIN, MAX_ENUMERATED_IN_FULL
 from hstc_jax._core.orders import as_order, by_user
 from hstc_jax._core.streams import Streams, cipher_key
 from hstc_jax.learn._fair_env import FairEnv, FairObservation
-from hstc_jax.learn._stale_env import StaleEnv, StaleObservation, strongest_first, target
+from hstc_jax.learn._slot import asked_of
+from hstc_jax.learn._stale_env import StaleEnv, StaleObservation, strongest_first
 from hstc_jax.learn._system_env import Env, SystemObservation, in_best_order, later_fades
 
 _MAX_FADES = 1_000_000  # their counts of decoded users fit int32
 _MAX_SETS = 2**MAX_ENUMERATED_IN_FULL
+_FADES_AT_ONCE = 32
 _AGEINGS = 32  # of each set of reports: it costs far more to schedule than to decode
 _SCREENING = 8  # all sets meet this share of the fades, and this share of the sets meets them all
 
@@ -171,19 +173,15 @@ def best_subset(
     env, trials = _checked(env), static_count("trials", trials, most=_MAX_FADES)
     users = env.num_users
     most = users if max_users is None else min(static_count("max_users", max_users), users)
-    if not isinstance(env, Env):
-        if users > MAX_ENUMERATED_IN_FULL:
-            raise ValueError(
-                f"best_subset takes {MAX_ENUMERATED_IN_FULL} users at most, not {users}"
-            )
-        return best_of_all_sets(key, env, _checked_obs(env, obs).snr, trials, most)
+    if isinstance(env, StaleEnv) and users > MAX_ENUMERATED_IN_FULL:
+        raise ValueError(f"best_subset takes {MAX_ENUMERATED_IN_FULL} users at most, not {users}")
     if (count := sum(math.comb(users, size) for size in range(most + 1))) > _MAX_SETS:
         raise ValueError(
             f"best_subset takes {_MAX_SETS:,} sets at most, not {count:,}; give max_users"
         )
-    return _best_of_sets(
-        key, env, lax.stop_gradient(_checked_obs(env, obs)), -(-trials // 32), most
-    )
+    search = _best_of_sets if isinstance(env, Env) else _best_of_all_sets
+    rounds = -(-trials // _FADES_AT_ONCE)
+    return search(key, env, lax.stop_gradient(_checked_obs(env, obs)), rounds, most)
 
 
 @batched_jit(core_ndim=(SHARED, SHARED, SHARED, STATIC, STATIC))
@@ -195,7 +193,7 @@ def _best_of_sets(key: Array, env: Env, obs: SystemObservation, rounds: int, mos
         for members in itertools.combinations(range(env.num_users), size)
     ]
     orders = in_best_order(env, obs.reports, jnp.asarray(np.array(sets, np.int32)))
-    keys = jax.random.split(jax.random.fold_in(key, 2), (rounds, 32))
+    keys = jax.random.split(jax.random.fold_in(key, 2), (rounds, _FADES_AT_ONCE))
 
     def goodputs(orders: Array, keys: Array) -> Array:
         def add(total: Array, keys: Array) -> tuple[Array, None]:
@@ -211,9 +209,6 @@ def _best_of_sets(key: Array, env: Env, obs: SystemObservation, rounds: int, mos
         orders = orders[jnp.sort(finalists)]
     best = orders[goodputs(orders, keys if env._is_stale else keys[:1, :1]).argmax()]
     return by_user(best >= 0, best, env.num_users)
-
-
-_FADES_AT_ONCE = 32
 
 
 def _decoded(sets: Array, snr: Float[Array, "users fades"], sinr: Array) -> Array:
@@ -237,9 +232,7 @@ def _best_set(
     sets = jnp.arange(2 ** len(snr), dtype=jnp.int32)
     # Drawn outside the loop, the fades are not drawn again for each set.
     fades = channel.sample_aged_snr(cipher_key(*words), snr, mean, rho, (rounds, _FADES_AT_ONCE))
-    total, _ = lax.scan(
-        lambda total, x: (total + _decoded(sets, x, sinr), None), 0 * sets, fades.mT
-    )
+    total = lax.scan(lambda total, x: (total + _decoded(sets, x, sinr), ()), 0 * sets, fades.mT)[0]
     absent = jnp.where(snr == 0, 1 << jnp.arange(len(snr), dtype=jnp.int32), 0).sum(dtype=jnp.int32)
     size = lax.population_count(sets)
     merit = total * (len(snr) + 1) - size  # a tie goes to the smaller set
@@ -247,13 +240,13 @@ def _best_set(
 
 
 @batched_jit(core_ndim=(SHARED, SHARED, SHARED, STATIC, STATIC))
-def best_of_all_sets(key: Array, env: StaleEnv, snr: Array, trials: int, most: int) -> Array:
-    rising, asked = strongest_first(snr)[::-1], target(env)
+def _best_of_all_sets(key: Array, env: StaleEnv, obs: Any, rounds: int, most: int) -> Array:
+    snr, rising, asked = obs.snr, strongest_first(obs.snr)[::-1], asked_of(env)
     words = jax.random.bits(Streams(key)[2], (4,), jnp.uint32)
     most_sent = jnp.minimum(asked.most, most)
     row = words, snr[rising], env.mean_snr[rising], env.correlation, asked.sinr, most_sent
-    on_block = jax.vmap(functools.partial(_best_set, -(-trials // _FADES_AT_ONCE)))
-    size = block_size(max(_FADES_AT_ONCE * 2**env.num_users, trials * env.num_users))
+    on_block = jax.vmap(functools.partial(_best_set, rounds))
+    size = block_size(_FADES_AT_ONCE * max(2**env.num_users, rounds * env.num_users))
     best = search_blocks(on_block, size, *(x[None] for x in row))[0]
     members = (best >> jnp.arange(env.num_users, dtype=jnp.int32)) & 1 == 1
     return jnp.zeros_like(members).at[rising].set(members)

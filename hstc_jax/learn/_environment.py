@@ -41,12 +41,24 @@ class Features(dict[str, Any]):
         self.update({x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.repr})
 
 
-class Step(NamedTuple):
+class State(NamedTuple):
+    """What the policy sees, whether the episode is over, and what else the environment keeps."""
+
     obs: Any
+    over: Array
+    hidden: Any
+
+
+class Step(NamedTuple):
+    """Its `state` is a `State`, or has the same `obs` and `over`."""
+
     state: Any
     reward: Array
-    terminated: Array
     info: dict[str, Any]
+
+    def unpaid(self, state: Any) -> Step:
+        """A step to another state, on which nothing is sent."""
+        return Step(state, *jax.tree.map(jnp.zeros_like, self[1:]))
 
 
 class Environment(Part):
@@ -72,8 +84,8 @@ class Environment(Part):
             else:
                 vars(self)[name] = one_number(name, given[name], dtype, domain)
 
-    def _start(self, key: Array, given: Any) -> tuple[Any, Any]:
-        """An episode's first observation and state, on the channels `given` if there are any."""
+    def _start(self, key: Array, given: Any) -> Any:
+        """An episode's first state, on the channels `given` if there are any."""
         raise NotImplementedError
 
     def _advance(self, key: Array, state: Any, action: Array) -> Step:
@@ -139,7 +151,7 @@ class Environment(Part):
             >>> learn.SlotEnv(3, rate=1.0, mean_snr=20.0).action_space().n
             3
         """
-        return _spaces.discrete((params or self).num_actions)
+        return _spaces.classes().Discrete((params or self).num_actions)
 
     def observation_space(self, params: Self | None = None) -> Any:
         """Describe the observations. It needs the `gymnax` extra.
@@ -217,18 +229,18 @@ class Environment(Part):
 class PickAndStop(Environment):
     """Action i < N decodes user i next. Action N sends the slot, as does a masked-out action.
 
-    A subclass gives `_with_user`, `_send` and `_send_marked`, and its state has the `obs`.
+    A subclass gives `_start`, `_with_user` and `_send`.
     """
 
-    def _with_user(self, state: Any, user: Array) -> Any:
+    def _with_user(self, obs: Any, user: Array) -> Any:
         raise NotImplementedError
 
-    def _send(self, key: Array, state: Any, invalid: Array) -> Step:
-        """The users who have been picked."""
+    def _send(self, key: Array, state: State, users: Array) -> Step:
+        """A set that is not allowed sends nobody, and sets `info["invalid_action"]`."""
         raise NotImplementedError
 
-    def _send_marked(self, key: Array, state: Any, users: Array) -> Step:
-        raise NotImplementedError
+    def _picked(self, obs: Any) -> Array:
+        return obs.scheduled
 
     def _checked_users(self, users: Any) -> Array:
         users, count = numeric("users", users), self.num_users
@@ -240,11 +252,16 @@ class PickAndStop(Environment):
     def num_actions(self) -> int:
         return self.num_users + 1
 
-    def _advance(self, key: Array, state: Any, action: Array) -> Step:
+    def _advance(self, key: Array, state: State, action: Array) -> Step:
         allowed = is_allowed(state.obs.action_mask, action)
-        sent, longer = self._send(key, state, ~allowed), self._with_user(state, action)
-        picked = Step(longer.obs, longer, *jax.tree.map(jnp.zeros_like, sent[2:]))
+        sent = self._end_slot(key, state, self._picked(state.obs), ~allowed)
+        picked = sent.unpaid(state._replace(obs=self._with_user(state.obs, action)))
         return tree_where(allowed & (action < self.num_users), picked, sent)
+
+    def _end_slot(self, key: Array, state: State, users: Array, invalid: Any = False) -> Step:
+        sent = self._send(key, state, users)
+        sent.info["invalid_action"] |= invalid
+        return tree_where(state.over, sent.unpaid(state), sent)
 
     def step_slot(self, key: Array, state: Any, users: Values) -> Transition:
         """Send a whole set of users at once. If the set is not allowed, nobody is sent.
@@ -346,13 +363,13 @@ def _shown(env: Environment, obs: Any) -> Any:
 
 @batched_jit(core_ndim=(SHARED, SHARED, SHARED))
 def _new_episode(env: Environment, key: Array, given: Any) -> tuple[Any, Any]:
-    obs, state = env._start(key, given)
-    return _shown(env, obs), state
+    state = env._start(key, given)
+    return _shown(env, state.obs), state
 
 
 def _concluded(env: Environment, key: Array, step: Step) -> Transition:
-    obs, state, reward, terminated, info = step
-    obs, truncated = _shown(env, obs), jnp.zeros_like(terminated)
+    state, reward, info = step
+    obs, terminated, truncated = _shown(env, state.obs), state.over, jnp.zeros_like(state.over)
     info = info | {"final_observation": obs, "terminated": terminated, "truncated": truncated}
     if env.auto_reset:
         obs, state = tree_where(terminated, _new_episode(env, key, None), (obs, state))
@@ -366,7 +383,7 @@ def _step(env: Environment, key: Array, state: Any, action: Array) -> Transition
 
 @batched_jit(core_ndim=(SHARED, SHARED, SHARED, SHARED))
 def _step_slot(env: PickAndStop, key: Array, state: Any, users: Array) -> Transition:
-    return _concluded(env, key, env._send_marked(key, state, users))
+    return _concluded(env, key, env._end_slot(key, state, users))
 
 
 def entry(values: Array, index: Array) -> Array:

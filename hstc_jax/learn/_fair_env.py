@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,9 @@ from hstc_jax._core.domains import CORRELATION, MEAN_SNR, NON_NEGATIVE, POSITIVE
 from hstc_jax._core.elementary import divide, log, log1p
 from hstc_jax._core.orders import tree_where
 from hstc_jax._core.shannon import capacity
-from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
-from hstc_jax.learn._environment import Features, PickAndStop, Step
-from hstc_jax.learn._slot import after_pick
+from hstc_jax.learn._environment import Features, PickAndStop, State, Step
+from hstc_jax.learn._slot import after_pick, asked_of
 from hstc_jax.system import Relay, System, Users
 
 
@@ -45,13 +44,6 @@ class FairObservation(Features):
     budget: Float[Array, "*batch"]
     throughput: Float[Array, "*batch users"]
     slot: Int[Array, "*batch"]
-
-
-class FairState(NamedTuple):
-    """`fading` holds the real and imaginary parts of each user's unit-power coefficient."""
-
-    fading: Array
-    obs: FairObservation
 
 
 @dataclass(eq=False, repr=False)
@@ -101,9 +93,8 @@ class FairEnv(PickAndStop):
     }
 
     def _check(self) -> None:
-        vars(self)["mean_snr"] = per_user(
-            "mean_snr", self.mean_snr, float_dtype(self.mean_snr, self.rate), None
-        )
+        dtype = float_dtype(self.mean_snr, self.rate)
+        vars(self)["mean_snr"] = per_user("mean_snr", self.mean_snr, dtype, None)
         vars(self)["num_slots"] = static_count("num_slots", self.num_slots)
         super()._check()
 
@@ -130,12 +121,11 @@ class FairEnv(PickAndStop):
             >>> print(f"{learn.FairEnv([30.0, 3.0], rate=1.5).utility([1.99, 0.99]):.2f}")
             0.69
         """
-        throughput = real(
-            "throughput", throughput, float_dtype(throughput, self.floor), NON_NEGATIVE
-        )
-        return _utility(jnp.asarray(self.floor, throughput.dtype), jnp.atleast_1d(throughput))
+        dtype = float_dtype(throughput, self.floor)
+        throughput = real("throughput", throughput, dtype, NON_NEGATIVE)
+        return _utility(jnp.asarray(self.floor, dtype), jnp.atleast_1d(throughput))
 
-    def reset(self, key: Array, params: Self | None = None) -> tuple[Any, FairState]:
+    def reset(self, key: Array, params: Self | None = None) -> tuple[Any, State]:
         """Start an episode.
 
         Args:
@@ -154,9 +144,7 @@ class FairEnv(PickAndStop):
         """
         return self._reset(key, None, params)
 
-    def evaluate(
-        self, key: Array, scheduler: Callable[["FairEnv", FairObservation], Array]
-    ) -> Array:
+    def evaluate(self, key: Array, scheduler: Callable[[Self, FairObservation], Array]) -> Array:
         """Play one episode, in which a function of yours chooses each slot's users.
 
         Args:
@@ -174,41 +162,45 @@ class FairEnv(PickAndStop):
             0
         """
 
-        def play(state: FairState, key: Array) -> tuple[FairState, Array]:
+        def play(state: State, key: Array) -> tuple[State, Array]:
             _, state, *_, info = self.step_slot(key, state, scheduler(self, state.obs))
             return state, info["rates"]
 
         keys = jax.random.split(key, self.num_slots + 1)
         return lax.scan(play, self.reset(keys[0])[1], keys[1:])[1].mean(0)
 
-    def _start(self, key: Array, given: None) -> tuple[Any, FairState]:
-        state = _new_slot(self, _noise(self, key), jnp.zeros_like(self.mean_snr), jnp.int32(0))
-        return state.obs, state
+    def _start(self, key: Array, given: None) -> State:
+        return self._new_slot(self._noise(key), jnp.zeros_like(self.mean_snr), jnp.int32(0))
 
-    def _with_user(self, state: FairState, user: Array) -> FairState:
-        obs, (sinr, inverse_sinr, *_) = state.obs, target(self)
-        weaker, scheduled, budget = after_pick(obs, user, inverse_sinr)
-        mask = jnp.append(weaker & (obs.snr >= sinr) & (obs.snr <= budget - 1), True)
-        return state._replace(
-            obs=replace(obs, action_mask=mask, scheduled=scheduled, budget=budget)
-        )
+    def _noise(self, key: Array) -> Array:
+        return jax.random.normal(Streams(key)[0], (2, self.num_users), self.rate.dtype) * 0.5**0.5
 
-    def _send(self, key: Array, state: FairState, invalid: Array) -> Step:
-        rates = rates_of(self, state.obs.snr, state.obs.scheduled)[0]
-        return _end_slot(self, key, state, rates, invalid)
+    def _new_slot(self, fading: Array, throughput: Array, slot: Array) -> State:
+        """`fading` holds the real and imaginary parts of each user's unit-power coefficient."""
+        snr, over = self.mean_snr * jnp.square(fading).sum(0), slot >= self.num_slots
+        mask = jnp.append((snr >= asked_of(self).sinr) & ~over, True)
+        obs = FairObservation(snr, mask, snr < 0, 1 + snr.sum(), throughput, slot)
+        return State(obs, over, fading)
 
-    def _send_marked(self, key: Array, state: FairState, users: Array) -> Step:
-        rates, feasible = rates_of(self, state.obs.snr, users)
-        return _end_slot(self, key, state, jnp.where(feasible, rates, 0), ~feasible)
+    def _with_user(self, obs: FairObservation, user: Array) -> FairObservation:
+        asked = asked_of(self)
+        weaker, scheduled, budget = after_pick(obs, user, asked.inverse_sinr)
+        mask = jnp.append(weaker & (obs.snr >= asked.sinr) & (obs.snr <= budget - 1), True)
+        return replace(obs, action_mask=mask, scheduled=scheduled, budget=budget)
+
+    def _send(self, key: Array, state: State, users: Array) -> Step:
+        obs, rho, valid = state.obs, self.correlation, self._is_valid()
+        rates, feasible = rates_of(self, obs.snr, users)
+        rates = jnp.where(feasible, rates, 0)
+        fading = rho * state.hidden + jnp.sqrt(1 - rho**2) * self._noise(key)
+        new = self._new_slot(fading, obs.throughput + divide(rates, self.num_slots), obs.slot + 1)
+        info = {"invalid_action": ~feasible, "rates": jnp.where(valid, rates, jnp.nan)}
+        return Step(new, jnp.where(valid, gains(self, obs, rates).sum(), jnp.nan), info)
 
 
 @batched_jit(core_ndim=(0, 1))
 def _utility(floor: Array, throughput: Array) -> Array:
     return log(jnp.add(*jnp.broadcast_arrays(floor[..., None], throughput))).sum(-1)
-
-
-def target(env: FairEnv) -> Target:
-    return target_of(Request(env.mean_snr, env.rate, jnp.full_like(env.rate, jnp.inf), None))
 
 
 def rates_of(env: FairEnv, snr: Array, users: Array) -> tuple[Array, Array]:
@@ -221,28 +213,6 @@ def rates_of(env: FairEnv, snr: Array, users: Array) -> tuple[Array, Array]:
 def gains(env: FairEnv, obs: FairObservation, rates: Array) -> Array:
     """How much these rates in this slot add to each user's term of the utility."""
     return log1p(divide(divide(rates, env.num_slots), env.floor + obs.throughput))
-
-
-def _noise(env: FairEnv, key: Array) -> Array:
-    return jax.random.normal(Streams(key)[0], (2, env.num_users), env.rate.dtype) * 0.5**0.5
-
-
-def _new_slot(env: FairEnv, fading: Array, throughput: Array, slot: Array) -> FairState:
-    snr = env.mean_snr * jnp.square(fading).sum(0)
-    mask = jnp.append((snr >= target(env).sinr) & (slot < env.num_slots), True)
-    return FairState(fading, FairObservation(snr, mask, snr < 0, 1 + snr.sum(), throughput, slot))
-
-
-def _end_slot(env: FairEnv, key: Array, state: FairState, rates: Array, invalid: Array) -> Step:
-    obs, over = state.obs, state.obs.slot >= env.num_slots
-    rates, noise = jnp.where(over, 0, rates), _noise(env, key)
-    fading = env.correlation * state.fading + jnp.sqrt(1 - env.correlation**2) * noise
-    throughput = obs.throughput + divide(rates, env.num_slots)
-    new = tree_where(over, state, _new_slot(env, fading, throughput, obs.slot + 1))
-    valid = env._is_valid()
-    reward = jnp.where(valid, gains(env, obs, rates).sum(), jnp.nan)
-    info = {"invalid_action": invalid & ~over, "rates": jnp.where(valid, rates, jnp.nan)}
-    return Step(new.obs, new, reward, new.obs.slot >= env.num_slots, info)
 
 
 @batched_jit(core_ndim=(SHARED, SHARED))
@@ -263,7 +233,7 @@ def round_robin(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
         >>> print(learn.round_robin(env, env.reset(jax.random.key(0))[0]))
         [ True False False]
     """
-    servable = obs.snr >= target(env).sinr
+    servable = obs.snr >= asked_of(env).sinr
     wait = (jnp.arange(env.num_users, dtype=jnp.int32) - obs.slot) % env.num_users
     return servable & (wait == jnp.where(servable, wait, env.num_users).min())
 
@@ -286,7 +256,7 @@ def single_user_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"
         >>> print(learn.single_user_fair(env, env.reset(jax.random.key(0))[0]).sum())
         1
     """
-    servable = obs.snr >= target(env).sinr
+    servable = obs.snr >= asked_of(env).sinr
     best = jnp.where(servable, gains(env, obs, capacity(obs.snr)), -1).argmax()
     return servable & (jnp.arange(env.num_users) == best)
 
@@ -322,11 +292,7 @@ def greedy_fair(env: FairEnv, obs: FairObservation) -> Bool[Array, " users"]:
         changed = users[None] ^ alone
         values = jax.vmap(reward)(changed)
         better = values.max() > value
-        return (
-            jnp.where(better, changed[values.argmax()], users),
-            jnp.maximum(values.max(), value),
-            better,
-        )
+        return *tree_where(better, (changed[values.argmax()], values.max()), (users, value)), better
 
     def climb(users: Array) -> tuple[Array, ...]:
         return lax.while_loop(lambda state: state[2], improve, (users, reward(users), users.any()))

@@ -38,35 +38,24 @@ def _packed(results: Any) -> Array:
     return jnp.concatenate([x.ravel().astype(jnp.result_type(*leaves)) for x in leaves])
 
 
-def _shown(step: Any) -> tuple[Any, ...]:
-    return dict(step.obs), step.info, step.reward, step.terminated
-
-
 @jax.jit
 def _step(env: Any, state: Any, message: Array) -> tuple[Any, Array]:
-    """The `message` is two words of a key, and the action."""
+    """The `message` is two words of a key, the action, and maybe a flag to start again instead."""
     step = env._advance(_key(message), state, message[2].astype(jnp.int32))
-    return step.state, _packed(_shown(step))
+    ended = step.state.over
+    if len(message) > 3:
+        step = tree_where(message[3] > 0, step.unpaid(env._start(_key(message), None)), step)
+        ended &= message[3] == 0
+    return step.state, _packed((dict(step.state.obs), step.info, step.reward, ended))
 
 
 @jax.jit
 def _reset(env: Any, words: Array, given: Any) -> tuple[Any, Array]:
-    obs, state = env._start(_key(words), given)
-    return state, _packed(dict(obs))
+    state = env._start(_key(words), given)
+    return state, _packed(dict(state.obs))
 
 
-@jax.jit
-def _step_each(env: Any, states: Any, messages: Array) -> tuple[Any, Array]:
-    """A message's fourth word says to start again, and to ignore its action."""
-
-    def one(state: Any, message: Array) -> tuple[Any, Array]:
-        step = env._advance(_key(message), state, message[2].astype(jnp.int32))
-        nothing = jax.tree.map(jnp.zeros_like, step[2:])
-        started = type(step)(*env._start(_key(message), None), *nothing)
-        step = tree_where(message[3] > 0, started, step)
-        return step.state, _packed(_shown(step))
-
-    return jax.vmap(one)(states, messages)
+_step_each = jax.jit(jax.vmap(_step, (None, 0, 0)))
 
 
 @jax.jit
@@ -115,12 +104,12 @@ class _Bridge:
         _first_process()
         self._env, self._batch = jax.device_put(env._in_use(None)), batch
         self._state, self._mask = None, np.zeros((*batch, env.num_actions), bool)
-        given = env, jax.random.key(0), examples(env)[1], np.int32(0)
-        step = jax.eval_shape(type(env)._advance, *given)
+        obs, state = examples(env)
+        step = jax.eval_shape(type(env)._advance, env, jax.random.key(0), state, np.int32(0))
         # A scalar becomes an array of one.
         self._features = [
             x._replace(shape=x.shape or (1,), dtype=np.int8 if x.dtype == bool else np.float32)
-            for x in _fields(step.obs, 0)
+            for x in _fields(obs, 0)
         ]
         self._info = _fields(step.info, self._features[-1].place.stop)
 

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 from hstc_jax._core.derivatives import known_value
 from hstc_jax._core.orders import gather
 from hstc_jax._core.shannon import sum_after
-from hstc_jax._core.slots import Request, sum_rate, target_of
+from hstc_jax._core.slots import Request, Target, sum_rate, target_of
 from hstc_jax._solvers.schedule.weakest_chain import chain_members
 from hstc_jax.learn._environment import Features, OneSlot, Step, entry, is_allowed
 
@@ -99,6 +99,12 @@ def weaker_than(snr: Float[Array, " users"], other_snr: Array, other_user: Array
     return (snr < other_snr) | ((snr == other_snr) & later)
 
 
+def asked_of(env: Any) -> Target:
+    """What a `StaleEnv` or a `FairEnv` asks of a slot. The second has no link."""
+    link = getattr(env, "relay_snr", jnp.full_like(env.rate, jnp.inf))
+    return target_of(Request(env.mean_snr, env.rate, link, None))
+
+
 def after_pick(obs: Any, user: Array, inverse_sinr: Array) -> tuple[Array, Array, Array]:
     """Where users are picked strongest first: who is weaker, who is scheduled, and the budget."""
     snr, is_picked = entry(obs.snr, user), jnp.arange(len(obs.snr), dtype=jnp.int32) == user
@@ -136,15 +142,17 @@ def pick(slot: Slot, progress: Progress, user: Array, allowed: Array) -> Progres
     )
 
 
-def rate_so_far(slot: Slot, progress: Progress) -> Array:
-    return sum_rate(progress.total, slot.relay_snr, slot.valid)
-
-
 class SlotState(NamedTuple):
     slot: Slot
     progress: Progress
-    action_mask: Array
-    sum_rate: Array
+
+    @property
+    def obs(self) -> Observation:
+        return observe(*self)
+
+    @property
+    def over(self) -> Array:
+        return self.progress.remaining == 0
 
 
 class SlotEnv(OneSlot):
@@ -174,15 +182,15 @@ class SlotEnv(OneSlot):
     def num_actions(self) -> int:
         return self.num_users
 
-    def _start(self, key: Array, given: Array | None) -> tuple[Any, SlotState]:
+    def _start(self, key: Array, given: Array | None) -> SlotState:
         slot = open_slot(Request(self._reports(key, given), self.rate, self.relay_snr, None))
-        obs = observe(slot, begin(slot))
-        return obs, SlotState(slot, begin(slot), obs.action_mask, jnp.zeros_like(slot.sinr))
+        return SlotState(slot, begin(slot))
 
     def _advance(self, key: Array, state: SlotState, action: Array) -> Step:
-        allowed = is_allowed(state.action_mask, action)
-        progress = pick(state.slot, state.progress, action, allowed)
-        obs, rate = observe(state.slot, progress), rate_so_far(state.slot, progress)
-        new = SlotState(state.slot, progress, obs.action_mask, rate)
-        info = {"invalid_action": ~allowed & (state.progress.remaining > 0), "sum_rate": rate}
-        return Step(obs, new, rate - state.sum_rate, progress.remaining == 0, info)
+        slot, allowed = state.slot, is_allowed(state.obs.action_mask, action)
+        new = SlotState(slot, pick(*state, action, allowed))
+        before, rate = (
+            sum_rate(x.progress.total, slot.relay_snr, slot.valid) for x in (state, new)
+        )
+        info = {"invalid_action": ~allowed & ~state.over, "sum_rate": rate}
+        return Step(new, rate - before, info)

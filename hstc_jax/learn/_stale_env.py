@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,9 @@ from jaxtyping import Bool, Float
 
 from hstc_jax import channel, sic
 from hstc_jax._core.domains import CORRELATION
-from hstc_jax._core.orders import tree_where
-from hstc_jax._core.slots import Request, Target, target_of
 from hstc_jax._core.streams import Streams
-from hstc_jax.learn._environment import Features, OneSlot, PickAndStop, Step
-from hstc_jax.learn._slot import after_pick
+from hstc_jax.learn._environment import Features, OneSlot, PickAndStop, State, Step
+from hstc_jax.learn._slot import after_pick, asked_of
 
 
 @jax.tree_util.register_dataclass
@@ -36,14 +34,6 @@ class StaleObservation(Features):
     action_mask: Bool[Array, "*batch actions"]
     scheduled: Bool[Array, "*batch users"]
     budget: Float[Array, "*batch"]
-
-
-class StaleState(NamedTuple):
-    """`ranking` lists the users from the strongest report down."""
-
-    obs: StaleObservation
-    ranking: Array
-    over: Array
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -78,47 +68,35 @@ class StaleEnv(OneSlot, PickAndStop):
 
     _DOMAINS = OneSlot._DOMAINS | {"correlation": CORRELATION}
 
-    def _start(self, key: Array, given: Array | None) -> tuple[Any, StaleState]:
+    def _start(self, key: Array, given: Array | None) -> State:
+        """It keeps the users' ranking, from the strongest report down."""
         snr = self._reports(key, given)
         nobody = jnp.zeros_like(snr, bool)
         obs = StaleObservation(snr, self._mask(snr > 0, nobody), nobody, 1 + snr.sum())
-        return obs, StaleState(obs, strongest_first(snr), nobody.any())
+        return State(obs, nobody.any(), strongest_first(snr))
 
     def _mask(self, candidates: Array, scheduled: Array) -> Array:
-        return jnp.append(candidates & (scheduled.sum(dtype=jnp.int32) < target(self).most), True)
+        return jnp.append(candidates & (scheduled.sum(dtype=jnp.int32) < asked_of(self).most), True)
 
-    def _with_user(self, state: StaleState, user: Array) -> StaleState:
-        obs = state.obs
-        weaker, scheduled, budget = after_pick(obs, user, target(self).inverse_sinr)
+    def _with_user(self, obs: StaleObservation, user: Array) -> StaleObservation:
+        weaker, scheduled, budget = after_pick(obs, user, asked_of(self).inverse_sinr)
         mask = self._mask(weaker & (obs.snr > 0), scheduled)
-        return state._replace(
-            obs=StaleObservation(obs.snr, mask, scheduled, jnp.maximum(budget, 0))
-        )
+        return StaleObservation(obs.snr, mask, scheduled, jnp.maximum(budget, 0))
 
-    def _send(self, key: Array, state: StaleState, invalid: Array) -> Step:
-        return self._sent(key, state, state.obs.scheduled, invalid)
-
-    def _send_marked(self, key: Array, state: StaleState, users: Array) -> Step:
+    def _send(self, key: Array, state: State, users: Array) -> Step:
         """Nobody, if one is absent or the link cannot carry them."""
-        absent = (users & (state.obs.snr == 0)).any()
-        invalid = absent | (users.sum(dtype=jnp.int32) > target(self).most)
-        return self._sent(key, state, users & ~invalid, invalid)
-
-    def _sent(self, key: Array, state: StaleState, users: Array, invalid: Array) -> Step:
-        obs, over = state.obs, state.over
+        obs, over, ranking = state
+        invalid = (users & (obs.snr == 0)).any() | (
+            users.sum(dtype=jnp.int32) > asked_of(self).most
+        )
+        users &= ~invalid
         # Stream 0 starts episodes, so one key can serve for a reset and a step.
         snr = channel.sample_aged_snr(Streams(key)[1], obs.snr, self.mean_snr, self.correlation)
-        sent = jnp.where(users | jnp.isnan(snr), snr, 0)[state.ranking]
-        reward = jnp.where(over, 0, sic.goodput(sent, self.rate, relay_snr=self.relay_snr))
-        closed = self._mask(jnp.zeros_like(users), users)
-        obs = tree_where(over, obs, dataclasses.replace(obs, action_mask=closed, scheduled=users))
-        info = {"invalid_action": invalid & ~over, "snr": jnp.where(over, 0, snr)}
-        ended = jnp.ones_like(over)
-        return Step(obs, StaleState(obs, state.ranking, ended), reward, ended, info)
-
-
-def target(env: StaleEnv) -> Target:
-    return target_of(Request(env.mean_snr, env.rate, env.relay_snr, None))
+        sent = jnp.where(users | jnp.isnan(snr), snr, 0)[ranking]
+        reward = sic.goodput(sent, self.rate, relay_snr=self.relay_snr)
+        obs = StaleObservation(obs.snr, self._mask(jnp.zeros_like(users), users), users, obs.budget)
+        info = {"invalid_action": invalid, "snr": snr}
+        return Step(State(obs, jnp.ones_like(over), ranking), reward, info)
 
 
 def strongest_first(snr: Array) -> Array:

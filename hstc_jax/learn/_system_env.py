@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from hstc_jax._core.arguments import numeric
 from hstc_jax._core.elementary import divide, power_of
-from hstc_jax._core.orders import as_order, checked_order, is_valid_order, tree_where
+from hstc_jax._core.orders import as_order, checked_order, is_valid_order
 from hstc_jax._core.slots import NEARLY
 from hstc_jax._core.streams import Streams
-from hstc_jax.learn._environment import Features, PickAndStop, Step
+from hstc_jax.learn._environment import Features, PickAndStop, State, Step
 from hstc_jax.system import BestPath, Fades, System
 
 
@@ -48,15 +48,6 @@ class SystemObservation(Features):
     spare: Float[Array, "*batch users"]
     reports: Any = dataclasses.field(repr=False)
     _seed: Any = dataclasses.field(repr=False)  # it drew the reports, and none of their ageing
-
-
-class SystemState(NamedTuple):
-    """`given` are the true fades, if `reset` was given them."""
-
-    obs: SystemObservation
-    order: Array
-    over: Array
-    given: Any
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -172,15 +163,15 @@ class Env(PickAndStop):
     def _is_stale(self) -> bool:
         return any(path.users.correlation is not None for path in self.net.paths)
 
-    def _start(self, key: Array, given: Any) -> tuple[SystemObservation, SystemState]:
+    def _start(self, key: Array, given: Any) -> State:
+        """It keeps the true fades, if they are `given`."""
         net, seed = self.net, jax.random.bits(key, (2,), jnp.uint32) if given is None else None
         reports = _as_reported(net.sample(_key_of(seed)) if given is None else given)
         snr, overlap = _strengths_and_overlaps(net, reports)
         order, nobody = jnp.full(self.num_users, -1, jnp.int32), jnp.zeros_like(snr, bool)
         mask, rates, spare, target = self._look_ahead(reports, snr, order)
         features = snr, mask, nobody, order + 1, jnp.diagonal(target), overlap, rates, spare
-        obs = SystemObservation(*features, reports, seed)
-        return obs, SystemState(obs, order, nobody.any(), given)
+        return State(SystemObservation(*features, reports, seed), nobody.any(), given)
 
     def _look_ahead(self, reports: Any, snr: Array, order: Array) -> tuple[Array, ...]:
         """The mask; and with each user next, the rates, what is spare, and the targets."""
@@ -189,45 +180,35 @@ class Env(PickAndStop):
         joins = (user == (order >= 0).sum(dtype=jnp.int32))[None] & is_new[:, None]
         tried = self.net.decode(reports, jnp.where(joins, user[:, None], order[None]))
         rates, target = tried.rate, tried.target
-        least = divide(rates, jnp.where(target > 0, target, 1)).min(
-            1, where=target > 0, initial=1e9
-        )
+        shares = divide(rates, jnp.where(target > 0, target, 1))
+        least = shares.min(1, where=target > 0, initial=1e9)
         spare = jnp.minimum(least, divide(tried.sum_rate, target.sum(1)))
         overloads = tried.sum_rate < NEARLY * jnp.minimum(rates.sum(1), target.sum(1))
         fits = ~overloads if self._is_stale else ~tried.outage
         return jnp.append(is_new & (snr > 0) & fits, True), rates, spare, target
 
-    def _with_user(self, state: SystemState, user: Array) -> SystemState:
-        obs, count = state.obs, state.obs.scheduled.sum(dtype=jnp.int32)
-        order = state.order.at[count].set(user, mode="drop")
+    def _picked(self, obs: SystemObservation) -> Array:
+        """In the order in which they were picked."""
+        user = jnp.arange(self.num_users, dtype=jnp.int32)
+        return jnp.where(obs.place[None] == 1 + user[:, None], user[None], -1).max(1)
+
+    def _with_user(self, obs: SystemObservation, user: Array) -> SystemObservation:
+        order = self._picked(obs).at[obs.place.max()].set(user, mode="drop")
         mask, rates, spare, _ = self._look_ahead(obs.reports, obs.snr, order)
-        obs = dataclasses.replace(obs, action_mask=mask, rates=rates, spare=spare)
-        return state._replace(obs=_with_order(obs, order), order=order)
+        return _with_order(obs, order, action_mask=mask, rates=rates, spare=spare)
 
-    def _send(self, key: Array, state: SystemState, invalid: Array) -> Step:
-        return self._sent(key, state, state.order, invalid)
-
-    def _send_marked(self, key: Array, state: SystemState, users: Array) -> Step:
-        order = (
-            in_best_order(self, state.obs.reports, as_order(users))
-            if users.dtype == bool
-            else users
-        )
-        absent = ((order >= 0) & (state.obs.snr[order] == 0)).any()
+    def _send(self, key: Array, state: State, users: Array) -> Step:
+        """`users` is a mask or an order."""
+        obs, over, given = state
+        order = in_best_order(self, obs.reports, as_order(users)) if users.dtype == bool else users
+        absent = ((order >= 0) & (obs.snr[order] == 0)).any()
         invalid = absent | ~is_valid_order(order, self.num_users)
-        return self._sent(key, state, jnp.where(invalid, -1, order), invalid)
-
-    def _sent(self, key: Array, state: SystemState, order: Array, invalid: Array) -> Step:
-        fades = (
-            later_fades(self, state.obs, Streams(key)[1]) if state.given is None else state.given
-        )
-        found, over = self.net.decode(fades, order), state.over
-        closed = jnp.arange(self.num_actions) == self.num_users
-        obs = dataclasses.replace(_with_order(state.obs, order), action_mask=closed)
-        obs, ended = tree_where(over, state.obs, obs), jnp.ones_like(over)
-        info = {"invalid_action": invalid & ~over, "delivered": found.delivered & ~over}
-        reward = jnp.where(over, 0, found.goodput)
-        return Step(obs, state._replace(obs=obs, over=ended), reward, ended, info)
+        order = jnp.where(invalid, -1, order)
+        fades = later_fades(self, obs, Streams(key)[1]) if given is None else given
+        found = self.net.decode(fades, order)
+        obs = _with_order(obs, order, action_mask=jnp.arange(self.num_actions) == self.num_users)
+        info = {"invalid_action": invalid, "delivered": found.delivered}
+        return Step(State(obs, jnp.ones_like(over), given), found.goodput, info)
 
 
 def _key_of(seed: Any) -> Array:
@@ -261,10 +242,10 @@ def in_best_order(env: Env, fades: Any, orders: Array) -> Array:
     return ordering.decode(_as_reported(fades), orders).order
 
 
-def _with_order(obs: SystemObservation, order: Array) -> SystemObservation:
+def _with_order(obs: SystemObservation, order: Array, **changes: Array) -> SystemObservation:
     is_at = order[None] == jnp.arange(len(obs.snr), dtype=jnp.int32)[:, None]
     place = jnp.where(is_at, jnp.cumsum(order >= 0, dtype=jnp.int32)[None], 0).max(1)
-    return dataclasses.replace(obs, scheduled=place > 0, place=place)
+    return dataclasses.replace(obs, scheduled=place > 0, place=place, **changes)
 
 
 def _strengths_and_overlaps(net: System | BestPath, reports: Any) -> tuple[Array, Array]:
