@@ -427,7 +427,7 @@ NOT_BROADCAST = (
     *(name for name, call in CALLS.items() if hasattr(call, "maps")),
 )
 # Each of these only wraps the solver of the call that it names, which stands for it in the tests
-# that compile or lower. It is still traced on a mesh, with constants, in each dtype and in checkify.
+# that compile or lower.
 SHORT_FORMS = {
     "sic.sinr": "sic.rates",
     "csi.opportunistic": "csi.Schedule.take",

@@ -26,12 +26,6 @@ from hstc_jax._core.intervals import Z95
 from hstc_jax._fading.inversion import log_density, shape_of
 from hstc_jax.channel._fading import ShadowedRician
 
-# The minimum of a smooth function of three parameters in a box, by BFGS in a trust region.
-#
-# An optimiser with a line search compiles the function a second time for it, and that is most of
-# what a first fit waits for. Here each turn evaluates it once.
-
-
 _MAX_TURNS = 150
 _PATIENCE = 8
 
@@ -76,9 +70,11 @@ def minimise(
     enough: Array,
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """The best parameters and their loss, once several turns have gained less than `enough`.
+    """The best of three parameters in a box and their loss, by BFGS in a trust region.
 
-    A search that is not `wanted` takes no turn.
+    It ends once several turns have gained less than `enough`, and takes none if it is not `wanted`.
+    An optimiser with a line search would compile the function a second time, and that is most of
+    what a first fit waits for.
     """
 
     def turn(old: _Descent) -> _Descent:
@@ -95,16 +91,8 @@ def minimise(
 
     one, none = jnp.ones_like(start[0]), jnp.zeros_like(start[0], jnp.int32)
     hessian = 0.1 * one * jnp.eye(3, dtype=start.dtype)
-    first = _Descent(
-        start,
-        jnp.inf * one,
-        0 * start,
-        start,
-        hessian,
-        one,
-        jnp.where(wanted, none, _PATIENCE),
-        none,
-    )
+    stalled = jnp.where(wanted, none, _PATIENCE)
+    first = _Descent(start, jnp.inf * one, 0 * start, start, hessian, one, stalled, none)
     end = lax.while_loop(lambda s: (s.stalled < _PATIENCE) & (s.turns < _MAX_TURNS), turn, first)
     return end.best, end.loss
 

@@ -36,7 +36,7 @@ def free_space_loss_db(range_km: Values, frequency_ghz: Values) -> Array:
         >>> print(f"{link.free_space_loss_db(600, 2):.1f}")
         154.0
     """
-    return computed(in_free_space, range_km=range_km, frequency_ghz=frequency_ghz)
+    return computed(in_free_space, range_km, frequency_ghz)
 
 
 def in_free_space(range_km: Array, frequency_ghz: Array) -> Array:
@@ -71,13 +71,7 @@ def path_loss_db(
         >>> print(link.path_loss_db([10, 100], frequency_ghz=2, path_loss_exponent=3).round(1))
         [68.5 98.5]
     """
-    return computed(
-        on_the_ground,
-        distance_m=distance_m,
-        frequency_ghz=frequency_ghz,
-        path_loss_exponent=path_loss_exponent,
-        reference_m=reference_m,
-    )
+    return computed(on_the_ground, distance_m, frequency_ghz, path_loss_exponent, reference_m)
 
 
 def on_the_ground(
@@ -113,7 +107,7 @@ def slant_range_km(altitude_km: Values, elevation: Values) -> Array:
         >>> print(link.slant_range_km(600, [90, 30]).round())
         [ 600. 1075.]
     """
-    return computed(_slant_range, altitude_km=altitude_km, elevation=elevation)
+    return computed(_slant_range, altitude_km, elevation)
 
 
 def _slant_range(altitude_km: Array, elevation: Array) -> Array:
@@ -144,12 +138,7 @@ def thermal_noise_dbm(
         >>> print(f"{link.thermal_noise_dbm(1, noise_figure_db=5):.1f}")
         -109.0
     """
-    return computed(
-        _thermal_noise,
-        bandwidth_mhz=bandwidth_mhz,
-        noise_figure_db=noise_figure_db,
-        antenna_temperature_k=antenna_temperature_k,
-    )
+    return computed(_thermal_noise, bandwidth_mhz, noise_figure_db, antenna_temperature_k)
 
 
 def _thermal_noise(
@@ -205,7 +194,7 @@ class Budget(Part):
             >>> print(f"{budget.snr_db(600):.1f}")
             25.7
         """
-        return computed(_snr, range_km=range_km, **self._aligned()._fields())
+        return computed(_snr, range_km, *self._aligned()._fields().values())
 
 
 def _snr(

@@ -15,14 +15,7 @@ from hstc_jax._core.batched import sampler
 from hstc_jax._core.domains import Domain
 from hstc_jax._core.elementary import divide
 from hstc_jax.link._budget import on_the_ground
-from hstc_jax.link._quantities import (
-    LIGHT_M_PER_SECOND,
-    Quantities,
-    checked,
-    computed,
-    shape_of,
-    where_valid,
-)
+from hstc_jax.link._quantities import LIGHT_M_PER_SECOND, Quantities, checked, computed, where_valid
 
 _WIDTH = Domain("0 or more", 0, includes_low=True)
 
@@ -51,13 +44,12 @@ def sample_distance_m(
         (1000,) True
     """
     given = {"radius_m": radius_m, "inner_radius_m": inner_radius_m}
-    ring = checked(**given)
-    shape = sample_shape(shape) + shape_of(ring)
+    ring, each = checked(**given)
     if not is_traced(given):
         with jax.ensure_compile_time_eval():
-            outer, inner = jnp.broadcast_arrays(*checked(**given).values())
+            outer, inner = jnp.broadcast_arrays(*checked(**given)[0].values())
             check("(radius_m - inner_radius_m)", outer - inner, _WIDTH)
-    return _sample_distance(key, ring, shape)
+    return _sample_distance(key, ring, sample_shape(shape) + each)
 
 
 @sampler
@@ -101,14 +93,14 @@ def sample_path_loss_db(
         >>> print(f"{loss.std():.0f}")
         8
     """
-    paths = checked(
+    paths, shape = checked(
         distance_m=distance_m,
         frequency_ghz=frequency_ghz,
         path_loss_exponent=path_loss_exponent,
         shadowing_db=shadowing_db,
         reference_m=reference_m,
     )
-    return _sample_path_loss(key, paths, shape_of(paths))
+    return _sample_path_loss(key, paths, shape)
 
 
 @sampler
@@ -144,7 +136,7 @@ def doppler_correlation(speed_m_s: Values, frequency_ghz: Values, delay_ms: Valu
         >>> print(f"{link.doppler_correlation(speed_m_s=3, frequency_ghz=2, delay_ms=2):.3f}")
         0.984
     """
-    return computed(_clarke, speed_m_s=speed_m_s, frequency_ghz=frequency_ghz, delay_ms=delay_ms)
+    return computed(_clarke, speed_m_s, frequency_ghz, delay_ms)
 
 
 def _clarke(speed_m_s: Array, frequency_ghz: Array, delay_ms: Array) -> Array:

@@ -1,6 +1,7 @@
 """Named physical quantities, checked, and formulas of them that are NaN where one is bad."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,13 +23,14 @@ def decibels(ratio: Array) -> Array:
     return DB_PER_NEPER * log(ratio)
 
 
-def checked(**given: Any) -> Quantities:
+_signature = functools.cache(inspect.signature)
+
+
+def checked(**given: Any) -> tuple[Quantities, tuple[int, ...]]:
+    """And the shape to which they broadcast."""
     dtype = float_dtype(*given.values())
-    return {name: real(name, x, dtype, PHYSICAL[name]) for name, x in given.items()}
-
-
-def shape_of(quantities: Quantities) -> tuple[int, ...]:
-    return batch_shape(**{name: x.shape for name, x in quantities.items()})
+    quantities = {name: real(name, x, dtype, PHYSICAL[name]) for name, x in given.items()}
+    return quantities, batch_shape(**{name: x.shape for name, x in quantities.items()})
 
 
 def where_valid(quantities: Quantities, result: Array) -> Array:
@@ -37,11 +39,9 @@ def where_valid(quantities: Quantities, result: Array) -> Array:
     return jnp.where(functools.reduce(jnp.logical_and, good), result, jnp.nan)
 
 
-def computed(formula: Callable[..., Array], **given: Any) -> Array:
-    """`formula(**given)`, on checked arrays of one shape."""
-    quantities = checked(**given)
-    shape_of(quantities)
-    return _computed(formula, quantities)
+def computed(formula: Callable[..., Array], *given: Any) -> Array:
+    """`formula(*given)`, on arrays of one shape, each checked as the quantity that it is there."""
+    return _computed(formula, checked(**_signature(formula).bind(*given).arguments)[0])
 
 
 @batched_jit(core_ndim=(STATIC, 0))

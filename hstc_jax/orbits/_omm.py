@@ -3,7 +3,6 @@
 `sgp4.omm` takes one spelling of an epoch, and no catalogue number past 339,999.
 """
 
-import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
@@ -18,7 +17,7 @@ from hstc_jax.orbits._elements import (
     refuse_other_theory,
 )
 from hstc_jax.orbits._times import in_utc, parsed_time
-from hstc_jax.tables import UNCLOSED, Rows
+from hstc_jax.tables import UNCLOSED, Sheet
 
 _NEEDED = ("EPOCH", *MEAN_ELEMENTS)
 # Elements of any other kind would give a wrong place without an error.
@@ -29,49 +28,32 @@ _ASSUMED = {
     "MEAN_ELEMENT_THEORY": ("SGP4", "SGP/SGP4", "SDP4"),
 }
 _USED = {*_NEEDED, *_ASSUMED, "OBJECT_NAME", "NORAD_CAT_ID", "EPHEMERIS_TYPE", "DECAY_DATE"}
-_BETWEEN_RECORDS = re.compile(r"[\s,]*")
 
 
 def keywords_in(header: Sequence[str]) -> int:
     return sum(name.strip().upper() in _NEEDED for name in header)
 
 
-def in_table(rows: Rows) -> Iterator[ElementSet]:
-    header = [name.strip() for name in rows.header]
-    for number, cells in rows.body():
-        place = f"{'row' if rows.sheet.delimiter is None else 'line'} {number}"
+def in_table(sheet: Sheet) -> Iterator[ElementSet]:
+    header = [name.strip() for name in sheet.header]
+    for number, cells in sheet.body():
+        place = f"{'row' if sheet.delimiter is None else 'line'} {number}"
         if cells is UNCLOSED:
             raise ValueError(f"{place}: a quotation mark is not closed")
         filled = [cell.strip() for cell in cells]
         if not any(filled) or filled == header or (filled[0][:1] == "#" and len(filled) < 8):
             continue  # files that were joined repeat their header
-        if rows.sheet.delimiter is not None and len(cells) != len(header):
+        if sheet.delimiter is not None and len(cells) != len(header):
             raise ValueError(f"{place}: it has {len(cells)} cells, and the header {len(header)}")
         yield _element_set(place, zip(header, cells, strict=False))
 
 
-def in_json(text: str) -> Iterator[ElementSet]:
+def in_json(document: Any) -> Iterator[ElementSet]:
     """A list of records, or one."""
-    decoder = json.JSONDecoder(parse_float=str, parse_int=str, object_pairs_hook=tuple)
-    try:
-        is_list = isinstance(decoder.decode(text), list)
-    except json.JSONDecodeError as error:
-        raise ValueError(
-            f"line {error.lineno}, column {error.colno}: this JSON is damaged or cut short "
-            f"({error.msg})"
-        ) from None
-    except RecursionError:
-        raise ValueError("line 1: this JSON is nested too deeply to be a list of orbits") from None
-
-    # Read again record by record, to know the line of each.
-    at, counted, line, count = text.index("[") + 1 if is_list else 0, 0, 1, 0
-    while text[(at := _BETWEEN_RECORDS.match(text, at).end()) : at + 1] not in ("", "]"):  # type: ignore[union-attr]
-        line, counted, count = line + text.count("\n", counted, at), at, count + 1
-        record, at = decoder.raw_decode(text, at)
-        place = f"line {line}, record {count}"
-        if not isinstance(record, tuple):
-            raise ValueError(f"{place}: each orbit must be an object, with EPOCH and its elements")
-        yield _element_set(place, record)
+    for number, record in enumerate(document if isinstance(document, list) else [document], 1):
+        if not isinstance(record, dict):
+            raise ValueError(f"record {number}: each orbit must be an object, with its elements")
+        yield _element_set(f"record {number}", record.items())
 
 
 def _element_set(place: str, pairs: Iterable[tuple[str, Any]]) -> ElementSet:
@@ -94,7 +76,7 @@ def _fields(pairs: Iterable[tuple[str, Any]]) -> dict[str, str]:
     for key, value in pairs:
         if (name := key.strip().upper()) not in _USED or value is None:
             continue
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | dict):
             raise ValueError(f"{name} must be a number or text, but it holds further fields")
         if (text := str(value).strip()) and fields.setdefault(name, text) != text:
             raise ValueError(f"{name} is given twice")

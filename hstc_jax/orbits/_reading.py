@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from hstc_jax import tables
 from hstc_jax._core.text import errors_in, printable
@@ -59,8 +60,8 @@ def read_orbits(path: FilePath, *, satellites: str | Sequence[str] = ()) -> Orbi
     with errors_in(path):
         data = tables.read_bytes(Path(path), _MAX_BYTES, "an orbit file")
         _check_count(data.count(b"\n2 "))  # before any is read, where they are two-line sets
-        sheets = tables.sheets_in(data)
-        sets = list(itertools.islice(_element_sets(sheets), _MAX_SETS + 1))
+        sheets, document = tables.content_of(data, Path(path).suffix)
+        sets = list(itertools.islice(_element_sets(sheets, document), _MAX_SETS + 1))
         _check_count(len(sets))
         if not sets:
             raise ValueError(f"this holds no orbit; it must hold {_KINDS}")
@@ -84,7 +85,7 @@ def _check_count(count: int) -> None:
         raise ValueError(f"an orbit file can hold {_MAX_SETS:,} element sets at most; split it up")
 
 
-def _element_sets(sheets: Sequence[Sheet]) -> Iterable[ElementSet]:
+def _element_sets(sheets: Sequence[Sheet], document: Any) -> Iterable[ElementSet]:
     text = sheets[0].text if sheets else ""
     if page := _NO_DATA.search(text):
         line = text.count("\n", 0, page.start()) + 1
@@ -92,8 +93,8 @@ def _element_sets(sheets: Sequence[Sheet]) -> Iterable[ElementSet]:
             f"line {line}: {page[0]!r} is a server's answer that it has no such orbits; check the "
             "query, and save the file again"
         )
-    if re.match(r'\s*(\[\s*[]{["]|\{\s*["}])', text):
-        return _omm.in_json(text)
+    if document is not None:
+        return _omm.in_json(document)
     lines = _two_line.filled_lines(text)
     if lines and lines[0][1].startswith(("<", "CCSDS_OMM_VERS =", "CCSDS_OMM_VERS  ")):
         raise ValueError(

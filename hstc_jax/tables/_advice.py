@@ -9,15 +9,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hstc_jax.tables import _filters, _headers
 from hstc_jax.tables._arrays import columns_of, rows_of, usable
 from hstc_jax.tables._cells import Cells, collect
-from hstc_jax.tables._filters import filters_of, kept_by, names_a_system, parting, telling_columns
 from hstc_jax.tables._headers import DB, LINEAR, QUANTITIES, is_number, kind_of, matching, unit_in
-from hstc_jax.tables._layout import CN0, OWNERS, POWER, Layout, Wanted, listed, locate, score
+from hstc_jax.tables._layout import OWNERS, listed, locate, score
 from hstc_jax.tables._numbers import blanks, is_empty
-from hstc_jax.tables._rows import Rows, Sheet, find_header
+from hstc_jax.tables._options import CN0, POWER, Wanted, column_flag
+from hstc_jax.tables._rows import Sheet, find_header
 from hstc_jax.tables._table import Table
-from hstc_jax.tables._units import column_flag
 from hstc_jax.tables._variables import Variables, beside, texts
 
 _MAX_LISTED = 40
@@ -30,14 +30,14 @@ def refusal(problem: str, sheets: Sequence[Sheet], wanted: Wanted) -> ValueError
         known = sum(kind_of(cell) is not None for cell in words[:200])
         return score(wanted, cells) + known + len(words) / (1 + len(words))
 
-    rows = find_header(sheets, likeness)
-    return ValueError(problem) if rows is None else _about_rows(problem, rows, wanted)
+    sheet = find_header(sheets, likeness)
+    return ValueError(problem) if sheet is None else _about_rows(problem, sheet, wanted)
 
 
 def refusal_of_arrays(problem: str, variables: Variables, wanted: Wanted) -> ValueError:
     def merit(name: str) -> tuple[bool, bool, bool, int]:
         size = variables[name].size
-        is_ours = (kind_of(name) or "").removeprefix("mean_") in QUANTITIES
+        is_ours = _headers.quantity_of(name) in QUANTITIES
         return size > 1, is_ours, kind_of(name) not in ("user", "time"), size
 
     def holds_numbers(name: str) -> bool:
@@ -56,7 +56,7 @@ def refusal_of_arrays(problem: str, variables: Variables, wanted: Wanted) -> Val
         return _about_rows(problem, rows_of([*columns.items()]), wanted)
 
     shapes = [f"{x!r}{' of shape ' * bool(y.ndim)}{y.shape or ''}" for x, y in variables.items()]
-    stem, kind = wanted.quantities[0], (kind_of(name) or "").removeprefix("mean_")
+    stem, kind = wanted.quantities[0], _headers.quantity_of(name)
     advice = f"Try {column_flag(f'{stem}_db', name)}"
     if kind in ("cn0", "power"):
         kinds: _Kinds = {"mean_" * wanted.of_means + kind: [0]}
@@ -68,34 +68,34 @@ def refusal_of_arrays(problem: str, variables: Variables, wanted: Wanted) -> Val
     return ValueError(f"{problem}. It has {', '.join(shapes[:_MAX_LISTED])}. {advice}")
 
 
-def _about_rows(problem: str, rows: Rows, wanted: Wanted) -> ValueError:
-    names, advice = listed([*filter(str.strip, rows.header)], _MAX_LISTED, 100), ""
-    is_there = functools.partial(matching, rows.header)
+def _about_rows(problem: str, sheet: Sheet, wanted: Wanted) -> ValueError:
+    names, advice = listed([*filter(str.strip, sheet.header)], _MAX_LISTED, 100), ""
+    is_there = functools.partial(matching, sheet.header)
     found = {ours: theirs for ours, theirs in wanted.columns.items() if all(map(is_there, theirs))}
     with contextlib.suppress(ValueError):
-        layout = locate(rows.header, dataclasses.replace(wanted, columns=found))
-        advice = _advice(rows, layout, wanted) if wanted.quantities else ""
-    place = "It" if rows.sheet.arrays else f"Row {rows.sheet.top[rows.index][0]}"
+        layout = locate(sheet.header, dataclasses.replace(wanted, columns=found))
+        advice = _advice(Table(sheet, layout, wanted)) if wanted.quantities else ""
+    place = "It" if sheet.arrays else f"Row {sheet.top[sheet.index][0]}"
     return ValueError(f"{problem}. {place} has {names}{advice}")
 
 
-def _cells_to_advise_on(rows: Rows, places: Sequence[int], layout: Layout, wanted: Wanted) -> Cells:
+def _collect_again(table: Table, places: Sequence[int]) -> None:
     """From the whole file, since a second system or a first value may come late in it."""
-    places = [*places, *layout.used, *telling_columns(rows)]
+    sheet = table.sheet
+    places = [*places, *table.layout.used, *_filters.telling_columns(sheet)]
     try:
-        filters = filters_of(rows.header, layout, wanted)
-        cells = collect(rows, [*places, *(x.place for x in filters)], tag=rows.tag)
-        return kept_by(filters, cells, [])
+        table.cells = collect(sheet, [*places, *_filters.filter_places(table)], tag=sheet.tag)
+        _filters.keep_filtered(table)
     except ValueError:  # a bad row or filter is named once the columns are found
-        top = [[*row, *[""] * len(rows.header)] for _, row in rows.first if "".join(row).strip()]
+        top = [[*row, *[""] * len(sheet.header)] for _, row in sheet.first if "".join(row).strip()]
         columns = {place: np.array([row[place] for row in top], object) for place in places}
-        return Cells(columns, np.arange(len(top)), [])
+        table.cells = Cells(columns, np.arange(len(top)), [])
 
 
-def _advice(rows: Rows, layout: Layout, wanted: Wanted) -> str:
-    header = rows.header
-    known = {place: kind for place, cell in enumerate(header) if (kind := kind_of(cell))}
-    cells = _cells_to_advise_on(rows, list(known), layout, wanted)
+def _advice(table: Table) -> str:
+    known = {place: kind for place, x in enumerate(table.sheet.header) if (kind := kind_of(x))}
+    _collect_again(table, list(known))
+    header, layout, wanted, cells = table.sheet.header, table.layout, table.wanted, table.cells
     empty = {place for place, x in cells.columns.items() if len(x) and is_empty(x)}
     kinds: _Kinds = {}
     for place, kind in known.items():
@@ -104,7 +104,7 @@ def _advice(rows: Rows, layout: Layout, wanted: Wanted) -> str:
 
     flags: list[str] = []
     note, wide, values = "", layout.wide, layout.value_places
-    others = [x for _, row in rows.first[:9] for k, x in enumerate(row) if x and k not in known]
+    others = [x for _, y in table.sheet.first[:9] for k, x in enumerate(y) if x and k not in known]
     is_one_user = layout.lacks_owner(wanted) and "time" in kinds and all(map(is_number, others))
     is_one_user &= not (owner or layout.given or wanted.of_means)
     if empty >= {*values} or is_one_user:
@@ -125,7 +125,7 @@ def _advice(rows: Rows, layout: Layout, wanted: Wanted) -> str:
         if wanted.of_samples:
             note += "; or, if these are the satellite link's samples, --as-link in place of a user"
     elif owner and wanted.owners and not (wide or layout.is_gain):
-        flags += _separating(rows, cells, owner, layout, wanted.owners[0], "slot" in wanted.ours)
+        flags += _separating(table, owner)
     if flags and not (wide or wanted.skip_blank):
         flags += ["--skip-blank"] * any(blanks(cells.columns[x]).any() for x in values)
     return f". Try {' '.join(flags)}{note}" if flags else ""
@@ -167,15 +167,13 @@ def _common_start(names: Sequence[str]) -> str:
     return "".join(letters[0] for letters in same)
 
 
-def _separating(
-    rows: Rows, cells: Cells, owner: list[int], layout: Layout, ours: str, has_slots: bool
-) -> list[str]:
+def _separating(table: Table, owner: list[int]) -> list[str]:
     """The flags under which no two users share a name, and with slots none stands twice in one."""
-    header, slot = rows.header, layout.places.get("slot", [])
-    time, parts = parting(rows, cells, owner, slot, has_slots=has_slots)
+    header, layout, has_slots = table.sheet.header, table.layout, "slot" in table.wanted.ours
+    time, parts = _filters.parting(table, owner)
     # Two receivers of one user are two links to fit, but they are not two users to schedule.
-    joined = [x for x in parts if names_a_system(header[x]) or not has_slots]
-    ours = next((x for x in OWNERS if x in layout.places), ours)
+    joined = [x for x in parts if _filters.names_a_system(header[x]) or not has_slots]
+    ours = next((x for x in OWNERS if x in table), table.wanted.owners[0])
     flags = []
     if ours not in layout.places or joined:
         named = [*joined, *(owner if ours not in layout.given else [])]
@@ -183,17 +181,16 @@ def _separating(
     if has_slots and time is not None:
         flags.append(column_flag("slot", header[time]))
     for place in (x for x in parts if x not in joined):
-        value = next(filter(str.strip, cells.columns[place]), "").strip()
+        value = next(filter(str.strip, table.cells.columns[place]), "").strip()
         flags.append(f"--where {shlex.quote(f'{header[place].strip()}={value}')}")
     return flags
 
 
 def for_a_repeat(table: Table) -> str:
     """What would tell apart two rows that have one user and slot."""
-    rows, layout, within = table.rows, table.layout, " of this slot" * ("slot" in table)
-    cells = _cells_to_advise_on(rows, [], layout, table.wanted)
-    if flags := _separating(rows, cells, layout.places["user"], layout, "user", has_slots=True):
-        return f"{within}; try {' '.join(flags)}"
-    if within:
-        return f"{within}; keep one with --where"
+    _collect_again(table, [])
+    if flags := _separating(table, table.layout.places["user"]):
+        return f"{' of this slot' * ('slot' in table)}; try {' '.join(flags)}"
+    if "slot" in table:
+        return " of this slot; keep one with --where"
     return "; name a column of slots with --column slot=NAME"

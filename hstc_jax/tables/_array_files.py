@@ -186,7 +186,7 @@ def _decoded(dims: Sequence[Any], stored: np.ndarray, attrs: dict[str, Any]) -> 
 
 
 _REMARK = r"(?:#|//|```).*"  # a line that begins so cannot be within a string
-JSON_START = re.compile(rf"(?:\s*+{_REMARK}+)*+" + r'\s*(\{\s*["}]|\[\s*([]{["\d-]|null|NaN))')
+_JSON_START = re.compile(rf"(?:\s*+{_REMARK}+)*+" + r'\s*(\{\s*["}]|\[\s*([]{["\d-]|null|NaN))')
 _GAP = re.compile(r"[\s,]*")
 _SUFFIXES = (".json", ".jsonl", ".ndjson")
 
@@ -199,7 +199,9 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def document_in(text: str, suffix: str) -> Any:
-    """One value, or a list of those that follow one another. None for a table under a title."""
+    """One value, or a list of those that follow one another. None unless it is JSON."""
+    if not _JSON_START.match(text):
+        return None
     decoder = json.JSONDecoder(
         parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_object
     )

@@ -3,34 +3,19 @@
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from hstc_jax.tables._headers import CHANNEL, canonical, is_a_time, kind_of, matching, unit_named
-from hstc_jax.tables._layout import OWNERS, TARGET, Layout, NoSuchColumn, Wanted, listed, locate
-from hstc_jax.tables._rows import Row, Rows, Sheet, check_counts
-from hstc_jax.tables._units import Claim, column_flag
+from hstc_jax.tables._layout import OWNERS, Layout, NoSuchColumn, listed, locate, locate_all
+from hstc_jax.tables._options import TARGET, Wanted, column_flag
+from hstc_jax.tables._rows import Row, Sheet, check_counts
+from hstc_jax.tables._table import Claim, Table
 from hstc_jax.tables._variables import Labelled, Unreadable, Variables, beside, texts
 
 _WIDEST = 10  # a matrix with more than this many users for each slot needs a flag
 _MAX_SPLIT = 1000  # columns of a matrix that flags can name one by one
 _NAMES_OF_USERS = ("users", "usernames", "userids", "names", "groups")
-
-
-class Arranged(NamedTuple):
-    """The `layout` is None where the usual steps will find it.
-
-    `doubts` outlive a fit, and so do `misreadings`, which are refused unless they are confirmed.
-    `claims` are the units that the variables state.
-    """
-
-    rows: Rows
-    layout: Layout | None = None
-    notices: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-    misreadings: tuple[str, ...] = ()
-    claims: tuple[Claim, ...] = ()
 
 
 def usable(variables: Variables, name: str) -> np.ndarray:
@@ -56,17 +41,17 @@ def columns_of(variables: Variables, length: int) -> dict[str, np.ndarray]:
     }
 
 
-def rows_of(named: list[tuple[str, np.ndarray]], users: list[str] | None = None) -> Rows:
+def rows_of(named: list[tuple[str, np.ndarray]], users: list[str] | None = None) -> Sheet:
     header, columns = [name for name, _ in named], [column for _, column in named]
 
     def top() -> Iterator[Row]:
         first = (texts(x[: 1 if users else 200]) for x in columns)
         return enumerate([header, *zip(*first, strict=True)])
 
-    return Rows(Sheet(top, arrays=columns, users=users), 0)
+    return Sheet(top, arrays=columns, users=users)
 
 
-def arrange(variables: Variables, wanted: Wanted) -> Arranged:
+def arrange(variables: Variables, wanted: Wanted) -> Table:
     variables = _with_named_columns(_with_power_of_channels(variables, wanted), wanted)
     names = list(variables)
     layout = locate(names, wanted)
@@ -81,7 +66,7 @@ def arrange(variables: Variables, wanted: Wanted) -> Arranged:
     variables = beside(variables, values[0], None if wanted.of_samples else ours.get("slot"))
     used = {names[place]: usable(variables, names[place]) for place in layout.used}
     units = {name: unit for name in values if (unit := getattr(used[name], "unit", ""))}
-    claims = tuple(Claim(unit_named(x) or repr(x), f"{name!r} itself") for name, x in units.items())
+    claims = [Claim(unit_named(x) or repr(x), f"{name!r} itself") for name, x in units.items()]
     main, is_guess = used[values[0]], layout.value and layout.value not in layout.given
     # In a saved workspace, a lone number called snr is a setting beside the measurements.
     if is_guess and not main.ndim and any(x.ndim for x in variables.values()):
@@ -96,14 +81,14 @@ def arrange(variables: Variables, wanted: Wanted) -> Arranged:
             blanks = np.full(length - used[name].size, "", object)
             variables[name] = np.concatenate([texts(used[name].ravel()), blanks])
     elif layout.value and (main.ndim == 2 or _has_no_owner(variables, layout, wanted)):
-        return _from_matrix(variables, layout, wanted)._replace(claims=claims)
+        return _from_matrix(variables, layout, wanted, claims)
     else:
         length = main.size
     columns = columns_of(variables, length)
     for name in used.keys() - columns.keys():
         shape = used[name].shape
         raise ValueError(f"{name!r} has the shape {shape}, but {values[0]!r} {main.shape}")
-    return Arranged(rows_of([*columns.items()]), claims=claims)
+    return Table(rows_of([*columns.items()]), locate_all([*columns], wanted), wanted, claims=claims)
 
 
 def _with_power_of_channels(variables: Variables, wanted: Wanted) -> Variables:
@@ -163,7 +148,9 @@ def _has_no_owner(variables: Variables, layout: Layout, wanted: Wanted) -> bool:
     )
 
 
-def _from_matrix(variables: Variables, layout: Layout, wanted: Wanted) -> Arranged:
+def _from_matrix(
+    variables: Variables, layout: Layout, wanted: Wanted, claims: list[Claim]
+) -> Table:
     names = list(variables)
     role_of = {names[place]: ours for ours, places in layout.places.items() for place in places}
     name = names[layout.value_places[0]]
@@ -219,7 +206,7 @@ def _from_matrix(variables: Variables, layout: Layout, wanted: Wanted) -> Arrang
     notice += "; if it is the satellite link's, add --as-link" * (wanted.of_samples and width == 1)
     layout = Layout(places, layout.value, layout.given, wide=True)
     rows, counting = rows_of([*named, *columns.items()], users), _counting(name, matrix, layout)
-    return Arranged(rows, layout, (notice,), tuple(doubts), tuple(counting))
+    return Table(rows, layout, wanted, [notice], doubts, list(counting), claims)
 
 
 def _counted(count: int, thing: str) -> str:

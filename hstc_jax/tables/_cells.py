@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hstc_jax.tables._rows import UNCLOSED, Row, Rows, split
+from hstc_jax.tables._rows import UNCLOSED, Row, Sheet, split
 from hstc_jax.tables._variables import texts
 
 _STARTS_DATA = np.array([bytes([octet]).isalnum() or octet in b"+-." for octet in range(256)])
@@ -73,25 +73,25 @@ class Sieve:
 
 
 def collect(
-    rows: Rows, places: Collection[int], *, keep_empty: bool = False, tag: str | None = None
+    sheet: Sheet, places: Collection[int], *, keep_empty: bool = False, tag: str | None = None
 ) -> Cells:
     """With `keep_empty`, a row of empty cells is data if it stands between other rows."""
-    sieve = Sieve(len(rows.header), rows.sheet.delimiter, keep_empty, [], tag)
+    sieve = Sieve(len(sheet.header), sheet.delimiter, keep_empty, [], tag)
     ordered = sorted({0, *places})
-    if arrays := rows.sheet.arrays:
+    if arrays := sheet.arrays:
         return Cells({x: texts(arrays[x]) for x in ordered}, 1 + np.arange(len(arrays[0])), [])
-    if (cells := by_lines(rows, ordered, sieve)) is None:
-        cells = row_by_row(rows, ordered, sieve)
+    if (cells := by_lines(sheet, ordered, sieve)) is None:
+        cells = row_by_row(sheet, ordered, sieve)
     if keep_empty:
         filled = np.flatnonzero(np.any([x != "" for x in cells.columns.values()], axis=0))
         cells = cells.only(slice(filled[0], filled[-1] + 1) if filled.size else slice(0))
     return cells
 
 
-def row_by_row(rows: Rows, places: Sequence[int], sieve: Sieve) -> Cells:
+def row_by_row(sheet: Sheet, places: Sequence[int], sieve: Sieve) -> Cells:
     columns: dict[int, list[str]] = {place: [] for place in places}
     numbers = []
-    for number, row in rows.body():
+    for number, row in sheet.body():
         if sieve.keeps(number, row):
             numbers.append(number)
             for place, cells in columns.items():
@@ -100,16 +100,16 @@ def row_by_row(rows: Rows, places: Sequence[int], sieve: Sieve) -> Cells:
     return Cells(arrays, np.array(numbers, int), sieve.comments)
 
 
-def by_lines(rows: Rows, places: Sequence[int], sieve: Sieve) -> Cells | None:
+def by_lines(sheet: Sheet, places: Sequence[int], sieve: Sieve) -> Cells | None:
     """The same, several times as fast, or None unless the file has a row on each line.
 
     pandas numbers no rows and passes over stray cells, so each line that may not be an ordinary
     row still goes through the sieve.
     """
-    if sieve.delimiter is None or not rows.first:
+    if sieve.delimiter is None or not sheet.first:
         return None
-    first = rows.first[0][0]
-    data = rows.sheet.text.split("\n", first - 1)[-1].encode().removesuffix(b"\n") + b"\n"
+    first = sheet.first[0][0]
+    data = sheet.text.split("\n", first - 1)[-1].encode().removesuffix(b"\n") + b"\n"
     try:
         frame = pd.read_csv(
             io.BytesIO(sieve.delimiter.encode() * (sieve.width - 1) + b"_\n" + data),

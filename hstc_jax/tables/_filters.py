@@ -4,26 +4,17 @@ import re
 import shlex
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hstc_jax.tables._cells import Cells
-from hstc_jax.tables._headers import QUALIFIERS, is_a_time, is_number, kind_of, words_of
-from hstc_jax.tables._layout import (
-    FIT_WARNINGS,
-    OWNERS,
-    Layout,
-    NoSuchColumn,
-    Wanted,
-    columns_called,
-    listed,
-    quoted,
-)
+from hstc_jax.tables._headers import QUALIFIERS, is_a_time, is_number, kind_of, matching, words_of
+from hstc_jax.tables._layout import OWNERS, Layout, columns_called, listed
 from hstc_jax.tables._numbers import blanks
-from hstc_jax.tables._rows import Rows
-from hstc_jax.tables._units import column_flag
+from hstc_jax.tables._options import FIT_WARNINGS, column_flag
+from hstc_jax.tables._rows import Sheet
+from hstc_jax.tables._table import Table
 from hstc_jax.tables._workbook import Summary, Uncalculated
 
 _NAMES = (*OWNERS, "slot")
@@ -39,48 +30,39 @@ _SUMMARY = re.compile(
 )
 
 
-class Filter(NamedTuple):
-    """Rows with one of the `values` in this column are the ones to `keep`, or to leave out."""
-
-    place: int
-    header: str
-    values: Sequence[str]
-    keep: bool
-
-
-def filters_of(header: Sequence[str], layout: Layout, wanted: Wanted) -> list[Filter]:
-    """Each names its column as the file does or, failing that, as we do."""
-    filters = []
-    for keep, given in ((True, wanted.where), (False, wanted.exclude)):
-        for name, values in given.items():
-            try:
-                places = columns_called(header, [name])
-            except NoSuchColumn:
-                if not (places := layout.places.get(name, [])):
-                    raise
-            if len(places) > 1:
-                raise ValueError(f"--where needs one column, not {quoted(header, places)}")
-            filters.append(Filter(places[0], quoted(header, places), values, keep))
-    return filters
+def _place_of(table: Table, name: str) -> int:
+    """A filter names its column as the file does or, failing that, as we do."""
+    if name in table and not matching(table.sheet.header, name):
+        places = table.layout.places[name]
+    else:
+        places = columns_called(table.sheet.header, [name])
+    if len(places) > 1:
+        raise ValueError(f"--where needs one column, not {table.quoted(places)}")
+    return places[0]
 
 
-def kept_by(filters: Sequence[Filter], cells: Cells, notices: list[str]) -> Cells:
+def filter_places(table: Table) -> list[int]:
+    return [_place_of(table, name) for name in (*table.wanted.where, *table.wanted.exclude)]
+
+
+def keep_filtered(table: Table) -> None:
     """A value that no row has may be a slip, which would change the result."""
-    kept = np.ones(len(cells), bool)
-    for place, header, values, keep in filters:
-        codes, distinct = cells.coded(place)
-        present = [_comparable(cell) for cell in distinct]
-        for value in (x for x in values if _comparable(x) not in present):
-            shown = listed(distinct, _MAX_VALUES_LISTED, 40)
-            problem = f"no row has {value!r} in the column {header}, which holds {shown}"
-            if keep:
-                raise ValueError(problem)
-            notices.append(problem)
-        chosen = {*map(_comparable, values)}
-        kept &= np.array([cell in chosen for cell in present])[codes] == keep
+    kept = np.ones(len(table), bool)
+    for keep, filters in ((True, table.wanted.where), (False, table.wanted.exclude)):
+        for name, values in filters.items():
+            codes, distinct = table.cells.coded(place := _place_of(table, name))
+            present = [_comparable(cell) for cell in distinct]
+            for value in (x for x in values if _comparable(x) not in present):
+                header, shown = table.quoted([place]), listed(distinct, _MAX_VALUES_LISTED, 40)
+                problem = f"no row has {value!r} in the column {header}, which holds {shown}"
+                if keep:
+                    raise ValueError(problem)
+                table.notices.append(problem)
+            chosen = {*map(_comparable, values)}
+            kept &= np.array([cell in chosen for cell in present])[codes] == keep
     if not kept.any():
         raise ValueError("no row meets every --where")
-    return cells.only(kept) if filters else cells
+    table.cells = table.cells if kept.all() else table.cells.only(kept)
 
 
 def _comparable(text: str) -> str:
@@ -90,8 +72,8 @@ def _comparable(text: str) -> str:
     return f"{number[1]}.{number[2]}".removesuffix(".") if number else text
 
 
-def without_blanks(cells: Cells, layout: Layout, notices: list[str]) -> Cells:
-    blank = np.zeros(len(cells), bool)
+def skip_blanks(table: Table) -> None:
+    cells, layout, blank = table.cells, table.layout, np.zeros(len(table), bool)
     for ours, places in layout.places.items():
         if ours != FIT_WARNINGS and not (layout.wide and ours in (layout.value, *OWNERS)):
             for place in places:
@@ -99,16 +81,16 @@ def without_blanks(cells: Cells, layout: Layout, notices: list[str]) -> Cells:
     if blank.all():
         raise ValueError("every row has a blank, so --skip-blank leaves none")
     first = f", starting with row {cells.numbers[blank.argmax()]}" * bool(blank.any())
-    notices.append(f"skipped {blank.sum():,} of {len(cells):,} rows for a blank{first}")
-    return cells.only(~blank)
+    table.notices.append(f"skipped {blank.sum():,} of {len(cells):,} rows for a blank{first}")
+    table.cells = cells.only(~blank)
 
 
-def refuse_uncalculated(rows: Rows, cells: Cells, places: Sequence[int]) -> None:
-    for place in () if rows.sheet.delimiter or rows.sheet.arrays else places:
-        for number, cell in zip(cells.numbers, cells.columns[place], strict=True):
+def refuse_uncalculated(table: Table, places: Sequence[int]) -> None:
+    for place in places if table.sheet.name else ():
+        for number, cell in zip(table.cells.numbers, table.cells.columns[place], strict=True):
             if isinstance(cell, Uncalculated):
                 raise ValueError(
-                    f"row {number}, column {quoted(rows.header, [place])}: the formula "
+                    f"row {number}, column {table.quoted([place])}: the formula "
                     f"{cell[:100]!r} was never calculated; open the workbook in a spreadsheet "
                     "program, recalculate it and save it"
                 )
@@ -121,8 +103,9 @@ def label_places(layout: Layout) -> list[int]:
     return sorted(names | ({0, before} - {*layout.used}))
 
 
-def summaries(rows: Rows, cells: Cells, layout: Layout) -> Iterator[str]:
+def summaries(table: Table) -> Iterator[str]:
     """Doubts about a Total and the like. None is left out unasked: a user may have that name."""
+    sheet, cells, layout = table.sheet, table.cells, table.layout
     for place in label_places(layout):
         column, distinct = cells.columns[place], cells.coded(place)[1].tolist()
         labels = distinct if len(distinct) > 1 and re.search(r"[^\W\d_]", "".join(distinct)) else []
@@ -130,14 +113,14 @@ def summaries(rows: Rows, cells: Cells, layout: Layout) -> Iterator[str]:
             labels = [label for label in labels if label.lower() != "average"]
         if found := [x for x in labels if len(x) < 60 and _SUMMARY.fullmatch(x.strip())][:5]:
             shown = [f"{cells.numbers[np.argmax(column == x)]} ({x!r})" for x in found]
-            name = rows.header[place].strip()
+            name = sheet.header[place].strip()
             flags = " ".join(f"--where {shlex.quote(f'{name}!={x.strip()}')}" for x in found)
             remedy = f"to leave it out, add {flags}" if name else "delete it if so"
             yield f"row {' and row '.join(shown)} may sum up the others; {remedy}"
-    for place in layout.value_places if layout.wide and not rows.sheet.users else ():
-        if re.search(rf"\b(?:{_SUMS}|{QUALIFIERS})\b", words_of(cell := rows.header[place])):
+    for place in layout.value_places if layout.wide and not sheet.users else ():
+        if re.search(rf"\b(?:{_SUMS}|{QUALIFIERS})\b", words_of(cell := sheet.header[place])):
             yield f"the column {cell!r} may sum up others; if so, give --column for the rest alone"
-    if not (rows.sheet.delimiter or rows.sheet.arrays):
+    if sheet.name:
         marks = [[isinstance(x, Summary) for x in cells.columns[k]] for k in layout.value_places]
         if 0 < len(sums := np.flatnonzero(np.any(marks, 0))) <= len(cells) / 2:  # no moving average
             yield f"row {cells.numbers[sums[0]]} has a formula that sums up other rows; delete it"
@@ -157,11 +140,11 @@ def _is_named_so(header: str) -> bool:
     return names_a_system(header) or bool(_PATH.search(words_of(header)))
 
 
-def telling_columns(rows: Rows) -> list[int]:
+def telling_columns(sheet: Sheet) -> list[int]:
     """The columns of times, and those that could part users, by their name or by their words."""
     times, named, words = [], [], []
-    for place, header in enumerate(rows.header[:1000]):
-        top = {row[place].strip() for _, row in rows.first if place < len(row)} - {""}
+    for place, header in enumerate(sheet.header[:1000]):
+        top = {row[place].strip() for _, row in sheet.first if place < len(row)} - {""}
         if is_a_time(header):
             times.append(place)
         elif (kind := kind_of(header)) is None and _is_named_so(header):
@@ -180,23 +163,19 @@ def _distinct(cells: Cells, places: Sequence[int]) -> int:
     return int(codes.max(initial=-1)) + 1
 
 
-def parting(
-    rows: Rows, cells: Cells, owner: Sequence[int], slot: Sequence[int], *, has_slots: bool
-) -> tuple[int | None, list[int]]:
-    """The column of times, unless the `slot` is known, and those that part a name at one time.
+def parting(table: Table, owner: Sequence[int]) -> tuple[int | None, list[int]]:
+    """The column of times, unless that of slots is known, and those that part a name at one time.
 
     Samples with no time repeat a name as a matter of course, so only a system parts those.
     """
-    header, keys = rows.header, [*owner, *slot]
-    columns = [place for place in telling_columns(rows) if place not in keys]
+    header, cells, slot = table.sheet.header, table.cells, table.layout.places.get("slot", [])
+    keys, has_slots = [*owner, *slot], "slot" in table.wanted.ours
+    columns = [place for place in telling_columns(table.sheet) if place not in keys]
     times = [x for x in columns if is_a_time(header[x])]
     time = max([] if slot else times, key=lambda x: _distinct(cells, [*keys, x]), default=None)
-    if time is not None and (
-        not has_slots or _distinct(cells, [*keys, time]) > _distinct(cells, keys)
-    ):
-        keys.append(time)
-    else:
+    if time is not None and has_slots and _distinct(cells, [*keys, time]) == _distinct(cells, keys):
         time = None
+    keys += [] if time is None else [time]
     is_timed, parts = has_slots or time is not None, list[int]()
     for place in (x for x in columns if x not in times and len(cells.coded(x)[1]) <= _MAX_VALUES):
         if names_a_system(header[place]):  # its satellites may never be in view together
@@ -209,16 +188,14 @@ def parting(
     return time, parts
 
 
-def merged_users(rows: Rows, cells: Cells, layout: Layout) -> list[str]:
+def merged_users(table: Table) -> Iterator[str]:
     """A doubt about samples, if one name in them stands for several users."""
-    ours = next(x for x in OWNERS if x in layout.places)
+    header, layout, ours = table.sheet.header, table.layout, next(x for x in OWNERS if x in table)
     owner = layout.places[ours]
-    parts = [x for x in parting(rows, cells, owner, [], has_slots=False)[1] if x not in layout.used]
-    if not parts or (ours == "group" and not any(names_a_system(rows.header[x]) for x in parts)):
-        return []
-    named = [*parts, *(owner if ours not in layout.given else [])]
-    flags = " ".join(column_flag(ours, rows.header[place]) for place in named)
-    return [
-        f"a name in {quoted(rows.header, owner)} stands for rows that {quoted(rows.header, parts)} "
-        f"tells apart; to part them, add {flags}"
-    ]
+    parts = [x for x in parting(table, owner)[1] if x not in layout.used]
+    if any(ours != "group" or names_a_system(header[x]) for x in parts):
+        named = [*parts, *(owner if ours not in layout.given else [])]
+        yield (
+            f"a name in {table.quoted(owner)} stands for rows that {table.quoted(parts)} tells "
+            f"apart; to part them, add {' '.join(column_flag(ours, header[x]) for x in named)}"
+        )

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from hstc_jax._core.text import decode
 from hstc_jax.tables import _array_files, _workbook
@@ -47,16 +48,12 @@ def open_table(path: Path) -> list[Sheet] | Variables:
         with warnings.catch_warnings(action="ignore"):  # of odd variables, which may not be needed
             document = read(data)
         return variables_in(document, path.stem)
-    sheets = sheets_in(data)
-    if sheets and _array_files.JSON_START.match(text := sheets[0].text):
-        if (document := _array_files.document_in(text, path.suffix)) is not None:
-            return variables_in(document, path.stem)
-        _check_width(text)
-    return sheets
+    sheets, document = content_of(data, path.suffix)
+    return sheets if document is None else variables_in(document, path.stem)
 
 
-def sheets_in(data: bytes) -> list[Sheet]:
-    """Each way to take text or a workbook as rows."""
+def content_of(data: bytes, suffix: str) -> tuple[list[Sheet], Any]:
+    """Each way to take text or a workbook as rows; and if it is JSON, its document."""
     for start, kind in _OTHERS.items():
         if re.match(start, data):
             raise ValueError(f"this is {kind}")
@@ -66,14 +63,12 @@ def sheets_in(data: bytes) -> list[Sheet]:
             raise ValueError(f"this is {_OTHER_ARCHIVES[member]}")
         if members and "[Content_Types].xml" not in members:
             raise ValueError("this is a zip archive, and no .xlsx workbook; unpack it")
-        return [Sheet(rows, name) for name, rows in _workbook.visible_sheets(data)]
+        return [Sheet(rows, name) for name, rows in _workbook.visible_sheets(data)], None
     text, encoding = decode(data)
-    if not _array_files.JSON_START.match(text):
+    if (document := _array_files.document_in(text, suffix)) is None:
         _check_width(text)
-    return [
-        Sheet(functools.partial(split, text, mark), delimiter=mark, text=text, encoding=encoding)
-        for mark in _DELIMITERS
-    ]
+    sheet = functools.partial(Sheet, text=text, encoding=encoding)
+    return [sheet(functools.partial(split, text, x), delimiter=x) for x in _DELIMITERS], document
 
 
 def _members(data: bytes) -> list[str]:

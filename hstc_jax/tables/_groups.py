@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from hstc_jax._core.domains import DOMAINS
-from hstc_jax.tables._layout import FIT_WARNINGS, TARGET, Wanted
-from hstc_jax.tables._options import Options, checked
-from hstc_jax.tables._reading import read_table
-from hstc_jax.tables._table import FilePath, Table
+from hstc_jax.tables._options import FIT_WARNINGS, TARGET, Options, Wanted
+from hstc_jax.tables._reading import FilePath, reading
+from hstc_jax.tables._table import Table
 
 if TYPE_CHECKING:
     from hstc_jax.channel import ShadowedRician
@@ -58,47 +57,41 @@ def read_groups(path: FilePath, *, rates: bool = True, **options: Unpack[Options
         >>> print(files.read_groups("samples/groups.csv").names[:2])
         ['harbour' 'ridge']
     """
-    columns, given = ["group", "user", "users", *[TARGET] * rates, FIT_WARNINGS], checked(options)
-    wanted = Wanted(columns, ["mean_snr"], owners=["group"], has_common_rate=not rates, **given)
-    table = read_table(_file_or_fit(path), wanted)
-    groups = _by_columns(table) if table.layout.wide else _by_rows(table)
-    table.report()
-    return groups
+    columns = ["group", "user", "users", *[TARGET] * rates, FIT_WARNINGS]
+    wanted = Wanted(columns, ["mean_snr"], owners=["group"], has_common_rate=not rates)
+    with reading(_file_or_fit(path), wanted.given(options)) as table:
+        return _groups_in(table)
 
 
 def _file_or_fit(path: FilePath) -> Path:
     return Path(path) / "fit.csv" if Path(path).is_dir() else Path(path)
 
 
-def _by_rows(table: Table) -> Groups:
-    group, names = table.names("group")
-    mean_snr = table.linear(allow_zero=False)[:, 0]
-    if "user" not in table:
-        table.refuse_repeats(group, "group", lambda: _FIT_FIRST)
-    mean_snr = table.of_each_group(mean_snr, group, table.value, "this group has another mean SNR")
-    if (rate := table.targets()) is not None:
-        rate = table.of_each_group(rate[:, 0], group, TARGET, "this group has another rate")
-    listed = "user" in table or "users" in table
-    return Groups(names, mean_snr, _members(table, group, len(names)) if listed else None, rate)
-
-
-def _by_columns(table: Table) -> Groups:
-    if len(table) > 1:
+def _groups_in(table: Table) -> Groups:
+    wide = table.layout.wide
+    if wide and len(table) > 1:
         raise ValueError(
-            f"{table.path}: a column for each group needs one row of means, not {len(table):,}; "
+            f"a column for each group needs one row of means, not {len(table):,}; "
             f"keep one with --where{_FIT_FIRST}"
         )
-    (mean_snr,), targets = table.linear(allow_zero=False), table.targets()
-    present = ~np.isnan(mean_snr)
-    if not present.any():
+    group, names = table.owners("group")
+    group, means, rate = group.ravel(), table.linear(allow_zero=False).ravel(), table.targets()
+    if not (present := ~np.isnan(means)).any():
         raise table.error(0, table.value, "this and every other group is blank")
-    rate = None if targets is None else np.broadcast_to(targets[0], present.shape)[present]
-    return Groups(table.users_of_columns()[present], mean_snr[present], None, rate)
+    if wide:
+        return Groups(names[present], means[present], None, None if rate is None else rate[present])
+    if "user" not in table:
+        table.refuse_repeats(group, "group", lambda: _FIT_FIRST)
+    means = table.of_each_group(means, group, table.value, "this group has another mean SNR")
+    if rate is not None:
+        rate = table.of_each_group(rate, group, TARGET, "this group has another rate")
+    listed = "user" in table or "users" in table
+    return Groups(names, means, _members(table, group, len(names)) if listed else None, rate)
 
 
 def _members(table: Table, group: np.ndarray, count: int) -> list[list[str]]:
     if "user" in table and "users" in table:
-        raise ValueError(f"{table.path}: keep only one of the columns user and users")
+        raise ValueError("keep only one of the columns user and users")
     column = "user" if "user" in table else "users"
     codes, cells = table.names(column)
     members: list[list[str]] = [[] for _ in range(count)]
@@ -133,12 +126,11 @@ def read_link(path: FilePath) -> "ShadowedRician":
         >>> files.read_link("link.csv")
         ShadowedRician(b0=0.126, m=10.1, omega=0.835)
     """
-    wanted = Wanted([*DOMAINS, FIT_WARNINGS], required=list(DOMAINS), **checked({}))
-    table = read_table(_file_or_fit(path), wanted)
-    if len(table) > 1:
-        raise ValueError(f"{path}: a link has one row of b0, m and omega, not {len(table)}")
-    numbers = [table.numbers(name).item() for name in DOMAINS]
-    table.report()
+    wanted = Wanted([*DOMAINS, FIT_WARNINGS], required=list(DOMAINS))
+    with reading(_file_or_fit(path), wanted) as table:
+        if len(table) > 1:
+            raise ValueError(f"a link has one row of b0, m and omega, not {len(table)}")
+        numbers = [table.numbers(name).item() for name in DOMAINS]
     from hstc_jax.channel import ShadowedRician  # a bad table is refused before JAX loads
 
     return ShadowedRician(*numbers)

@@ -100,6 +100,11 @@ def kind_of(header: str) -> str | None:
     return "time" if any(_TIME.fullmatch(_squashed(x)) for x in (bare, *bracketed)) else None
 
 
+def quantity_of(header: str) -> str:
+    """Its kind, whether it holds samples or means."""
+    return (kind_of(header) or "").removeprefix("mean_")
+
+
 def is_a_time(header: str) -> bool:
     return kind_of(header) == "time" or canonical(header) == "slot"
 

@@ -1,76 +1,16 @@
 """Which of a file's columns are ours."""
 
-import functools
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
-from hstc_jax.tables._headers import CHANNEL, canonical, is_pattern, kind_of, matching
+from hstc_jax.tables._headers import canonical, is_pattern, kind_of, matching
+from hstc_jax.tables._options import BY_FLAG, CN0, POWER, Wanted
 
-TARGET = "target_rate"  # or rate; where both stand, as in our own output, this is the target
-FIT_WARNINGS = "fit_warnings"
-CN0, POWER = "cn0_dbhz", "power_dbm"
-_BY_FLAG = [CN0, POWER, CHANNEL]  # values that no header gives by itself
 _CONVERTED = {"cn0": CN0, "power": POWER}
 OWNERS = ("user", "group", "users")
 _JOINED = ("user", "group", "slot")  # several columns can make up one such name
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """What a reader looks for, and then the checked `Options`, which the user gave.
-
-    Attributes:
-        ours: the columns that it uses if they are there.
-        quantities: what the values may be, in order of preference, without a unit.
-        required: those of `ours` that must be there.
-        owners: one of these columns must say whose each SNR is.
-        unused: may be named with --column, so that one set of flags serves several commands.
-        has_common_rate: the caller gives one rate, so a column of them is not read.
-    """
-
-    ours: Sequence[str]
-    quantities: Sequence[str] = ()
-    required: Sequence[str] = ()
-    owners: Sequence[str] = ()
-    unused: Sequence[str] = ()
-    has_common_rate: bool = False
-    _: KW_ONLY
-    columns: dict[str, list[str]]
-    where: dict[str, list[str]]
-    exclude: dict[str, list[str]]
-    bandwidth_hz: float | None = None
-    noise_dbm: float | None = None
-    skip_blank: bool = False
-    users_in: str | None = None
-    as_is: bool = False
-
-    @property
-    def converts(self) -> str | None:
-        """The kind of column, "cn0" or "power", that is to be made an SNR."""
-        if self.bandwidth_hz is not None:
-            return "cn0"
-        return None if self.noise_dbm is None else "power"
-
-    @functools.cached_property
-    def values(self) -> list[str]:
-        """The names that a column of values can have without a flag."""
-        return [name + ending for name in self.quantities for ending in ("_db", "")]
-
-    @functools.cached_property
-    def shown(self) -> list[str]:
-        """All those names, as a message lists them."""
-        columns = ["rate" if x == TARGET else x for x in self.ours if x != FIT_WARNINGS]
-        return [*columns, *self.values]
-
-    @functools.cached_property
-    def of_means(self) -> bool:
-        return "mean_snr" in self.quantities
-
-    @functools.cached_property
-    def of_samples(self) -> bool:
-        return "gain" in self.quantities
 
 
 @dataclass(frozen=True)
@@ -109,21 +49,6 @@ class NoSuchColumn(ValueError):
     pass
 
 
-def named_by_flags(wanted: Wanted) -> dict[str, list[str]]:
-    """The headers that the user gave, under our own spelling of each name."""
-    known = [*wanted.ours, *wanted.values, *_BY_FLAG * bool(wanted.values), *wanted.unused]
-    spelling = {canonical(name): name for name in known}
-    named: dict[str, list[str]] = {}
-    for ours, theirs in wanted.columns.items():
-        if canonical(ours) not in spelling:
-            if canonical(ours) == canonical(TARGET) and wanted.has_common_rate:
-                raise ValueError("give --rate or --column rate, not both")
-            choices = ", ".join([*wanted.shown, *_BY_FLAG])
-            raise ValueError(f"in --column OURS=THEIRS, OURS is one of {choices}; not {ours!r}")
-        named.setdefault(spelling[canonical(ours)], []).extend(theirs)
-    return named
-
-
 def score(wanted: Wanted, cells: Sequence[str]) -> int:
     """How much a row looks like the header."""
     words = [cell for cell in cells if not cell[:1].isdigit()]  # spares the rows of a wide table
@@ -143,7 +68,7 @@ def _converted(header: Sequence[str], wanted: Wanted) -> list[int]:
 
 
 def locate(header: Sequence[str], wanted: Wanted) -> Layout:
-    named = named_by_flags(wanted)
+    named = wanted.columns
     places = {ours: columns_called(header, theirs) for ours, theirs in named.items()}
     taken = {place for found in places.values() for place in found}
     free = ["" if place in taken else cell for place, cell in enumerate(header)]
@@ -151,7 +76,7 @@ def locate(header: Sequence[str], wanted: Wanted) -> Layout:
         if ours not in places and (found := _called_as_ours(free, ours)):
             places[ours] = found
 
-    values = [ours for ours in named if ours in (*wanted.values, *_BY_FLAG)]
+    values = [ours for ours in named if ours in (*wanted.values, *BY_FLAG)]
     if not values and wanted.values:
         found_values = _values(free, wanted)
         places, values = places | found_values, list(found_values)
@@ -167,6 +92,23 @@ def locate(header: Sequence[str], wanted: Wanted) -> Layout:
     wide = value in named and (len(places[value]) > 1 or (alone and is_pattern(named[value][0])))
     used = {ours: found for ours, found in places.items() if ours not in wanted.unused}
     return Layout(used, value, frozenset(named), wide)
+
+
+def locate_all(header: Sequence[str], wanted: Wanted) -> Layout:
+    """It refuses a header that lacks something."""
+    layout = locate(header, wanted)
+    missing = [wanted.values] * (layout.value is None and bool(wanted.values))
+    missing += [list(wanted.owners)] * layout.lacks_owner(wanted)
+    missing += [[name] for name in wanted.required if name not in layout.places]
+    if missing:
+        needs = ", and a column ".join(" or ".join(names) for names in missing)
+        raise NoSuchColumn(f"the header needs a column {needs}")
+    columns = quoted(header, layout.value_places)
+    if layout.wide and (layout.is_gain or not wanted.owners):
+        raise ValueError(f"a link's samples are one column, but {columns} are named")
+    for ours in layout.given & {*OWNERS} if layout.wide else ():
+        raise ValueError(f"{columns} are a user each, so leave out --column {ours}")
+    return layout
 
 
 def _values(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:

@@ -48,18 +48,18 @@ def or_refused(problem: str) -> Iterator[None]:
 
 LOG = logging.getLogger("hstc_jax.files")
 
-WINDOWS_NOTICE = "it is read as Windows-1252; if its names look wrong, save it as UTF-8"
+WINDOWS_NOTICE = "not all UTF-8, so read as Windows-1252; if its names look wrong, save it as UTF-8"
 UNCLOSED = ("",)  # stands for a row whose quotation mark swallows the rows after it
 _HEADER_WITHIN = 100
 
 Row = tuple[int, Sequence[str]]  # its number in the file, and its cells
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sheet:
     """A workbook's sheet of this `name`, a `text` split at one `delimiter`, or `arrays` as columns.
 
-    Where the arrays are those of a matrix, it has these `users`.
+    `find_header` sets the `index` of its header. Arrays that are those of a matrix have `users`.
     """
 
     rows: Callable[[], Iterator[Row]]
@@ -69,43 +69,36 @@ class Sheet:
     encoding: str = ""
     arrays: Sequence[np.ndarray] = ()
     users: Sequence[str] | None = None
+    index: int = 0
 
     @functools.cached_property
     def top(self) -> list[Row]:
         return list(itertools.islice(self.rows(), 2 if self.users else 2 * _HEADER_WITHIN))
 
-
-@dataclass(frozen=True)
-class Rows:
-    """A sheet whose header is its row at `index`."""
-
-    sheet: Sheet
-    index: int
-
     @property
     def header(self) -> Sequence[str]:
-        return self.sheet.top[self.index][1]
+        return self.top[self.index][1]
 
     @property
     def first(self) -> list[Row]:
-        return self.sheet.top[self.index + 1 :]
+        return self.top[self.index + 1 :]
 
     @property
     def tag(self) -> str | None:
         """In a log of several kinds of record, "# Raw,…" heads those that begin with "Raw"."""
-        first, mark = self.header[0].strip(), self.sheet.delimiter
+        first, mark = self.header[0].strip(), self.delimiter
         if not (mark and first.startswith("#") and len(self.header) > 1):
             return None
         tag = first[1:].strip()
         start = rf"^{re.escape(tag + mark)}(?! *{re.escape(self.header[1].strip())}\b)"
-        return tag if tag and re.search(start, self.sheet.text, re.MULTILINE) else None
+        return tag if tag and re.search(start, self.text, re.MULTILINE) else None
 
     def body(self) -> Iterator[Row]:
-        return itertools.islice(self.sheet.rows(), self.index + 1, None)
+        return itertools.islice(self.rows(), self.index + 1, None)
 
 
-def find_header(sheets: Sequence[Sheet], score: Callable[[Sequence[str]], float]) -> Rows | None:
-    """The first of the top rows with the best `score`; None if all score 0."""
+def find_header(sheets: Sequence[Sheet], score: Callable[[Sequence[str]], float]) -> Sheet | None:
+    """The sheet with the first of the top rows that has the best `score`; None if all score 0."""
     best, found = (0.0, True, True), None
     for sheet in sheets:
         under_title = False  # "Gain in dB" scores as well as the header "gain" below it
@@ -113,7 +106,7 @@ def find_header(sheets: Sequence[Sheet], score: Callable[[Sequence[str]], float]
             filled, comment = sum(bool(x.strip()) for x in cells), "".join(cells).startswith("#")
             merit = (score(cells), not comment, len(cells) > 1)
             if merit > best or (merit == best and under_title):
-                best, found, under_title = merit, Rows(sheet, index), filled == 1
+                best, found, sheet.index, under_title = merit, sheet, index, filled == 1
             elif filled and not comment:
                 under_title = False
     return found

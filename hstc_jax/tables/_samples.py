@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
 
-from hstc_jax.tables._layout import Wanted, listed
-from hstc_jax.tables._options import Options, checked
-from hstc_jax.tables._reading import read_table
-from hstc_jax.tables._table import FilePath, Table
+from hstc_jax.tables._layout import listed
+from hstc_jax.tables._options import Options, Wanted
+from hstc_jax.tables._reading import FilePath, reading
+from hstc_jax.tables._table import Table
 
 _OWNERS = ("user", "group")
 
@@ -82,33 +82,24 @@ def read_samples(path: FilePath, *, as_link: bool = False, **options: Unpack[Opt
         (3000,)
     """
     owners, unused = ((), ["slot", *_OWNERS]) if as_link else (_OWNERS, ["slot"])
-    wanted = Wanted(owners, ["snr", "gain"], owners=owners, unused=unused, **checked(options))
-    table = read_table(path, wanted)
-    if as_link or table.layout.is_gain:
-        samples = Samples(table.linear()[:, 0])
-    else:
-        samples = _by_columns(table) if table.layout.wide else _by_rows(table)
-    table.report()
-    return replace(samples, warnings=tuple(table.doubts))
+    wanted = Wanted(owners, ["snr", "gain"], owners=owners, unused=unused)
+    with reading(path, wanted.given(options)) as table:
+        if as_link or table.layout.is_gain:
+            return Samples(table.linear()[:, 0], warnings=tuple(table.doubts))
+        return _of_users(table)
 
 
-def _by_rows(table: Table) -> Samples:
-    by = "group" if "group" in table else "user"
-    group, names = table.names(by)
-    snr = table.linear(allow_zero=False)[:, 0]
-    if by == "user" or "user" not in table:
-        return Samples(snr, by, group, names)
-    user, user_names = table.names("user")
-    table.of_each_group(group, user, "group", "this user is in another group")
-    return Samples(snr, by, group, names, user, user_names)
-
-
-def _by_columns(table: Table) -> Samples:
-    snr, names = table.linear(allow_zero=False), table.users_of_columns()
-    heard = ~np.isnan(snr).all(0)
+def _of_users(table: Table) -> Samples:
+    by = "group" if "group" in table and not table.layout.wide else "user"
+    (group, names), snr = table.owners(by), table.linear(allow_zero=False)
+    group, snr = group[~np.isnan(snr)], snr[~np.isnan(snr)]
+    heard, user, user_names = np.bincount(group, minlength=len(names)) > 0, None, None
     if not heard.any():
-        raise ValueError(f"{table.path}: every user's column is blank")
+        raise ValueError("every user's column is blank")
     if not heard.all():
         table.notices.append(f"with no samples, and so left out: {listed(names[~heard], 10)}")
-    present = ~np.isnan(snr := snr[:, heard])
-    return Samples(snr[present], "user", np.nonzero(present)[1], names[heard])
+        group, names = (heard.cumsum() - 1)[group], names[heard]
+    if by == "group" and "user" in table:
+        user, user_names = table.names("user")
+        table.of_each_group(group, user, "group", "this user is in another group")
+    return Samples(snr, by, group, names, user, user_names, tuple(table.doubts))

@@ -8,10 +8,9 @@ from typing import Unpack
 import numpy as np
 
 from hstc_jax.tables._advice import for_a_repeat
-from hstc_jax.tables._layout import TARGET, Wanted
-from hstc_jax.tables._options import Options, checked
-from hstc_jax.tables._reading import read_table
-from hstc_jax.tables._table import FilePath, Table
+from hstc_jax.tables._options import TARGET, Options, Wanted
+from hstc_jax.tables._reading import FilePath, reading
+from hstc_jax.tables._table import Table
 
 MAX_USERS = 100_000
 
@@ -77,39 +76,33 @@ def read_slots(path: FilePath, *, rates: bool = True, **options: Unpack[Options]
         >>> print(slots.user_names)
         ['SNR_north' 'SNR_ridge' 'SNR_shore']
     """
-    columns, given = ["user", "slot", *[TARGET] * rates], checked(options)
-    wanted = Wanted(columns, ["snr"], owners=["user"], has_common_rate=not rates, **given)
-    table = read_table(path, wanted)
-    slots = _by_columns(table) if table.layout.wide else _by_rows(table)
-    if (most := np.bincount(slots.slot).max()) > MAX_USERS:
-        raise ValueError(f"{table.path}: a slot has {most:,} users; the limit is {MAX_USERS:,}")
-    table.report()
-    return slots
+    columns = ["user", "slot", *[TARGET] * rates]
+    wanted = Wanted(columns, ["snr"], owners=["user"], has_common_rate=not rates)
+    with reading(path, wanted.given(options)) as table:
+        return _slots_in(table)
 
 
-def _by_rows(table: Table) -> Slots:
-    user, user_names = table.names("user")
-    snr, named = table.linear()[:, 0], "slot" in table
-    slot, slot_names = table.names("slot") if named else (0 * user, np.array([""], object))
-    table.refuse_repeats(slot * len(user_names) + user, "user", lambda: for_a_repeat(table))
-    rate = None if (targets := table.targets()) is None else targets[:, 0]
-    return Slots(snr, user, user_names, slot, slot_names, named, rate)
-
-
-def _by_columns(table: Table) -> Slots:
-    snr, targets = table.linear(), table.targets()
+def _slots_in(table: Table) -> Slots:
+    (user, user_names), snr, wide = table.owners("user"), table.linear(), table.layout.wide
+    if "slot" in table:
+        slot, slot_names = table.names("slot")
+    elif wide:
+        slot = np.arange(len(table))
+        slot_names = (slot + 1).astype(str).astype(object)
+    else:
+        slot, slot_names = np.zeros(len(table), int), np.array([""], object)
+    if not wide:
+        keys = slot * len(user_names) + user[:, 0]
+        table.refuse_repeats(keys, "user", lambda: for_a_repeat(table))
+    elif "slot" in table:
+        table.refuse_repeats(slot, "slot", lambda: ", and a slot has one row")
     if (empty := np.isnan(snr).all(1)).any():  # a note under the table looks like this too
         table.notices.append(
             f"every user is absent in {empty.sum():,} of {len(table):,} slots, starting with row "
             f"{table.cells.numbers[empty.argmax()]}"
         )
-    if "slot" in table:
-        codes, names = table.names("slot")
-        table.refuse_repeats(codes, "slot", lambda: ", and a slot has one row")
-    else:
-        names = np.array([*map(str, range(1, len(table) + 1))], object)
-    slot, user = np.indices(snr.shape).reshape(2, -1)
-    rate = None if targets is None else np.broadcast_to(targets, snr.shape).ravel()
-    return Slots(
-        np.nan_to_num(snr.ravel()), user, table.users_of_columns(), slot, names, True, rate
-    )
+    slot, named = slot.repeat(snr.shape[1]), wide or "slot" in table
+    if (most := np.bincount(slot).max()) > MAX_USERS:
+        raise ValueError(f"a slot has {most:,} users; the limit is {MAX_USERS:,}")
+    snr, rate = np.nan_to_num(snr.ravel()), table.targets()
+    return Slots(snr, user.flatten(), user_names, slot, slot_names, named, rate)

@@ -1,45 +1,54 @@
 """A table's names and numbers, with errors that name the row and column."""
 
-import os
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hstc_jax._core.domains import RATE
-from hstc_jax._core.text import from_spreadsheet_text, printable
+from hstc_jax._core.text import from_spreadsheet_text
 from hstc_jax.tables._cells import Cells
-from hstc_jax.tables._layout import FIT_WARNINGS, TARGET, Layout, Wanted
+from hstc_jax.tables._layout import Layout, quoted
 from hstc_jax.tables._numbers import BadCell, blanks, parse_numbers
-from hstc_jax.tables._rows import LOG, Rows
-from hstc_jax.tables._units import column_flag
-
-FilePath = str | os.PathLike[str]
-BETWEEN_WARNINGS = " | "
+from hstc_jax.tables._options import TARGET, Wanted, column_flag
+from hstc_jax.tables._rows import Sheet
 
 _MAX_DECIBELS = 300
 _SKIP = "; --skip-blank leaves out such rows"
 
 
-@dataclass(frozen=True)
-class Table:
-    """The rows that were kept. The values are linear if `zero_db` is None, and else in dB above it.
+class Claim(NamedTuple):
+    """Of the values' unit. If `inferred` from our reading of a sentence, a flag can overrule it."""
 
-    `notices` wait until the whole table is found good. `doubts` are those that outlive a fit.
+    unit: str
+    source: str
+    inferred: bool = False
+
+
+@dataclass
+class Table:
+    """What is known of a table, which each step of reading adds to.
+
+    Attributes:
+        notices: they wait until the whole table is found good.
+        doubts: the warnings that outlive a fit.
+        misreadings: doubts for which the table is refused, unless it is confirmed.
+        zero_db: the values are linear if this is None, and else in dB above it.
+        cells: those of the rows that are kept.
     """
 
-    path: Path
-    rows: Rows
+    sheet: Sheet
     layout: Layout
     wanted: Wanted
-    cells: Cells
-    zero_db: float | None
-    doubts: list[str]
-    notices: list[str]
+    notices: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    misreadings: list[str] = field(default_factory=list)
+    claims: list[Claim] = field(default_factory=list)
+    zero_db: float | None = None
+    cells: Cells = field(init=False)
 
     def __contains__(self, column: str) -> bool:
         return column in self.layout.places
@@ -52,23 +61,16 @@ class Table:
         return self.layout.value or ""
 
     def headers(self, column: str) -> list[str]:
-        return [self.rows.header[place].strip() for place in self.layout.places[column]]
+        return [self.sheet.header[place].strip() for place in self.layout.places[column]]
+
+    def quoted(self, places: Sequence[int]) -> str:
+        return quoted(self.sheet.header, places)
 
     def error(self, index: Any, column: str, problem: str, part: Any = 0) -> ValueError:
         place = f"row {self.cells.numbers[index]}, column {self.headers(column)[part]!r}"
-        if (users := self.rows.sheet.users) and len(self.layout.places[column]) == len(users):
+        if (users := self.sheet.users) and len(self.layout.places[column]) == len(users):
             place += f" of user {users[part]!r}"
-        return ValueError(f"{self.path}: {place}: {problem}")
-
-    def report(self) -> None:
-        """Log the notices, and the warnings of the fit that wrote the table."""
-        notices = list(self.notices)
-        for place in self.layout.places.get(FIT_WARNINGS, []):
-            for cell in filter(str.strip, self.cells.coded(place)[1]):
-                notices += [f"warning: {text}" for text in cell.split(BETWEEN_WARNINGS)]
-        for notice in notices:
-            text = notice.removeprefix("warning: ")
-            LOG.warning(printable(f"{notice.removesuffix(text)}{self.path}: {text}"))
+        return ValueError(f"{place}: {problem}")
 
     def names(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """Each row's code, and the distinct names in order of first appearance.
@@ -89,7 +91,7 @@ class Table:
         if "" in tidy:
             index = np.argmax(codes == tidy.index(""))
             raise self.error(index, column, f"the cell is empty{_SKIP}", part)
-        delimiter = self.rows.sheet.delimiter
+        delimiter = self.sheet.delimiter
         for code, name in enumerate(tidy) if column != "users" else ():
             if "\n" in name and delimiter and delimiter in name:
                 problem = "the name runs over several rows; check its quotation marks"
@@ -104,7 +106,7 @@ class Table:
         numbers = np.full(len(cells), np.nan)
         decibels = is_value and self.zero_db is not None
         try:
-            numbers[filled] = parse_numbers(cells[filled], decibels, self.rows.sheet.delimiter)
+            numbers[filled] = parse_numbers(cells[filled], decibels, self.sheet.delimiter)
         except BadCell as bad:
             index = np.arange(len(cells))[filled][bad.index]
             advice = _SKIP * bool(blanks(cells[[index]])[0] and self.layout.value)
@@ -128,19 +130,23 @@ class Table:
             raise self.error(row, self.value, f"{values[row, part]:g} {problem}", part)
         return values if self.zero_db is None else 10 ** ((values - self.zero_db) / 10)
 
-    def users_of_columns(self) -> np.ndarray:
-        """Where each user has a column, their names."""
-        names = self.rows.sheet.users or self.headers(self.value)
-        return np.array([unicodedata.normalize("NFC", x) for x in names], object)
+    def owners(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """Whose each of the `numbers` is, and their names. If wide, those are the columns'."""
+        if not self.layout.wide:
+            codes, names = self.names(column)
+            return codes[:, None], names
+        headers = self.sheet.users or self.headers(self.value)
+        names = np.array([unicodedata.normalize("NFC", x) for x in headers], object)
+        return np.broadcast_to(np.arange(len(names)), (len(self), len(names))), names
 
     def targets(self) -> np.ndarray | None:
-        """Any target rates that were asked for: a column of them, or one for each user."""
+        """Any target rates that were asked for, one for each value, row after row."""
         if TARGET not in self:
             return None
         values = self.numbers(TARGET)
         for row, part in np.argwhere(~RATE.holds(values))[:1]:
             raise self.error(row, TARGET, f"{values[row, part]:g} must be {RATE.wanted}", part)
-        return values
+        return np.broadcast_to(values, (len(self), len(self.layout.value_places))).flatten()
 
     def of_each_group(
         self, values: np.ndarray, group: np.ndarray, column: str, problem: str
@@ -155,8 +161,7 @@ class Table:
     def refuse_repeats(self, keys: np.ndarray, column: str, advice: Callable[[], str]) -> None:
         if (np.diff(np.sort(keys)) == 0).any():
             index = pd.Index(keys).duplicated().argmax()
-            name = " ".join(
-                self.cells.columns[x][index].strip() for x in self.layout.places[column]
-            )
+            codes, names = self.names(column)
             earlier = self.cells.numbers[np.argmax(keys == keys[index])]
-            raise self.error(index, column, f"{name!r} is already in row {earlier}{advice()}")
+            problem = f"{names[codes[index]]!r} is already in row {earlier}{advice()}"
+            raise self.error(index, column, problem)

@@ -78,7 +78,7 @@ def test_one_line_without_its_checksum_may_have_lost_any_digit():
 @pytest.mark.parametrize("depth", [600, 100_000])
 def test_a_deeply_nested_field_is_named_with_its_file(depth):
     deep = json.dumps([RECORD | {"BSTAR": "@"}]).replace('"@"', '{"a":' * depth + "1" + "}" * depth)
-    with pytest.raises(ValueError, match=r"^orbits: line 1.*(further fields|nested too deeply)"):
+    with pytest.raises(ValueError, match=r"^orbits: (record 1.*further fields|.*nested more than)"):
         read(deep)
 
 

@@ -83,6 +83,11 @@ def test_no_name_is_garbled_however_short_the_file(encoding):
             assert read(f"user\tsnr_db\n{name}\t5{ending}".encode(encoding))[0] == [name]
 
 
+def test_files_joined_in_two_encodings_are_not_read_in_silence(caplog):
+    read("user,snr_db\nZoë,1\n".encode() + "Zoé,2\n".encode("cp1252"))
+    assert "not all UTF-8" in caplog.text
+
+
 @pytest.mark.parametrize("spelt", ["-inf", "-Inf", "-Infinity", "−∞"])
 def test_minus_infinity_in_decibels_is_an_absent_user(spelt):
     long, wide = f"user,snr_db\na,10\nb,{spelt}\n", f"a,b\n10,{spelt}\n"
@@ -134,7 +139,6 @@ def test_the_whole_column_decides_the_decimal_mark(cells, delimiter, values):
         ("user,power\na,1\n", "needs a column snr_db or snr"),
         ("a,1\nb,2\n", "no header row"),
         ("", "no header row"),
-        ("user,snr\nZoë,1\nZoé,2\n".encode() + b"\xe9,3", "line 4 is not UTF-8"),
         ("user,snr\n", "no rows under the header"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x81", "a picture"),
         (b"\x89ABC\r\n\x1a\n\0\0\0\rIHDR\x81", "not text"),
@@ -186,7 +190,8 @@ def collected(way, rows, places, keep_empty):
 )
 def test_pandas_finds_the_rows_that_the_csv_module_does(tmp_path, pieces, width, last, keep_empty):
     text = "title\n" + ",".join("abc"[:width]) + "\n" + "".join(pieces)
-    rows = _rows.Rows(_formats.open_table(tmp_path / written(text))[-1], 1)
+    rows = _formats.open_table(tmp_path / written(text))[-1]
+    rows.index = 1
     places = sorted({0, (width - 1) * last})
     fast = collected(_cells.by_lines, rows, places, keep_empty)
     assert fast in (None, collected(_cells.row_by_row, rows, places, keep_empty))
