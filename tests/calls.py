@@ -224,8 +224,9 @@ def _interfered_link(ordered, low_rate, power):
 
 
 def _two_paths(ordered, rate, power, correlation):
+    ordered = ordered[..., :2]  # joint decoding compiles every subset
     users = Users(ordered, rate)
-    relay = Relay(antennas=2, decoding="joint", interference=Interference(ordered[..., :2] / 99))
+    relay = Relay(antennas=2, decoding="joint", interference=Interference(ordered / 99))
     relayed = System(users, relay, AmplifyForward(None, power), time_share=correlation)
     net = BestPath(relayed, System(users.replace(mean_snr=ordered / 9), Relay(decoding="joint")))
     return net.decode(net.sample(KEY))

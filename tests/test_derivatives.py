@@ -38,12 +38,16 @@ def to_second_order(outer, inner, function):
         slopes, value = inner(lambda *x: (function(*x),) * 2, has_aux=True)(*given)
         return slopes, (value, slopes)
 
-    return jax.jit(lambda *given: jax.tree.leaves(outer(first, has_aux=True)(*given)[::-1]))
+    program = jax.jit(lambda *given: jax.tree.leaves(outer(first, has_aux=True)(*given)[::-1]))
+    return lambda *given: jax.device_get(program(*given))
 
 
 def in_a_loop(function):
-    """JAX differentiates the body of a `scan` by another route, which can lose a rule."""
-    return lambda x, *rest: jax.lax.map(lambda x: function(x, *rest), jnp.stack([x, x])).mean(0)
+    """JAX differentiates the body of a `scan` by another route, which can lose a rule.
+
+    With one turn it takes that route, and leaves no loop to compile.
+    """
+    return lambda x, *rest: jax.lax.map(lambda x: function(x, *rest), jnp.stack([x]))[0]
 
 
 QUICK = ["csi.gius", "channel.fit_mean_snr"]

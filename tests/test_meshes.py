@@ -14,14 +14,20 @@ from hstc_jax import cdi, channel, csi, learn, sweep
 from tests import calls
 
 SNR = np.random.default_rng(0).exponential(20, (4, 1200, 6)).astype(np.float32)
-# Each is made of solvers that another call compiles on a mesh, or takes too long to compile there.
-TRACED_ONLY = (
-    *("channel.fit_shadowed_rician", "csi.best_path", "csi.exhaustive with weights"),
-    *("cdi.max_scheduled", "system.BestPath", "system.System.estimate_outage"),
-    *("system.Interference", "learn.Env", "learn.FairEnv", "learn.best_subset"),
-    *("learn.best_margin_db", "learn.round_robin", "learn.greedy_fair"),
-)
 QUICK = ["csi.gius", "channel.sample_snr"]
+# `batched_jit` shares out every batch, so one call is run for each way in which it does so. Every
+# other call is traced.
+RUN = (
+    *QUICK,
+    # by device: a formula, a part, a link's own law, a loop over the whole batch, complex numbers
+    *("link.path_loss_db", "channel.ShadowedRician.cdf", "cdi.outage", "csi.exhaustive"),
+    *("mimo.schedule", "system.System.schedule"),
+    # with a key, whose draws must not depend on the device
+    *("cdi.aoius", "cdi.estimate_outage", "mimo.estimate_outage"),
+    *("system.System.decode", "system.System.simulate"),
+    # by vmap, with fixed scores and with a user's function
+    *("learn.sample_schedule", "learn.log_probability"),
+)
 
 
 @pytest.fixture
@@ -43,7 +49,7 @@ def assert_same(found, expected, *spec):
         assert tuple(jax.typeof(leaf).sharding.spec)[: len(spec)] == spec
 
 
-@pytest.mark.parametrize("name", calls.solvers(QUICK, TRACED_ONLY))
+@pytest.mark.parametrize("name", calls.cases(QUICK, calls.CALLS.keys() - RUN))
 def test_a_sharded_batch_gives_the_same_answer_and_is_not_gathered(name, mesh):
     function, arguments = calls.leaves_of(name), calls.arguments_of(name)
     sharded = on(mesh, arguments, "d")

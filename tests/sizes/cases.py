@@ -1,4 +1,7 @@
-"""Calls at users' real sizes and at the stated limits. Each checks its own answer."""
+"""Calls at users' real sizes and at the stated limits. Each checks its own answer.
+
+Where NumPy can check it, it does, since that compiles nothing.
+"""
 
 import math
 from functools import partial
@@ -7,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy import special
 
 from benchmarks.peers import numpy_csi
 from hstc_jax import cdi, channel, csi, learn, mimo, sic, sweep
 from hstc_jax.system import AmplifyForward, Interference, Relay, System, Users
+from tests.oracles import antennas as antenna_oracle
 from tests.oracles import outage as oracle
 
 KEY = jax.random.key(0)
@@ -42,7 +47,7 @@ def crowded_sum_rates(name, draws, users):
 
 def schedules(scheduler, draws, users, **options):
     snr = snrs(draws, users)
-    found = scheduler(snr, 0.9, **options)
+    found = jax.device_get(scheduler(snr, 0.9, **options))
     assert found.num_scheduled.min() > 0
     assert_allclose(found.sum_rate, np.log2(1 + (snr * found.mask).sum(-1)), 1e-5)
 
@@ -50,17 +55,17 @@ def schedules(scheduler, draws, users, **options):
 def outages(draws, users):
     means, rate = snrs(draws, users) + 1, 0.2 / users**2
     expected = -np.expm1(-oracle.cost(means[:9], rate))
-    value, slope = jax.jit(jax.vmap(jax.value_and_grad(cdi.first_hop_outage), (0, None)))(
-        means, rate
-    )
+    with_slope = jax.jit(jax.vmap(jax.value_and_grad(cdi.first_hop_outage), (0, None)))
+    value, slope = jax.device_get(with_slope(means, rate))
     assert_allclose(value[:9], expected, 1e-3)
     assert np.all(slope[:, 0] < 0)
     perfect = {"receiver": sic.Receiver(), "rate_weights": np.ones(users)}
-    assert_allclose(cdi.outage(means, rate, **perfect)[:9], expected, 1e-3)
-    assert_allclose(cdi.user_outage(means[:9], rate)[:, -1], expected, 1e-3)
+    assert_allclose(np.asarray(cdi.outage(means, rate, **perfect))[:9], expected, 1e-3)
+    assert_allclose(np.asarray(cdi.user_outage(means[:9], rate))[:, -1], expected, 1e-3)
 
 
 def within_noise(estimate, simulated, trials):
+    estimate, simulated = float(estimate), float(simulated)
     assert 0.01 < simulated < 0.99
     assert abs(estimate - simulated) < 6 * math.sqrt(simulated * (1 - simulated) / trials)
 
@@ -78,12 +83,20 @@ def estimates(users, rate, exact=False, **model):
         )
 
 
-def selections(selector, groups, count, **model):
+def selections(selector, groups, count, bounded=False, residual=None):
     means, rate = snrs(2, groups) + 1, 0.3 / count**2
-    found = selector(means, rate, count, **model)
+    model = {} if residual is None else {"receiver": sic.Receiver(residual)}
+    found = jax.device_get(selector(means, rate, count, **model))
     assert all(len(set(row)) == count for row in found.order.tolist())
-    assert_allclose(found.outage, cdi.outage(found.take(means), rate, **model), 1e-4)
-    assert np.all(found.outage >= cdi.relaxed_optimum(means.max(-1), rate, count).outage * 0.999)
+    chosen = np.take_along_axis(means, found.order, 1)
+    if residual is None:
+        expected = -np.expm1(-oracle.cost(chosen, rate))
+    else:
+        expected = [oracle.with_receiver(row, [rate] * count, residual) for row in chosen]
+    assert_allclose(found.outage, expected, 1e-4)
+    if bounded:
+        bound = cdi.relaxed_optimum(means.max(-1), rate, count).outage
+        assert np.all(found.outage >= np.asarray(bound) * 0.999)
 
 
 def limits():
@@ -92,22 +105,26 @@ def limits():
     assert_allclose(cdi.max_rate(means, 50, 0.2).outage, 0.2, 1e-3)
 
 
-def with_antennas(scheduler, users, antennas):
+def with_antennas(scheduler, users, antennas, decoded=False):
+    """If `decoded`, the functions that order and decode a set run at this size too."""
     h = vectors(3, users, antennas)
-    found = scheduler(h, 2.0)
-    chosen = h * np.asarray(found.mask)[..., None]
-    nats = np.linalg.slogdet(np.eye(users) + chosen @ chosen.conj().mT)[1]
-    assert_allclose(found.sum_rate, nats / math.log(2), 1e-4)
-    order = mimo.decoding_order(h, mask=found.mask)
-    assert_allclose(np.log1p(mimo.sinr(h, order=order)).sum(-1), nats, 1e-4)
-    assert mimo.is_feasible(h, 1.999, mask=found.mask).all()
+    found = jax.device_get(scheduler(h, 2.0))
+    nats = np.log1p(antenna_oracle.sinr(antenna_oracle.in_order(h, found.order)))
+    assert_allclose(found.sum_rate, nats.sum(-1) / math.log(2), 1e-4)
+    assert nats[found.order >= 0].min() > 1.999 * math.log(2)
+    if decoded:
+        order = mimo.decoding_order(h, mask=found.mask)
+        assert_allclose(np.log1p(mimo.sinr(h, order=order)).sum(-1), nats.sum(-1), 1e-4)
+        assert mimo.is_feasible(h, 1.999, mask=found.mask).all()
 
 
-def one_user_with_antennas(antennas, rows, trials):
-    """Alone, a user has nothing to null."""
-    means = np.full((rows, 1), 1 / antennas)
+def one_user_with_antennas(antennas, rows, trials, nulled=False):
+    """Alone, a user has nothing to null, and its gain has a gamma distribution."""
+    means, expected = np.full((rows, 1), 1 / antennas), special.gammainc(antennas, antennas)
     found = mimo.estimate_outage(KEY, means, 1.0, antennas, trials=trials).estimate
-    assert_allclose(found, mimo.zero_forcing_outage(means, 1.0, antennas), 1e-2)
+    assert_allclose(found, expected, 1e-2)
+    if nulled:
+        assert_allclose(mimo.zero_forcing_outage(means, 1.0, antennas), expected, 1e-2)
 
 
 def beams():
@@ -248,21 +265,20 @@ CASES = {
     "32 users over blocks": partial(estimates, 32, 0.03, num_blocks=3),
     "64 blocks": partial(estimates, 3, 1.6, num_blocks=64),
     "select of a million": partial(selections, cdi.select, 10**6, 3),
-    "select 1000": partial(selections, cdi.select, 2000, 1000),
-    "select with a receiver": partial(selections, cdi.select, 200, 30, receiver=sic.Receiver(0.01)),
+    "select 1000": partial(selections, cdi.select, 2000, 1000, bounded=True),
+    "select with a receiver": partial(selections, cdi.select, 200, 30, residual=0.01),
     "aoius of 5000": partial(selections, partial(cdi.aoius, KEY), 5000, 100),
     "optimal of 200 groups": partial(selections, cdi.optimal, 200, 10),
     "exhaustive of 40 groups": partial(selections, cdi.exhaustive, 40, 5),
     "limits": limits,
-    **{
-        f"{users} users on {antennas} antennas": partial(
-            with_antennas, mimo.schedule, users, antennas
-        )
-        for users, antennas in [(16, 16), (40, 17), (100, 8), (20, 256)]
-    },
+    # The most that are unrolled, and the most of all.
+    "16 users on 16 antennas": partial(with_antennas, mimo.schedule, 16, 16, decoded=True),
+    "20 users on 256 antennas": partial(with_antennas, mimo.schedule, 20, 256, decoded=True),
+    "40 users on 17 antennas": partial(with_antennas, mimo.schedule, 40, 17),
+    "100 users on 8 antennas": partial(with_antennas, mimo.schedule, 100, 8),
     "every set of 16": partial(with_antennas, mimo.exhaustive, 16, 2),
     "an estimate on 17 antennas": partial(one_user_with_antennas, 17, 20, 2),
-    "an estimate on 256 antennas": partial(one_user_with_antennas, 256, 1, 2),
+    "an estimate on 256 antennas": partial(one_user_with_antennas, 256, 1, 2, nulled=True),
     "a search among 256 users": partial(system_schedules, 256, 0.3, receiver=_FLAWED),
     "a search on 8 antennas": partial(
         system_schedules, 40, 2, relay=Relay(antennas=8, receiver=_FLAWED)
