@@ -10,7 +10,13 @@ An environment's `state` is opaque. Pass it back, and read the observation.
 import sys
 
 from hstc_jax.learn._baselines import best_margin_db, best_subset, sum_rate_first
-from hstc_jax.learn._decoding import greedy_schedule, log_probability, sample_schedule
+from hstc_jax.learn._decoding import (
+    SoftSchedule,
+    greedy_schedule,
+    log_probability,
+    sample_schedule,
+    soft_schedule,
+)
 from hstc_jax.learn._fair_env import (
     FairEnv,
     FairObservation,
@@ -19,7 +25,6 @@ from hstc_jax.learn._fair_env import (
     single_user_fair,
 )
 from hstc_jax.learn._labels import Labels, outage_labels, sum_rate_labels
-from hstc_jax.learn._relaxation import SoftSchedule, soft_schedule
 from hstc_jax.learn._slot import Observation, SlotEnv
 from hstc_jax.learn._stale_env import StaleEnv, StaleObservation
 from hstc_jax.learn._system_env import Env, SystemObservation

@@ -1,14 +1,17 @@
-"""From per-user scores to feasible schedules."""
+"""From per-user scores to feasible schedules: greedy, sampled, or smooth."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import Float
 
 from hstc_jax._core.arguments import (
     Values,
@@ -23,7 +26,7 @@ from hstc_jax._core.batched import SHARED, batched_jit, by_vmap, call_as_written
 from hstc_jax._core.blocks import flatten, short_loops, unflatten
 from hstc_jax._core.domains import NUMBER, POSITIVE
 from hstc_jax._core.elementary import divide, exp, log
-from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, checked, with_sum_rate
+from hstc_jax._core.slots import REQUEST_NDIM, Found, Request, checked, sum_rate, with_sum_rate
 from hstc_jax.csi import Schedule
 from hstc_jax.learn._environment import is_allowed
 from hstc_jax.learn._slot import Observation, Progress, Slot, begin, observe, open_slot, pick
@@ -59,11 +62,9 @@ def prepare(
     """Check the scores, and widen the request's batch to take them in."""
     dtype, function, fixed = request.snr.dtype, None, None
     if callable(scores):
-        function = (
-            scores if isinstance(scores, jax.tree_util.Partial) else jax.tree_util.Partial(scores)
-        )
+        function = scores if isinstance(scores, Partial) else Partial(scores)
         if on_explicit_mesh(request.snr):
-            function = jax.tree_util.Partial(call_as_written, function)
+            function = Partial(call_as_written, function)
     else:
         scores = numeric("scores", scores)
         if scores.dtype.kind in "iu":  # ranks or times that rounding would tie
@@ -74,9 +75,8 @@ def prepare(
         shapes["scores"] = fixed.shape[:-1]
     temperature = real("temperature", temperature, dtype, POSITIVE)
     batch = batch_shape(snr=request.batch, temperature=temperature.shape, **shapes)
-    return Scorer(function, fixed, temperature), request._replace(
-        rate=jnp.broadcast_to(request.rate, batch)
-    )
+    wide = request._replace(rate=jnp.broadcast_to(request.rate, batch))
+    return Scorer(function, fixed, temperature), wide
 
 
 def each_slot(function: Callable[..., Any], scorer: Scorer, request: Request, *extra: Array) -> Any:
@@ -85,9 +85,8 @@ def each_slot(function: Callable[..., Any], scorer: Scorer, request: Request, *e
     slots = jax.tree.map(lambda x: flatten(x, batch, x.ndim - len(batch)), open_slot(request))
     fixed, extra = jax.tree.map(lambda x: flatten(x, batch, 1), (scorer.fixed, extra))
     rows = Scorer(scorer.function, fixed, flatten(scorer.temperature, batch))
-    return unflatten(
-        jax.vmap(function, (0, Scorer(None, 0, 0), *[0] * len(extra)))(slots, rows, *extra), batch
-    )
+    mapped = jax.vmap(function, (0, Scorer(None, 0, 0), *[0] * len(extra)))
+    return unflatten(mapped(slots, rows, *extra), batch)
 
 
 def best_user(logits: Array, snr: Array) -> Array:
@@ -122,9 +121,8 @@ def _decode(scorer: Scorer, request: Request, keys: Array | None) -> Schedule:
         end, valid = complete(slot, scorer, begin(slot), own)
         size, mask = len(slot.snr), valid & (end.position >= 0)
         users = jnp.arange(size, dtype=jnp.int32)
-        order = (
-            jnp.full_like(users, -1).at[jnp.where(mask, end.position, size)].set(users, mode="drop")
-        )
+        places = jnp.where(mask, end.position, size)
+        order = jnp.full_like(users, -1).at[places].set(users, mode="drop")
         return Found(order, mask, mask.sum(dtype=jnp.int32), end.total, valid)
 
     found = each_slot(one_slot, scorer, request, *([] if keys is None else [keys]))
@@ -266,3 +264,86 @@ def _log_probability(scorer: Scorer, request: Request, order: Array) -> Array:
         return jnp.where(slot.valid & valid.all(), jnp.where(possible, logs, -jnp.inf), jnp.nan)
 
     return each_slot(one_slot, scorer, request, order)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SoftSchedule:
+    """The mean of a random schedule, from `soft_schedule`.
+
+    Attributes:
+        membership: (..., N) each user's probability of being scheduled. They add up to K.
+        sum_rate: (...) the expected sum rate, in bit/s/Hz.
+    """
+
+    membership: Float[Array, "*batch users"]
+    sum_rate: Float[Array, "*batch"]
+
+
+def soft_schedule(
+    scores: Scores,
+    snr: Values,
+    rate: Values,
+    *,
+    temperature: Values = 1.0,
+    relay_snr: Values = math.inf,
+    num_scheduled: Values | None = None,
+) -> SoftSchedule:
+    """Compute a smooth stand-in for `greedy_schedule`, to differentiate in the scores.
+
+    It is the exact mean of a random schedule, which tends to the greedy one as `temperature` falls.
+    Picks are drawn as in `sample_schedule` until one is not the greedy pick, and are greedy from
+    there on. Every outcome is feasible, so the sum rate cannot pass the optimum, and its gradient
+    sees what a pick does to the later ones. It costs O(N³·K) a draw.
+
+    Args:
+        scores: (..., N) the users' scores, from any framework's network. Or a JAX function from one
+            `Observation` to N scores, which is called again for each pick.
+        snr: (..., N) linear received SNRs, in any order. 0 marks an absent user.
+        rate: (...) the target rate of each scheduled user, in bit/s/Hz.
+        temperature: (...) divides the scores before the softmax. A lower one is greedier.
+        relay_snr: (...) the linear SNR from the relay to the satellite. inf sets no limit.
+        num_scheduled: (...) serve exactly this many users, or nobody if that cannot be done. None
+            serves as many as possible.
+
+    Returns:
+        A `SoftSchedule`.
+
+    Example:
+        >>> from hstc_jax import learn
+        >>> print(learn.soft_schedule([0, 0], [9, 7], rate=2.0).membership)
+        [0.5 0.5]
+    """
+    return _soft(*prepare(scores, checked(snr, rate, relay_snr, num_scheduled), temperature))
+
+
+@batched_jit(core_ndim=(SCORER_NDIM, REQUEST_NDIM), spread=by_vmap)
+def _soft(scorer: Scorer, request: Request) -> SoftSchedule:
+    return each_slot(_soft_of_one, scorer, request)
+
+
+def _soft_of_one(slot: Slot, scorer: Scorer) -> SoftSchedule:
+    users = jnp.arange(len(slot.snr), dtype=jnp.int32)
+
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        progress, still_greedy = state
+        obs = observe(slot, progress)
+        logits, valid = scorer.logits(obs)
+        greedy = best_user(lax.stop_gradient(logits), slot.snr)
+
+        def members_after(user: Array, allowed: Array) -> Array:
+            return complete(slot, scorer, pick(slot, progress, user, allowed))[0].position >= 0
+
+        members = jax.vmap(members_after)(users, obs.action_mask).astype(slot.snr.dtype)
+        rates = sum_rate((members * slot.snr[None]).sum(1), slot.relay_snr, slot.valid)
+        probabilities = still_greedy * jnp.where(obs.action_mask, exp(log_softmax(logits)), 0)
+        goes_on = (users == greedy) & (progress.remaining > 1)
+        ends = jnp.where(goes_on, 0, probabilities)
+        progress = pick(slot, progress, greedy, progress.remaining > 0)
+        state = progress, jnp.where(goes_on, probabilities, 0).sum()
+        return state, ((ends[:, None] * members).sum(0), (ends * rates).sum(), valid)
+
+    start = (begin(slot), jnp.ones_like(slot.sinr))
+    _, (membership, rates, valid) = lax.scan(step, start, length=len(users))
+    nan_if_invalid = jnp.where(slot.valid & valid.all(), 0, jnp.nan)
+    return SoftSchedule(membership.sum(0) + nan_if_invalid, rates.sum() + nan_if_invalid)

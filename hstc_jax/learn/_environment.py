@@ -235,8 +235,11 @@ class PickAndStop(Environment):
     def _with_user(self, obs: Any, user: Array) -> Any:
         raise NotImplementedError
 
-    def _send(self, key: Array, state: State, users: Array) -> Step:
-        """A set that is not allowed sends nobody, and sets `info["invalid_action"]`."""
+    def _send(self, key: Array, state: State, users: Array, by_mask: bool) -> Step:
+        """A set that is not allowed sends nobody, and sets `info["invalid_action"]`.
+
+        One that was picked `by_mask` is allowed, and need not be checked.
+        """
         raise NotImplementedError
 
     def _picked(self, obs: Any) -> Array:
@@ -258,9 +261,10 @@ class PickAndStop(Environment):
         picked = sent.unpaid(state._replace(obs=self._with_user(state.obs, action)))
         return tree_where(allowed & (action < self.num_users), picked, sent)
 
-    def _end_slot(self, key: Array, state: State, users: Array, invalid: Any = False) -> Step:
-        sent = self._send(key, state, users)
-        sent.info["invalid_action"] |= invalid
+    def _end_slot(self, key: Array, state: State, users: Array, invalid: Any = None) -> Step:
+        """`invalid` is about the action that ended a slot of single picks."""
+        sent = self._send(key, state, users, by_mask=invalid is not None)
+        sent.info.update({} if invalid is None else {"invalid_action": invalid})
         return tree_where(state.over, sent.unpaid(state), sent)
 
     def step_slot(self, key: Array, state: Any, users: Values) -> Transition:

@@ -188,10 +188,10 @@ class FairEnv(PickAndStop):
         mask = jnp.append(weaker & (obs.snr >= asked.sinr) & (obs.snr <= budget - 1), True)
         return replace(obs, action_mask=mask, scheduled=scheduled, budget=budget)
 
-    def _send(self, key: Array, state: State, users: Array) -> Step:
+    def _send(self, key: Array, state: State, users: Array, by_mask: bool) -> Step:
         obs, rho, valid = state.obs, self.correlation, self._is_valid()
         rates, feasible = rates_of(self, obs.snr, users)
-        rates = jnp.where(feasible, rates, 0)
+        rates = rates if by_mask else jnp.where(feasible, rates, 0)
         fading = rho * state.hidden + jnp.sqrt(1 - rho**2) * self._noise(key)
         new = self._new_slot(fading, obs.throughput + divide(rates, self.num_slots), obs.slot + 1)
         info = {"invalid_action": ~feasible, "rates": jnp.where(valid, rates, jnp.nan)}

@@ -143,12 +143,16 @@ def pick(slot: Slot, progress: Progress, user: Array, allowed: Array) -> Progres
 
 
 class SlotState(NamedTuple):
+    """A step is quicker if it need not work out the last mask and rate again."""
+
     slot: Slot
     progress: Progress
+    action_mask: Array
+    sum_rate: Array
 
     @property
     def obs(self) -> Observation:
-        return observe(*self)
+        return observe(self.slot, self.progress)
 
     @property
     def over(self) -> Array:
@@ -184,13 +188,13 @@ class SlotEnv(OneSlot):
 
     def _start(self, key: Array, given: Array | None) -> SlotState:
         slot = open_slot(Request(self._reports(key, given), self.rate, self.relay_snr, None))
-        return SlotState(slot, begin(slot))
+        mask = observe(slot, begin(slot)).action_mask
+        return SlotState(slot, begin(slot), mask, jnp.zeros_like(slot.sinr))
 
     def _advance(self, key: Array, state: SlotState, action: Array) -> Step:
-        slot, allowed = state.slot, is_allowed(state.obs.action_mask, action)
-        new = SlotState(slot, pick(*state, action, allowed))
-        before, rate = (
-            sum_rate(x.progress.total, slot.relay_snr, slot.valid) for x in (state, new)
-        )
+        slot, allowed = state.slot, is_allowed(state.action_mask, action)
+        progress = pick(slot, state.progress, action, allowed)
+        rate = sum_rate(progress.total, slot.relay_snr, slot.valid)
+        new = SlotState(slot, progress, observe(slot, progress).action_mask, rate)
         info = {"invalid_action": ~allowed & ~state.over, "sum_rate": rate}
-        return Step(new, rate - before, info)
+        return Step(new, rate - state.sum_rate, info)

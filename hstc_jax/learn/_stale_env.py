@@ -83,7 +83,7 @@ class StaleEnv(OneSlot, PickAndStop):
         mask = self._mask(weaker & (obs.snr > 0), scheduled)
         return StaleObservation(obs.snr, mask, scheduled, jnp.maximum(budget, 0))
 
-    def _send(self, key: Array, state: State, users: Array) -> Step:
+    def _send(self, key: Array, state: State, users: Array, by_mask: bool) -> Step:
         """Nobody, if one is absent or the link cannot carry them."""
         obs, over, ranking = state
         invalid = (users & (obs.snr == 0)).any() | (

@@ -197,7 +197,7 @@ class Env(PickAndStop):
         mask, rates, spare, _ = self._look_ahead(obs.reports, obs.snr, order)
         return _with_order(obs, order, action_mask=mask, rates=rates, spare=spare)
 
-    def _send(self, key: Array, state: State, users: Array) -> Step:
+    def _send(self, key: Array, state: State, users: Array, by_mask: bool) -> Step:
         """`users` is a mask or an order."""
         obs, over, given = state
         order = in_best_order(self, obs.reports, as_order(users)) if users.dtype == bool else users
