@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 WARNING_COMMENT = "# warning: "  # how a fit.toml keeps a warning for the scenarios that include it
@@ -12,6 +12,7 @@ WARNING_COMMENT = "# warning: "  # how a fit.toml keeps a warning for the scenar
 # In order of preference. With other code pages, or by the library's own ranking, short files have
 # their names garbled: it takes the "−3" of valid UTF-8 for Windows-1252.
 _ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5\xce-\xd1][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 
 
 def decode(data: bytes) -> tuple[str, str]:
@@ -22,10 +23,20 @@ def decode(data: bytes) -> tuple[str, str]:
         data, steps=1, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     for match in sorted(found, key=lambda x: _ENCODINGS.index(x.encoding)):
+        if match.encoding == "cp1252":
+            _refuse_damaged_utf8(data)
         text = str(match).lstrip("\ufeff")
         if "\0" not in text and re.search(r"[\n-~]|^$", text):  # all that we read has some ASCII
             return text.replace("\r\n", "\n").replace("\r", "\n"), match.encoding
     raise ValueError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def _refuse_damaged_utf8(data: bytes) -> None:
+    """Files that were joined would have one name in two spellings, and so two users."""
+    if b"\0" in data or data.decode(errors="ignore").isascii() or not _UTF8_LETTER.search(data):
+        return
+    line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+    raise ValueError(f"line {line} is not UTF-8, though other text is; save it as UTF-8")
 
 
 def printable(text: str) -> str:
@@ -74,16 +85,3 @@ def errors_in(place: object) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{place}: {error}") from None
-
-
-def table_of(headers: Sequence[str], rows: Iterable[Sequence[str]], box: Any) -> Any:
-    """A table for rich to lay out, in which no text is read as markup."""
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table(box=box, show_edge=False, pad_edge=False, collapse_padding=True)
-    for header in headers:
-        table.add_column(Text(printable(header)), justify="right", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    return table

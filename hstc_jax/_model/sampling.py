@@ -8,14 +8,12 @@ them if they are complex. The link's SNRs are (blocks, satellites, relays, *batc
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from hstc_jax._core.elementary import amplitude, power_of
@@ -162,34 +160,20 @@ def with_means(model: Model, fades: Fades) -> Fades:
     return fades.replace(users=users, reported=reported)
 
 
-def num_uniforms(model: Model) -> int:
-    """Those that one slot takes."""
-    return sum(math.prod(x.shape) for x in sources_of(model) if x is not None)
-
-
-def unit_fades(model: Model, numbers: Array, keys: tuple[Array, Array] | None = None) -> Sources:
-    """From (`num_uniforms`, *batch) uniforms, of which those that age the reports are the first.
-
-    It is a smooth function of them. Only a user's own `sample` and `age` would use the `keys`.
-    """
-    sources = sources_of(model)
-    ends = np.cumsum([0 if x is None else math.prod(x.shape) for x in sources])
-
-    def of_source(index: int, source: Source, own: Array) -> UnitFades:
-        own_keys = keys and (Streams(keys[0])[index], keys[1])
-        return source.at(own.reshape(source.shape + numbers.shape[1:]), own_keys)
-
-    return sources.each(of_source, jnp.split(numbers, ends[:-1]))
-
-
 def drawn_units(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Sources:
-    """`unit_fades` for independent slots. The last key is for the ageing alone."""
-    users, dtype = sources_of(model).users, model.users.rate.dtype
-    fresh = users.counts[0] * math.prod(users.shape[1:])
-    numbers = uniforms(keys[0], (num_uniforms(model) - fresh, *batch), dtype)
-    if fresh:
-        numbers = jnp.concatenate([uniforms(keys[-1], (fresh, *batch), dtype), numbers])
-    return unit_fades(model, numbers, (keys[1], Streams(keys[-1])[0]))
+    """For independent slots. Each source has its own stream, so that adding one moves no other."""
+    ours, own, ageing = map(Streams, keys)
+
+    def of_source(number: int, source: Source) -> UnitFades:
+        def numbers(key: Array, count: int) -> Array:
+            return uniforms(key, (count, *source.shape[1:], *batch), model.users.rate.dtype)
+
+        fresh, *rest = source.counts
+        found = numbers(ours[number], sum(rest))
+        found = jnp.concatenate([numbers(ageing[0], fresh), found]) if fresh else found
+        return source.at(found, (own[number], ageing[1]))
+
+    return sources_of(model).each(of_source)
 
 
 def draw(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -> Fades:

@@ -275,8 +275,8 @@ class Network:
 
         Args:
             key: a JAX random key.
-            trials: the number of slots, an int that may be traced. Memory does not grow with it, and
-                a new number compiles nothing. The whole batch meets the same draws.
+            trials: the number of slots, an int that may be traced. Memory does not grow with it,
+                and a new number compiles nothing. The whole batch meets the same draws.
             order: who sends, as (..., places) user indices in decoding order with −1 for an empty
                 place, or as a boolean mask (..., N). None is all users, as they stand.
 

@@ -48,7 +48,7 @@ def or_refused(problem: str) -> Iterator[None]:
 
 LOG = logging.getLogger("hstc_jax.files")
 
-WINDOWS_NOTICE = "not all UTF-8, so read as Windows-1252; if its names look wrong, save it as UTF-8"
+WINDOWS_NOTICE = "it is read as Windows-1252; if its names look wrong, save it as UTF-8"
 UNCLOSED = ("",)  # stands for a row whose quotation mark swallows the rows after it
 _HEADER_WITHIN = 100
 

@@ -234,7 +234,7 @@ def test_a_users_law_in_the_simulator_and_the_limits():
 @pytest.mark.parametrize(
     ("law", "message"),
     [
-        (stats.gamma(2), "or have a sample method"),
+        (stats.gamma(2), "the cdf of user_fading must be JAX code"),
         (SimpleNamespace(sample=jax.random.exponential), "or have a cdf method"),
         (SimpleNamespace(sample=jax.random.exponential, cdf=stats.expon.cdf), "must be JAX code"),
         (SimpleNamespace(sample=jax.random.exponential, cdf=jnp.sum), r"gave the shape \(\)"),

@@ -83,11 +83,6 @@ def test_no_name_is_garbled_however_short_the_file(encoding):
             assert read(f"user\tsnr_db\n{name}\t5{ending}".encode(encoding))[0] == [name]
 
 
-def test_files_joined_in_two_encodings_are_not_read_in_silence(caplog):
-    read("user,snr_db\nZoë,1\n".encode() + "Zoé,2\n".encode("cp1252"))
-    assert "not all UTF-8" in caplog.text
-
-
 @pytest.mark.parametrize("spelt", ["-inf", "-Inf", "-Infinity", "−∞"])
 def test_minus_infinity_in_decibels_is_an_absent_user(spelt):
     long, wide = f"user,snr_db\na,10\nb,{spelt}\n", f"a,b\n10,{spelt}\n"
@@ -139,6 +134,7 @@ def test_the_whole_column_decides_the_decimal_mark(cells, delimiter, values):
         ("user,power\na,1\n", "needs a column snr_db or snr"),
         ("a,1\nb,2\n", "no header row"),
         ("", "no header row"),
+        ("user,snr\nZoë,1\nZoé,2\n".encode() + b"\xe9,3", "line 4 is not UTF-8"),
         ("user,snr\n", "no rows under the header"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x81", "a picture"),
         (b"\x89ABC\r\n\x1a\n\0\0\0\rIHDR\x81", "not text"),

@@ -7,13 +7,14 @@ import sys
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from hstc_jax import channel, sic
 from hstc_jax._core import trials as blocks
 from hstc_jax._model.counting import Failures, counted, packed
-from hstc_jax._model.sampling import at_unit_mean, num_uniforms, unit_fades
+from hstc_jax._model.sampling import at_unit_mean, sources_of
 from hstc_jax.system import AmplifyForward, DecodeForward, System, Users
 from tests.system.assumptions import build, for_users, settings_of
 
@@ -110,13 +111,15 @@ def test_a_long_call_shows_its_progress_and_answers_ctrl_c(monkeypatch, capsys):
 @pytest.mark.parametrize("name", ["nakagami+ageing+poor_link", "rician+ageing+beams+correlated"])
 def test_a_slot_is_a_smooth_function_of_one_array(name):
     model = build(for_users(settings_of(name), 2), np.array([20.0, 5]), 0.3)._checked()
-    numbers, way = np.random.default_rng(0).uniform(-0.49, 0.49, (2, num_uniforms(model), 50))
+    sources = sources_of(model)
+    ends = np.cumsum([0 if x is None else np.prod(x.shape) for x in sources])
+    numbers, way = np.random.default_rng(0).uniform(-0.49, 0.49, (2, ends[-1], 50))
 
     @jax.jit
     def powers(numbers):
-        return [
-            abs(x) ** 2 for x in jax.tree.leaves(at_unit_mean(model, unit_fades(model, numbers)))
-        ]
+        rows = jnp.split(numbers, ends[:-1])
+        units = sources.each(lambda _, source, x: source.at(x.reshape(*source.shape, -1)), rows)
+        return [abs(x) ** 2 for x in jax.tree.leaves(at_unit_mean(model, units))]
 
     way *= np.abs(numbers)
     slopes = jax.jvp(powers, (numbers,), (way,))[1]

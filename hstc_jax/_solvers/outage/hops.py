@@ -13,7 +13,7 @@ from hstc_jax._core.domains import OUTAGE_RATE, POSITIVE, RELAY_POWER
 from hstc_jax._core.elementary import divide, exp, expm1, log1p
 from hstc_jax._solvers.outage import closed_forms
 from hstc_jax._solvers.outage.codewords import link_outage
-from hstc_jax._solvers.outage.first_hop import failure_and_success
+from hstc_jax._solvers.outage.first_hop import failure_and_success, log_probability
 from hstc_jax._solvers.uplink import UPLINK_NDIM, Blocks, Uplink, bounded_snr, link_shapes
 
 
@@ -60,14 +60,18 @@ def second_hop_of(uplink: Uplink) -> tuple[Array, Array]:
     return jnp.broadcast_to(found[0], batch), jnp.broadcast_to(found[1], batch)
 
 
+def _of_the_paper(uplink: Uplink) -> tuple[Array, Array | None, Array]:
+    shape = (*uplink.batch, uplink.num_users)
+    means, mask = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (uplink.mean_snr, uplink.mask))
+    sinr = lax.min(bounded_snr(uplink.rate), jnp.finfo(uplink.rate.dtype).max)
+    return means, mask, jnp.broadcast_to(sinr, shape[:-1])
+
+
 @batched_jit(core_ndim=(UPLINK_NDIM,))
 def total_outage(uplink: Uplink) -> Array:
     if not uplink.is_paper_model:
         return _complement(closed_forms.log_probability(uplink) + second_hop_of(uplink)[1])
-    shape = (*uplink.batch, uplink.num_users)
-    means, mask = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (uplink.mean_snr, uplink.mask))
-    sinr = lax.min(bounded_snr(uplink.rate), jnp.finfo(uplink.rate.dtype).max)
-    first, success = failure_and_success(means, mask, jnp.broadcast_to(sinr, shape[:-1]))
+    first, success = failure_and_success(*_of_the_paper(uplink))
     if uplink.link is None:
         return first
     second, log_second = second_hop_of(uplink)
@@ -78,6 +82,8 @@ def total_outage(uplink: Uplink) -> Array:
 
 @batched_jit(core_ndim=(UPLINK_NDIM,))
 def total_log_success(uplink: Uplink) -> Array:
+    if uplink.is_paper_model:
+        return log_probability(*_of_the_paper(uplink)) + second_hop_of(uplink)[1]
     return closed_forms.log_probability(uplink, tiny=True) + second_hop_of(uplink)[1]
 
 

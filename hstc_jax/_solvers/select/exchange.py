@@ -126,12 +126,12 @@ def descended(
         choice, cost, step, last_gain = state
         choices, costs = neighbours(choice, step)
         pick = costs.argmin()
-        gains = (step < places * builds) | (costs[pick] < cost)
+        gains = (step < places * int(builds)) | (costs[pick] < cost)
         better = choices[:, pick], costs[pick], step + 1, step
         return tree_where(gains, better, (choice, cost, step + 1, last_gain))
 
     def going(state: tuple[Array, ...]) -> Array:
-        return (state[2] < state[3] + places + builds) & (state[2] < _MAX_PASSES * places)
+        return (state[2] < state[3] + places + int(builds)) & (state[2] < _MAX_PASSES * places)
 
     none = 0 * start[0][0]
     return lax.while_loop(going, move, (*start, none, none))[:2]

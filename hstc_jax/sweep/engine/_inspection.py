@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from hstc_jax.sweep._names import is_ours
 from hstc_jax._core.streams import SAFE_FOLD
+from hstc_jax.sweep._names import is_ours
 from hstc_jax.sweep._streams import Streams
 from hstc_jax.sweep.engine._effort import effort_of
 from hstc_jax.sweep.engine._experiment import Experiment, Point
