@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,7 +80,8 @@ def test_the_plain_jax_peer_after_every_edit():
     given = edits._FIRST | {x: y for edit in edits.EDITS.values() for x, y in edit.items()}
     for antennas_at_relay in (1, 2):
         given["antennas"] = antennas_at_relay
-        ours, found = (edits.answer(method, given) for method in ("simulate", "plain JAX"))
+        with jax.numpy_rank_promotion("allow"):  # as a user's script has it
+            ours, found = (edits.answer(method, given) for method in ("simulate", "plain JAX"))
         assert abs(found - ours) < 4 * np.sqrt(2 * ours / given["trials"])
 
 

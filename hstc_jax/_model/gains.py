@@ -5,6 +5,7 @@ makes vectors of the draws.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -75,24 +76,29 @@ class Source:
         """That of the uniforms of one slot."""
         return sum(self.counts), *self.antennas, *self.sizes
 
+    def numbers(self, draw: Callable[[bool, int], Array]) -> Array:
+        """From `draw(is_for_ageing, count)`, so that ageing leaves the reports as they were."""
+        fresh, *rest = self.counts
+        reports = draw(False, sum(rest))
+        return jnp.concatenate([draw(True, fresh), reports]) if fresh else reports
+
     def uniforms(self, seed: Any, stream: Any, trial: Array, dtype: Any, tries: int = 1) -> Array:
         """For each `trial`, whose last axis may stand for `tries`, from two words of `seed`.
 
         A transmitter's numbers at a relay do not depend on how many of either there are, nor on the
-        block that the trial is in. It takes the `MAX_PATHS` streams from `stream` times that.
+        block that the trial is in.
         """
-        (count, *middle, relays), kinds = self.sizes, self.shape[: -len(self.sizes)]
+        count, *middle, relays = self.sizes
         relay = lax.broadcasted_iota(jnp.uint32, (relays, *[1] * trial.ndim), 0)
-        words = (
-            seed[0],
-            trial,
-            seed[1] + stream * MAX_PATHS + relay,
-            np.arange(tries, dtype=np.uint32),
-        )
-        numbers = uniforms_at(words, math.prod(self.shape) // relays, dtype)
-        return jnp.moveaxis(
-            numbers.reshape(count, *kinds, *middle, *numbers.shape[1:]), 0, len(kinds)
-        )
+
+        def draw(is_for_ageing: bool, kinds: int) -> Array:
+            own = seed[1] + (2 * stream + int(is_for_ageing)) * MAX_PATHS + relay
+            shape = count, kinds, *self.antennas, *middle
+            words = seed[0], trial, own, np.arange(tries, dtype=np.uint32)
+            found = uniforms_at(words, math.prod(shape), dtype)
+            return jnp.moveaxis(found.reshape(shape + found.shape[1:]), 0, 1 + len(self.antennas))
+
+        return self.numbers(draw)
 
     def at(self, numbers: Array, keys: tuple[Array, Array] | None = None) -> UnitFades:
         """The fades that `numbers` stand for. The fading's batch lines up with their last axes.

@@ -165,13 +165,11 @@ def drawn_units(model: Model, keys: tuple[Array, ...], batch: tuple[int, ...]) -
     ours, own, ageing = map(Streams, keys)
 
     def of_source(number: int, source: Source) -> UnitFades:
-        def numbers(key: Array, count: int) -> Array:
+        def draw(is_for_ageing: bool, count: int) -> Array:
+            key = ageing[0] if is_for_ageing else ours[number]
             return uniforms(key, (count, *source.shape[1:], *batch), model.users.rate.dtype)
 
-        fresh, *rest = source.counts
-        found = numbers(ours[number], sum(rest))
-        found = jnp.concatenate([numbers(ageing[0], fresh), found]) if fresh else found
-        return source.at(found, (own[number], ageing[1]))
+        return source.at(source.numbers(draw), (own[number], ageing[1]))
 
     return sources_of(model).each(of_source)
 

@@ -63,18 +63,21 @@ def estimate(
     return each[0] if len(each) == 1 else _over_paths(jax.tree.map(lambda *x: jnp.stack(x), *each))
 
 
+def _unlinked(model: Model) -> Model:
+    """So that a batch of links shares the work on the first hop, if that fails by itself."""
+    return model._with(link=None, num_satellites=1) if model._hops_are_independent else model
+
+
 def _on_path(
     listing: Array | None, trials: int, model: Model, key: Array, solver: Solver
 ) -> Estimate:
     """Each relay has its own estimate, because a power of one estimate would be biased."""
     listed, relays = Listed.of(model, listing), model.num_relays
-    # A batch of links shares the estimate of the first hop.
-    unlinked = model._with(link=None, num_satellites=1) if model._hops_are_independent else model
 
     def at_relay(key: Array) -> Estimate:
         if not solver.link_is_exact:
             return _sampled(solver, listed, key, trials)
-        first = estimated_first_hop(solver, Listed.of(unlinked, listing), key, trials)
+        first = estimated_first_hop(solver, Listed.of(_unlinked(model), listing), key, trials)
         first = jax.tree.map(lambda x: jnp.broadcast_to(x, listed.valid.shape), first)
         second = second_hop(listed, each=False)
         passed, doubt = lax.stop_gradient((1 - second, ACCURACY[second.dtype.name] * second))
@@ -112,8 +115,10 @@ def hop_by_hop(model: Model, listing: Array, key: Array, solver: Solver, trials:
     listed, relays = Listed.of(model, listing), model.num_relays
 
     def first_hop_by(key: Array) -> Array:
-        first = estimated_first_hop(solver, listed, key, trials).estimate
-        return jnp.where(listed.valid, first, jnp.nan)
+        first = estimated_first_hop(solver, Listed.of(_unlinked(model), listing), key, trials)
+        return jnp.where(
+            listed.valid, jnp.broadcast_to(first.estimate, listed.valid.shape), jnp.nan
+        )
 
     if solver.route == "simulation":
         return Hops(None, None, second_hop(listed, each=False) if solver.link_is_exact else None)

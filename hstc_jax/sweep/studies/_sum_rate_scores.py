@@ -29,8 +29,6 @@ def of_any_count(limits: Mapping[str, Any]) -> dict[str, Any]:
 def of_best_relay(metrics: Metrics) -> Metrics:
     """As `System.schedule` chooses, on the reports. A proof or a recheck must hold at each."""
     rate = metrics["sum_rate"]
-    if len(rate) == 1:
-        return {name: x[0] for name, x in metrics.items()}
     served = metrics.get("users_served", jnp.zeros_like(rate))
     best = jnp.where((served == served.max(0)[None]) | jnp.isnan(rate), rate, -jnp.inf).argmax(0)
     return {

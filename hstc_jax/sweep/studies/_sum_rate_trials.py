@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -112,22 +112,22 @@ def trial(
         slots = _slots(path_at(path, means), fades, keys, path)
         return {name: slots.metrics(name, x) for name, x in schedulers.items()}, slots.seen
 
-    each = []
-    for index, fades in enumerate(Draws(streams, count).at(point, drawn)):
-        found, by_relay = _each_relay(functools.partial(at_relay, paths[index]), fades)
+    each, units = [], list(map(_by_relay, Draws(streams, count).at(point, drawn)))
+    if len(paths) == 1 and "num_relays" not in point:
+        found, heard = at_relay(paths[0], jax.tree.map(lambda x: x[0], units[0]))
+        return found | {"draws": seen | heard}
+    for index, fades in enumerate(units):
+        found, by_relay = lax.map(functools.partial(at_relay, paths[index]), fades)
         each.append(found)
         seen |= shown(by_relay, paths[index], index)
     found = jax.tree.map(lambda *x: jnp.concatenate(x), *each)
     return {name: of_best_relay(found[name]) for name in schedulers} | {"draws": seen}
 
 
-def _each_relay(function: Callable[[Fades], Any], fades: Fades) -> Any:
-    """With the relays on a first axis of its results."""
+def _by_relay(fades: Fades) -> Fades:
+    """With the relays on the first axis."""
     link = None if fades.link is None else jnp.moveaxis(fades.link, 2, 1)
-    by_relay = jax.tree.map(lambda x: x.swapaxes(0, 1), fades.replace(link=link))
-    if len(by_relay.users) > 1:
-        return lax.map(function, by_relay)
-    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], by_relay)))
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), fades.replace(link=link))
 
 
 def _slots(whole: System, unit: Fades, keys: Array, point: Point) -> Slots:
