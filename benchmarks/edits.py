@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from benchmarks import worker
-from benchmarks.harness import OURS, Bench, close, peer, race, table
+from benchmarks.harness import OURS, Bench, peer, race, table, within_noise
 from benchmarks.peers import jax_simulation, numpy_grid
 from benchmarks.waiting import first_in
 from hstc_jax import channel, learn, sic
@@ -102,7 +102,7 @@ def grid(bench: Bench) -> Iterator[Any]:
         contenders = bench.called(on_a_grid, trials, amplifies)
         contenders["NumPy"] = peer(numpy_grid.outage, *given)
         task = f"11 powers and 4 rates, with a relay that {'amplifies' if amplifies else 'decodes'}"
-        yield race(task, contenders, close(100 / trials**0.5))
+        yield race(task, contenders, within_noise(trials))
 
 
 _STUDY = """study = "outage"

@@ -104,6 +104,11 @@ def close(tolerance: float, exceptions: float = 0.0) -> Callable[[Any, Any], boo
     return agree
 
 
+def within_noise(trials: int) -> Callable[[Any, Any], bool]:
+    """Shares of events in so many trials agree to four standard errors of their difference."""
+    return lambda a, b: bool(np.all(np.abs(a - b) <= 4 * np.sqrt((a + b) / trials)))
+
+
 def race(
     task: str,
     contenders: Mapping[str, Contender],

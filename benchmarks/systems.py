@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.harness import OURS, Bench, close, peer, race, renamed, table
+from benchmarks.harness import OURS, Bench, close, peer, race, renamed, table, within_noise
 from benchmarks.outage import COUNT, RATE, groups
 from benchmarks.peers import numpy_simulation, scipy_amplified
 from benchmarks.waiting import first_in
@@ -68,7 +68,7 @@ def _simulations(bench: Bench, tasks: dict[str, Any], by_function: bool) -> Iter
         for name in ("plain", "tuned"):
             model = numpy_simulation.Model(**given)
             contenders[f"NumPy, {name}"] = peer(getattr(numpy_simulation, name), trials, model)
-        yield race(f"{trials:,} trials of {task}", contenders, close(20 / trials**0.5))
+        yield race(f"{trials:,} trials of {task}", contenders, within_noise(trials))
 
 
 def simulator(bench: Bench) -> Iterator[Any]:

@@ -15,12 +15,14 @@ from hstc_jax._core.routes import CLOSED_FORMS, RELAYS, has_route
 from hstc_jax._core.rows import materialised
 from hstc_jax._core.shannon import required_snr
 from hstc_jax._model.counting import Failures, counted, failures, packed
+from hstc_jax._model.parts import Paths
 from hstc_jax._model.sampling import with_means
 from hstc_jax._solvers.assumptions import assumptions_of
 from hstc_jax._solvers.estimate.paths import Hops, hop_by_hop, solver_of
 from hstc_jax._solvers.outage.paths import Solver, either_fails
 from hstc_jax._solvers.select.paths import as_searched, chosen_order, search_for
 from hstc_jax.sweep._events import Events
+from hstc_jax.sweep.studies._assumptions import STATIC
 from hstc_jax.sweep.studies._own_schedulers import call_per_trial, order_named, takes
 from hstc_jax.sweep.studies._parameters import Grid
 from hstc_jax.sweep.studies._systems import Point, points_of, receiver_at, system_at
@@ -44,11 +46,18 @@ def listed_groups(point: Point) -> Array:
     return jnp.asarray(point["group_mean_snr"])[None] * point.get("user_power", 1)
 
 
-def _selected(name: str, net: Any, point: Point) -> Array:
+def _selected(name: str, paths: Paths, point: Point) -> Array:
     """The order of `net.select`, whose outage would only add to the wait."""
-    paths, trials = net._paths(), point.get("search_trials")
+    trials = point.get("search_trials")
     search = search_for(paths, point["num_scheduled"], name == "exhaustive", trials)
     return chosen_order(paths, jnp.int32(point["places_used"]), jax.random.key(0), search)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _listed_paths(static: tuple[tuple[str, Any], ...], traced: Point) -> Paths:
+    """Compiled, because Python takes longer to check a system than a search takes to solve it."""
+    point = {**dict(static), **traced}
+    return system_at(point, listed_groups(point))._paths()
 
 
 def solved_ahead(values: Grid, schedulers: Sequence[str]) -> dict[str, np.ndarray]:
@@ -59,12 +68,14 @@ def solved_ahead(values: Grid, schedulers: Sequence[str]) -> dict[str, np.ndarra
     def started(name: str, point: Point) -> Any:
         if not point["is_solved"]:
             return [[]]
-        net = system_at(point, listed_groups(point))
-        leaves, structure = jax.tree.flatten(as_searched(net._paths()))
+        static = {x: y for x, y in point.items() if x in STATIC or isinstance(y, bool)}
+        traced = {x: np.asarray(y) for x, y in point.items() if x not in static}
+        paths = _listed_paths(tuple(static.items()), traced)
+        leaves, structure = jax.tree.flatten(as_searched(paths))
         sizes = point["num_scheduled"], point.get("search_trials")
         key = name, sizes, structure, *(np.asarray(x).tobytes() for x in leaves)
         if key not in known:
-            known[key] = _selected(name, net, point)
+            known[key] = _selected(name, paths, point)
         return known[key]
 
     def solved(name: str) -> np.ndarray:
@@ -104,7 +115,7 @@ def choice_of(
     elif point["is_solved"]:
         order = point[f"order_of_{name}"][None, :size]
     else:
-        order = _selected(name, net, point)
+        order = _selected(name, net._paths(), point)
     take = cdi.Selection(order, rate).take
     taken = tuple(take(path.users.mean_snr) for path in net.paths)
     return Choice(order, taken, None if weights is None else take(weights)), metrics
