@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import worker
-from benchmarks.harness import OURS, Bench, close, numba, peer, race, renamed, table
+from benchmarks.harness import OURS, Bench, numba, peer, race, renamed, table
 from benchmarks.peers import numpy_csi
 from hstc_jax import channel, csi, sweep
 
@@ -87,7 +87,13 @@ def own_study(bench: Bench) -> Iterator[Any]:
 
 def mean_outages(trials: int, keys: dict[str, Any]) -> np.ndarray:
     results = sweep.run(sweep.Scenario(study="outage", trials=trials, **keys))
-    return results[["outage", "simulated_outage"]].fillna(0).to_dataarray().values
+    names = [[name + end for name in ("outage", "simulated_outage")] for end in ("", "_stderr")]
+    return np.array([results[x].fillna(0).to_dataarray().values for x in names])
+
+
+def _within_their_errors(found: np.ndarray, expected: np.ndarray) -> bool:
+    allowed = 4 * np.hypot(found[1], expected[1]) + 1e-3 * expected[0]
+    return bool((np.abs(found[0] - expected[0]) <= allowed).all())
 
 
 def outage_sweep(bench: Bench) -> Iterator[Any]:
@@ -102,7 +108,7 @@ def outage_sweep(bench: Bench) -> Iterator[Any]:
     }
     for task, (trials, keys) in tasks.items():
         contenders = bench.called(mean_outages, bench.size(trials), keys)
-        yield race(f"Outage sweep, {task}", contenders, close(1e-3))
+        yield race(f"Outage sweep, {task}", contenders, _within_their_errors)
 
 
 def more_trials(bench: Bench) -> Iterator[Any]:

@@ -32,16 +32,23 @@ def _levels_in_a_chain(snr: Array, weight: Array) -> Array:
     key = lax.stop_gradient(divide(snr, jnp.where(weight > 0, weight, 1)))
     key = materialised(jnp.asarray, key)  # so that XLA cannot round it in two ways
 
-    def summed(values: Array) -> Array:
+    def summed(key: Array, values: Array) -> Array:
         return over_first_axis(jnp.add, jnp.where(key[:, None] <= key[None], values[:, None], 0))
 
-    capacity, weights = log1p(summed(snr)), summed(weight)
-    start, weighed = (jnp.concatenate([0 * x[:1], x])[None] for x in (capacity, weights))
-    slopes = over_first_axis(
-        jnp.minimum, _ratio(capacity[:, None] - start, weights[:, None] - weighed)
-    )
-    before = jnp.where(key[:, None] < key[None], slopes[1:, None], 0)
-    return jnp.maximum(slopes[:1], over_first_axis(jnp.maximum, before))
+    def slopes_from(capacity: Array, weights: Array) -> Array:
+        """The least slope from each point to a later one."""
+        gains = (x[:, None] - x[None] for x in (capacity, weights))
+        return over_first_axis(jnp.minimum, _ratio(*gains))
+
+    def steepest(key: Array, slopes: Array, capacity: Array, weights: Array) -> Array:
+        first = over_first_axis(jnp.minimum, _ratio(capacity, weights))
+        before = jnp.where(key[:, None] < key[None], slopes[:, None], 0)
+        return jnp.maximum(first[None], over_first_axis(jnp.maximum, before))
+
+    # Each step is stored, or a CPU would repeat it for every pair of users in the next.
+    capacity = materialised(lambda *given: log1p(summed(*given)), key, snr)
+    points = capacity, materialised(summed, key, weight)
+    return materialised(steepest, key, materialised(slopes_from, *points), *points)
 
 
 def _ratio(capacity: Array, weight: Array) -> Array:
