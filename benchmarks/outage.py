@@ -60,11 +60,12 @@ def _starts(mean_snr: np.ndarray, shares: int) -> np.ndarray:
 
 
 def aoius(bench: Bench) -> Iterator[Any]:
+    """Of the checkout alone, since another commit may draw other starts."""
     for size, draws in ((40, 10_000), (5000, 200)):
         mean_snr = groups(bench.size(draws), size)
         own = bench.worker(bench.trees[OURS], bench.cores)
         start = own.call(_starts, mean_snr, own.call(worker.device_count))
-        contenders = bench.compiled(papers_outage, mean_snr, RATE) | {
+        contenders = bench.only(OURS).compiled(papers_outage, mean_snr, RATE) | {
             "Numba": numba(numba_cdi.aoius, mean_snr, SINR, start, MAX_ITERATIONS),
             "NumPy": peer(numpy_cdi.aoius, mean_snr, float(SINR), start, MAX_ITERATIONS),
         }
