@@ -79,7 +79,7 @@ def packed(failed: Failures) -> list[Array]:
     if not len(rest):
         return [first[None]]
     rest = jnp.pad(rest, [(0, -len(rest) % _DIGITS)] + [(0, 0)] * (rest.ndim - 1))
-    return [first[None], word(list(rest.reshape(_DIGITS, -1, *rest.shape[1:])))]
+    return [first[None], word(jnp.split(rest, _DIGITS))]
 
 
 def counted(words: list[Array], trials: Any) -> Array:
@@ -101,7 +101,7 @@ def counted(words: list[Array], trials: Any) -> Array:
         digits = materialised(in_digits, words, trials)
         octets = materialised(lambda x: folded(spread(x, 2, 4, 0x0F0F0F0F), 16), digits)
         found = spread(octets, 4, 8, 255).sum(-1, dtype=jnp.int32)
-        return jnp.broadcast_to(found, (*found.shape[:3], *batch)).reshape(-1, *batch)
+        return lax.collapse(jnp.broadcast_to(found, (*found.shape[:3], *batch)), 0, 3)
 
     batch = np.broadcast_shapes(*(x.shape[1:-1] for x in words))
     return jnp.concatenate(list(map(of_one, words)))

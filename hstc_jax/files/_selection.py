@@ -13,7 +13,9 @@ from hstc_jax import cdi
 from hstc_jax._core.distributions import FadingLike
 from hstc_jax._core.domains import PROBABILITY, RELAY_POWER, check_number
 from hstc_jax._core.platform import in_float64
+from hstc_jax._core.routes import WEIGHTS
 from hstc_jax._core.trials import FEW_EVENTS
+from hstc_jax._solvers.select.paths import assumptions_of_all
 from hstc_jax.files import _choosing as choosing
 from hstc_jax.system import DecodeForward, System
 from hstc_jax.tables import LOG, Groups
@@ -99,7 +101,8 @@ def _link_of(fading: Any, power: Any) -> DecodeForward | None:
 def _described(net: Any, groups: Groups, order: np.ndarray, doubts: list[str]) -> dict[str, Any]:
     """The answer for an `order`. Its changes are on common random numbers."""
     (found, hops), users = choosing.judged(net, order), net.paths[0].users
-    by_user, weights = _own_outages(net, order, doubts), users.rate_weights
+    (first, second), weights = hops(), users.rate_weights
+    by_user = _own_outages(net, order, second, doubts)
     doubts += [choosing.too_rare("the outage")] * bool(found.undersampled)
 
     def change(altered: Callable[[System], System]) -> float:
@@ -126,7 +129,6 @@ def _described(net: Any, groups: Groups, order: np.ndarray, doubts: list[str]) -
         | ({} if groups.users is None else {"rotation": groups.users[group]})
         for place, group in enumerate(order[order >= 0].tolist(), 1)
     ]
-    first, second = hops()
     return {
         "target_rate": float(users.rate) if weights is None else None,
         "outage": float(found.estimate),
@@ -141,7 +143,11 @@ def _described(net: Any, groups: Groups, order: np.ndarray, doubts: list[str]) -
     }
 
 
-def _own_outages(net: Any, order: np.ndarray, doubts: list[str]) -> np.ndarray:
+def _own_outages(net: Any, order: np.ndarray, second: Any, doubts: list[str]) -> np.ndarray:
+    if assumptions_of_all(net._paths()) - {WEIGHTS} == {"link=with_cdf"}:
+        # The `second` hop fails all alike, and its CDF would take a second to compile again.
+        first = np.asarray(net.replace(link=None).user_outage(order))
+        return first + (1 - first) * second
     try:
         return np.asarray(net.user_outage(order))
     except ValueError:  # it has no closed form

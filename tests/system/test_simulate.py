@@ -67,6 +67,11 @@ def test_a_wide_batch_of_any_system_is_decoded_in_parts(name):
     assert abs(found.estimate[-1] - expected.estimate) < 1.5 * (expected.high - expected.low)
 
 
+def test_an_empty_batch_has_empty_counts():
+    nobody = System(Users(np.ones((0, 6), np.float32), 0.5))
+    assert nobody.simulate(KEY, trials=5).user_outage.events.shape == (0, 6)
+
+
 def test_other_trials_and_another_receiver_keep_what_was_compiled():
     NET.simulate(KEY, trials=1000)
     with compilations() as compiled:
