@@ -27,11 +27,10 @@ def checked_channel(h: Any, *others: Any, axes: tuple[str, ...] = ("users", "ant
             f"is {array.shape}"
         )
     xp: Any = jnp if isinstance(array, jax.Array) else np
-    with jax.ensure_compile_time_eval():
-        parts = xp.stack([array.real, array.imag], -1)
-        dtype = float_dtype(parts if hasattr(h, "dtype") else None, *others)
-        if not is_traced(array):
-            check("|h|", xp.abs(array), amplitudes(dtype))
+    parts = xp.stack([array.real, array.imag], -1)
+    dtype = float_dtype(parts if hasattr(h, "dtype") else None, *others)
+    if not is_traced(array):  # a constant inside `jit` is checked on the host
+        check("|h|", (np if is_traced(parts) else xp).abs(array), amplitudes(dtype))
     return jnp.asarray(parts, dtype)
 
 
